@@ -1,0 +1,29 @@
+PYTHON ?= python3
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export DVC_NO_ANALYTICS := 1
+
+.PHONY: run test lint install
+
+# The report stage prints the results. If DVC skips it, they are printed here.
+run: install
+	@test -e .git || .venv/bin/python -m dvc config --local core.no_scm true
+	@touch .venv/started
+	.venv/bin/python -m dvc repro
+	@test reports/index.html -nt .venv/started || .venv/bin/python -m voltvar results
+
+test: lint
+	.venv/bin/python -m pytest -n 2 --dist loadfile
+
+lint: install
+	.venv/bin/python -m ruff check .
+	.venv/bin/python -m ruff format --check .
+	.venv/bin/python -m mypy
+
+# A virtual environment holds absolute paths, so one that was moved or copied is made again.
+install:
+	@test "$$(cat .venv/home 2>/dev/null)" = "$$(pwd -P)" || \
+		{ rm -rf .venv && $(PYTHON) -m venv .venv && echo "$$(pwd -P)" > .venv/home; }
+	@cat requirements.lock pyproject.toml | cmp -s - .venv/installed || { \
+		echo "Installing into .venv. This takes a few minutes, once." && \
+		.venv/bin/python -m pip install --quiet -r requirements.lock -e . && \
+		cat requirements.lock pyproject.toml > .venv/installed; }

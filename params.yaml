@@ -1,0 +1,83 @@
+# docs/parameters.md explains every setting. These values are the benchmark.
+
+feeder: case33bw # or case69, case118zh
+seed: 0 # training only: never the true grid, the day split or the dataset
+learners: [alsac] # alsac is one central actor, alsac_local one actor a device
+device: cpu # or cuda, auto
+
+grid:
+  min_vm_pu: 0.95
+  max_vm_pu: 1.05
+  substation_vm_pu: 1.0
+  devices: null # the benchmark's, or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
+
+history: # whole days, dealt out by a shuffle; the rest are for stage two
+  seed: 0
+  pretrain_days: 200
+  validation_days: 20
+  test_days: 20
+
+true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + spread)
+  seed: 0
+  bias: 1.25
+  spread: 0.25
+  solver: auto # or pandapower, which is far slower
+  meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0}
+
+uncertainty: # how wrong you believe that the model may be
+  min_bias: 0.7
+  max_bias: 1.5
+  spread: 0.25
+
+dataset:
+  seed: 0
+  passes: 5 # episodes for each pretraining day
+  min_noise: 0.02 # on the OPF's set points, as a share of the half range
+  max_noise: 0.3
+
+agent:
+  gamma: 0.0
+  batch_size: 256
+  components: 48
+  critic: convex # or mlp
+  critic_hidden_units: [64, 64]
+  update_actor_interval: 2
+  target_entropy_per_device: -4.0
+  initial_lambda: 1.0
+  lambda_step: 0.05
+  augmented: true
+
+alsac:
+  actor_hidden_units: [64, 64]
+  budget_pu: 3.0e-3 # the mean violation that the actor may leave to the safety layer
+  budget_without_safety_pu: 2.0e-5
+  tolerance_pu: 1.0e-5 # the guard and the champion gate take violations this close as equal
+
+alsac_local:
+  actor_hidden_units: [32, 32]
+  budget_pu: 2.0e-4
+  budget_without_safety_pu: 2.0e-5
+  tolerance_pu: 1.0e-4
+  zone_hops: 0 # an agent also sees the buses this many branches away
+
+safety:
+  enabled: true
+  margin_pu: 1.0e-5
+
+pretrain:
+  updates: 8000
+  learning_rate: 4.0e-3
+
+gate: # for the alias `promoted`: validation days on the family of models, against its optimum
+  max_gap_percent: 15.0
+  max_violation_pu: 1.0e-3
+
+finetune:
+  days: 30
+  updates_per_step: 2
+  learning_rate: 2.0e-3
+  calibrate: true # fit the model's lines to the measurements
+  rollback_loss_percent: 1.0
+
+evaluate:
+  checked_steps: 8 # of each method, solved again by pandapower

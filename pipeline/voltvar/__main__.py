@@ -1,0 +1,5 @@
+"""`python -m voltvar`."""
+
+from voltvar.cli import main
+
+main()

@@ -1,0 +1,84 @@
+"""Atomic writes, hashes, and the version stamp of stored files."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from voltvar.errors import InputError
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` once the block ends without an error.
+
+    Its name is fixed, so the next run overwrites what a killed one left.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a stored file into one message that names the file."""
+    if not path.exists():
+        raise InputError(f"{path}: this {kind} is missing. Run `dvc repro` to make it.")
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
+        raise InputError(
+            f"{path}: this {kind} is damaged or is no voltvar {kind} ({reason}). "
+            "Restore it with `dvc checkout --force`, or delete it and run `dvc repro`."
+        ) from error
+
+
+def check_format(path: Path, header: dict[str, Any], kind: str, newest: int) -> None:
+    """Refuse a file of another kind, or one that a later voltvar wrote."""
+    if header.get("format") != kind:
+        raise ValueError(f"its format is {header.get('format')!r}, not {kind!r}")
+    if header["format_version"] > newest:
+        raise InputError(
+            f"{path}: format version {header['format_version']} is newer than this voltvar reads "
+            f"({newest}). Upgrade voltvar."
+        )
+
+
+def check_identity(source: Path | str, stored: dict[str, Any], expected: dict[str, Any]) -> None:
+    """Refuse a dataset or checkpoint whose `Feeder.identity` is not the expected one."""
+    for key, value in expected.items():
+        if stored[key] != value:
+            raise InputError(
+                f"{source} was made for another feeder: it has {key} {stored[key]}, where this one has {value}. "
+                "Run `dvc repro` to make the files again, after `voltvar promote --auto` if you chose a version."
+            )

@@ -1,0 +1,200 @@
+"""The schema of `params.yaml`. `docs/parameters.md` explains each setting."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+__all__ = ["Device", "GridParams", "HistoryParams", "Params"]
+
+Learner = Literal["alsac", "alsac_local"]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+Layers = Annotated[list[Annotated[int, Field(ge=1, le=4096)]], Field(min_length=1, max_length=8)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    def _require_order(self, smaller: str, larger: str, *, strictly: bool) -> Self:
+        low, high = getattr(self, smaller), getattr(self, larger)
+        if low > high or (strictly and low == high):
+            raise ValueError(
+                f"{smaller} ({low}) must be {'below' if strictly else 'at most'} {larger} ({high})"
+            )
+        return self
+
+
+class Device(Section):
+    """An inverter with a PV plant of `peak_p_mw`, or without one a static var compensator."""
+
+    bus: Annotated[int, Field(ge=0)]
+    min_q_mvar: float
+    max_q_mvar: float
+    peak_p_mw: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_q_mvar", "max_q_mvar", strictly=True)
+
+
+class GridParams(Section):
+    min_vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 0.95
+    max_vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.05
+    substation_vm_pu: float = 1.0
+    devices: Annotated[list[Device], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_order("min_vm_pu", "max_vm_pu", strictly=True)
+        self._require_order("min_vm_pu", "substation_vm_pu", strictly=False)
+        return self._require_order("substation_vm_pu", "max_vm_pu", strictly=False)
+
+
+class HistoryParams(Section):
+    seed: Seed = 0
+    pretrain_days: Count = 200
+    validation_days: Count = 20
+    test_days: Count = 20
+
+
+class MeterParams(Section):
+    voltage_noise: Share = 0.0
+    power_noise: Share = 0.0
+    lost_share: Share = 0.0
+
+
+class TrueGridParams(Section):
+    seed: Seed = 0
+    bias: Positive = 1.25
+    spread: Share = 0.25
+    solver: Literal["auto", "pandapower"] = "auto"
+    meters: MeterParams = MeterParams()
+
+
+class UncertaintyParams(Section):
+    min_bias: Positive = 0.7
+    max_bias: Positive = 1.5
+    spread: Share = 0.25
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_bias", "max_bias", strictly=False)
+
+
+class DatasetParams(Section):
+    seed: Seed = 0
+    passes: Annotated[int, Field(ge=1, le=1000)] = 5
+    min_noise: Positive = 0.02
+    max_noise: Positive = 0.3
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_noise", "max_noise", strictly=False)
+
+
+class AgentParams(Section):
+    gamma: Share = 0.0
+    batch_size: Annotated[int, Field(ge=2, le=65536)] = 256
+    components: Count = 48
+    critic: Literal["convex", "mlp"] = "convex"
+    critic_hidden_units: Layers = [64, 64]
+    update_actor_interval: Count = 2
+    target_entropy_per_device: Annotated[float, Field(lt=0.69)] = -4.0
+    initial_lambda: NotNegative = 1.0
+    lambda_step: Positive = 0.05
+    augmented: bool = True
+
+
+class LearnerParams(Section):
+    actor_hidden_units: Layers = [64, 64]
+    budget_pu: NotNegative = 3e-3
+    budget_without_safety_pu: NotNegative = 2e-5
+    tolerance_pu: NotNegative = 1e-5
+
+
+class LocalLearnerParams(LearnerParams):
+    actor_hidden_units: Layers = [32, 32]
+    budget_pu: NotNegative = 2e-4
+    tolerance_pu: NotNegative = 1e-4
+    zone_hops: Annotated[int, Field(ge=0)] = 0
+
+
+class SafetyParams(Section):
+    enabled: bool = True
+    margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 1e-5
+
+
+class PretrainParams(Section):
+    updates: Count = 8000
+    learning_rate: Positive = 4e-3
+
+
+class GateParams(Section):
+    max_gap_percent: float = 15.0
+    max_violation_pu: NotNegative = 1e-3
+
+
+class FinetuneParams(Section):
+    days: Count = 30
+    updates_per_step: Annotated[int, Field(ge=0)] = 2
+    learning_rate: Positive = 2e-3
+    calibrate: bool = True
+    rollback_loss_percent: NotNegative = 1.0
+
+
+class EvaluateParams(Section):
+    checked_steps: Count = 8
+
+
+def _without_repeats(names: Any) -> Any:
+    if isinstance(names, list) and any(names.count(name) > 1 for name in names):
+        raise ValueError("each name may stand once")
+    return names
+
+
+class Params(Section):
+    """All of `params.yaml`. The defaults are the benchmark."""
+
+    feeder: Literal["case33bw", "case69", "case118zh"] = "case33bw"
+    seed: Seed = 0
+    learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
+    device: Annotated[str, Field(pattern=r"^(cpu|auto|cuda(:\d+)?)$")] = "cpu"
+    grid: GridParams = GridParams()
+    history: HistoryParams = HistoryParams()
+    true_grid: TrueGridParams = TrueGridParams()
+    uncertainty: UncertaintyParams = UncertaintyParams()
+    dataset: DatasetParams = DatasetParams()
+    agent: AgentParams = AgentParams()
+    alsac: LearnerParams = LearnerParams()
+    alsac_local: LocalLearnerParams = LocalLearnerParams()
+    safety: SafetyParams = SafetyParams()
+    pretrain: PretrainParams = PretrainParams()
+    gate: GateParams = GateParams()
+    finetune: FinetuneParams = FinetuneParams()
+    evaluate: EvaluateParams = EvaluateParams()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        history = self.history
+        left = 366 - history.pretrain_days - history.validation_days - history.test_days
+        if self.finetune.days > left:
+            raise ValueError(
+                f"finetune.days is {self.finetune.days}, but the splits in `history` leave {max(left, 0)} of the "
+                "year's 366 days for it. Lower one of them"
+            )
+        return self
+
+    def pick(self, *names: str) -> dict[str, Any]:
+        """Some top-level settings, as plain values."""
+        return self.model_dump(include=set(names))
+
+    def learner(self, name: str) -> LearnerParams:
+        section: LearnerParams = getattr(self, name)
+        return section
+
+    def budget_pu(self, learner: str) -> float:
+        section = self.learner(learner)
+        return section.budget_pu if self.safety.enabled else section.budget_without_safety_pu

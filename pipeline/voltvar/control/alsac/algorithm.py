@@ -1,0 +1,139 @@
+"""AL-SAC behind d3rlpy's interface."""
+
+import copy
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+import torch
+from d3rlpy.algos.qlearning.base import QLearningAlgoBase
+from d3rlpy.base import DeviceArg, LearnableConfigWithShape
+from d3rlpy.constants import ActionSpace
+from d3rlpy.optimizers import OptimizerWrapper
+from d3rlpy.types import Shape
+from torch import nn
+
+from voltvar._files import reading
+from voltvar._tensors import read_tensors, under, write_tensors
+from voltvar._types import Array
+from voltvar.control.alsac.config import ALSACConfig
+from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
+from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
+from voltvar.errors import InputError
+
+_FORMAT, _VERSION = "voltvar.alsac", 1
+
+
+class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
+    """Made by `ALSACConfig.create`.
+
+    d3rlpy's `save` and `load_learnable` work, but use pickle. `save_checkpoint` and
+    `load_checkpoint` do not, and also keep `grad_step`.
+    """
+
+    def inner_create_impl(self, observation_shape: Shape, action_size: int) -> None:
+        config, views = self._config, self._config.actor_views
+        if len(observation_shape) != 1 or not isinstance(n_inputs := observation_shape[0], int):
+            raise InputError(f"AL-SAC takes vector observations, not of shape {observation_shape}.")
+        if views is not None and len(views) != action_size:
+            raise InputError(
+                f"actor_views has {len(views)} entries. Give one for each of the {action_size} actions."
+            )
+
+        def body(members: int, inputs: int, hidden: list[int], outputs: int, bfloat16: bool) -> StackedMLP:
+            return StackedMLP(
+                members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16
+            )
+
+        members, seen = (1, n_inputs) if views is None else (action_size, len(views[0]))
+        actor = Actor(
+            body(members, seen, config.actor_hidden_units, 2 * action_size // members, False), views
+        )
+        critics: nn.Module
+        if config.critic == "mlp":
+            critics = MLPCritics(
+                body(4, n_inputs + action_size, config.critic_hidden_units, 1, config.bfloat16)
+            )
+        else:
+            trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2, config.bfloat16)
+            critics = ConvexCritics(trunk, action_size, config.convex_units)
+        modules = ALSACModules(
+            actor=actor.to(self._device),
+            critics=critics.to(self._device),
+            target_critics=copy.deepcopy(critics).requires_grad_(False),
+            multipliers=Multipliers(config.initial_lambda, config.initial_alpha),
+            actor_optim=_adam(actor, config.actor_learning_rate),
+            critic_optim=_adam(critics, config.critic_learning_rate),
+        )
+        self._impl = ALSACImpl(observation_shape, action_size, modules, config, self._device)
+
+    def get_action_type(self) -> ActionSpace:
+        return ActionSpace.CONTINUOUS
+
+    def fit_online(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: d3rlpy's loop would copy the reward into the cost column."""
+        raise InputError("d3rlpy's fit_online cannot carry a cost. Call update in a loop of your own.")
+
+    @property
+    def modules(self) -> ALSACModules:
+        """The networks, multipliers and optimisers."""
+        if self._impl is None:
+            raise InputError("This AL-SAC has no networks yet. Call fit, build_with_dataset or create_impl.")
+        return self._impl.modules
+
+    def save_checkpoint(self, path: str | Path) -> None:
+        """Write the settings, networks, multipliers and optimisers as safetensors."""
+        header, arrays = self._state()
+        write_tensors(Path(path), {"format": _FORMAT, "format_version": _VERSION, **header}, arrays)
+
+    @classmethod
+    def load_checkpoint(cls, path: str | Path, device: DeviceArg = False) -> Self:
+        with reading(Path(path), "checkpoint"):
+            return cls._from_state(*read_tensors(Path(path), _FORMAT, _VERSION), device)
+
+    def _state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        tensors = {
+            f"{name}.{key}": tensor
+            for name, module in self.modules.get_torch_modules().items()
+            for key, tensor in module.state_dict().items()
+        }
+        for name, optimiser in self._optimisers().items():
+            for position, state in optimiser.state_dict()["state"].items():
+                tensors |= {f"{name}.{position}.{key}": tensor for key, tensor in state.items()}
+        assert self._impl is not None
+        config = LearnableConfigWithShape(self._impl.observation_shape, self._impl.action_size, self._config)
+        header = {"algorithm": config.serialize(), "grad_step": self.grad_step}
+        return header, {key: tensor.detach().cpu().numpy().copy() for key, tensor in tensors.items()}
+
+    @classmethod
+    def _from_state(cls, header: dict[str, Any], arrays: dict[str, Array], device: DeviceArg) -> Self:
+        algorithm = LearnableConfigWithShape.deserialize(header["algorithm"]).create(device)
+        if not isinstance(algorithm, cls):
+            raise ValueError(f"it holds a {type(algorithm).__name__}")
+
+        def tensors(prefix: str) -> dict[str, torch.Tensor]:
+            return {key: torch.tensor(array) for key, array in under(prefix, arrays).items()}
+
+        for name, module in algorithm.modules.get_torch_modules().items():
+            module.load_state_dict(tensors(name))
+        for name, optimiser in algorithm._optimisers().items():
+            stored = optimiser.state_dict()
+            positions = stored["param_groups"][0]["params"]
+            stored["state"] = {
+                position: state for position in positions if (state := tensors(f"{name}.{position}"))
+            }
+            optimiser.load_state_dict(stored)
+        algorithm.set_grad_step(header["grad_step"])
+        return algorithm
+
+    def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
+        return {
+            "actor_optim": self.modules.actor_optim.optim,
+            "critic_optim": self.modules.critic_optim.optim,
+        }
+
+
+def _adam(module: nn.Module, learning_rate: float) -> OptimizerWrapper:
+    parameters = list(module.parameters())
+    return OptimizerWrapper(
+        parameters, torch.optim.Adam(parameters, learning_rate, fused=True), compiled=False
+    )

@@ -1,0 +1,87 @@
+"""The scaling of observations: from raw measurements to what the networks see."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from voltvar._types import Array
+
+# Whitening stops at this variance, in units of one reading's own. It keeps a direction that hardly
+# varies in the data from magnifying measurement noise.
+_VARIANCE_FLOOR = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Whitened principal components of all readings, followed by those of each agent's own view.
+
+    A reading outside `lowest` and `highest` is implausible. The central controller has no views.
+    """
+
+    mean: Array
+    lowest: Array
+    highest: Array
+    projection: Array  # readings × components
+    views: Array  # agents × readings, as positions in the observation
+    view_projection: Array  # agents × readings × components
+
+    @classmethod
+    def fit(cls, observations: Array, components: int, views: Array | None = None) -> Self:
+        """Fit to a sample of observations."""
+        from sklearn.utils.extmath import randomized_svd  # slow to import, and not needed to decide
+
+        mean = observations.mean(axis=0, dtype=float)
+        spread = observations.std(axis=0, dtype=float).reshape(3, -1)
+        # A reading that is about constant, such as the substation's voltage, is not blown up.
+        scale = 1 / np.maximum(spread, 0.1 * spread.mean(axis=1, keepdims=True) + 1e-12).ravel()
+        standard = (observations - mean.astype(np.float32)) * scale.astype(np.float32)
+
+        def whitening(columns: Array | slice, size: int) -> Array:
+            _, singular, directions = randomized_svd(standard[:, columns], size, random_state=0)
+            return (
+                scale[columns, None] * directions.T / np.sqrt(singular**2 / len(standard) + _VARIANCE_FLOOR)
+            )
+
+        views = np.zeros((0, 0), np.int64) if views is None else views
+        view_projection = np.zeros((*views.shape, views.shape[1]))
+        for agent, view in enumerate(views):
+            size = len(np.unique(view))  # the rest is padding
+            view_projection[agent, :size, :size] = whitening(view[:size], size)
+        projection = whitening(slice(None), min(components, *standard.shape))
+        return cls(mean, *_plausible_range(observations), projection, views, view_projection)
+
+    @property
+    def size(self) -> int:
+        return int(self.projection.shape[1] + self.views.size)
+
+    def actor_views(self) -> list[list[int]] | None:
+        """The positions in the features that belong to each agent."""
+        if not len(self.views):
+            return None
+        return (self.projection.shape[1] + np.arange(self.views.size).reshape(self.views.shape)).tolist()
+
+    def plausible(self, observations: Array) -> Array:
+        """For each reading, whether it is there and can be believed."""
+        return (self.lowest <= observations) & (observations <= self.highest)
+
+    def transform(self, observations: Array) -> Array:
+        centred = observations - self.mean
+        own = np.matmul(centred[:, self.views].swapaxes(0, 1), self.view_projection).swapaxes(0, 1)
+        return np.hstack(
+            [centred @ self.projection, own.reshape(len(centred), self.views.size)], dtype=np.float32
+        )
+
+
+def _plausible_range(observations: Array) -> tuple[Array, Array]:
+    """Powers up to five times what the bus has seen, and voltages within 0.25 p.u. of what it has."""
+    powers, vm_pu = np.split(observations.astype(float), [2 * observations.shape[1] // 3], axis=1)
+    peak = np.abs(powers).max(axis=0)
+    largest = 5 * peak + peak.mean()
+    return np.append(-largest, vm_pu.min(axis=0) - 0.25), np.append(largest, vm_pu.max(axis=0) + 0.25)
+
+
+def padded(views: list[Array]) -> Array:
+    """The views as one array. A short one repeats its last position."""
+    width = max(map(len, views))
+    return np.array([np.pad(view, (0, width - len(view)), mode="edge") for view in views], np.int64)

@@ -1,0 +1,1 @@
+"""Scoring on the true grid, plots and the report."""

@@ -1,0 +1,101 @@
+"""One evaluator for every controller."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from voltvar._types import Array
+from voltvar.control.baselines import Optimum
+from voltvar.control.learned import LearnedController
+from voltvar.control.loop import Controller, ControlLoop
+from voltvar.evaluation.truth import TrueGrid
+from voltvar.grid import make_power_flow
+from voltvar.simulation import Plant
+from voltvar.simulation.plant import collapse_violation_pu
+
+VIOLATING_PU = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What really happened at each step, whatever the meters said.
+
+    A failed step has no loss, and the violation of a grid without voltage.
+    """
+
+    step: Array
+    setpoint_mvar: Array
+    loss_mw: Array
+    violation_pu: Array
+    worst_excursion_pu: Array
+    failed: Array
+    correction_mvar: Array  # how far the safety layer moved the set points
+    decision_us: float
+
+    @classmethod
+    def of(
+        cls,
+        grid: TrueGrid,
+        steps: Array,
+        setpoint_mvar: Array,
+        failed: Array | bool = False,
+        correction_mvar: Array | None = None,
+        decision_us: float = 0.0,
+    ) -> Self:
+        feeder, (p_mw, q_mvar) = grid.feeder, grid.demand.at(steps)
+        solution = grid.power_flow.solve(p_mw, q_mvar - feeder.at_buses(setpoint_mvar))
+        failed = failed | np.isnan(solution.loss_mw)
+        excursion_pu = feeder.excursion_pu(solution.vm_pu)
+        return cls(
+            step=steps,
+            setpoint_mvar=setpoint_mvar,
+            loss_mw=np.where(failed, np.nan, solution.loss_mw),
+            violation_pu=np.where(failed, collapse_violation_pu(feeder), excursion_pu.sum(axis=1)),
+            worst_excursion_pu=np.where(failed, feeder.min_vm_pu.max(), excursion_pu.max(axis=1)),
+            failed=np.asarray(failed),
+            correction_mvar=np.zeros(len(steps)) if correction_mvar is None else correction_mvar,
+            decision_us=decision_us,
+        )
+
+    def scores(self, optimum: Self) -> dict[str, float]:
+        """The columns of `results.csv`. The gap is over the steps that neither this nor the optimum failed."""
+        both, corrected = ~(self.failed | optimum.failed), self.correction_mvar > 0
+        return {
+            "loss_mw": _mean(self.loss_mw[~self.failed]),
+            "gap_percent": 100 * (_mean(self.loss_mw[both]) / _mean(optimum.loss_mw[both]) - 1),
+            "violation_pu": _mean(self.violation_pu),
+            "violating_share": _mean(self.violation_pu > VIOLATING_PU),
+            "worst_excursion_pu": float(self.worst_excursion_pu.max()),
+            "failed_steps": int(self.failed.sum()),
+            "decision_us": self.decision_us,
+            "intervention_share": _mean(corrected),
+            "intervention_mvar": _mean(self.correction_mvar[corrected]) if corrected.any() else 0.0,
+        }
+
+
+def trace_controller(
+    grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None
+) -> Trace:
+    """Run the days in closed loop, one after the other."""
+    loop = ControlLoop(grid.feeder, plant or grid.plant())
+    setpoints, failed, corrections, times = [], [], [], []
+    for number in days.ravel():
+        step = loop.step(controller, number)
+        setpoints.append(step.after.setpoint_mvar)
+        failed.append(step.error is not None)
+        corrections.append(controller.correction_mvar if isinstance(controller, LearnedController) else [0.0])
+        times.append(step.decision_us)
+    correction_mvar = np.linalg.norm(corrections, axis=1)
+    return Trace.of(
+        grid, days.ravel(), np.array(setpoints), np.array(failed), correction_mvar, float(np.median(times))
+    )
+
+
+def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
+    plant = grid.exact_plant()
+    return trace_controller(grid, Optimum(grid.feeder, make_power_flow(grid.feeder.net), plant), days, plant)
+
+
+def _mean(values: Array) -> float:
+    return float(values.mean()) if len(values) else np.nan

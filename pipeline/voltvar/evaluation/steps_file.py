@@ -1,0 +1,46 @@
+"""Traces as Parquet: one row for each method and step."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from voltvar import _parquet
+from voltvar._files import reading
+from voltvar.evaluation.scoring import Trace
+from voltvar.simulation.setting import Setting
+
+_FORMAT, _VERSION = "voltvar.steps", 1
+_COLUMNS = [field.name for field in fields(Trace) if field.name != "decision_us"]
+
+
+def write_steps(path: Path, traces: Mapping[str, Trace], setting: Setting, seed: int | None) -> None:
+    """`seed` is `None` in the baselines' own file, since no training seed changes them."""
+    tables = []
+    for method, trace in traces.items():
+        p_mw, q_mvar = setting.demand.at(trace.step)
+        arrays = {"p_mw": p_mw, "q_mvar": q_mvar} | {name: getattr(trace, name) for name in _COLUMNS}
+        columns = {
+            "feeder": pa.repeat(setting.params.feeder, len(p_mw)),
+            "method": pa.repeat(method, len(p_mw)),
+            "seed": pa.repeat(pa.scalar(seed, pa.int64()), len(p_mw)),
+            "time": setting.history.times(trace.step),
+        }
+        columns |= {name: _parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items()}
+        tables.append(pa.table(columns))
+    decision_us = {method: trace.decision_us for method, trace in traces.items()}
+    header = {"format": _FORMAT, "format_version": _VERSION, "decision_us": decision_us}
+    _parquet.write_table(path, pa.concat_tables(tables), header)
+
+
+def read_steps(path: Path) -> dict[str, Trace]:
+    with reading(path, "table of steps"):
+        file, header = _parquet.open_file(path, _FORMAT, _VERSION)
+        table, traces = file.read(["method", *_COLUMNS]), {}
+        for method, decision_us in header["decision_us"].items():
+            rows = table.filter(pc.field("method") == method)
+            arrays = {name: _parquet.to_numpy(rows[name]) for name in _COLUMNS}
+            traces[method] = Trace(**arrays, decision_us=decision_us)
+        return traces

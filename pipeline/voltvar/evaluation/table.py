@@ -1,0 +1,52 @@
+"""The results as a table of text."""
+
+import csv
+import json
+from collections.abc import Sequence
+
+from voltvar._files import reading
+from voltvar.study import Study
+
+# A column of results.csv, with its heading and its format.
+COLUMNS = {
+    "loss_mw": ("loss, MW", ".5f"),
+    "gap_percent": ("gap, %", "+.3f"),
+    "violation_pu": ("violation, p.u.", ".1e"),
+    "violating_share": ("violating", ".1%"),
+    "worst_excursion_pu": ("worst, p.u.", ".4f"),
+    "failed_steps": ("failed", ".0f"),
+    "intervention_share": ("corrected", ".1%"),
+    "decision_us": ("decision, us", ".0f"),
+}
+
+
+def result_cells(study: Study) -> list[list[str]]:
+    """The headings, and then a row for each method."""
+    with reading(study.results, "table of results"), study.results.open(encoding="utf-8", newline="") as file:
+        rows = [
+            [row["method"], *(format(float(row[name] or "nan"), spec) for name, (_, spec) in COLUMNS.items())]
+            for row in csv.DictReader(file)
+        ]
+    return [["method", *(heading for heading, _ in COLUMNS.values())], *rows]
+
+
+def verdicts(study: Study) -> dict[str, str]:
+    """For each learner, which checkpoint is champion and why."""
+    found = {}
+    for learner in study.params.learners:
+        with reading(path := study.learner(learner).finetune_summary, "summary"):
+            found[learner] = json.loads(path.read_text(encoding="utf-8"))["verdict"]
+    return found
+
+
+def aligned(cells: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )
+
+
+def results_text(study: Study) -> str:
+    notes = [f"{learner}: {verdict}" for learner, verdict in verdicts(study).items()]
+    return "\n".join(["", "Scores on the test days", aligned(result_cells(study)), "", *notes])

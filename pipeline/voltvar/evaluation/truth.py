@@ -1,0 +1,29 @@
+"""The true grid. Only the plant, the optimum and the scoring are built from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from voltvar.config import TrueGridParams
+from voltvar.grid import Feeder, PowerFlow, make_power_flow
+from voltvar.simulation import Plant, SimulatedPlant
+from voltvar.simulation.demand import Demand
+from voltvar.simulation.meters import metered
+
+
+@dataclass(frozen=True, eq=False)
+class TrueGrid:
+    feeder: Feeder
+    demand: Demand
+    params: TrueGridParams
+
+    @cached_property
+    def power_flow(self) -> PowerFlow:
+        """The solver that `true_grid.solver` asks for."""
+        return make_power_flow(self.feeder.net, self.params.solver)
+
+    def exact_plant(self) -> SimulatedPlant:
+        return SimulatedPlant(self.feeder, self.power_flow, self.demand)
+
+    def plant(self, stream: int = 0) -> Plant:
+        """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
+        return metered(self.exact_plant(), self.params.meters, (self.params.seed, stream))

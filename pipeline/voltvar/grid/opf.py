@@ -1,0 +1,70 @@
+"""The AC optimal power flow: the least loss that keeps every voltage in limits."""
+
+import numpy as np
+
+from voltvar._types import Array
+from voltvar.errors import PowerFlowError
+from voltvar.grid.feeder import Feeder
+from voltvar.grid.power_flow import PowerFlow
+from voltvar.grid.quadratic import inverse_root, nearest_feasible
+
+_MAX_ITERATIONS = 60
+
+
+def optimal_setpoints(
+    feeder: Feeder,
+    power_flow: PowerFlow,
+    p_mw: Array,
+    q_mvar: Array,
+    *,
+    start_mvar: Array | None = None,
+    vm_shift_pu: Array | float = 0.0,
+    tolerance: float = 1e-5,
+) -> Array:
+    """The devices' set points in MVAr with the least loss, by sequential quadratic programming.
+
+    Where no set point holds the limits, those with the least violation. `p_mw` and `q_mvar` are the
+    net demand per bus, without the devices. `vm_shift_pu` is added to the solved voltages before
+    they meet their limits. The search ends with a step below `tolerance` of the devices' half ranges.
+
+    Raises `PowerFlowError` if it finds no set point at which the power flow converges.
+    """
+    setpoint = feeder.clip(np.zeros(feeder.n_devices) if start_mvar is None else start_mvar)
+    limits = feeder.min_vm_pu, feeder.max_vm_pu, feeder.min_q_mvar, feeder.max_q_mvar
+    solvable, last_step, damping = None, np.zeros(feeder.n_devices), 1.0
+    other_starts = [feeder.min_q_mvar, feeder.max_q_mvar, feeder.min_q_mvar + feeder.half_range_mvar]
+    for _ in range(_MAX_ITERATIONS):
+        vm_pu, slope, gradient, hessian = power_flow.linearise(
+            p_mw, q_mvar - feeder.at_buses(setpoint), feeder.device_bus
+        )
+        if not np.isfinite(gradient.sum()):
+            if solvable is None and not other_starts:
+                break
+            setpoint = other_starts.pop() if solvable is None else (setpoint + solvable) / 2
+            continue
+        solvable, root = setpoint, inverse_root(hessian)
+        least_loss = setpoint - root @ (gradient @ root)
+        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits)
+        step = (answer - setpoint) / (feeder.half_range_mvar + 1e-9)
+        if damping * np.abs(step).max() < tolerance:
+            return answer if damping == 1.0 else setpoint
+        if step @ last_step < -0.5 * (last_step @ last_step):  # it swings between two answers
+            damping /= 2
+        setpoint, last_step = setpoint + damping * (answer - setpoint), step
+    if solvable is None:
+        raise PowerFlowError("The power flow diverges at every set point tried.")
+    return solvable
+
+
+def optimal_schedule(
+    feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float
+) -> Array:
+    """The OPF of each row of a demand, started from the row before. Full injection where none converges."""
+    schedule, setpoint = np.empty((len(p_mw), feeder.n_devices)), None
+    for row, (p, q) in enumerate(zip(p_mw, q_mvar, strict=True)):
+        try:
+            setpoint = optimal_setpoints(feeder, power_flow, p, q, start_mvar=setpoint, tolerance=tolerance)
+        except PowerFlowError:
+            setpoint = feeder.max_q_mvar
+        schedule[row] = setpoint
+    return schedule

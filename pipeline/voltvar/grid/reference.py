@@ -1,0 +1,93 @@
+"""The power flow of `pandapower.runpp`: the reference, and the fallback for any element."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+
+from voltvar._types import Array, Net
+from voltvar.grid.perturbation import scale_lines
+from voltvar.grid.power_flow import Linearisation, Solution
+
+# The first is tight enough to check another solver. Rounding keeps a net with a line of almost
+# no impedance from reaching it.
+_TOLERANCES_MVA = (1e-9, 1e-6)
+
+
+def voltage_dependence(net: Net) -> list[str]:
+    """The columns of `net.load` that make some load depend on its voltage."""
+    return [column for column in net.load if column.startswith("const_") and net.load[column].any()]
+
+
+def with_one_load_a_bus(net: Net) -> Net:
+    """A copy of `net` in which one idle load at each bus replaces the loads, `sgen`s and storage."""
+    net = copy.deepcopy(net)
+    # pandapower, too, gives a bus the plain mean of its loads' constant-impedance and -current shares.
+    shares = net.load[net.load.in_service].groupby("bus")[voltage_dependence(net)].mean()
+    for table in ("load", "sgen", "storage"):
+        net[table] = net[table].iloc[:0]
+    pp.create_loads(net, net.bus.index, 0.0, 0.0)
+    for column in shares:
+        net.load[column] = shares[column].reindex(net.bus.index, fill_value=0.0).to_numpy()
+    return net
+
+
+def run_pandapower(net: Net) -> bool:
+    """Run `runpp`, and say whether it converged. After a failure the net's results are stale."""
+    for tolerance_mva in _TOLERANCES_MVA:
+        try:
+            with np.errstate(all="ignore"):
+                pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=tolerance_mva, max_iteration=20)
+        except pp.LoadflowNotConverged:
+            continue
+        return True
+    return False
+
+
+def read_solution(net: Net) -> Solution:
+    """The results of the last `runpp`. pandapower counts shunts with their bus, and we with the network."""
+    buses = net.res_bus.loc[net.bus.index].fillna(0.0)
+    drawn = buses[["p_mw", "q_mvar"]].to_numpy(copy=True)
+    shunts = net.res_shunt.loc[net.shunt.index, ["p_mw", "q_mvar"]].to_numpy(float)
+    np.subtract.at(drawn, net.bus.index.get_indexer(net.shunt.bus), np.nan_to_num(shunts))
+    return Solution(-drawn[:, 0], -drawn[:, 1], buses.vm_pu.to_numpy())
+
+
+class PandapowerFlow:
+    """One `runpp` a scenario."""
+
+    def __init__(self, net: Net) -> None:
+        self._net = with_one_load_a_bus(net)
+
+    def solve(self, p_mw: Array, q_mvar: Array) -> Solution:
+        results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
+        for row, demand in enumerate(zip(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), strict=True)):
+            self._net.load["p_mw"], self._net.load["q_mvar"] = demand
+            if np.isfinite(demand).all() and run_pandapower(self._net):
+                results[:, row] = read_solution(self._net)
+        return Solution(*results.reshape(3, *np.shape(p_mw)))
+
+    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array) -> Linearisation:
+        """By finite differences, with a step that follows the size of the demand."""
+        step_mvar = 2e-3 * max(np.hypot(p_mw, q_mvar).sum(), 1e-3)
+        size = len(buses)
+        unit = step_mvar * (buses[:, None] == np.arange(len(q_mvar)))
+        first, second = np.triu_indices(size, 1)
+        injections = np.vstack([np.zeros_like(q_mvar), unit, -unit, unit[first] + unit[second]])
+        solved = self.solve(np.broadcast_to(p_mw, injections.shape), q_mvar - injections)
+        _, up, down, both = np.split(solved.loss_mw - solved.loss_mw[0], [1, 1 + size, 1 + 2 * size])
+        hessian = np.diag(up + down)
+        hessian[first, second] = hessian[second, first] = both - up[first] - up[second]
+        if np.isfinite(hessian).all():
+            values, vectors = np.linalg.eigh(hessian)
+            hessian = (vectors * np.abs(values)) @ vectors.T
+        vm_change_pu = solved.vm_pu[1 : 1 + size] - solved.vm_pu[1 + size : 1 + 2 * size]
+        return Linearisation(
+            solved.vm_pu[0],
+            np.ascontiguousarray(vm_change_pu.T) / (2 * step_mvar),
+            (up - down) / (2 * step_mvar),
+            hessian / step_mvar**2,
+        )
+
+    def with_line_scale(self, line_scale: Array) -> "PandapowerFlow":
+        return PandapowerFlow(scale_lines(self._net, line_scale))

@@ -1,0 +1,61 @@
+"""A history: whole days of named profiles, each day in one split."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from voltvar import _parquet
+from voltvar._files import reading
+from voltvar._types import Array
+from voltvar.config import HistoryParams
+from voltvar.errors import InputError
+
+STEPS_PER_DAY = 96
+Split = Literal["pretrain", "validation", "test", "finetune"]
+_FORMAT, _VERSION = "voltvar.history", 1
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`profiles` has a row a quarter-hour, indexed by time. A *step* is a position in it."""
+
+    profiles: pd.DataFrame
+    day_split: Array
+
+    def days(self, split: Split) -> Array:
+        """The steps of a split, as days × 96, in the order of the calendar."""
+        return np.flatnonzero(self.day_split == split)[:, None] * STEPS_PER_DAY + np.arange(STEPS_PER_DAY)
+
+    def times(self, steps: Array) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(self.profiles.index[steps])
+
+    def save(self, path: Path) -> None:
+        frame = self.profiles.rename_axis("time").reset_index()
+        frame.insert(1, "split", np.repeat(self.day_split, STEPS_PER_DAY))
+        header = {"format": _FORMAT, "format_version": _VERSION, **self.profiles.attrs}
+        _parquet.write_table(path, pa.Table.from_pandas(frame, preserve_index=False), header)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        with reading(path, "history"):
+            frame = _parquet.open_file(path, _FORMAT, _VERSION)[0].read().to_pandas().set_index("time")
+            return cls(frame.drop(columns="split"), frame["split"].to_numpy(str)[::STEPS_PER_DAY])
+
+
+def split_days(n_days: int, params: HistoryParams) -> Array:
+    """Deal the days out by a seeded shuffle. What is left over belongs to stage two.
+
+    Test and validation days are dealt first, so that more or fewer training days leave them as they are.
+    """
+    counts = [params.test_days, params.validation_days, params.pretrain_days]
+    if sum(counts) >= n_days:
+        raise InputError(
+            f"params.yaml: history asks for {sum(counts)} pretraining, validation and test days, which "
+            f"leaves none of the history's {n_days} for fine-tuning. Lower history.pretrain_days."
+        )
+    labels = np.repeat(["test", "validation", "pretrain", "finetune"], [*counts, n_days - sum(counts)])
+    return labels[np.argsort(np.random.default_rng(params.seed).permutation(n_days))]

@@ -1,0 +1,71 @@
+"""The control problem as a Gymnasium environment."""
+
+from contextlib import suppress
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+
+from voltvar._types import Array
+from voltvar.errors import InputError, PowerFlowError
+from voltvar.grid import Feeder
+from voltvar.simulation.plant import Plant, collapse_violation_pu
+
+__all__ = ["VoltVarEnv"]
+
+_LARGEST = np.finfo(np.float32).max
+
+
+class VoltVarEnv(gymnasium.Env[Array, Array]):
+    """An episode is one of `days` (rows of steps, from `History.days`), and midnight truncates it.
+
+    - Observation: P at every bus in MW, then Q in MVAr, then V in p.u.
+    - Action: each device's set point, from −1 at its lower limit to 1 at its upper one.
+    - Reward: minus the loss in MW. `info["cost"]` is the violation in p.u.
+
+    `reset` idles the devices and draws a day, or takes `options={"day": row}`. A power flow that
+    diverges terminates the episode, with `info["failed"]`, an observation of zeros, the cost of a
+    grid without voltage, and the whole nominal load counted as lost.
+    """
+
+    def __init__(self, feeder: Feeder, plant: Plant, days: Array) -> None:
+        self.feeder, self._plant, self._days = feeder, plant, days
+        self.observation_space = Box(-_LARGEST, _LARGEST, (3 * feeder.n_buses,), np.float32)
+        self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
+        self._steps = days[0, :0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._steps = self._days[(options or {}).get("day", self.np_random.integers(len(self._days)))]
+        with suppress(PowerFlowError):  # the plant is still at the last episode's demand
+            self._plant.apply(self.feeder.clip(np.zeros(self.feeder.n_devices)))
+        return self._plant.measure(self._steps[0]).observation.astype(np.float32), {
+            "step": int(self._steps[0])
+        }
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not len(self._steps):
+            raise gymnasium.error.ResetNeeded("No episode is running. Call reset.")
+        feeder = self.feeder
+        if np.shape(action) != (feeder.n_devices,) or not np.isfinite(action).all():
+            raise InputError(f"An action is {feeder.n_devices} finite numbers, not {action!r}.")
+        info: dict[str, Any] = {"step": int(self._steps[0])}
+        self._steps = self._steps[1:]
+        try:
+            outcome = self._plant.apply(feeder.from_unit(np.asarray(action, float)))
+            following = self._plant.measure(self._steps[0]) if len(self._steps) else outcome
+        except PowerFlowError:
+            self._steps = self._steps[:0]
+            info |= {"cost": collapse_violation_pu(feeder), "failed": True}
+            return (
+                np.zeros(3 * feeder.n_buses, np.float32),
+                -float(feeder.net.load.p_mw.sum()),
+                True,
+                False,
+                info,
+            )
+        info |= {"cost": float(feeder.violation_pu(outcome.vm_pu)), "failed": False}
+        return following.observation.astype(np.float32), -outcome.loss_mw, False, not len(self._steps), info

@@ -1,0 +1,79 @@
+"""Plants: grids that give measurements and take set points."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from voltvar._types import Array
+from voltvar.errors import PowerFlowError
+from voltvar.grid import Feeder, PowerFlow
+from voltvar.simulation.demand import Demand
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Measurement:
+    """What an operator sees at one instant. A reading that was lost is NaN.
+
+    `observation` is P at every bus, then Q, then V. Powers are injections, and include the
+    substation's and the devices'. `setpoint_mvar` is what the devices report that they inject.
+    """
+
+    observation: Array
+    setpoint_mvar: Array
+
+    @property
+    def p_mw(self) -> Array:
+        return self.observation[: len(self.observation) // 3]
+
+    @property
+    def q_mvar(self) -> Array:
+        return self.observation[len(self.observation) // 3 : 2 * len(self.observation) // 3]
+
+    @property
+    def vm_pu(self) -> Array:
+        return self.observation[2 * len(self.observation) // 3 :]
+
+    @property
+    def loss_mw(self) -> float:
+        return float(self.p_mw.sum())
+
+
+class Plant(Protocol):
+    """A grid under control. Either method may raise an error, which makes the step a failed one."""
+
+    def measure(self, step: int) -> Measurement:
+        """Move to a step of the history, and measure under the previous set points."""
+
+    def apply(self, setpoint_mvar: Array) -> Measurement:
+        """Take new set points, and measure again at the same load and PV."""
+
+
+class SimulatedPlant:
+    """A power flow under a demand, measured exactly. Its devices start idle."""
+
+    def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
+        self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
+        self._setpoint_mvar = feeder.clip(np.zeros(feeder.n_devices))
+        self.p_mw, self.q_mvar = demand.at(0)  # the demand now
+
+    def measure(self, step: int) -> Measurement:
+        self.p_mw, self.q_mvar = self._demand.at(step)
+        return self._solve()
+
+    def apply(self, setpoint_mvar: Array) -> Measurement:
+        if not np.isfinite(setpoint_mvar).all():
+            raise ValueError(f"Set points must be finite, not {setpoint_mvar}.")
+        self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
+        return self._solve()
+
+    def _solve(self) -> Measurement:
+        solution = self._power_flow.solve(self.p_mw, self.q_mvar - self._feeder.at_buses(self._setpoint_mvar))
+        if np.isnan(solution.vm_pu[0]):
+            raise PowerFlowError("The power flow did not converge.")
+        return Measurement(np.concatenate(solution), self._setpoint_mvar)
+
+
+def collapse_violation_pu(feeder: Feeder) -> float:
+    """The violation charged for a failed step: that of a grid with no voltage at any bus."""
+    return float(feeder.min_vm_pu.sum())

@@ -1,0 +1,132 @@
+"""Transitions in memory, and their Parquet format."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from voltvar import _parquet
+from voltvar._files import atomic, check_identity, reading
+from voltvar._types import Array
+from voltvar.grid import Feeder
+from voltvar.history import History
+
+_FORMAT, _VERSION = "voltvar.transitions", 1
+_VALUES_PER_PIECE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Columns of equal length. `docs/formats.md` describes them."""
+
+    episode: Array
+    step: Array
+    observation: Array
+    previous_action: Array
+    action: Array
+    reward: Array
+    cost: Array
+    least_cost: Array
+    outcome: Array
+    next_observation: Array
+    terminal: Array
+    timeout: Array
+    valid: Array
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def columns(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def select(self, rows: Array | slice) -> Self:
+        return type(self)(**{name: column[rows] for name, column in self.columns().items()})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+def write_transitions(path: Path, parts: Iterable[Transitions], feeder: Feeder, history: History) -> int:
+    """Write the parts as they come, a few megabytes at a time. Returns the number of rows."""
+    rows, writer = 0, None
+    with atomic(path) as partial:
+        try:
+            for piece in _pieces(parts):
+                table = _to_table(piece, history)
+                writer = writer or _parquet.open_writer(partial, table.schema, _header(feeder))
+                writer.write_table(table)
+                rows += len(piece)
+        finally:
+            if writer:
+                writer.close()
+    return rows
+
+
+def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
+    """Read a dataset in pieces. Refuses one that is damaged or was made for another feeder."""
+    with reading(path, "dataset"):
+        file, header = _parquet.open_file(path, _FORMAT, _VERSION)
+        check_identity(path, header["feeder"], feeder.identity())
+        names, first_row = [field.name for field in fields(Transitions)], 0
+        for batch in file.iter_batches(
+            _VALUES_PER_PIECE // (3 * feeder.n_buses), columns=names, use_threads=False
+        ):
+            piece = Transitions(**{name: _parquet.to_numpy(batch.column(name)) for name in names})
+            _check_finite(piece, first_row)
+            first_row += len(piece)
+            yield piece
+
+
+def count_transitions(path: Path) -> int:
+    with reading(path, "dataset"):
+        return int(_parquet.open_file(path, _FORMAT, _VERSION)[0].metadata.num_rows)
+
+
+def observation_names(feeder: Feeder) -> list[str]:
+    return [f"{quantity}[{bus}]" for quantity in ("p_mw", "q_mvar", "vm_pu") for bus in feeder.net.bus.index]
+
+
+def _header(feeder: Feeder) -> dict[str, Any]:
+    observed = "MW, MVAr and p.u., as the names say"
+    return {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "feeder": feeder.identity(),
+        "units": {
+            **dict.fromkeys(("observation", "outcome", "next_observation"), observed),
+            **dict.fromkeys(("action", "previous_action"), "MVAr"),
+            "reward": "MW",
+            **dict.fromkeys(("cost", "least_cost"), "p.u."),
+        },
+        "observation_names": observation_names(feeder),
+        "action_names": [f"setpoint_mvar[{sgen}]" for sgen in feeder.devices.index],
+    }
+
+
+def _pieces(parts: Iterable[Transitions]) -> Iterator[Transitions]:
+    waiting: list[Transitions] = []
+    for part in parts:
+        waiting.append(part)
+        if sum(part.observation.size for part in waiting) >= _VALUES_PER_PIECE:
+            yield Transitions.join(waiting)
+            waiting = []
+    if waiting:
+        yield Transitions.join(waiting)
+
+
+def _to_table(piece: Transitions, history: History) -> pa.Table:
+    columns = {"episode": piece.episode, "time": history.times(piece.step)}
+    for name, column in piece.columns().items():
+        columns[name] = _parquet.list_column(column.astype(np.float32)) if column.ndim == 2 else column
+    return pa.table(columns)
+
+
+def _check_finite(piece: Transitions, first_row: int) -> None:
+    for name in ("observation", "previous_action", "action", "reward", "cost", "next_observation"):
+        bad = ~np.isfinite(getattr(piece, name)).reshape(len(piece), -1).all(axis=1) & piece.valid
+        if bad.any():
+            raise ValueError(f"`{name}` is not finite in row {first_row + bad.argmax()}")

@@ -1,0 +1,103 @@
+"""A study's parameters, and where its files are."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from voltvar.config import Params
+from voltvar.errors import InputError
+from voltvar.params_file import load_params
+
+
+@dataclass(frozen=True)
+class LearnerFiles:
+    pretrained: Path
+    promoted: Path
+    finetuned: Path
+    champion: Path
+    promotion: Path
+    pretrain_curves: Path
+    finetune_curves: Path
+    finetune_summary: Path
+    pretrain_resume: Path
+    finetune_resume: Path
+    online: Path
+
+
+@dataclass(frozen=True)
+class Study:
+    """A folder with `params.yaml`. `docs/formats.md` describes the files."""
+
+    root: Path
+    params: Params
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        """The study that `folder` lies in."""
+        for root in (folder, *folder.resolve().parents):
+            if (root / "params.yaml").exists():
+                return cls(root, load_params(root / "params.yaml"))
+        raise InputError(f"There is no params.yaml in {folder.resolve()} or above. Go to a study's folder.")
+
+    @property
+    def datasets(self) -> Path:
+        return self.root / "datasets" / self.params.feeder
+
+    @property
+    def approximate(self) -> Path:
+        return self.datasets / "approximate.json"
+
+    @property
+    def true(self) -> Path:
+        return self.datasets / "true.json"
+
+    @property
+    def history(self) -> Path:
+        return self.datasets / "history.parquet"
+
+    @property
+    def transitions(self) -> Path:
+        return self.datasets / "transitions.parquet"
+
+    @property
+    def reports(self) -> Path:
+        return self.root / "reports"
+
+    @property
+    def baselines(self) -> Path:
+        return self.reports / "baselines.parquet"
+
+    @property
+    def steps(self) -> Path:
+        return self.reports / "steps.parquet"
+
+    @property
+    def results(self) -> Path:
+        return self.reports / "results.csv"
+
+    def learner(self, name: str) -> LearnerFiles:
+        models, reports = self.root / "models" / self.params.feeder / name, self.reports / name
+        return LearnerFiles(
+            pretrained=models / "pretrained.safetensors",
+            promoted=models / "promoted.safetensors",
+            finetuned=models / "finetuned.safetensors",
+            champion=models / "champion.safetensors",
+            promotion=models / "promotion.json",
+            pretrain_curves=reports / "pretrain.csv",
+            finetune_curves=reports / "finetune.csv",
+            finetune_summary=reports / "finetune.json",
+            pretrain_resume=models / "pretrain-resume.safetensors",
+            finetune_resume=models / "finetune-resume.safetensors",
+            online=self.datasets / "online" / name,
+        )
+
+    def choose_learner(self, name: str | None) -> str:
+        """The learner that `--learner` names, or else the study's first."""
+        if name is not None and name not in self.params.learners:
+            raise InputError(
+                f"--learner is {name!r}, but `learners` in params.yaml has {', '.join(self.params.learners)}."
+            )
+        return name or self.params.learners[0]
+
+    def relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()

@@ -1,0 +1,162 @@
+"""A stage's log as an MLflow run."""
+
+import json
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
+
+from voltvar import __version__
+from voltvar.tracking.store import Store, open_store
+
+_FLUSH_SECONDS = 5.0
+
+
+@contextmanager
+def start_run(store: Store, name: str, parent_id: str | None = None) -> Iterator["MlflowLog"]:
+    """A run that ends with the block: as failed or killed if that ends with an error."""
+    tags = {"mlflow.source.name": "voltvar", "voltvar.version": __version__, **_git_tags(store.root)}
+    if parent_id:
+        tags["mlflow.parentRunId"] = parent_id
+    run_id = store.client.create_run(store.experiment_id, run_name=name, tags=tags).info.run_id
+    log, status = MlflowLog(store, run_id, parent_id), "FAILED"
+    try:
+        yield log
+        status = "FINISHED"
+    except KeyboardInterrupt:
+        status = "KILLED"
+        raise
+    except Exception as error:
+        log.tags({"voltvar.error": str(error)[:2000]})
+        raise
+    finally:
+        log.flush()
+        store.client.set_terminated(run_id, status)
+
+
+@contextmanager
+def start_stage_run(store: Store, name: str) -> Iterator["MlflowLog"]:
+    """The run of a DVC stage. DVC runs a study's stage once at a time, so an open one was killed."""
+    marker = store.root / "mlruns" / ".open-run"
+    if marker.exists():
+        for run in find_runs(
+            store, {"attributes.run_id": marker.read_text(), "attributes.status": "RUNNING"}
+        ):
+            store.client.set_terminated(run.info.run_id, "KILLED")
+    with start_run(store, name) as log:
+        marker.write_text(log.run_id)
+        log.tags({"stage": name.split()[0]})
+        try:
+            yield log
+        finally:
+            marker.unlink(missing_ok=True)
+
+
+@contextmanager
+def stage_run(root: Path, name: str) -> Iterator["MlflowLog"]:
+    with open_store(root) as store, start_stage_run(store, name) as log:
+        yield log
+
+
+def find_runs(store: Store, equal: Mapping[str, str]) -> list[Any]:
+    """The runs with these values, newest first. Values are hashes, ids and fixed words, never users' text."""
+    query = " AND ".join(f"{key} = '{value}'" for key, value in equal.items())
+    return list(store.client.search_runs([store.experiment_id], query))
+
+
+def producer(store: Store, sha256: str) -> Any | None:
+    """The newest finished run that produced the file with this hash."""
+    runs = find_runs(store, {"tags.`voltvar.output_sha256`": sha256, "attributes.status": "FINISHED"})
+    return runs[0] if runs else None
+
+
+class MlflowLog:
+    """A `RunLog`. Metrics go out in batches, which is a hundred times faster than one by one."""
+
+    def __init__(self, store: Store, run_id: str, parent_id: str | None) -> None:
+        self.store, self.run_id, self._parent_id = store, run_id, parent_id
+        self._waiting: list[Metric] = []
+        self._flushed = time.monotonic()
+        self._dataset: tuple[str, str] | None = None
+
+    def params(self, values: Mapping[str, Any]) -> None:
+        self.store.client.log_batch(
+            self.run_id, params=[Param(k, str(v)) for k, v in _flatten(values).items()]
+        )
+
+    def metrics(self, values: Mapping[str, float], step: int = 0) -> None:
+        now_ms = int(time.time() * 1000)
+        self._waiting += [Metric(name, float(value), now_ms, step) for name, value in values.items()]
+        if time.monotonic() - self._flushed > _FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._waiting:
+            self.store.client.log_batch(self.run_id, metrics=self._waiting)
+        self._waiting, self._flushed = [], time.monotonic()
+
+    def tags(self, values: Mapping[str, str]) -> None:
+        self.store.client.log_batch(self.run_id, tags=[RunTag(name, value) for name, value in values.items()])
+
+    def artifact(self, name: str, content: bytes) -> None:
+        folder, _, file_name = name.rpartition("/")
+        with tempfile.TemporaryDirectory() as scratch:
+            (Path(scratch) / file_name).write_bytes(content)
+            self.store.client.log_artifact(self.run_id, str(Path(scratch) / file_name), folder or None)
+
+    def dataset(self, source: str, sha256: str) -> None:
+        self._dataset = source, sha256
+        dataset = Dataset(source.removeprefix("datasets/"), sha256[:32], "local", json.dumps({"uri": source}))
+        self.store.client.log_inputs(self.run_id, [DatasetInput(dataset)])
+
+    def produced(self, sha256: str) -> None:
+        self.tags({"voltvar.output_sha256": sha256})
+
+    def came_from(self, sha256: str) -> None:
+        if source := producer(self.store, sha256):
+            self.link(source.info.run_id)
+
+    def link(self, run_id: str) -> None:
+        address = f"#/experiments/{self.store.experiment_id}/runs/{run_id}"
+        self.tags(
+            {"source_run_id": run_id, "mlflow.note.content": f"Came from [run {run_id[:8]}]({address})."}
+        )
+
+    def method(self, name: str, params: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
+        with start_run(self.store, name, self._parent_id) as log:
+            log.params(params)
+            log.metrics(metrics)
+            log.tags({"method": name})
+            log.link(self.run_id)
+            if self._dataset:
+                log.dataset(*self._dataset)
+
+
+def _flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= (
+            _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        )
+    return flat
+
+
+def _git_tags(root: Path) -> dict[str, str]:
+    def git(*arguments: str) -> str:
+        return subprocess.run(
+            ["git", *arguments], cwd=root, capture_output=True, text=True, check=True
+        ).stdout.strip()
+
+    try:
+        changed = git("status", "--porcelain", "--untracked-files=no")
+        return {
+            "mlflow.source.git.commit": git("rev-parse", "HEAD"),
+            "voltvar.git_dirty": str(bool(changed)).lower(),
+        }
+    except (OSError, subprocess.CalledProcessError):  # no git, or no commit yet
+        return {}

@@ -1,0 +1,50 @@
+"""Scores from measurements alone, and when one counts as worse than another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from voltvar.control.features import Features
+from voltvar.control.loop import Step
+from voltvar.grid import Feeder
+
+
+@dataclass(frozen=True)
+class MeasuredScore:
+    """Means over the steps whose outcome was measured. NaN if there was none."""
+
+    loss_mw: float
+    violation_pu: float
+    failed_steps: int
+
+    @classmethod
+    def of(cls, steps: Sequence[Step], feeder: Feeder, features: Features) -> Self:
+        outcomes = np.array([step.after.observation for step in steps])
+        p_mw, _, vm_pu = np.split(outcomes[features.plausible(outcomes).all(axis=1)], 3, axis=1)
+        means = (
+            (p_mw.sum(axis=1).mean(), feeder.violation_pu(vm_pu).mean()) if len(p_mw) else (np.nan, np.nan)
+        )
+        return cls(float(means[0]), float(means[1]), sum(step.error is not None for step in steps))
+
+    def worse_than(self, other: Self, tolerance_pu: float, loss_share: float = 0.0) -> str | None:
+        """Why this score is the worse one, if it is.
+
+        Failed steps decide first, then a violation that differs by more than `tolerance_pu`, then a loss
+        that is higher by more than `loss_share`.
+        """
+        if not np.isfinite(self.loss_mw + other.loss_mw):
+            return "there are no measurements to show that it is as good"
+        if self.failed_steps != other.failed_steps:
+            more = self.failed_steps > other.failed_steps
+            return f"{self.failed_steps} failed steps against {other.failed_steps}" if more else None
+        if abs(self.violation_pu - other.violation_pu) > tolerance_pu:
+            more = self.violation_pu > other.violation_pu
+            return (
+                f"a violation of {self.violation_pu:.2e} against {other.violation_pu:.2e} p.u."
+                if more
+                else None
+            )
+        more = self.loss_mw > other.loss_mw + loss_share * abs(other.loss_mw)
+        return f"a loss of {self.loss_mw:.6f} against {other.loss_mw:.6f} MW" if more else None

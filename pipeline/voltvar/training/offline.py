@@ -1,0 +1,98 @@
+"""Stage one: AL-SAC on a Parquet dataset."""
+
+from pathlib import Path
+
+import numpy as np
+
+from voltvar._process import progress
+from voltvar.checkpoint_file import Description
+from voltvar.control.features import Features, padded
+from voltvar.control.safety import VoltageModel
+from voltvar.errors import InputError
+from voltvar.runlog import RunLog
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import Transitions, count_transitions, read_transitions
+from voltvar.simulation.zones import zone_views
+from voltvar.training.agent import Agent, seeded
+from voltvar.training.replay import Replay, sample
+from voltvar.training.resume import keeping_last_good, saved_progress
+from voltvar.training.validation import FamilyValidation
+
+_UPDATES_PER_CHECKPOINT = 500
+_SAMPLE_ROWS = 4000  # for the scalers
+_STAGE = 1
+
+
+def pretrain(
+    setting: Setting,
+    learner: str,
+    dataset: Path,
+    dataset_sha256: str,
+    resume: Path,
+    run_fingerprint: str,
+    log: RunLog,
+) -> tuple[Agent, Description, list[dict[str, float]]]:
+    """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run."""
+    params, feeder = setting.params, setting.feeder
+    saved = saved_progress(resume, run_fingerprint)
+    agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset)
+    curves: list[dict[str, float]] = saved["curves"] if saved else []
+    rows = count_transitions(dataset)
+    replay = Replay.filled(
+        read_transitions(dataset, feeder), rows, feeder, agent.parts.features, params.agent.gamma > 0
+    )
+    agent.set_budget(params.budget_pu(learner) + replay.least_cost_pu)
+    validation = FamilyValidation(setting)
+
+    def describe() -> Description:
+        last = curves[-1] if curves else {}
+        scores = {
+            name.removeprefix("validation_"): last[name] for name in last if name.startswith("validation_")
+        }
+        return Description("pretrain", learner, params.seed, feeder.identity(), dataset_sha256, None, scores)
+
+    def save() -> None:
+        agent.save(resume, describe(), {"fingerprint": run_fingerprint, "curves": curves})
+
+    for point in curves:
+        log.metrics(point, int(point["update"]))
+    total, done = params.pretrain.updates, agent.algorithm.grad_step
+    if done:
+        print(f"Resuming from update {done}.")
+    save()
+    with keeping_last_good(resume, "pretrain.learning_rate"):
+        for update in progress(range(done, total), f"pretrain {learner}", total, done):
+            if update % _UPDATES_PER_CHECKPOINT == 0:
+                rng = seeded(params.seed, _STAGE, update)
+            agent.update(
+                sample(rng, [(replay, params.agent.batch_size)]), params.pretrain.learning_rate, update, total
+            )
+            if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:
+                scores = {
+                    f"validation_{name}": value for name, value in validation.score(agent.parts).items()
+                }
+                curves.append({"update": update + 1, **agent.take_metrics(), **scores})
+                save()
+                log.metrics(curves[-1], update + 1)
+    return agent, describe(), curves
+
+
+def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
+    params, feeder = setting.params, setting.feeder
+    rng, share = seeded(params.seed, _STAGE), _SAMPLE_ROWS / max(count_transitions(dataset), 1)
+    pieces = [
+        piece.select(piece.valid & (rng.random(len(piece)) < share))
+        for piece in read_transitions(dataset, feeder)
+    ]
+    if sum(map(len, pieces)) < 2:
+        raise InputError(
+            f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
+            "`uncertainty` in params.yaml."
+        )
+    rows = Transitions.join(pieces)
+    views = padded(zone_views(feeder, params.alsac_local.zone_hops)) if learner == "alsac_local" else None
+    features = Features.fit(rows.observation, params.agent.components, views)
+    voltage_model = VoltageModel.fit(
+        feeder, setting.model, rows.observation, rows.previous_action, setting.family.sensitivity_doubt
+    )
+    return Agent.create(params, learner, features, voltage_model, float(np.median(-rows.reward)))

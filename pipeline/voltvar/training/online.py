@@ -1,0 +1,206 @@
+"""Stage two: AL-SAC step by step against a plant, under a guard."""
+
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from voltvar._files import sha256
+from voltvar._process import progress
+from voltvar.checkpoint_file import read_description
+from voltvar.control.learned import LearnedController
+from voltvar.control.loop import ControlLoop, Step
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runlog import RunLog
+from voltvar.simulation import Plant
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions
+from voltvar.study import LearnerFiles
+from voltvar.training.agent import Agent, seeded
+from voltvar.training.measured import MeasuredScore
+from voltvar.training.recording import to_transitions
+from voltvar.training.replay import Replay, sample
+from voltvar.training.resume import keeping_last_good, saved_progress
+from voltvar.training.twin import LEAST_ROWS, Twin
+
+_STAGE = 2
+_CALIBRATION_DAYS = (1, 4, 16, 64)
+_GUARD_DAYS = 7
+_MEASURED_SHARE, _MEASURED_WEIGHT = (
+    0.25,
+    4,
+)  # of a batch at most, and of a measured row against a rehearsed one
+_MOVED_MVAR = 1e-6
+
+
+@dataclass
+class Progress:
+    """What a resumed run needs beside the agent and the measured days."""
+
+    fingerprint: str
+    curves: list[dict[str, float]] = field(default_factory=list)  # a row for each day done
+    events: list[str] = field(default_factory=list)
+    setpoint_mvar: list[float] | None = None
+    line_scale: list[list[float]] | None = None
+    doubt: float = 0.0
+    calibrated_on_day: int = 0
+
+
+class OnlineRun:
+    """Fine-tunes the promoted checkpoint. It knows the true grid through `plant` alone."""
+
+    def __init__(
+        self, setting: Setting, learner: str, plant: Plant, files: LearnerFiles, run_fingerprint: str
+    ) -> None:
+        self._setting, self._learner, self._files = setting, learner, files
+        self._params, self._feeder = setting.params, setting.feeder
+        self._loop = ControlLoop(self._feeder, plant)
+        self.start = self._load(files.promoted).parts
+        self.description = replace(
+            read_description(files.promoted),
+            stage="finetune",
+            seed=self._params.seed,
+            parent_sha256=sha256(files.promoted),
+            validation={},
+        )
+        pool = setting.history.days("finetune")
+        self._days = pool[np.linspace(0, len(pool) - 1, self._params.finetune.days).round().astype(int)]
+
+        saved = saved_progress(files.finetune_resume, run_fingerprint)
+        self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
+        self.agent = self._load(files.finetune_resume if saved else files.promoted)
+        self._measured = [self._read_day(day + 1) for day in range(len(self.progress.curves))]
+        keep_next = self.agent.algorithm.gamma > 0
+        self._replay = Replay(self._days.size, self.start.features.size, self._feeder.n_devices, keep_next)
+        for day in self._measured:
+            self._remember(day)
+        line_scale = None if self.progress.line_scale is None else np.array(self.progress.line_scale)
+        self._use(Twin(setting, line_scale, self.progress.doubt))
+
+    def run(self, log: RunLog) -> None:
+        curves, done = self.progress.curves, len(self.progress.curves)
+        if done:
+            print(f"Resuming after day {done}.")
+            self._loop.restore(np.array(self.progress.setpoint_mvar))
+        else:
+            shutil.rmtree(self._files.online, ignore_errors=True)
+        for point in curves:
+            log.metrics(point, int(point["day"]))
+        self._save()
+        with keeping_last_good(self._files.finetune_resume, "finetune.learning_rate"):
+            for day in progress(
+                range(done + 1, len(self._days) + 1), f"finetune {self._learner}", len(self._days), done
+            ):
+                point = {"day": day, **self._operate(day), **self.agent.take_metrics()}
+                if self._params.finetune.calibrate and self._calibration_is_due(day):
+                    self._calibrate(day)
+                curves.append(point | {"rollbacks": self._guard(day)})
+                self._save()
+                log.metrics(curves[-1], day)
+
+    def _operate(self, day: int) -> dict[str, float]:
+        """Control the plant for a day, with updates after every step."""
+        rng, features = seeded(self._params.seed, _STAGE, day), self.start.features
+        steps: list[Step] = []
+        corrections_mvar, fallbacks = [], 0
+        try:
+            for step in self._days[day - 1]:
+                controller = LearnedController(self._feeder, self.agent.parts, rng)
+                steps.append(self._loop.step(controller, step))
+                corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
+                fallbacks += controller.fell_back
+                self._note_trouble(steps[-1])
+                if len(steps) > 1:  # a transition is whole once the next measurement is in
+                    self._remember(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
+                self._learn(rng, (day - 1) * STEPS_PER_DAY + len(steps) - 1)
+        finally:
+            if steps:  # whatever stops the day, what it measured is kept
+                measured = to_transitions(steps, None, self._feeder, features)
+                write_transitions(self._day_file(day), [measured], self._feeder, self._setting.history)
+        self._remember(measured.select(slice(-1, None)))
+        self._measured.append(measured.select(measured.valid))
+        self.progress.setpoint_mvar = steps[-1].after.setpoint_mvar.tolist()
+        moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
+        return vars(MeasuredScore.of(steps, self._feeder, features)) | {
+            "intervention_share": len(moved_mvar) / len(steps),
+            "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
+            "fallback_steps": fallbacks,
+        }
+
+    def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
+        params, size = self._params.finetune, self.agent.algorithm.batch_size
+        measured = int(
+            size * min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
+        )
+        for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
+            batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
+            self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
+
+    def _calibration_is_due(self, day: int) -> bool:
+        return self._twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
+
+    def _calibrate(self, day: int) -> None:
+        twin = self._twin.calibrated(Transitions.join(self._measured))
+        if twin.line_scale is not None and twin is not self._twin:
+            self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
+            self.progress.calibrated_on_day = day
+            self._use(twin)
+
+    def _use(self, twin: Twin) -> None:
+        seed = int(
+            np.random.default_rng([self._params.seed, _STAGE, self.progress.calibrated_on_day, 1]).integers(
+                2**32
+            )
+        )
+        self._twin = twin
+        self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
+        self.agent.change(voltage_model=voltage_model)
+        self.agent.set_budget(self._params.budget_pu(self._learner) + self._rehearsal.least_cost_pu)
+
+    def _guard(self, day: int) -> int:
+        """Roll the networks back if the last week would have gone better with the promoted checkpoint."""
+        recent = Transitions.join(self._measured[-_GUARD_DAYS:])
+        if len(recent) < LEAST_ROWS:
+            return 0
+        now, before = (self._twin.replay_score(parts, recent) for parts in (self.agent.parts, self.start))
+        tolerance_pu = self._params.learner(self._learner).tolerance_pu
+        reason = now.worse_than(before, tolerance_pu, self._params.finetune.rollback_loss_percent / 100)
+        if reason is None:
+            return 0
+        self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")
+        restored = self._load(self._files.promoted).algorithm
+        restored.config.cost_budget = self.agent.algorithm.config.cost_budget
+        self.agent.algorithm = restored
+        return 1
+
+    def _note_trouble(self, step: Step) -> None:
+        bad = (
+            ~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))
+        ).sum()
+        if step.error or bad:
+            reason = (
+                f"the plant raised {step.error}"
+                if step.error
+                else f"{bad} readings were missing or implausible"
+            )
+            time = self._setting.history.times(np.array([step.step]))[0]
+            self.progress.events.append(f"{time.isoformat()}: {reason[:300]}")
+
+    def _remember(self, measured: Transitions) -> None:
+        self._replay.add(measured, self._feeder, self.start.features)
+
+    def _load(self, path: Path) -> Agent:
+        agent = Agent.load(path, self._feeder, self._params.device)
+        agent.change(safety=self._params.safety)
+        return agent
+
+    def _save(self) -> None:
+        self.agent.save(self._files.finetune_resume, self.description, vars(self.progress))
+
+    def _day_file(self, day: int) -> Path:
+        return self._files.online / "learning" / f"day-{day:03d}.parquet"
+
+    def _read_day(self, day: int) -> Transitions:
+        measured = Transitions.join(list(read_transitions(self._day_file(day), self._feeder)))
+        return measured.select(measured.valid)

@@ -1,0 +1,45 @@
+"""Online steps as transitions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltvar.control.features import Features
+from voltvar.control.loop import Step
+from voltvar.grid import Feeder
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.simulation.transitions import Transitions
+
+
+def to_transitions(
+    steps: Sequence[Step], following: Step | None, feeder: Feeder, features: Features
+) -> Transitions:
+    """Every step as it was measured, with the action that was executed.
+
+    A row is `valid` if both of its measurements can be believed. Where the next measurement cannot, or
+    belongs to another day, the outcome stands in for it. Arrays are float32, as they are stored, so
+    that a resumed run learns from the same numbers.
+    """
+    before = np.array([step.before.observation for step in steps])
+    after = np.array([step.after.observation for step in steps])
+    numbers = np.array([step.step for step in steps])
+    upcoming = np.vstack([before[1:], following.before.observation if following else after[-1]])
+    midnight = (numbers + 1) % STEPS_PER_DAY == 0
+    usable = features.plausible(upcoming).all(axis=1) & ~midnight
+    p_mw, _, vm_pu = np.split(after, 3, axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
+        return Transitions(
+            episode=numbers // STEPS_PER_DAY,
+            step=numbers,
+            observation=before.astype(np.float32),
+            previous_action=np.array([step.before.setpoint_mvar for step in steps], np.float32),
+            action=np.array([step.after.setpoint_mvar for step in steps], np.float32),
+            reward=-p_mw.sum(axis=1),
+            cost=feeder.violation_pu(vm_pu),
+            least_cost=np.full(len(steps), np.nan),
+            outcome=after.astype(np.float32),
+            next_observation=np.where(usable[:, None], upcoming, after).astype(np.float32),
+            terminal=np.zeros(len(steps), bool),
+            timeout=midnight,
+            valid=(features.plausible(before) & features.plausible(after)).all(axis=1),
+        )

@@ -1,0 +1,36 @@
+"""Going on from the last checkpoint of a run that was stopped."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import voltvar
+from voltvar.checkpoint_file import read_checkpoint
+from voltvar.errors import TrainingError
+
+
+def fingerprint(inputs: dict[str, Any]) -> str:
+    """A hash of a run's parameters, input hashes and code. Only an equal run may resume."""
+    digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode())
+    for source in sorted(Path(voltvar.__file__).parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def saved_progress(path: Path, run_fingerprint: str) -> dict[str, Any] | None:
+    """How far the same run came before, if it left a checkpoint."""
+    progress = read_checkpoint(path)[1].get("progress") if path.exists() else None
+    return progress if progress and progress["fingerprint"] == run_fingerprint else None
+
+
+@contextmanager
+def keeping_last_good(path: Path, setting: str) -> Iterator[None]:
+    try:
+        yield
+    except TrainingError as error:
+        raise TrainingError(
+            f"Training stopped. {error} The last good checkpoint is {path}. Try a lower {setting}."
+        ) from error

@@ -1,0 +1,137 @@
+"""Stage two's picture of the plant: the approximate model, corrected by what was measured."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from voltvar._types import Array
+from voltvar.config import DatasetParams, UncertaintyParams
+from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.loop import ControlLoop
+from voltvar.control.safety import VoltageModel
+from voltvar.grid import PowerFlow
+from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.calibration import calibrate_lines
+from voltvar.simulation import Measurement, SimulatedPlant
+from voltvar.simulation.dataset import simulate_days
+from voltvar.simulation.demand import RecordedDemand
+from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import Transitions
+from voltvar.training.measured import MeasuredScore
+from voltvar.training.replay import Replay
+
+_CALIBRATION_ROWS = 128
+LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
+_LEAST_MOVE_MARGIN = 0.005
+_REHEARSAL = DatasetParams(passes=2, min_noise=0.01, max_noise=0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """Until it is calibrated, `line_scale` is `None` and the twin is stage one's family.
+
+    `doubt` is the share by which its sensitivities were measured to be wrong.
+    """
+
+    setting: Setting
+    line_scale: Array | None = None
+    doubt: float = 0.0
+
+    @cached_property
+    def model(self) -> PowerFlow:
+        return (
+            self.setting.model
+            if self.line_scale is None
+            else self.setting.model.with_line_scale(self.line_scale)
+        )
+
+    def calibrated(self, measured: Transitions) -> Self:
+        """Fit the lines to the measured steps. A model that needs pandapower's solver stays as it is."""
+        setting, uncertainty = self.setting, self.setting.params.uncertainty
+        if not isinstance(setting.model, BatchedFlow) or len(measured) < LEAST_ROWS:
+            return self
+        rows = _spread_over(measured, _CALIBRATION_ROWS)
+        # The floors let the data overrule an uncertainty that was stated too narrowly.
+        bias_std = max(float(np.abs(np.log([uncertainty.min_bias, uncertainty.max_bias])).max()), 0.1)
+        line_std = max(uncertainty.spread / np.sqrt(3), 0.05)
+        line_scale = calibrate_lines(
+            setting.model, np.vstack([rows.observation[::2], rows.outcome[1::2]]), bias_std, line_std
+        )
+        doubt = type(self)(setting, line_scale)._measured_doubt(measured)
+        return type(self)(
+            setting, line_scale, min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
+        )
+
+    def _measured_doubt(self, measured: Transitions) -> float:
+        """The worst error in the predicted voltage change, as a share of the move, over the larger moves."""
+        feeder = self.setting.feeder
+        p_mw, q_mvar, before_pu = np.split(measured.observation.astype(float), 3, axis=1)
+        moved_mvar = feeder.at_buses(measured.action - measured.previous_action)
+        predicted_pu = (
+            self.model.solve(-p_mw, -q_mvar - moved_mvar).vm_pu - self.model.solve(-p_mw, -q_mvar).vm_pu
+        )
+        error_pu = np.abs(measured.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
+        size_pu = np.abs(predicted_pu).max(axis=1)
+        large = size_pu > max(np.nanquantile(size_pu, 0.75), 1e-6)
+        return float((error_pu[large] / size_pu[large]).max()) if large.any() else np.inf
+
+    def rehearse(self, parts: ControllerParts, keep_next: bool, seed: int) -> tuple[Replay, VoltageModel]:
+        """Stage one's days simulated on the twin, and the safety layer's model for it.
+
+        Measured days alone cover few seasons and, with narrow exploration, few actions.
+        """
+        setting, feeder = self.setting, self.setting.feeder
+        days, family, params = setting.history.days("pretrain"), setting.family, _REHEARSAL
+        if self.line_scale is None:
+            params = params.model_copy(update={"passes": 1})
+        else:
+            narrow = UncertaintyParams(
+                min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt
+            )
+            family = ModelFamily(self.model, family.n_lines, narrow)
+        replay = Replay(days.size * params.passes, parts.features.size, feeder.n_devices, keep_next)
+        kept, rng = [], np.random.default_rng(seed)
+        for episode in simulate_days(feeder, family, setting.demand, days, params, seed):
+            replay.add(episode, feeder, parts.features)
+            kept.append(
+                episode.select(episode.valid & (rng.random(len(episode)) < 1000 / len(replay.actions)))
+            )
+        if self.line_scale is None:
+            return replay, parts.voltage_model
+        rows = Transitions.join(kept)
+        margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
+        return replay, VoltageModel.fit(feeder, self.model, rows.observation, rows.previous_action, margin)
+
+    def replay_score(self, parts: ControllerParts, measured: Transitions) -> MeasuredScore:
+        """How a controller would have done on measured steps: the twin answers, plus its measured error."""
+        feeder = self.setting.feeder
+        p_mw, q_mvar, _ = np.split(measured.outcome.astype(float), 3, axis=1)
+        error = measured.outcome - np.hstack(self.model.solve(-p_mw, -q_mvar))
+        demand = RecordedDemand(-p_mw, feeder.at_buses(measured.action) - q_mvar)
+        plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
+        steps = ControlLoop(feeder, plant).run(LearnedController(feeder, parts), np.arange(len(measured)))
+        return MeasuredScore.of(steps, feeder, parts.features)
+
+
+class _Corrected:
+    """A plant whose readings are shifted by an error for each step."""
+
+    def __init__(self, plant: SimulatedPlant, error: Array) -> None:
+        self._plant, self._error, self._step = plant, error, 0
+
+    def measure(self, step: int) -> Measurement:
+        self._step = step
+        return self._shifted(self._plant.measure(step))
+
+    def apply(self, setpoint_mvar: Array) -> Measurement:
+        return self._shifted(self._plant.apply(setpoint_mvar))
+
+    def _shifted(self, exact: Measurement) -> Measurement:
+        return Measurement(exact.observation + self._error[self._step], exact.setpoint_mvar)
+
+
+def _spread_over(measured: Transitions, count: int) -> Transitions:
+    return measured.select(np.unique(np.linspace(0, len(measured) - 1, count).astype(int)))

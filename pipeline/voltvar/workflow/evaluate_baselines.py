@@ -1,0 +1,35 @@
+"""The classical methods on the test days. No training changes them."""
+
+from voltvar._files import sha256
+from voltvar._process import progress
+from voltvar.control.baselines import Droop, ModelOPF, NoControl
+from voltvar.control.loop import Controller
+from voltvar.evaluation.scoring import trace_controller, trace_optimum
+from voltvar.evaluation.steps_file import write_steps
+from voltvar.evaluation.truth import TrueGrid
+from voltvar.grid import Feeder
+from voltvar.runlog import RunLog
+from voltvar.study import Study
+from voltvar.workflow.inputs import load_setting
+
+
+def evaluate_baselines(study: Study, log: RunLog) -> None:
+    setting = load_setting(study)
+    grid = TrueGrid(Feeder.load(study.true), setting.demand, study.params.true_grid)
+    log.params(study.params.pick("feeder", "true_grid"))
+    log.came_from(sha256(study.true))
+    log.dataset(study.relative(study.history), sha256(study.history))
+    feeder, model, days = setting.feeder, setting.model, setting.history.days("test")
+    controllers: dict[str, Controller | None] = {
+        "none": NoControl(feeder),
+        "optimum": None,
+        "opf_approximate": ModelOPF(feeder, model, feedback=False),
+        "opf_feedback": ModelOPF(feeder, model, feedback=True),
+        "droop": Droop(feeder, model),
+    }
+    traces = {
+        method: trace_controller(grid, controller, days) if controller else trace_optimum(grid, days)
+        for method, controller in progress(controllers.items(), "evaluate_baselines")
+    }
+    write_steps(study.baselines, traces, setting, seed=None)
+    log.produced(sha256(study.baselines))

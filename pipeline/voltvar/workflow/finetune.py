@@ -1,0 +1,74 @@
+"""Stage two, and the choice of the champion."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from voltvar._files import sha256, write_bytes, write_json, write_text
+from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.loop import ControlLoop
+from voltvar.evaluation.truth import TrueGrid
+from voltvar.grid import Feeder
+from voltvar.runlog import RunLog
+from voltvar.simulation.transitions import write_transitions
+from voltvar.study import Study
+from voltvar.training.measured import MeasuredScore
+from voltvar.training.online import OnlineRun
+from voltvar.training.recording import to_transitions
+from voltvar.training.resume import fingerprint
+from voltvar.workflow.inputs import load_setting
+
+
+def finetune(study: Study, log: RunLog, learner: str) -> None:
+    params, setting, files = study.params, load_setting(study), study.learner(learner)
+    feeder, new_plant = (
+        setting.feeder,
+        TrueGrid(Feeder.load(study.true), setting.demand, params.true_grid).plant,
+    )
+    # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
+    promoted = ControllerParts.load(files.promoted, feeder)
+    used = params.pick("feeder", "seed", "device", "true_grid", "uncertainty", learner, "safety", "finetune")
+    log.params(used | {"learner": learner})
+    hashes = [sha256(path) for path in (files.promoted, study.approximate, study.true, study.history)]
+    log.came_from(hashes[0])
+    run = OnlineRun(setting, learner, new_plant(1), files, fingerprint(used | {"files": hashes}))
+    log.dataset(study.relative(study.transitions), run.description.dataset_sha256)
+    run.run(log)
+
+    def validate(name: str, parts: ControllerParts, stream: int) -> MeasuredScore:
+        loop = ControlLoop(feeder, new_plant(stream))
+        steps = loop.run(LearnedController(feeder, parts), setting.history.days("validation"))
+        measured = to_transitions(steps, None, feeder, parts.features)
+        write_transitions(
+            files.online / "validation" / f"{name}.parquet", [measured], feeder, setting.history
+        )
+        return MeasuredScore.of(steps, feeder, parts.features)
+
+    before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)
+    reason = after.worse_than(before, params.learner(learner).tolerance_pu)
+    run.agent.save(files.finetuned, replace(run.description, validation=vars(after)))
+    write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
+
+    curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
+    counts = {name: int(curves[name].sum()) for name in ("rollbacks", "fallback_steps", "failed_steps")}
+    verdict = (
+        f"The promoted checkpoint stays champion: on the validation days the fine-tuned one had {reason}"
+        if reason
+        else "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one"
+    ).removesuffix(".") + "."
+    champion = "promoted" if reason else "finetuned"
+    summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
+    summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}
+    write_text(files.finetune_curves, curves.to_csv(index=False))
+    write_json(files.finetune_summary, summary)
+    files.finetune_resume.unlink()
+
+    log.metrics({f"validation_{name}": value for name, value in vars(after).items()})
+    log.metrics({f"promoted_validation_{name}": value for name, value in vars(before).items()})
+    log.tags({"champion": champion})
+    log.artifact("finetune.json", files.finetune_summary.read_bytes())
+    log.produced(sha256(files.finetuned))
+    if any(counts.values()):
+        print(", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items()), end="; ")
+        print(f"see {study.relative(files.finetune_summary)}.")
+    print(verdict)

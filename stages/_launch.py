@@ -1,0 +1,37 @@
+"""Imported first by every stage, to run it with this study's own Python and code."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from voltvar.study import Study
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# An unactivated `.venv/bin/dvc` starts stages with whatever `python` is on the PATH.
+if find_spec("voltvar") is None:
+    python = ROOT / ".venv" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
+    if python.exists() and Path(sys.prefix).resolve() != (ROOT / ".venv").resolve():
+        sys.exit(subprocess.call([python, *sys.argv]))
+    sys.exit(
+        f"voltvar: it is not installed for {sys.executable}. Activate its environment, or use `make run`."
+    )
+
+# In a copy of the checkout, run the code that DVC hashes and not the original's.
+sys.path.insert(0, str(ROOT / "pipeline"))
+
+
+@contextmanager
+def launch() -> Iterator["Study"]:
+    """The study, with its parameters checked. Import the libraries inside the block: they start quiet there."""
+    from voltvar._process import prepare_process, reported_errors
+    from voltvar.study import Study
+
+    prepare_process()
+    with reported_errors():
+        yield Study.open(ROOT)
