@@ -35,7 +35,7 @@ stages:
 
   build_dataset:
     cmd: python stages/build_dataset.py
-    params: [uncertainty, dataset]
+    params: [uncertainty.min_bias, uncertainty.max_bias, uncertainty.spread, dataset]
     deps:
       - datasets/${feeder}/approximate.json
       - datasets/${feeder}/history.parquet
@@ -166,6 +166,7 @@ stages:
         - pipeline/voltvar/training/twin.py
         - pipeline/voltvar/workflow/finetune.py
         - pipeline/voltvar/workflow/inputs.py
+        - pipeline/voltvar/workflow/true_grid.py
       outs:
         - models/${feeder}/${item}/finetuned.safetensors
         - models/${feeder}/${item}/champion.safetensors
@@ -210,6 +211,7 @@ stages:
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/evaluate_baselines.py
       - pipeline/voltvar/workflow/inputs.py
+      - pipeline/voltvar/workflow/true_grid.py
     outs:
       - reports/baselines.parquet
 
@@ -253,6 +255,7 @@ stages:
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/evaluate.py
       - pipeline/voltvar/workflow/inputs.py
+      - pipeline/voltvar/workflow/true_grid.py
     outs:
       - reports/steps.parquet
       - reports/results.csv

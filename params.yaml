@@ -24,10 +24,12 @@ true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + s
   solver: auto # or pandapower, which is far slower
   meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0}
 
-uncertainty: # how wrong you believe that the model may be
+uncertainty: # how wrong you believe that the model and the meters may be
   min_bias: 0.7
   max_bias: 1.5
   spread: 0.25
+  voltage_noise: 0.002 # of the meters, relative
+  power_noise: 0.01
 
 dataset:
   seed: 0

@@ -53,9 +53,7 @@ def derive_feeders(wheel: ZipFile) -> None:
 def derive_profiles(wheel: ZipFile) -> None:
     loads = pd.read_csv(wheel.open(f"{SIMBENCH_FOLDER}/LoadProfile.csv"), sep=";")
     renewables = pd.read_csv(wheel.open(f"{SIMBENCH_FOLDER}/RESProfile.csv"), sep=";")
-    columns = {
-        name: loads[f"{name}_pload"] / loads[f"{name}_pload"].quantile(0.999) for name in LOAD_PROFILES
-    }
+    columns = {name: loads[f"{name}_pload"] / loads[f"{name}_pload"].quantile(0.999) for name in LOAD_PROFILES}
     columns |= {f"PV{k}": renewables[f"PV{k}"] / renewables[f"PV{k}"].max() for k in range(1, 9)}
     profiles = pd.DataFrame(columns).astype("float32")
     # The source's clock has daylight saving. Standard time gives every day 96 steps.

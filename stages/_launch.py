@@ -18,9 +18,7 @@ if find_spec("voltvar") is None:
     python = ROOT / ".venv" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     if python.exists() and Path(sys.prefix).resolve() != (ROOT / ".venv").resolve():
         sys.exit(subprocess.call([python, *sys.argv]))
-    sys.exit(
-        f"voltvar: it is not installed for {sys.executable}. Activate its environment, or use `make run`."
-    )
+    sys.exit(f"voltvar: it is not installed for {sys.executable}. Activate its environment, or use `make run`.")
 
 # In a copy of the checkout, run the code that DVC hashes and not the original's.
 sys.path.insert(0, str(ROOT / "pipeline"))

@@ -5,10 +5,13 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from voltvar.errors import InputError
+
+_RESTORE = "Restore it with `dvc checkout --force`, or delete it and run `dvc repro`."
 
 
 @contextmanager
@@ -46,8 +49,17 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+@cache
+def code_sha256() -> str:
+    """A hash of the package's code and data, whatever its line endings."""
+    digest, package = hashlib.sha256(), Path(__file__).parent
+    for path in sorted([*package.rglob("*.py"), *package.glob("*/data/*")], key=Path.as_posix):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str, remedy: str = _RESTORE) -> Iterator[None]:
     """Turn whatever a parser raises on a stored file into one message that names the file."""
     if not path.exists():
         raise InputError(f"{path}: this {kind} is missing. Run `dvc repro` to make it.")
@@ -57,10 +69,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
-        raise InputError(
-            f"{path}: this {kind} is damaged or is no voltvar {kind} ({reason}). "
-            "Restore it with `dvc checkout --force`, or delete it and run `dvc repro`."
-        ) from error
+        raise InputError(f"{path}: this {kind} is damaged or is no voltvar {kind} ({reason}). {remedy}") from error
 
 
 def check_format(path: Path, header: dict[str, Any], kind: str, newest: int) -> None:

@@ -33,9 +33,7 @@ def read_tensors(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
 
 def under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
     """The arrays named `prefix.name`, by `name`."""
-    return {
-        key.removeprefix(f"{prefix}."): array for key, array in arrays.items() if key.startswith(f"{prefix}.")
-    }
+    return {key.removeprefix(f"{prefix}."): array for key, array in arrays.items() if key.startswith(f"{prefix}.")}
 
 
 def prefixed(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:

@@ -38,9 +38,7 @@ class Description:
         ]
 
 
-def write_checkpoint(
-    path: Path, description: Description, state: dict[str, Any], arrays: dict[str, Array]
-) -> None:
+def write_checkpoint(path: Path, description: Description, state: dict[str, Any], arrays: dict[str, Array]) -> None:
     header = {
         "format": _FORMAT,
         "format_version": _VERSION,

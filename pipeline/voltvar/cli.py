@@ -1,9 +1,10 @@
 """The `voltvar` command. Each subcommand imports its libraries itself, so that help comes at once."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from voltvar import __version__
 from voltvar._process import prepare_process, reported_errors
@@ -46,7 +47,42 @@ def _parser() -> argparse.ArgumentParser:
     promote.set_defaults(run=_promote)
 
     command("results", "print the scores of the last run").set_defaults(run=_results)
+    command("stress", "score the champion on grids that it was not trained for").set_defaults(run=_stress)
+
+    sweep = command("sweep", "run feeders x methods x seeds x parameter values in parallel, on Ray")
+    sweep.epilog = "What is not given comes from params.yaml. The same command resumes a sweep that was stopped."
+    listed: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    sweep.add_argument("--feeders", metavar="FEEDER", **listed)
+    sweep.add_argument("--methods", metavar="METHOD", help="default: all that `dvc repro` scores", **listed)
+    sweep.add_argument("--seeds", metavar="SEED", type=int, **listed)
+    sweep.add_argument("--set", metavar="KEY=V1,V2", action="append", default=[], help="the values of a parameter")
+    sweep.add_argument("--name", type=_folder_name, default="default", help="of its folder in reports/sweeps/")
+    place = sweep.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=_count, help="of the local Ray (default: one a core)")
+    place.add_argument("--address", metavar="HOST:PORT", help="join this Ray cluster")
+    sweep.set_defaults(run=_sweep)
     return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 1 or more")
+    return int(text)
+
+
+def _folder_name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,99}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is no folder name: use letters, digits, spaces, . - and _")
+    return text
+
+
+def _sweep(study: "Study", options: argparse.Namespace) -> None:
+    from voltvar.sweep.plan import parse_settings, plan_jobs
+
+    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, parse_settings(options.set))
+    from voltvar.sweep.driver import run_sweep
+
+    run_sweep(study, jobs, study.reports / "sweeps" / options.name, options.address, options.workers)
 
 
 def _ui(study: "Study", options: argparse.Namespace) -> None:
@@ -71,11 +107,18 @@ def _promote(study: "Study", options: argparse.Namespace) -> None:
             promotion.choose(study, registry, options.version)
             print(f"{registry.name} version {options.version} is promoted. `dvc repro` fine-tunes it.")
         elif len(cells := promotion.listing(registry)) > 1:
-            print(
-                f"{registry.name}: scores on the validation days, on the family of models\n{aligned(cells)}"
-            )
+            print(f"{registry.name}: scores on the validation days, on the family of models\n{aligned(cells)}")
         else:
             print(f"{registry.name} has no pretrained checkpoint yet. `dvc repro` makes one.")
+
+
+def _stress(study: "Study", options: argparse.Namespace) -> None:
+    from voltvar.tracking.runs import start_run
+    from voltvar.tracking.store import open_store
+    from voltvar.workflow.stress import stress
+
+    with open_store(study.root) as store, start_run(store, "stress") as log:
+        stress(study, log)
 
 
 def _results(study: "Study", options: argparse.Namespace) -> None:

@@ -21,9 +21,7 @@ class Section(BaseModel):
     def _require_order(self, smaller: str, larger: str, *, strictly: bool) -> Self:
         low, high = getattr(self, smaller), getattr(self, larger)
         if low > high or (strictly and low == high):
-            raise ValueError(
-                f"{smaller} ({low}) must be {'below' if strictly else 'at most'} {larger} ({high})"
-            )
+            raise ValueError(f"{smaller} ({low}) must be {'below' if strictly else 'at most'} {larger} ({high})")
         return self
 
 
@@ -78,6 +76,8 @@ class UncertaintyParams(Section):
     min_bias: Positive = 0.7
     max_bias: Positive = 1.5
     spread: Share = 0.25
+    voltage_noise: Share = 0.002
+    power_noise: Share = 0.01
 
     @model_validator(mode="after")
     def _check(self) -> Self:

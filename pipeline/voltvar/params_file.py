@@ -17,9 +17,7 @@ _MAX_BYTES = 1_000_000
 
 def load_params(path: Path) -> Params:
     if path.stat().st_size > _MAX_BYTES:
-        raise InputError(
-            f"{path} is larger than 1 MB, which is more than any parameters need. Is it the right file?"
-        )
+        raise InputError(f"{path} is larger than 1 MB, which is more than any parameters need. Is it the right file?")
     return check_params(parse_yaml(_decode(path), str(path)), str(path))
 
 
@@ -52,9 +50,7 @@ def _decode(path: Path) -> str:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
-        found = (
-            "is UTF-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "is not UTF-8"
-        )
+        found = "is UTF-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "is not UTF-8"
         raise InputError(
             f"{path}, line {line}: the file {found}, and DVC reads UTF-8 only. Save it as UTF-8."
         ) from error

@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 
 from voltvar._types import Array
+from voltvar.config import UncertaintyParams
 
-# Whitening stops at this variance, in units of one reading's own. It keeps a direction that hardly
-# varies in the data from magnifying measurement noise.
-_VARIANCE_FLOOR = 1e-2
+_BEST_POWER_METER, _BEST_VOLTAGE_METER = 1e-3, 2e-4  # relative noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,31 +24,37 @@ class Features:
     projection: Array  # readings × components
     views: Array  # agents × readings, as positions in the observation
     view_projection: Array  # agents × readings × components
+    noise: Array  # for each feature, the standard deviation that the meters' noise gives it
 
     @classmethod
-    def fit(cls, observations: Array, components: int, views: Array | None = None) -> Self:
-        """Fit to a sample of observations."""
+    def fit(cls, observations: Array, components: int, stated: UncertaintyParams, views: Array | None = None) -> Self:
+        """Fit to a sample of observations.
+
+        Readings are counted in units of their meters' noise. That ranks the components by how well they
+        can be measured, and leaves their noises independent.
+        """
         from sklearn.utils.extmath import randomized_svd  # slow to import, and not needed to decide
 
         mean = observations.mean(axis=0, dtype=float)
-        spread = observations.std(axis=0, dtype=float).reshape(3, -1)
-        # A reading that is about constant, such as the substation's voltage, is not blown up.
-        scale = 1 / np.maximum(spread, 0.1 * spread.mean(axis=1, keepdims=True) + 1e-12).ravel()
+        size = np.hypot(mean, observations.std(axis=0, dtype=float)).reshape(3, -1)
+        size = np.maximum(size, 0.1 * size.mean(axis=1, keepdims=True) + 1e-12)  # a bus without load reads zero
+        power, voltage = max(stated.power_noise, _BEST_POWER_METER), max(stated.voltage_noise, _BEST_VOLTAGE_METER)
+        scale = 1 / (size * [[power], [power], [voltage]]).ravel()
         standard = (observations - mean.astype(np.float32)) * scale.astype(np.float32)
 
-        def whitening(columns: Array | slice, size: int) -> Array:
-            _, singular, directions = randomized_svd(standard[:, columns], size, random_state=0)
-            return (
-                scale[columns, None] * directions.T / np.sqrt(singular**2 / len(standard) + _VARIANCE_FLOOR)
-            )
+        def whitening(columns: Array | slice, count: int) -> tuple[Array, Array]:
+            _, singular, directions = randomized_svd(standard[:, columns], count, random_state=0)
+            noise = 1 / np.sqrt(singular**2 / len(standard) + 1)
+            return scale[columns, None] * directions.T * noise, noise
 
         views = np.zeros((0, 0), np.int64) if views is None else views
-        view_projection = np.zeros((*views.shape, views.shape[1]))
+        view_projection, view_noise = np.zeros((*views.shape, views.shape[1])), np.zeros(views.shape)
         for agent, view in enumerate(views):
-            size = len(np.unique(view))  # the rest is padding
-            view_projection[agent, :size, :size] = whitening(view[:size], size)
-        projection = whitening(slice(None), min(components, *standard.shape))
-        return cls(mean, *_plausible_range(observations), projection, views, view_projection)
+            own = len(np.unique(view))  # the rest is padding
+            view_projection[agent, :own, :own], view_noise[agent, :own] = whitening(view[:own], own)
+        projection, noise = whitening(slice(None), min(components, *standard.shape))
+        lowest, highest = _plausible_range(observations)
+        return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise))
 
     @property
     def size(self) -> int:
@@ -68,9 +73,7 @@ class Features:
     def transform(self, observations: Array) -> Array:
         centred = observations - self.mean
         own = np.matmul(centred[:, self.views].swapaxes(0, 1), self.view_projection).swapaxes(0, 1)
-        return np.hstack(
-            [centred @ self.projection, own.reshape(len(centred), self.views.size)], dtype=np.float32
-        )
+        return np.hstack([centred @ self.projection, own.reshape(len(centred), self.views.size)], dtype=np.float32)
 
 
 def _plausible_range(observations: Array) -> tuple[Array, Array]:

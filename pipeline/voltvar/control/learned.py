@@ -57,9 +57,7 @@ class LearnedController:
     `correction_mvar` and `fell_back` say what happened. With `rng`, the policy is sampled.
     """
 
-    def __init__(
-        self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None
-    ) -> None:
+    def __init__(self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None) -> None:
         self._feeder, self._rng = feeder, rng
         self._policy = Policy(feeder, parts.features, parts.actor)
         self._layer = parts.layer(feeder) if parts.safety.enabled else None
@@ -81,9 +79,7 @@ class LearnedController:
             proposal_mvar = np.where(np.isnan(proposal_mvar), self._feeder.clip(previous_mvar), proposal_mvar)
         self._proposal_mvar = self._setpoint_mvar = proposal_mvar
         if self._layer is not None:
-            self._setpoint_mvar = self._layer.correct(
-                proposal_mvar, observation[self._first_voltage :], previous_mvar
-            )
+            self._setpoint_mvar = self._layer.correct(proposal_mvar, observation[self._first_voltage :], previous_mvar)
         return self._setpoint_mvar
 
 

@@ -50,9 +50,7 @@ def _add_product(outputs: Array, inputs: Array, weights: Array, start: int) -> i
     for i in range(0, whole, 4):  # four rows a pass, to store each sum a quarter as often
         a, b, c, d = inputs[i], inputs[i + 1], inputs[i + 2], inputs[i + 3]
         for j in range(len(outputs)):
-            outputs[j] += (
-                a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
-            )
+            outputs[j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
     for i in range(whole, len(inputs)):
         for j in range(len(outputs)):
             outputs[j] += inputs[i] * matrix[i, j]

@@ -29,9 +29,7 @@ class VoltageModel:
     move_margin: Array  # a scalar: the share by which S may be wrong
 
     @classmethod
-    def fit(
-        cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float
-    ) -> Self:
+    def fit(cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float) -> Self:
         """Regress the model's sensitivities on the state, at a sample of operating points."""
         rows = slice(None, None, max(1, len(observations) // _FIT_POINTS))
         observations, setpoints = observations[rows], setpoints[rows]
@@ -121,9 +119,7 @@ def _secant(
 
 
 @compiled
-def _holds(
-    vm_pu: Array, previous: Array, setpoint: Array, slope: Array, share: float, vm_limits: Array
-) -> bool:
+def _holds(vm_pu: Array, previous: Array, setpoint: Array, slope: Array, share: float, vm_limits: Array) -> bool:
     """Whether the limits hold even if each sensitivity is wrong by `share`."""
     lowest, highest = vm_pu.copy(), vm_pu.copy()
     for device in range(len(previous)):

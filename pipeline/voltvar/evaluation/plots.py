@@ -1,6 +1,7 @@
 """The report's figures."""
 
 import io
+from typing import Any
 
 import pandas as pd
 from matplotlib import rc_context
@@ -29,7 +30,7 @@ def loss_against_violation(results: pd.DataFrame, title: str) -> Figure:
     axes = figure.subplots()
     for row in results.itertuples():
         marker = next((shape for end, shape in _VARIANT_MARKERS.items() if row.method.endswith(end)), "o")
-        style = {
+        style: dict[str, Any] = {
             "color": colour(row.method),
             "markerfacecolor": "none" if marker != "o" else None,
             "markersize": 8,

@@ -74,9 +74,7 @@ class Trace:
         }
 
 
-def trace_controller(
-    grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None
-) -> Trace:
+def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None) -> Trace:
     """Run the days in closed loop, one after the other."""
     loop = ControlLoop(grid.feeder, plant or grid.plant())
     setpoints, failed, corrections, times = [], [], [], []
@@ -84,12 +82,10 @@ def trace_controller(
         step = loop.step(controller, number)
         setpoints.append(step.after.setpoint_mvar)
         failed.append(step.error is not None)
-        corrections.append(controller.correction_mvar if isinstance(controller, LearnedController) else [0.0])
+        corrections.append(controller.correction_mvar if isinstance(controller, LearnedController) else np.zeros(1))
         times.append(step.decision_us)
     correction_mvar = np.linalg.norm(corrections, axis=1)
-    return Trace.of(
-        grid, days.ravel(), np.array(setpoints), np.array(failed), correction_mvar, float(np.median(times))
-    )
+    return Trace.of(grid, days.ravel(), np.array(setpoints), np.array(failed), correction_mvar, float(np.median(times)))
 
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:

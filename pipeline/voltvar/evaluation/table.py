@@ -32,7 +32,7 @@ def result_cells(study: Study) -> list[list[str]]:
 
 def verdicts(study: Study) -> dict[str, str]:
     """For each learner, which checkpoint is champion and why."""
-    found = {}
+    found: dict[str, str] = {}
     for learner in study.params.learners:
         with reading(path := study.learner(learner).finetune_summary, "summary"):
             found[learner] = json.loads(path.read_text(encoding="utf-8"))["verdict"]

@@ -56,9 +56,7 @@ class BatchedFlow:
     def from_net(cls, net: Net) -> Self:
         idle = with_one_load_a_bus(net)
         if not run_pandapower(idle):
-            raise PowerFlowError(
-                f"The power flow of {net.name!r} diverges without any load. Check its impedances."
-            )
+            raise PowerFlowError(f"The power flow of {net.name!r} diverges without any load. Check its impedances.")
         internal = idle._ppc["internal"]
         bus_node = idle._pd2ppc_lookups["bus"][idle.bus.index]
         bus_node = np.where(idle.res_bus.vm_pu.loc[idle.bus.index].notna(), bus_node, -1)
@@ -80,9 +78,7 @@ class BatchedFlow:
         p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
         n_buses = len(self.bus_node)
         if p_mw.shape != q_mvar.shape or p_mw.shape[-1] != n_buses:
-            raise ValueError(
-                f"Expected {n_buses} values a scenario, got shapes {p_mw.shape} and {q_mvar.shape}."
-            )
+            raise ValueError(f"Expected {n_buses} values a scenario, got shapes {p_mw.shape} and {q_mvar.shape}.")
         results = np.empty((3, *p_mw.shape))
         kernels.solve(
             p_mw.reshape(-1, n_buses),
@@ -95,9 +91,7 @@ class BatchedFlow:
     def linearise(self, p_mw: Array, q_mvar: Array, buses: Array) -> Linearisation:
         p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
         if not p_mw.shape == q_mvar.shape == self.bus_node.shape:
-            raise ValueError(
-                f"Expected {len(self.bus_node)} values, got shapes {p_mw.shape} and {q_mvar.shape}."
-            )
+            raise ValueError(f"Expected {len(self.bus_node)} values, got shapes {p_mw.shape} and {q_mvar.shape}.")
         return Linearisation(*kernels.linearise(p_mw, q_mvar, self.bus_node[buses], *self._system))
 
     def with_line_scale(self, line_scale: Array) -> Self:
@@ -205,6 +199,6 @@ class BatchedFlow:
             no_load_pu=no_load_pu,
             inverse_pivot=inverse_pivot,
             section=np.cumsum([0] + [len(section[2]) for section in sections]),
-            index=np.stack([rows, columns], axis=1).astype(np.uint32),
+            place=np.stack([rows, columns], axis=1).astype(np.uint32),
             value=values,
         )

@@ -19,7 +19,7 @@ _LOWER, _UPPER, _SLACK, _LOSS = range(4)
 
 
 class System(NamedTuple):
-    """A factorised net. Entries `section[k]` up to `section[k + 1]` of `index` and `value` hold:
+    """A factorised net. Entries `section[k]` up to `section[k + 1]` of `place` and `value` hold:
 
     0. the unit lower factor of Y, in the order of elimination;
     1. the unit upper factor, in the order of back substitution;
@@ -31,14 +31,14 @@ class System(NamedTuple):
     no_load_pu: Array
     inverse_pivot: Array  # zero at a slack
     section: Array
-    index: Array
+    place: Array
     value: Array
 
 
 @compiled
-def _eliminate(x: Array, first: int, last: int, index: Array, value: Array) -> None:
+def _eliminate(x: Array, first: int, last: int, place: Array, value: Array) -> None:
     for entry in range(first, last):
-        row, column, real, imag = index[entry, 0], index[entry, 1], value[entry].real, value[entry].imag
+        row, column, real, imag = place[entry, 0], place[entry, 1], value[entry].real, value[entry].imag
         for lane in range(x.shape[2]):
             a, b = x[0, column, lane], x[1, column, lane]
             x[0, row, lane] -= real * a - imag * b
@@ -46,16 +46,16 @@ def _eliminate(x: Array, first: int, last: int, index: Array, value: Array) -> N
 
 
 @compiled
-def _substitute(x: Array, inverse_pivot: Array, section: Array, index: Array, value: Array) -> None:
+def _substitute(x: Array, inverse_pivot: Array, section: Array, place: Array, value: Array) -> None:
     """x ← Y⁻¹ x: from injected currents to the voltages that they add."""
-    _eliminate(x, section[_LOWER], section[_LOWER + 1], index, value)
+    _eliminate(x, section[_LOWER], section[_LOWER + 1], place, value)
     for node in range(x.shape[1]):
         real, imag = inverse_pivot[node].real, inverse_pivot[node].imag
         for lane in range(x.shape[2]):
             a, b = x[0, node, lane], x[1, node, lane]
             x[0, node, lane] = real * a - imag * b
             x[1, node, lane] = real * b + imag * a
-    _eliminate(x, section[_UPPER], section[_UPPER + 1], index, value)
+    _eliminate(x, section[_UPPER], section[_UPPER + 1], place, value)
 
 
 @compiled
@@ -71,7 +71,7 @@ def injections(p_mw: Array, q_mvar: Array, bus_node: Array, n_nodes: int) -> Arr
 
 @compiled
 def voltages(
-    power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, index: Array, value: Array
+    power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
 ) -> Array:
     """The node voltages for the injected `power`, and NaN in a lane that does not converge."""
     _, n_nodes, lanes = power.shape
@@ -87,7 +87,7 @@ def voltages(
                 inverse_square = 1.0 / (a * a + b * b)
                 x[0, node, lane] = (p * a + q * b) * inverse_square
                 x[1, node, lane] = (p * b - q * a) * inverse_square
-        _substitute(x, inverse_pivot, section, index, value)
+        _substitute(x, inverse_pivot, section, place, value)
         change.fill(0.0)
         for node in range(n_nodes):
             real, imag = no_load_pu[node].real, no_load_pu[node].imag
@@ -116,20 +116,18 @@ def solve(
     no_load_pu: Array,
     inverse_pivot: Array,
     section: Array,
-    index: Array,
+    place: Array,
     value: Array,
 ) -> None:
     """Fill `results` with the injected P and Q and the voltage, each scenarios × buses."""
     for first in range(0, len(p_mw), _LANES):
         last = min(first + _LANES, len(p_mw))
         power = injections(p_mw[first:last], q_mvar[first:last], bus_node, len(no_load_pu))
-        voltage = voltages(power, no_load_pu, inverse_pivot, section, index, value)
+        voltage = voltages(power, no_load_pu, inverse_pivot, section, place, value)
         for lane, row in enumerate(range(first, last)):
             for bus, node in enumerate(bus_node):
                 if node < 0:  # zero, or NaN like the rest of a failed scenario
-                    results[0, row, bus] = results[1, row, bus] = results[2, row, bus] = (
-                        0 * voltage[0, 0, lane]
-                    )
+                    results[0, row, bus] = results[1, row, bus] = results[2, row, bus] = 0 * voltage[0, 0, lane]
                     continue
                 results[2, row, bus] = np.sqrt(voltage[0, node, lane] ** 2 + voltage[1, node, lane] ** 2)
                 failed = 0 * results[2, row, bus]  # zero, or NaN
@@ -138,7 +136,7 @@ def solve(
                     failed - q_mvar[row, bus],
                 )
             for entry in range(section[_SLACK], section[_SLACK + 1]):
-                bus, other = index[entry, 0], index[entry, 1]
+                bus, other = place[entry, 0], place[entry, 1]
                 node = bus_node[bus]
                 current = value[entry] * complex(voltage[0, other, lane], voltage[1, other, lane])
                 supplied = complex(voltage[0, node, lane], voltage[1, node, lane]) * current.conjugate()
@@ -155,7 +153,7 @@ def _voltage_derivatives(
     nodes: Array,
     inverse_pivot: Array,
     section: Array,
-    index: Array,
+    place: Array,
     value: Array,
 ) -> Array:
     """dV / dQ for an injection at each of `nodes`, from dV = Y⁻¹ conj(dS / V − S dV / V²)."""
@@ -177,7 +175,7 @@ def _voltage_derivatives(
                 a, b = voltage[0, node, 0], voltage[1, node, 0]
                 x[0, node, lane] += b / (a * a + b * b)
                 x[1, node, lane] -= a / (a * a + b * b)
-        _substitute(x, inverse_pivot, section, index, value)
+        _substitute(x, inverse_pivot, section, place, value)
         change = size = 0.0
         new, old = x.reshape(-1), derivative.reshape(-1)
         for k in range(len(new)):
@@ -198,14 +196,14 @@ def linearise(
     no_load_pu: Array,
     inverse_pivot: Array,
     section: Array,
-    index: Array,
+    place: Array,
     value: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The fields of a `Linearisation`. The Hessian is Gauss-Newton's, 2 Re(dVᴴ G dV)."""
     n_nodes, lanes = len(no_load_pu), len(nodes)
     power = injections(p_mw.reshape(1, -1), q_mvar.reshape(1, -1), bus_node, n_nodes)
-    voltage = voltages(power, no_load_pu, inverse_pivot, section, index, value)
-    derivative = _voltage_derivatives(power, voltage, nodes, inverse_pivot, section, index, value)
+    voltage = voltages(power, no_load_pu, inverse_pivot, section, place, value)
+    derivative = _voltage_derivatives(power, voltage, nodes, inverse_pivot, section, place, value)
 
     vm_pu, sensitivity = np.zeros(len(bus_node)), np.zeros((len(bus_node), lanes))
     for bus, node in enumerate(bus_node):
@@ -213,13 +211,11 @@ def linearise(
             a, b = voltage[0, node, 0], voltage[1, node, 0]
             vm_pu[bus] = np.sqrt(a * a + b * b)
             for lane in range(lanes):
-                sensitivity[bus, lane] = (
-                    a * derivative[0, node, lane] + b * derivative[1, node, lane]
-                ) / vm_pu[bus]
+                sensitivity[bus, lane] = (a * derivative[0, node, lane] + b * derivative[1, node, lane]) / vm_pu[bus]
 
     weighted = np.zeros_like(derivative)  # G dV
     for entry in range(section[_LOSS], section[_LOSS + 1]):
-        row, column, real, imag = index[entry, 0], index[entry, 1], value[entry].real, value[entry].imag
+        row, column, real, imag = place[entry, 0], place[entry, 1], value[entry].real, value[entry].imag
         for lane in range(lanes):
             a, b = derivative[0, column, lane], derivative[1, column, lane]
             weighted[0, row, lane] += real * a - imag * b

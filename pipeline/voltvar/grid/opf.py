@@ -56,9 +56,7 @@ def optimal_setpoints(
     return solvable
 
 
-def optimal_schedule(
-    feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float
-) -> Array:
+def optimal_schedule(feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float) -> Array:
     """The OPF of each row of a demand, started from the row before. Full injection where none converges."""
     schedule, setpoint = np.empty((len(p_mw), feeder.n_devices)), None
     for row, (p, q) in enumerate(zip(p_mw, q_mvar, strict=True)):

@@ -113,9 +113,7 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
         for position in range(count + 1):
             row, rate = active[position], -sign * share[position]
             if rate != 0.0:
-                room = max(
-                    (ceiling[row] - multiplier[row]) / rate if rate > 0 else -multiplier[row] / rate, 0.0
-                )
+                room = max((ceiling[row] - multiplier[row]) / rate if rate > 0 else -multiplier[row] / rate, 0.0)
                 if room < step:
                     step, blocking, lands_on = room, position, _SATURATED if rate > 0 else _FREE
         if not step < np.inf:

@@ -35,16 +35,12 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
         self._steps = days[0, :0]
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._steps = self._days[(options or {}).get("day", self.np_random.integers(len(self._days)))]
         with suppress(PowerFlowError):  # the plant is still at the last episode's demand
             self._plant.apply(self.feeder.clip(np.zeros(self.feeder.n_devices)))
-        return self._plant.measure(self._steps[0]).observation.astype(np.float32), {
-            "step": int(self._steps[0])
-        }
+        return self._plant.measure(self._steps[0]).observation.astype(np.float32), {"step": int(self._steps[0])}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not len(self._steps):

@@ -32,9 +32,7 @@ class VoltVarParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         self._views = dict(zip(self.possible_agents, zone_views(env.feeder, zone_hops), strict=True))
         self.state_space = env.observation_space
-        self.observation_spaces = {
-            name: Box(-np.inf, np.inf, view.shape) for name, view in self._views.items()
-        }
+        self.observation_spaces = {name: Box(-np.inf, np.inf, view.shape) for name, view in self._views.items()}
         self.action_spaces = {name: Box(-1.0, 1.0, (1,)) for name in self.possible_agents}
         self._state = np.zeros(3 * env.feeder.n_buses, np.float32)
 
@@ -47,9 +45,7 @@ class VoltVarParallelEnv(ParallelEnv):
     def state(self) -> Array:
         return self._state.copy()
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Array], _Infos]:
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict[str, Array], _Infos]:
         self._state, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
         return self._observations(), {name: dict(info) for name in self.agents}
@@ -59,12 +55,8 @@ class VoltVarParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, Array], dict[str, float], dict[str, bool], dict[str, bool], _Infos]:
         names = self.possible_agents
         if missing := [name for name in names if name not in actions]:
-            raise InputError(
-                f"Every agent acts at every step, but there is no action for {', '.join(missing)}."
-            )
-        self._state, reward, terminated, truncated, info = self._env.step(
-            np.hstack([actions[name] for name in names])
-        )
+            raise InputError(f"Every agent acts at every step, but there is no action for {', '.join(missing)}.")
+        self._state, reward, terminated, truncated, info = self._env.step(np.hstack([actions[name] for name in names]))
         if terminated or truncated:
             self.agents = []
         return (

@@ -72,9 +72,7 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
         file, header = _parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
         names, first_row = [field.name for field in fields(Transitions)], 0
-        for batch in file.iter_batches(
-            _VALUES_PER_PIECE // (3 * feeder.n_buses), columns=names, use_threads=False
-        ):
+        for batch in file.iter_batches(_VALUES_PER_PIECE // (3 * feeder.n_buses), columns=names, use_threads=False):
             piece = Transitions(**{name: _parquet.to_numpy(batch.column(name)) for name in names})
             _check_finite(piece, first_row)
             first_row += len(piece)

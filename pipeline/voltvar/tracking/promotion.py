@@ -54,9 +54,7 @@ def promote(study: Study, store: Store, learner: str) -> None:
             log.tags({"voltvar.decision": decision})
     if registry.aliased("champion") is None and files.champion.exists():
         _restore_champion(registry, files)
-    note = (
-        "" if by == "gate" else " by your choice; `voltvar promote --auto` hands the choice back to the gate"
-    )
+    note = "" if by == "gate" else " by your choice; `voltvar promote --auto` hands the choice back to the gate"
     print(f"{registry.name} version {version.version} is promoted{note}.")
 
 
@@ -79,18 +77,14 @@ def choose(study: Study, registry: Registry, number: int) -> None:
 
 def listing(registry: Registry) -> list[list[str]]:
     """Headings, and a row for each pretrained version."""
-    aliases = {
-        alias: version.version for alias in ("promoted", "champion") if (version := registry.aliased(alias))
-    }
+    aliases = {alias: version.version for alias in ("promoted", "champion") if (version := registry.aliased(alias))}
     chosen_by = "you" if users_choice(registry) else "the gate"
     cells = [["version", "made", "seed", "gap, %", "violation, p.u.", "dataset", "aliases"]]
     for version in registry.versions():
         if (tags := version.tags).get("stage") == "pretrain":
             made = time.strftime("%Y-%m-%d %H:%M", time.localtime(version.creation_timestamp / 1000))
             held = ", ".join(alias for alias, number in aliases.items() if number == version.version)
-            scores = [
-                tags.get(name, "") for name in ("seed", "validation_gap_percent", "validation_violation_pu")
-            ]
+            scores = [tags.get(name, "") for name in ("seed", "validation_gap_percent", "validation_violation_pu")]
             held = held.replace("promoted", f"promoted by {chosen_by}")
             cells.append([str(version.version), made, *scores, tags.get("dataset_sha256", "")[:8], held])
     return cells
@@ -142,12 +136,8 @@ def _require_same_feeder(study: Study, registry: Registry, version: Version) -> 
 
 
 def _describe(log: MlflowLog, study: Study, version: Version, by: str) -> None:
-    log.params(
-        {"feeder": study.params.feeder, "version": version.version, "by": by, **study.params.pick("gate")}
-    )
-    log.metrics(
-        {name: float(value) for name, value in version.tags.items() if name.startswith("validation_")}
-    )
+    log.params({"feeder": study.params.feeder, "version": version.version, "by": by, **study.params.pick("gate")})
+    log.metrics({name: float(value) for name, value in version.tags.items() if name.startswith("validation_")})
     log.tags({"model": version.name})
     log.dataset(study.relative(study.transitions), version.tags["dataset_sha256"])
     log.link(version.run_id)

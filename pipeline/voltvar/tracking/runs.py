@@ -18,25 +18,30 @@ _FLUSH_SECONDS = 5.0
 
 
 @contextmanager
-def start_run(store: Store, name: str, parent_id: str | None = None) -> Iterator["MlflowLog"]:
-    """A run that ends with the block: as failed or killed if that ends with an error."""
+def start_run(store: Store, name: str, parent_id: str | None = None, again: str | None = None) -> Iterator["MlflowLog"]:
+    """A run that ends with the block: as failed or killed if that ends with an error.
+
+    It goes on in the run `again`, if the store has that.
+    """
     tags = {"mlflow.source.name": "voltvar", "voltvar.version": __version__, **_git_tags(store.root)}
     if parent_id:
         tags["mlflow.parentRunId"] = parent_id
-    run_id = store.client.create_run(store.experiment_id, run_name=name, tags=tags).info.run_id
-    log, status = MlflowLog(store, run_id, parent_id), "FAILED"
+    if again and find_runs(store, {"attributes.run_id": again}):
+        store.client.update_run(run_id := again, "RUNNING")
+    else:
+        run_id = store.client.create_run(store.experiment_id, run_name=name, tags=tags).info.run_id
+    log = MlflowLog(store, run_id, parent_id)
     try:
         yield log
-        status = "FINISHED"
     except KeyboardInterrupt:
-        status = "KILLED"
+        log.status = "KILLED"
         raise
     except Exception as error:
-        log.tags({"voltvar.error": str(error)[:2000]})
+        log.fail(str(error))
         raise
     finally:
         log.flush()
-        store.client.set_terminated(run_id, status)
+        store.client.set_terminated(run_id, log.status)
 
 
 @contextmanager
@@ -44,9 +49,7 @@ def start_stage_run(store: Store, name: str) -> Iterator["MlflowLog"]:
     """The run of a DVC stage. DVC runs a study's stage once at a time, so an open one was killed."""
     marker = store.root / "mlruns" / ".open-run"
     if marker.exists():
-        for run in find_runs(
-            store, {"attributes.run_id": marker.read_text(), "attributes.status": "RUNNING"}
-        ):
+        for run in find_runs(store, {"attributes.run_id": marker.read_text(), "attributes.status": "RUNNING"}):
             store.client.set_terminated(run.info.run_id, "KILLED")
     with start_run(store, name) as log:
         marker.write_text(log.run_id)
@@ -80,14 +83,13 @@ class MlflowLog:
 
     def __init__(self, store: Store, run_id: str, parent_id: str | None) -> None:
         self.store, self.run_id, self._parent_id = store, run_id, parent_id
+        self.status = "FINISHED"  # what it will end as
         self._waiting: list[Metric] = []
         self._flushed = time.monotonic()
         self._dataset: tuple[str, str] | None = None
 
     def params(self, values: Mapping[str, Any]) -> None:
-        self.store.client.log_batch(
-            self.run_id, params=[Param(k, str(v)) for k, v in _flatten(values).items()]
-        )
+        self.store.client.log_batch(self.run_id, params=[Param(k, str(v)) for k, v in _flatten(values).items()])
 
     def metrics(self, values: Mapping[str, float], step: int = 0) -> None:
         now_ms = int(time.time() * 1000)
@@ -121,11 +123,13 @@ class MlflowLog:
         if source := producer(self.store, sha256):
             self.link(source.info.run_id)
 
+    def fail(self, reason: str) -> None:
+        self.status = "FAILED"
+        self.tags({"voltvar.error": reason[:2000]})
+
     def link(self, run_id: str) -> None:
         address = f"#/experiments/{self.store.experiment_id}/runs/{run_id}"
-        self.tags(
-            {"source_run_id": run_id, "mlflow.note.content": f"Came from [run {run_id[:8]}]({address})."}
-        )
+        self.tags({"source_run_id": run_id, "mlflow.note.content": f"Came from [run {run_id[:8]}]({address})."})
 
     def method(self, name: str, params: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
         with start_run(self.store, name, self._parent_id) as log:
@@ -140,17 +144,13 @@ class MlflowLog:
 def _flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in values.items():
-        flat |= (
-            _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-        )
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
 
 
 def _git_tags(root: Path) -> dict[str, str]:
     def git(*arguments: str) -> str:
-        return subprocess.run(
-            ["git", *arguments], cwd=root, capture_output=True, text=True, check=True
-        ).stdout.strip()
+        return subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True, check=True).stdout.strip()
 
     try:
         changed = git("status", "--porcelain", "--untracked-files=no")

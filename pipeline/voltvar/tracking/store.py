@@ -43,9 +43,7 @@ def open_store(root: Path) -> Iterator[Store]:
     folder = root.resolve() / "mlruns"
     folder.mkdir(exist_ok=True)
     uri, artifacts = os.environ.get("MLFLOW_TRACKING_URI"), None
-    os.environ.setdefault(
-        "MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3"
-    )  # its default waits minutes for a dead server
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")  # its default waits minutes for a dead server
     try:
         with FileLock(folder / ".lock"):
             if not uri:
@@ -97,9 +95,7 @@ def _prepare_database(folder: Path) -> str:
 def _follow_move(database: Path) -> None:
     """MLflow stores absolute paths. Point them at this folder if the study was moved or copied."""
     with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        row = connection.execute(
-            "SELECT artifact_location FROM experiments WHERE name = ?", (EXPERIMENT,)
-        ).fetchone()
+        row = connection.execute("SELECT artifact_location FROM experiments WHERE name = ?", (EXPERIMENT,)).fetchone()
         if row is None or not row[0].startswith("file:"):
             return
         old, new = row[0].removesuffix("/artifacts"), database.parent.as_uri()

@@ -45,9 +45,7 @@ def serve(root: Path, port: int, open_browser: bool) -> None:
     for name in ("SIGTERM", "SIGHUP"):  # a closed terminal must not leave the server behind
         signal.signal(getattr(signal, name, signal.SIGTERM), signal.default_int_handler)
     with log.open("w") as output:
-        server = subprocess.Popen(
-            command, stdout=output, stderr=output, env=environment, start_new_session=True
-        )
+        server = subprocess.Popen(command, stdout=output, stderr=output, env=environment, start_new_session=True)
     try:
         while server.poll() is None and not _listening(port):
             time.sleep(0.2)

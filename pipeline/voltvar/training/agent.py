@@ -23,6 +23,8 @@ from voltvar.grid import Feeder
 
 _COST_UNIT_PU = 0.01
 _WARM_UP_UPDATES = 100
+# Half of the meters' stated noise gives most of the robustness, at a quarter of the cost on exact readings.
+_NOISE_SHARE = 0.5
 
 
 @dataclass(eq=False)
@@ -51,6 +53,7 @@ class Agent:
             convex_units=max(16, 2 * n_devices),
             shortcut=True,
             actor_views=features.actor_views(),
+            actor_input_noise=(_NOISE_SHARE * features.noise).tolist(),
             huber_delta=0.05,
             update_actor_interval=agent.update_actor_interval,
             # With 1 − γ, values keep the size of one step's reward and cost whatever the horizon.
@@ -87,9 +90,7 @@ class Agent:
     def parts(self) -> ControllerParts:
         """The controller as it stands. Its actor is a copy, which later updates leave alone."""
         body = self.algorithm.modules.actor.body
-        actor: dict[str, Array] = {
-            name: value.detach().cpu().numpy().copy() for name, value in body.named_parameters()
-        }
+        actor: dict[str, Array] = {name: value.detach().cpu().numpy().copy() for name, value in body.named_parameters()}
         return replace(self._parts, actor=actor)
 
     def change(self, **parts: Any) -> None:

@@ -23,9 +23,7 @@ class MeasuredScore:
     def of(cls, steps: Sequence[Step], feeder: Feeder, features: Features) -> Self:
         outcomes = np.array([step.after.observation for step in steps])
         p_mw, _, vm_pu = np.split(outcomes[features.plausible(outcomes).all(axis=1)], 3, axis=1)
-        means = (
-            (p_mw.sum(axis=1).mean(), feeder.violation_pu(vm_pu).mean()) if len(p_mw) else (np.nan, np.nan)
-        )
+        means = (p_mw.sum(axis=1).mean(), feeder.violation_pu(vm_pu).mean()) if len(p_mw) else (np.nan, np.nan)
         return cls(float(means[0]), float(means[1]), sum(step.error is not None for step in steps))
 
     def worse_than(self, other: Self, tolerance_pu: float, loss_share: float = 0.0) -> str | None:
@@ -41,10 +39,6 @@ class MeasuredScore:
             return f"{self.failed_steps} failed steps against {other.failed_steps}" if more else None
         if abs(self.violation_pu - other.violation_pu) > tolerance_pu:
             more = self.violation_pu > other.violation_pu
-            return (
-                f"a violation of {self.violation_pu:.2e} against {other.violation_pu:.2e} p.u."
-                if more
-                else None
-            )
+            return f"a violation of {self.violation_pu:.2e} against {other.violation_pu:.2e} p.u." if more else None
         more = self.loss_mw > other.loss_mw + loss_share * abs(other.loss_mw)
         return f"a loss of {self.loss_mw:.6f} against {other.loss_mw:.6f} MW" if more else None

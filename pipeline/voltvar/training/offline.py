@@ -46,9 +46,7 @@ def pretrain(
 
     def describe() -> Description:
         last = curves[-1] if curves else {}
-        scores = {
-            name.removeprefix("validation_"): last[name] for name in last if name.startswith("validation_")
-        }
+        scores = {name.removeprefix("validation_"): last[name] for name in last if name.startswith("validation_")}
         return Description("pretrain", learner, params.seed, feeder.identity(), dataset_sha256, None, scores)
 
     def save() -> None:
@@ -64,13 +62,9 @@ def pretrain(
         for update in progress(range(done, total), f"pretrain {learner}", total, done):
             if update % _UPDATES_PER_CHECKPOINT == 0:
                 rng = seeded(params.seed, _STAGE, update)
-            agent.update(
-                sample(rng, [(replay, params.agent.batch_size)]), params.pretrain.learning_rate, update, total
-            )
+            agent.update(sample(rng, [(replay, params.agent.batch_size)]), params.pretrain.learning_rate, update, total)
             if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:
-                scores = {
-                    f"validation_{name}": value for name, value in validation.score(agent.parts).items()
-                }
+                scores = {f"validation_{name}": value for name, value in validation.score(agent.parts).items()}
                 curves.append({"update": update + 1, **agent.take_metrics(), **scores})
                 save()
                 log.metrics(curves[-1], update + 1)
@@ -81,8 +75,7 @@ def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
     params, feeder = setting.params, setting.feeder
     rng, share = seeded(params.seed, _STAGE), _SAMPLE_ROWS / max(count_transitions(dataset), 1)
     pieces = [
-        piece.select(piece.valid & (rng.random(len(piece)) < share))
-        for piece in read_transitions(dataset, feeder)
+        piece.select(piece.valid & (rng.random(len(piece)) < share)) for piece in read_transitions(dataset, feeder)
     ]
     if sum(map(len, pieces)) < 2:
         raise InputError(
@@ -91,7 +84,7 @@ def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
         )
     rows = Transitions.join(pieces)
     views = padded(zone_views(feeder, params.alsac_local.zone_hops)) if learner == "alsac_local" else None
-    features = Features.fit(rows.observation, params.agent.components, views)
+    features = Features.fit(rows.observation, params.agent.components, params.uncertainty, views)
     voltage_model = VoltageModel.fit(
         feeder, setting.model, rows.observation, rows.previous_action, setting.family.sensitivity_doubt
     )

@@ -44,15 +44,14 @@ class Progress:
     setpoint_mvar: list[float] | None = None
     line_scale: list[list[float]] | None = None
     doubt: float = 0.0
+    trust: float = 1.0
     calibrated_on_day: int = 0
 
 
 class OnlineRun:
     """Fine-tunes the promoted checkpoint. It knows the true grid through `plant` alone."""
 
-    def __init__(
-        self, setting: Setting, learner: str, plant: Plant, files: LearnerFiles, run_fingerprint: str
-    ) -> None:
+    def __init__(self, setting: Setting, learner: str, plant: Plant, files: LearnerFiles, run_fingerprint: str) -> None:
         self._setting, self._learner, self._files = setting, learner, files
         self._params, self._feeder = setting.params, setting.feeder
         self._loop = ControlLoop(self._feeder, plant)
@@ -76,7 +75,7 @@ class OnlineRun:
         for day in self._measured:
             self._remember(day)
         line_scale = None if self.progress.line_scale is None else np.array(self.progress.line_scale)
-        self._use(Twin(setting, line_scale, self.progress.doubt))
+        self._use(Twin(setting, line_scale, self.progress.doubt, self.progress.trust))
 
     def run(self, log: RunLog) -> None:
         curves, done = self.progress.curves, len(self.progress.curves)
@@ -130,9 +129,8 @@ class OnlineRun:
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
-        measured = int(
-            size * min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
-        )
+        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
+        measured = int(size * share * self._twin.trust)
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
             self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
@@ -144,14 +142,12 @@ class OnlineRun:
         twin = self._twin.calibrated(Transitions.join(self._measured))
         if twin.line_scale is not None and twin is not self._twin:
             self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
-            self.progress.calibrated_on_day = day
+            self.progress.trust, self.progress.calibrated_on_day = twin.trust, day
             self._use(twin)
 
     def _use(self, twin: Twin) -> None:
         seed = int(
-            np.random.default_rng([self._params.seed, _STAGE, self.progress.calibrated_on_day, 1]).integers(
-                2**32
-            )
+            np.random.default_rng([self._params.seed, _STAGE, self.progress.calibrated_on_day, 1]).integers(2**32)
         )
         self._twin = twin
         self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
@@ -175,15 +171,9 @@ class OnlineRun:
         return 1
 
     def _note_trouble(self, step: Step) -> None:
-        bad = (
-            ~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))
-        ).sum()
+        bad = (~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))).sum()
         if step.error or bad:
-            reason = (
-                f"the plant raised {step.error}"
-                if step.error
-                else f"{bad} readings were missing or implausible"
-            )
+            reason = f"the plant raised {step.error}" if step.error else f"{bad} readings were missing or implausible"
             time = self._setting.history.times(np.array([step.step]))[0]
             self.progress.events.append(f"{time.isoformat()}: {reason[:300]}")
 

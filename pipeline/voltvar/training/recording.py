@@ -11,9 +11,7 @@ from voltvar.history.series import STEPS_PER_DAY
 from voltvar.simulation.transitions import Transitions
 
 
-def to_transitions(
-    steps: Sequence[Step], following: Step | None, feeder: Feeder, features: Features
-) -> Transitions:
+def to_transitions(steps: Sequence[Step], following: Step | None, feeder: Feeder, features: Features) -> Transitions:
     """Every step as it was measured, with the action that was executed.
 
     A row is `valid` if both of its measurements can be believed. Where the next measurement cannot, or
@@ -41,5 +39,5 @@ def to_transitions(
             next_observation=np.where(usable[:, None], upcoming, after).astype(np.float32),
             terminal=np.zeros(len(steps), bool),
             timeout=midnight,
-            valid=(features.plausible(before) & features.plausible(after)).all(axis=1),
+            valid=np.asarray((features.plausible(before) & features.plausible(after)).all(axis=1)),
         )

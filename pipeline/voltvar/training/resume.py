@@ -7,17 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import voltvar
+from voltvar._files import code_sha256
 from voltvar.checkpoint_file import read_checkpoint
 from voltvar.errors import TrainingError
 
 
 def fingerprint(inputs: dict[str, Any]) -> str:
     """A hash of a run's parameters, input hashes and code. Only an equal run may resume."""
-    digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode())
-    for source in sorted(Path(voltvar.__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+    return hashlib.sha256(json.dumps([inputs, code_sha256()], sort_keys=True).encode()).hexdigest()
 
 
 def saved_progress(path: Path, run_fingerprint: str) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from voltvar.config import DatasetParams, UncertaintyParams
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.control.safety import VoltageModel
-from voltvar.grid import PowerFlow
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.calibration import calibrate_lines
 from voltvar.simulation import Measurement, SimulatedPlant
@@ -26,27 +26,26 @@ from voltvar.training.replay import Replay
 _CALIBRATION_ROWS = 128
 LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
 _LEAST_MOVE_MARGIN = 0.005
-_REHEARSAL = DatasetParams(passes=2, min_noise=0.01, max_noise=0.2)
+_USEFUL_LOSS_NOISE = 0.02
+_REHEARSAL = DatasetParams(passes=2, min_noise=0.01, max_noise=0.12)
 
 
 @dataclass(frozen=True, eq=False)
 class Twin:
     """Until it is calibrated, `line_scale` is `None` and the twin is stage one's family.
 
-    `doubt` is the share by which its sensitivities were measured to be wrong.
+    `doubt` is the share by which its sensitivities were measured to be wrong. `trust`, from 0 to 1, is
+    how much a measured loss is worth beside the twin's: it is a small difference of large readings.
     """
 
     setting: Setting
     line_scale: Array | None = None
     doubt: float = 0.0
+    trust: float = 1.0
 
     @cached_property
     def model(self) -> PowerFlow:
-        return (
-            self.setting.model
-            if self.line_scale is None
-            else self.setting.model.with_line_scale(self.line_scale)
-        )
+        return self.setting.model if self.line_scale is None else self.setting.model.with_line_scale(self.line_scale)
 
     def calibrated(self, measured: Transitions) -> Self:
         """Fit the lines to the measured steps. A model that needs pandapower's solver stays as it is."""
@@ -60,23 +59,9 @@ class Twin:
         line_scale = calibrate_lines(
             setting.model, np.vstack([rows.observation[::2], rows.outcome[1::2]]), bias_std, line_std
         )
-        doubt = type(self)(setting, line_scale)._measured_doubt(measured)
-        return type(self)(
-            setting, line_scale, min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
-        )
-
-    def _measured_doubt(self, measured: Transitions) -> float:
-        """The worst error in the predicted voltage change, as a share of the move, over the larger moves."""
-        feeder = self.setting.feeder
-        p_mw, q_mvar, before_pu = np.split(measured.observation.astype(float), 3, axis=1)
-        moved_mvar = feeder.at_buses(measured.action - measured.previous_action)
-        predicted_pu = (
-            self.model.solve(-p_mw, -q_mvar - moved_mvar).vm_pu - self.model.solve(-p_mw, -q_mvar).vm_pu
-        )
-        error_pu = np.abs(measured.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
-        size_pu = np.abs(predicted_pu).max(axis=1)
-        large = size_pu > max(np.nanquantile(size_pu, 0.75), 1e-6)
-        return float((error_pu[large] / size_pu[large]).max()) if large.any() else np.inf
+        doubt, trust = _compare(setting.model.with_line_scale(line_scale), setting.feeder, measured)
+        doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
+        return type(self)(setting, line_scale, doubt, trust)
 
     def rehearse(self, parts: ControllerParts, keep_next: bool, seed: int) -> tuple[Replay, VoltageModel]:
         """Stage one's days simulated on the twin, and the safety layer's model for it.
@@ -88,17 +73,13 @@ class Twin:
         if self.line_scale is None:
             params = params.model_copy(update={"passes": 1})
         else:
-            narrow = UncertaintyParams(
-                min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt
-            )
+            narrow = UncertaintyParams(min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt)
             family = ModelFamily(self.model, family.n_lines, narrow)
         replay = Replay(days.size * params.passes, parts.features.size, feeder.n_devices, keep_next)
         kept, rng = [], np.random.default_rng(seed)
         for episode in simulate_days(feeder, family, setting.demand, days, params, seed):
             replay.add(episode, feeder, parts.features)
-            kept.append(
-                episode.select(episode.valid & (rng.random(len(episode)) < 1000 / len(replay.actions)))
-            )
+            kept.append(episode.select(episode.valid & (rng.random(len(episode)) < 1000 / len(replay.actions))))
         if self.line_scale is None:
             return replay, parts.voltage_model
         rows = Transitions.join(kept)
@@ -114,6 +95,27 @@ class Twin:
         plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
         steps = ControlLoop(feeder, plant).run(LearnedController(feeder, parts), np.arange(len(measured)))
         return MeasuredScore.of(steps, feeder, parts.features)
+
+
+def _compare(model: PowerFlow, feeder: Feeder, measured: Transitions) -> tuple[float, float]:
+    """The twin's `doubt` and `trust`, from how well it predicts each move's outcome."""
+    p_mw, q_mvar, before_pu = np.split(measured.observation.astype(float), 3, axis=1)
+    after = model.solve(-p_mw, -q_mvar - feeder.at_buses(measured.action - measured.previous_action))
+    predicted_pu = after.vm_pu - model.solve(-p_mw, -q_mvar).vm_pu
+    error_pu = np.abs(measured.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
+    size_pu = np.abs(predicted_pu).max(axis=1)
+    solved = np.flatnonzero(size_pu > 0)
+    if len(solved) < 4:
+        return np.inf, 1.0
+    # The error in the smallest moves is the meters'. What the largest have beyond it is the model's.
+    small, *_, large = np.array_split(solved[size_pu[solved].argsort()], 4)
+    noise_pu = error_pu[small].max()
+    beyond = np.quantile((error_pu[large] - noise_pu).clip(0) / size_pu[large], 0.9)
+    undetectable = noise_pu / np.linalg.norm(size_pu[large])
+    # A model's error in the loss drifts with the load, but the meters' jumps from step to step.
+    jump_mw = np.median(np.abs(np.diff((after.loss_mw + measured.reward)[solved])))
+    trust = 1 / (1 + (jump_mw / (_USEFUL_LOSS_NOISE * np.median(after.loss_mw[solved]))) ** 2)
+    return float(beyond + undetectable), float(trust)
 
 
 class _Corrected:

@@ -20,9 +20,7 @@ class FamilyValidation:
         losses, violations = [], []
         for steps, model in self._days:
             p_mw, q_mvar = setting.demand.at(steps)
-            best = model.solve(
-                p_mw, q_mvar - feeder.at_buses(optimal_schedule(feeder, model, p_mw, q_mvar, 1e-4))
-            )
+            best = model.solve(p_mw, q_mvar - feeder.at_buses(optimal_schedule(feeder, model, p_mw, q_mvar, 1e-4)))
             losses.append(best.loss_mw)
             violations.append(feeder.violation_pu(best.vm_pu))
         self._least_loss_mw, self._least_violation_pu = (

@@ -14,9 +14,7 @@ def build_dataset(study: Study, log: RunLog) -> None:
     log.params(params.pick("feeder", "uncertainty", "dataset"))
     log.came_from(sha256(study.approximate))
     days = setting.history.days("pretrain")
-    episodes = simulate_days(
-        setting.feeder, setting.family, setting.demand, days, params.dataset, params.dataset.seed
-    )
+    episodes = simulate_days(setting.feeder, setting.family, setting.demand, days, params.dataset, params.dataset.seed)
     counted = progress(episodes, "build_dataset", len(days) * params.dataset.passes)
     rows = write_transitions(study.transitions, counted, setting.feeder, setting.history)
     digest = sha256(study.transitions)

@@ -20,20 +20,24 @@ from voltvar.runlog import RunLog
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.study import LearnerFiles, Study
 from voltvar.workflow.inputs import load_setting
+from voltvar.workflow.true_grid import load_true_grid
 
 
 def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, load_setting(study)
-    grid = TrueGrid(Feeder.load(study.true), setting.demand, params.true_grid)
+    grid = load_true_grid(study, setting)
     log.params(params.model_dump())
     controllers: dict[str, Controller] = {}
     learning_violation_pu = {}
     for learner in params.learners:
         controllers |= _controllers(learner, study.learner(learner), setting.feeder)
         learning_violation_pu[learner] = _learning_violation_pu(study.learner(learner), grid)
-    first = study.learner(params.learners[0])
-    log.came_from(sha256(first.finetuned))
-    log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
+    if params.learners:  # a sweep also scores the baselines alone
+        first = study.learner(params.learners[0])
+        log.came_from(sha256(first.finetuned))
+        log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
+    else:
+        log.came_from(sha256(study.baselines))
 
     traces, days = read_steps(study.baselines), setting.history.days("test")
     for method, controller in progress(controllers.items(), "evaluate"):
@@ -44,10 +48,7 @@ def evaluate(study: Study, log: RunLog) -> None:
     scores = {method: trace.scores(traces["optimum"]) for method, trace in traces.items()}
     for learner, violation_pu in learning_violation_pu.items():
         scores[learner]["learning_violation_pu"] = violation_pu
-    rows = [
-        {"feeder": params.feeder, "method": method, "seed": params.seed, **row}
-        for method, row in scores.items()
-    ]
+    rows = [{"feeder": params.feeder, "method": method, "seed": params.seed, **row} for method, row in scores.items()]
     write_steps(study.steps, traces, setting, params.seed)
     write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")
@@ -78,8 +79,6 @@ def _controllers(learner: str, files: LearnerFiles, feeder: Feeder) -> dict[str,
 
 def _learning_violation_pu(files: LearnerFiles, grid: TrueGrid) -> float:
     """The true mean violation of the set points that were executed while learning."""
-    days = sorted((files.online / "learning").glob("day-*.parquet")) or [
-        files.online / "learning" / "day-001.parquet"
-    ]
+    days = sorted((files.online / "learning").glob("day-*.parquet")) or [files.online / "learning" / "day-001.parquet"]
     executed = Transitions.join([piece for day in days for piece in read_transitions(day, grid.feeder)])
     return float(Trace.of(grid, executed.step, executed.action.astype(float)).violation_pu.mean())

@@ -6,16 +6,15 @@ from voltvar.control.baselines import Droop, ModelOPF, NoControl
 from voltvar.control.loop import Controller
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
-from voltvar.evaluation.truth import TrueGrid
-from voltvar.grid import Feeder
 from voltvar.runlog import RunLog
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting
+from voltvar.workflow.true_grid import load_true_grid
 
 
 def evaluate_baselines(study: Study, log: RunLog) -> None:
     setting = load_setting(study)
-    grid = TrueGrid(Feeder.load(study.true), setting.demand, study.params.true_grid)
+    grid = load_true_grid(study, setting)
     log.params(study.params.pick("feeder", "true_grid"))
     log.came_from(sha256(study.true))
     log.dataset(study.relative(study.history), sha256(study.history))

@@ -7,8 +7,6 @@ import pandas as pd
 from voltvar._files import sha256, write_bytes, write_json, write_text
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
-from voltvar.evaluation.truth import TrueGrid
-from voltvar.grid import Feeder
 from voltvar.runlog import RunLog
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
@@ -17,13 +15,14 @@ from voltvar.training.online import OnlineRun
 from voltvar.training.recording import to_transitions
 from voltvar.training.resume import fingerprint
 from voltvar.workflow.inputs import load_setting
+from voltvar.workflow.true_grid import load_true_grid
 
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
     params, setting, files = study.params, load_setting(study), study.learner(learner)
     feeder, new_plant = (
         setting.feeder,
-        TrueGrid(Feeder.load(study.true), setting.demand, params.true_grid).plant,
+        load_true_grid(study, setting).plant,
     )
     # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
     promoted = ControllerParts.load(files.promoted, feeder)
@@ -39,9 +38,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
         loop = ControlLoop(feeder, new_plant(stream))
         steps = loop.run(LearnedController(feeder, parts), setting.history.days("validation"))
         measured = to_transitions(steps, None, feeder, parts.features)
-        write_transitions(
-            files.online / "validation" / f"{name}.parquet", [measured], feeder, setting.history
-        )
+        write_transitions(files.online / "validation" / f"{name}.parquet", [measured], feeder, setting.history)
         return MeasuredScore.of(steps, feeder, parts.features)
 
     before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)

@@ -18,6 +18,4 @@ def prepare(study: Study, log: RunLog) -> None:
     log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": net.load.p_mw.sum()})
     log.dataset(study.relative(study.history), sha256(study.history))
     log.produced(sha256(study.approximate))
-    print(
-        f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days."
-    )
+    print(f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.")

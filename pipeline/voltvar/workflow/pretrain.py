@@ -13,9 +13,7 @@ from voltvar.workflow.inputs import load_setting
 
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
     setting, files = load_setting(study), study.learner(learner)
-    used = study.params.pick(
-        "feeder", "seed", "device", "uncertainty", "agent", learner, "safety", "pretrain"
-    )
+    used = study.params.pick("feeder", "seed", "device", "uncertainty", "agent", learner, "safety", "pretrain")
     log.params(used | {"learner": learner, "transitions": count_transitions(study.transitions)})
     dataset_sha256 = sha256(study.transitions)
     log.dataset(study.relative(study.transitions), dataset_sha256)

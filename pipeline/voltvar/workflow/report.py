@@ -16,9 +16,7 @@ def report(study: Study, log: RunLog) -> None:
     params, cells, verdicts = study.params, table.result_cells(study), table.verdicts(study)
     log.params(params.pick("feeder", "learners"))
     log.came_from(sha256(study.results))
-    figures = {
-        "results": plots.loss_against_violation(pd.read_csv(study.results), f"{params.feeder}, test days")
-    }
+    figures = {"results": plots.loss_against_violation(pd.read_csv(study.results), f"{params.feeder}, test days")}
     for learner in params.learners:
         curves = []
         for path in (study.learner(learner).pretrain_curves, study.learner(learner).finetune_curves):

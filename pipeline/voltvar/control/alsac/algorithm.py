@@ -35,24 +35,16 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         if len(observation_shape) != 1 or not isinstance(n_inputs := observation_shape[0], int):
             raise InputError(f"AL-SAC takes vector observations, not of shape {observation_shape}.")
         if views is not None and len(views) != action_size:
-            raise InputError(
-                f"actor_views has {len(views)} entries. Give one for each of the {action_size} actions."
-            )
+            raise InputError(f"actor_views has {len(views)} entries. Give one for each of the {action_size} actions.")
 
         def body(members: int, inputs: int, hidden: list[int], outputs: int, bfloat16: bool) -> StackedMLP:
-            return StackedMLP(
-                members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16
-            )
+            return StackedMLP(members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16)
 
         members, seen = (1, n_inputs) if views is None else (action_size, len(views[0]))
-        actor = Actor(
-            body(members, seen, config.actor_hidden_units, 2 * action_size // members, False), views
-        )
+        actor = Actor(body(members, seen, config.actor_hidden_units, 2 * action_size // members, False), views)
         critics: nn.Module
         if config.critic == "mlp":
-            critics = MLPCritics(
-                body(4, n_inputs + action_size, config.critic_hidden_units, 1, config.bfloat16)
-            )
+            critics = MLPCritics(body(4, n_inputs + action_size, config.critic_hidden_units, 1, config.bfloat16))
         else:
             trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2, config.bfloat16)
             critics = ConvexCritics(trunk, action_size, config.convex_units)
@@ -118,9 +110,7 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         for name, optimiser in algorithm._optimisers().items():
             stored = optimiser.state_dict()
             positions = stored["param_groups"][0]["params"]
-            stored["state"] = {
-                position: state for position in positions if (state := tensors(f"{name}.{position}"))
-            }
+            stored["state"] = {position: state for position in positions if (state := tensors(f"{name}.{position}"))}
             optimiser.load_state_dict(stored)
         algorithm.set_grad_step(header["grad_step"])
         return algorithm
@@ -134,6 +124,4 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
 
 def _adam(module: nn.Module, learning_rate: float) -> OptimizerWrapper:
     parameters = list(module.parameters())
-    return OptimizerWrapper(
-        parameters, torch.optim.Adam(parameters, learning_rate, fused=True), compiled=False
-    )
+    return OptimizerWrapper(parameters, torch.optim.Adam(parameters, learning_rate, fused=True), compiled=False)

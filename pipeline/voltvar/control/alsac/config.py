@@ -44,6 +44,8 @@ class ALSACConfig(LearnableConfig):
         shortcut: Add a linear path from each network's inputs to its outputs.
         actor_views: For each action, the positions in the observation that its own actor sees, all
             equally many. With ``None``, one actor sees everything. Critics always do.
+        actor_input_noise: For each position in the scaled observation, the standard deviation of a noise
+            that the actor meets in training. The critics judge its action by the exact observation.
         actor_learning_rate: Adam's step for the actor.
         critic_learning_rate: Adam's step for the critics.
         huber_delta: Error beyond which the critics' loss is linear. With ``None`` it stays squared.
@@ -71,6 +73,7 @@ class ALSACConfig(LearnableConfig):
     convex_units: int = 32
     shortcut: bool = False
     actor_views: list[list[int]] | None = None
+    actor_input_noise: list[float] | None = None
     actor_learning_rate: float = 5e-4
     critic_learning_rate: float = 5e-4
     huber_delta: float | None = None

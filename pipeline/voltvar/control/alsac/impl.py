@@ -1,6 +1,7 @@
 """One AL-SAC update: critics, multipliers, actor, targets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -52,9 +53,11 @@ class ALSACImpl(QLearningAlgoImplBase):
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config
         self._scales = torch.tensor([config.reward_scale, config.cost_scale], device=device)
+        noise = config.actor_input_noise
+        self._input_noise = None if noise is None else torch.tensor(noise, device=device)
         self._actor_parameters = list(modules.actor.parameters())
-        self._critic_parameters = list(modules.critics.parameters())
-        self._target_parameters = list(modules.target_critics.parameters())
+        self._critic_parameters: list[Tensor] = list(modules.critics.parameters())
+        self._target_parameters: list[Tensor] = list(modules.target_critics.parameters())
 
     @property
     def modules(self) -> ALSACModules:
@@ -93,9 +96,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         if self._config.huber_delta is None:
             errors = functional.mse_loss(values, targets, reduction="none")
         else:
-            errors = functional.smooth_l1_loss(
-                values, targets, reduction="none", beta=self._config.huber_delta
-            )
+            errors = functional.smooth_l1_loss(values, targets, reduction="none", beta=self._config.huber_delta)
         losses = errors.mean(dim=(1, 2))
         metrics = dict(zip(("reward_critic_loss", "cost_critic_loss"), losses.tolist(), strict=True))
         _descend(losses.sum(), self._critic_parameters, self._modules.critic_optim, "critics")
@@ -103,15 +104,14 @@ class ALSACImpl(QLearningAlgoImplBase):
 
     def _update_multipliers_and_actor(self, observations: Tensor) -> dict[str, float]:
         config = self._config
-        actions, log_probability = self._modules.actor.sample(observations)
+        seen = observations
+        if self._input_noise is not None:
+            seen = torch.addcmul(observations, self._input_noise, torch.randn_like(observations))
+        actions, log_probability = self._modules.actor.sample(seen)
         reward, cost = pessimistic(self._modules.critics(observations, actions))
         excess, entropy = cost.mean() - config.cost_budget * config.cost_scale, -log_probability.mean()
         multiplier, alpha = self._step_multipliers(excess.item(), entropy.item())
-        penalty = (
-            augmented_penalty(excess, multiplier, config.lambda_step)
-            if config.augmented
-            else multiplier * excess
-        )
+        penalty = augmented_penalty(excess, multiplier, config.lambda_step) if config.augmented else multiplier * excess
         loss = penalty - reward.mean() - alpha * entropy
         _descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
         return {
@@ -150,7 +150,7 @@ def _flat(observations: TorchObservation) -> Tensor:
     return observations
 
 
-def _descend(loss: Tensor, parameters: list[nn.Parameter], optimiser: OptimizerWrapper, name: str) -> None:
+def _descend(loss: Tensor, parameters: Sequence[Tensor], optimiser: OptimizerWrapper, name: str) -> None:
     """One step on `parameters` alone: the actor's loss costs no gradients for the critics' weights."""
     if not math.isfinite(loss.item()):
         raise TrainingError(f"The loss of the {name} is not finite.")

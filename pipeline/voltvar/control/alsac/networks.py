@@ -24,9 +24,7 @@ class StackedMLP(nn.Module):
     compute in that type, while the weights, the output layer and the shortcut stay in float32.
     """
 
-    def __init__(
-        self, members: int, sizes: Sequence[int], activation: str, shortcut: bool, bfloat16: bool
-    ) -> None:
+    def __init__(self, members: int, sizes: Sequence[int], activation: str, shortcut: bool, bfloat16: bool) -> None:
         super().__init__()
         self.weights = [_uniform(n**-0.5, members, n, m) for n, m in pairwise(sizes)]
         self.biases = [_uniform(n**-0.5, members, 1, m) for n, m in pairwise(sizes)]
@@ -69,9 +67,7 @@ class Actor(nn.Module):
         mean, log_std = self(observations)
         noise = torch.randn_like(mean)
         raw = torch.addcmul(mean, log_std.exp(), noise)
-        log_slope = 2 * (
-            math.log(2) - raw - functional.softplus(-2 * raw)
-        )  # log(1 − tanh²), without overflow
+        log_slope = 2 * (math.log(2) - raw - functional.softplus(-2 * raw))  # log(1 − tanh²), without overflow
         log_probability = -(0.5 * noise.square() + log_std + log_slope + 0.5 * math.log(2 * math.pi)).sum(1)
         return raw.tanh(), log_probability
 
@@ -91,9 +87,10 @@ class MLPCritics(nn.Module):
 class ConvexCritics(nn.Module):
     """Critics for a reward that is about quadratic in the action, and a cost that sums hinges.
 
-    With units u = c(s) + exp(k(s)) W a, a reward critic is v(s) − Σ u² and a cost critic is
+    With units u = c(s) + exp(k(s)) W a, a reward critic is v(s) − exp(w·a) Σ u² and a cost critic is
     Σ softplus(u). The perceptron gives c, k and v from the observation alone. Network loss and voltage
     violation have these shapes, so the slope in the action is right with few samples, and far from them.
+    The factor exp(w·a) stands for the loss's 1 / V², without which the critic's optimum lies to one side.
     """
 
     _GAIN = 4.0  # lets Adam's small steps reach the steep slopes of a cost
@@ -104,6 +101,7 @@ class ConvexCritics(nn.Module):
         super().__init__()
         self.body = body
         self.slopes = _uniform(units**-0.5, 4, action_size, units)
+        self.skew = nn.Parameter(torch.zeros(2, action_size))
 
     def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Tensor:
         """Values of shape (4, batch): the reward critics, then the cost critics.
@@ -114,10 +112,8 @@ class ConvexCritics(nn.Module):
         outputs = self.body(observations.expand(4, -1, -1))
         value, log_scale, offsets = outputs.split([1, 1, outputs.shape[2] - 2], dim=2)
         moved = torch.bmm(actions.expand(4, -1, -1), self.slopes)
-        reward_units, cost_units = torch.addcmul(offsets, self._GAIN * (0.25 * log_scale).exp(), moved).chunk(
-            2
-        )
-        reward = value[:2, :, 0] - reward_units.square().sum(2)
+        reward_units, cost_units = torch.addcmul(offsets, self._GAIN * (0.25 * log_scale).exp(), moved).chunk(2)
+        reward = value[:2, :, 0] - (self.skew @ actions.T).exp() * reward_units.square().sum(2)
         cost = functional.softplus(cost_units, self._SHARPNESS).sum(2)
         if fitting:
             nearest = cost_units.amax(2).clamp(max=0)

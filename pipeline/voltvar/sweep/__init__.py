@@ -1,0 +1,1 @@
+"""Feeders × methods × seeds × parameter values, on Ray."""

@@ -1,0 +1,63 @@
+"""Run one task in a scratch study. Inputs and outputs travel as bytes, so no folder is shared."""
+
+import contextlib
+import importlib
+import io
+import os
+import shutil
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from voltvar._files import code_sha256, write_bytes
+from voltvar._process import prepare_process
+from voltvar.config import Params
+from voltvar.errors import GateError, VoltvarError
+from voltvar.runlog import Recording
+from voltvar.study import Study
+
+Files = dict[str, bytes]  # by path in the study
+
+
+@dataclass
+class Outcome:
+    log: Recording = field(default_factory=Recording)
+    files: Files = field(default_factory=dict)
+    error: str | None = None
+
+
+def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256: str, *inputs: Files) -> Outcome:
+    prepare_process()
+    os.environ["VOLTVAR_PROGRESS"] = "0"
+    outcome, started = Outcome(), time.monotonic()
+    with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch, contextlib.redirect_stdout(io.StringIO()):
+        study, given = (
+            Study(Path(scratch), params),
+            {name: content for files in inputs for name, content in files.items()},
+        )
+        try:
+            if code_sha256() != driver_code_sha256:
+                raise VoltvarError("This worker has another voltvar than the driver. Install the same on every node.")
+            for name, content in given.items():
+                write_bytes(study.root / name, content)
+            if stage == "finetune" and learner:
+                _apply_gate(study, learner)
+            work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
+            work(study, outcome.log, *([learner] if learner else []))
+        except Exception as error:  # the sweep reports it, and goes on with the other jobs
+            outcome.error = str(error) if isinstance(error, VoltvarError) else f"{type(error).__name__}: {error}"
+            return outcome
+        made = {study.relative(path): path for path in study.root.rglob("*") if path.is_file()}
+        outcome.files = {name: path.read_bytes() for name, path in made.items() if name not in given}
+    outcome.log.metrics({"seconds": time.monotonic() - started})
+    return outcome
+
+
+def _apply_gate(study: Study, learner: str) -> None:
+    from voltvar.checkpoint_file import read_description  # NumPy must wait for `prepare_process`
+
+    files = study.learner(learner)
+    if failures := read_description(files.pretrained).gate_failures(study.params.gate):
+        raise GateError(f"The pretrained checkpoint fails the gate: {'; '.join(failures)}.")
+    shutil.copyfile(files.pretrained, files.promoted)

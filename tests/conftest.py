@@ -1,0 +1,48 @@
+import os
+
+os.environ["VOLTVAR_PROGRESS"] = "0"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+from voltvar._process import prepare_process
+
+prepare_process()
+
+import shutil
+
+import pytest
+
+from helpers import run_stage_one, small_params
+from voltvar.grid import Feeder, benchmark_net, perturb
+from voltvar.history import assign_profiles, simbench_history
+from voltvar.simulation.setting import Setting
+from voltvar.study import Study
+
+
+@pytest.fixture(scope="session")
+def setting():
+    params = small_params()
+    net = benchmark_net(params.feeder)
+    assign_profiles(net)
+    return Setting(params, Feeder.from_net(net), simbench_history(params.history))
+
+
+@pytest.fixture(scope="session")
+def true_grid(setting):
+    from voltvar.evaluation.truth import TrueGrid
+
+    net = perturb(setting.feeder.net, seed=0, bias=1.25, spread=0.25)
+    return TrueGrid(Feeder.from_net(net), setting.demand, setting.params.true_grid)
+
+
+@pytest.fixture(scope="session")
+def pretrained_study(tmp_path_factory):
+    """A small study after stage one, with both learners. Read it only."""
+    study = Study(tmp_path_factory.mktemp("study"), small_params(learners=["alsac", "alsac_local"]))
+    run_stage_one(study)
+    return study
+
+
+@pytest.fixture
+def study(pretrained_study, tmp_path):
+    """A copy of it to change."""
+    return Study(shutil.copytree(pretrained_study.root, tmp_path / "study"), small_params())
