@@ -116,8 +116,10 @@ stages:
         - pipeline/voltvar/checkpoint_file.py
         - pipeline/voltvar/tracking
       outs:
-        - models/${feeder}/${item}/promoted.safetensors
-        - models/${feeder}/${item}/promotion.json
+        - models/${feeder}/${item}/promoted.safetensors:
+            persist: true # a refusal leaves the last choice in place
+        - models/${feeder}/${item}/promotion.json:
+            persist: true
       always_changed: true # the alias may have moved in MLflow
 
   finetune:

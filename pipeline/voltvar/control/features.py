@@ -52,7 +52,12 @@ class Features:
         for agent, view in enumerate(views):
             own = len(np.unique(view))  # the rest is padding
             view_projection[agent, :own, :own], view_noise[agent, :own] = whitening(view[:own], own)
+        # The history never shows the substation's voltage move, so a network would answer a move at
+        # random. The components leave out a shift of all voltages; the safety layer still sees it.
+        shift = np.where((np.arange(len(mean)) >= 2 * size.shape[1]) & (mean > 0), scale, 0).astype(np.float32)
+        standard -= np.outer(standard @ shift, shift / (shift @ shift))
         projection, noise = whitening(slice(None), min(components, *standard.shape))
+        projection -= np.outer(scale * shift, (shift / scale) @ projection) / (shift @ shift)
         lowest, highest = _plausible_range(observations)
         return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise))
 

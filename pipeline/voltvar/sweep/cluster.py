@@ -42,7 +42,7 @@ def connect(address: str | None, workers: int | None) -> Iterator[Any]:
                 _require_reachable(address)
                 try:
                     ray.init(address, **quiet)
-                except (ConnectionError, RuntimeError, ValueError) as error:
+                except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
                     raise InputError(f"--address {address}: Ray refused: {str(error).splitlines()[0]}") from error
             else:
                 ray.init("local", num_cpus=workers, include_dashboard=False, **quiet)

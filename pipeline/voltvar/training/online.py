@@ -130,17 +130,17 @@ class OnlineRun:
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
         share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
-        measured = int(size * share * self._twin.trust)
+        measured = int(size * share * self.twin.trust)
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
             self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
 
     def _calibration_is_due(self, day: int) -> bool:
-        return self._twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
+        return self.twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
 
     def _calibrate(self, day: int) -> None:
-        twin = self._twin.calibrated(Transitions.join(self._measured))
-        if twin.line_scale is not None and twin is not self._twin:
+        twin = self.twin.calibrated(Transitions.join(self._measured))
+        if twin.line_scale is not None and twin is not self.twin:
             self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
             self.progress.trust, self.progress.calibrated_on_day = twin.trust, day
             self._use(twin)
@@ -149,7 +149,7 @@ class OnlineRun:
         seed = int(
             np.random.default_rng([self._params.seed, _STAGE, self.progress.calibrated_on_day, 1]).integers(2**32)
         )
-        self._twin = twin
+        self.twin = twin
         self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
         self.agent.change(voltage_model=voltage_model)
         self.agent.set_budget(self._params.budget_pu(self._learner) + self._rehearsal.least_cost_pu)
@@ -159,7 +159,7 @@ class OnlineRun:
         recent = Transitions.join(self._measured[-_GUARD_DAYS:])
         if len(recent) < LEAST_ROWS:
             return 0
-        now, before = (self._twin.replay_score(parts, recent) for parts in (self.agent.parts, self.start))
+        now, before = (self.twin.replay_score(parts, recent) for parts in (self.agent.parts, self.start))
         tolerance_pu = self._params.learner(self._learner).tolerance_pu
         reason = now.worse_than(before, tolerance_pu, self._params.finetune.rollback_loss_percent / 100)
         if reason is None:

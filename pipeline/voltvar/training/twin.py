@@ -1,6 +1,7 @@
 """Stage two's picture of the plant: the approximate model, corrected by what was measured."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from voltvar._types import Array
 from voltvar.config import DatasetParams, UncertaintyParams
+from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop
+from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.safety import VoltageModel
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
@@ -27,6 +29,7 @@ _CALIBRATION_ROWS = 128
 LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
 _LEAST_MOVE_MARGIN = 0.005
 _USEFUL_LOSS_NOISE = 0.02
+_FULL_TRUST = 0.99
 _REHEARSAL = DatasetParams(passes=2, min_noise=0.01, max_noise=0.12)
 
 
@@ -85,6 +88,16 @@ class Twin:
         rows = Transitions.join(kept)
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
         return replay, VoltageModel.fit(feeder, self.model, rows.observation, rows.previous_action, margin)
+
+    def measured_score(self, steps: Sequence[Step], features: Features) -> MeasuredScore:
+        """The score of real steps. As far as the metered loss is not trusted, the twin's loss stands in for it."""
+        score = MeasuredScore.of(steps, self.setting.feeder, features)
+        outcomes = np.array([step.after.observation for step in steps])
+        p_mw, q_mvar, _ = np.split(outcomes[features.plausible(outcomes).all(axis=1)], 3, axis=1)
+        if self.trust > _FULL_TRUST or not len(p_mw):
+            return score
+        modelled_mw = float(np.nanmean(self.model.solve(-p_mw, -q_mvar).loss_mw))
+        return replace(score, loss_mw=self.trust * score.loss_mw + (1 - self.trust) * modelled_mw)
 
     def replay_score(self, parts: ControllerParts, measured: Transitions) -> MeasuredScore:
         """How a controller would have done on measured steps: the twin answers, plus its measured error."""

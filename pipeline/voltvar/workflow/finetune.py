@@ -39,7 +39,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
         steps = loop.run(LearnedController(feeder, parts), setting.history.days("validation"))
         measured = to_transitions(steps, None, feeder, parts.features)
         write_transitions(files.online / "validation" / f"{name}.parquet", [measured], feeder, setting.history)
-        return MeasuredScore.of(steps, feeder, parts.features)
+        return run.twin.measured_score(steps, parts.features)
 
     before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)
     reason = after.worse_than(before, params.learner(learner).tolerance_pu)

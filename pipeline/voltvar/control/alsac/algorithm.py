@@ -37,16 +37,18 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         if views is not None and len(views) != action_size:
             raise InputError(f"actor_views has {len(views)} entries. Give one for each of the {action_size} actions.")
 
-        def body(members: int, inputs: int, hidden: list[int], outputs: int, bfloat16: bool) -> StackedMLP:
+        bfloat16 = self._bfloat16_is_faster() if config.bfloat16 is None else config.bfloat16
+
+        def body(members: int, inputs: int, hidden: list[int], outputs: int) -> StackedMLP:
             return StackedMLP(members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16)
 
         members, seen = (1, n_inputs) if views is None else (action_size, len(views[0]))
-        actor = Actor(body(members, seen, config.actor_hidden_units, 2 * action_size // members, False), views)
+        actor = Actor(body(members, seen, config.actor_hidden_units, 2 * action_size // members), views)
         critics: nn.Module
         if config.critic == "mlp":
-            critics = MLPCritics(body(4, n_inputs + action_size, config.critic_hidden_units, 1, config.bfloat16))
+            critics = MLPCritics(body(4, n_inputs + action_size, config.critic_hidden_units, 1))
         else:
-            trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2, config.bfloat16)
+            trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2)
             critics = ConvexCritics(trunk, action_size, config.convex_units)
         modules = ALSACModules(
             actor=actor.to(self._device),
@@ -57,6 +59,11 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
             critic_optim=_adam(critics, config.critic_learning_rate),
         )
         self._impl = ALSACImpl(observation_shape, action_size, modules, config, self._device)
+
+    def _bfloat16_is_faster(self) -> bool:
+        native = any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
+        narrowest = min(self._config.actor_hidden_units + self._config.critic_hidden_units, default=0)
+        return native and self._device.startswith("cpu") and narrowest >= 256
 
     def get_action_type(self) -> ActionSpace:
         return ActionSpace.CONTINUOUS

@@ -61,7 +61,8 @@ class ALSACConfig(LearnableConfig):
         alpha_step: η.
         log_alpha: Take α's steps in log α, which suits an α of unknown size.
         target_entropy: :math:`\bar H`. With ``None``, minus the number of actions.
-        bfloat16: Compute the critics' hidden layers in bfloat16.
+        bfloat16: Compute the hidden layers in bfloat16. With ``None``, where that is faster: on a CPU that
+            has it, with no hidden layer narrower than 256.
     """
 
     batch_size: int = 256
@@ -89,7 +90,7 @@ class ALSACConfig(LearnableConfig):
     alpha_step: float = 1e-5
     log_alpha: bool = False
     target_entropy: float | None = None
-    bfloat16: bool = False
+    bfloat16: bool | None = None
 
     def __post_init__(self) -> None:
         rules = {

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from voltvar.control.policy import MAX_LOG_STD, MIN_LOG_STD
 
-ACTIVATIONS = {"silu": functional.silu, "relu": functional.relu}
+ACTIVATIONS = {"silu": functional.silu, "relu": torch.relu_}
 
 
 def _uniform(bound: float, *shape: int) -> nn.Parameter:
@@ -35,13 +35,31 @@ class StackedMLP(nn.Module):
         self._activation = ACTIVATIONS[activation]
         self._hidden_type = torch.bfloat16 if bfloat16 else torch.float32
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        kind = self._hidden_type
-        hidden = inputs.to(kind)
-        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-            hidden = self._activation(torch.baddbmm(bias.to(kind), hidden, weight.to(kind)))
-        outputs = torch.baddbmm(self.biases[-1], hidden.float(), self.weights[-1])
-        return outputs if self.shortcut is None else torch.baddbmm(outputs, inputs, self.shortcut)
+    def forward(self, inputs: Tensor, extra: Tensor | None = None) -> Tensor:
+        """Inputs without the first axis go to every member. `extra` holds the last of the inputs."""
+        kind, members = self._hidden_type, len(self.weights[0])
+        whole = inputs if extra is None else torch.cat([inputs, extra.detach()], dim=-1)
+        hidden = whole.to(kind).expand(members, -1, -1)
+        for layer, (weight, bias) in enumerate(zip(self.weights[:-1], self.biases[:-1], strict=True)):
+            hidden = torch.baddbmm(bias.to(kind), hidden, weight.to(kind))
+            if layer == 0:
+                hidden = _with_gradient(hidden, extra, weight)
+            hidden = self._activation(hidden)
+        if self.weights[-1].shape[2] == 1:  # BLAS is slow at a batch of one-column products
+            outputs = (hidden.float() * self.weights[-1].mT).sum(2, keepdim=True) + self.biases[-1]
+        else:
+            outputs = torch.baddbmm(self.biases[-1], hidden.float(), self.weights[-1])
+        if self.shortcut is None:
+            return outputs
+        return _with_gradient(outputs.baddbmm(whole.expand(members, -1, -1), self.shortcut), extra, self.shortcut)
+
+
+def _with_gradient(product: Tensor, extra: Tensor | None, weight: Tensor) -> Tensor:
+    """Add zero to a product that took `extra` detached, so that its gradient costs its few rows of `weight` alone."""
+    if extra is None or not extra.requires_grad:
+        return product
+    zero = (extra - extra.detach()).to(product.dtype).expand(len(weight), -1, -1)
+    return product.baddbmm_(zero, weight.detach()[:, -extra.shape[1] :].to(product.dtype))
 
 
 class Actor(nn.Module):
@@ -57,7 +75,7 @@ class Actor(nn.Module):
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the log standard deviation, before the tanh."""
         if self.views is None:
-            mean, log_std = self.body(observations[None])[0].chunk(2, dim=1)
+            mean, log_std = self.body(observations)[0].chunk(2, dim=1)
         else:
             mean, log_std = self.body(observations[:, self.views].transpose(0, 1)).permute(2, 1, 0)
         return mean, log_std.clamp(MIN_LOG_STD, MAX_LOG_STD)
@@ -81,7 +99,7 @@ class MLPCritics(nn.Module):
 
     def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Tensor:
         """Values of shape (4, batch): the reward critics, then the cost critics."""
-        return self.body(torch.cat([observations, actions], dim=1).expand(4, -1, -1))[..., 0]
+        return self.body(observations, actions)[..., 0]
 
 
 class ConvexCritics(nn.Module):
@@ -109,7 +127,7 @@ class ConvexCritics(nn.Module):
         Costs are mostly zero, so hinges drift to where they have no gradient and stay there. While
         `fitting`, the nearest hinge gets a gradient all the same, with no change of value.
         """
-        outputs = self.body(observations.expand(4, -1, -1))
+        outputs = self.body(observations)
         value, log_scale, offsets = outputs.split([1, 1, outputs.shape[2] - 2], dim=2)
         moved = torch.bmm(actions.expand(4, -1, -1), self.slopes)
         reward_units, cost_units = torch.addcmul(offsets, self._GAIN * (0.25 * log_scale).exp(), moved).chunk(2)

@@ -1,0 +1,158 @@
+"""The five pairs of `speed.py`. Each checks that both sides give the same answer before it times them."""
+
+import contextlib
+import copy
+import io
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+from peers import batch_solvers
+from timing import Comparison, compare
+
+import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
+from voltvar._types import Array, Net
+from voltvar.config import Params
+from voltvar.control import Controller, load_controller
+from voltvar.control.alsac import ALSACConfig
+from voltvar.control.baselines import ModelOPF
+from voltvar.control.loop import ControlLoop
+from voltvar.grid import make_power_flow, optimal_setpoints, perturb
+from voltvar.runlog import Recording
+from voltvar.simulation import Measurement, SimulatedPlant
+from voltvar.simulation.environment import VoltVarEnv
+from voltvar.simulation.setting import Setting
+from voltvar.study import Study
+from voltvar.training.replay import Replay, sample
+from voltvar.workflow.build_dataset import build_dataset
+from voltvar.workflow.prepare import prepare
+from voltvar.workflow.pretrain import pretrain
+
+_ACCURACY_PU = 1e-8
+
+
+def _require(agrees: object, what: str) -> None:
+    if not agrees:
+        raise SystemExit(f"The two sides of {what} do not give the same answer.")
+
+
+def power_flow_batch(setting: Setting, rounds: int) -> Comparison:
+    net, (p_mw, q_mvar) = copy.deepcopy(setting.feeder.net), setting.demand.at(np.arange(10_000))
+    pp.runpp(net)
+    ours_pu = setting.model.solve(p_mw, q_mvar).vm_pu
+    reference_pu = make_power_flow(net, "pandapower").solve(p_mw[::1000], q_mvar[::1000]).vm_pu
+    peers = batch_solvers(net, p_mw, q_mvar, ours_pu, _ACCURACY_PU)
+    both = len({name.split()[0] for name in peers}) == 2
+    _require(both and np.abs(ours_pu[::1000] - reference_pu).max() < _ACCURACY_PU, "power_flow_batch")
+    return compare(lambda: setting.model.solve(p_mw, q_mvar), peers, rounds, 10_000)
+
+
+def power_flow_step(setting: Setting, rounds: int) -> Comparison:
+    feeder, day = setting.feeder, setting.history.days("validation")[0]
+    env = VoltVarEnv(feeder, SimulatedPlant(feeder, setting.model, setting.demand), day[None])
+    actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(day), feeder.n_devices))
+    setpoints, (p_mw, q_mvar), steps = feeder.from_unit(actions), setting.demand.at(day), 12
+
+    def ours() -> list[Array]:
+        env.reset()
+        return [env.step(action)[0] for action in actions]
+
+    def peer(net: Net, **options: bool) -> Array:
+        recycle = {"bus_pq": True, "gen": False, "trafo": False}
+        for step in range(steps):
+            net.sgen["q_mvar"] = setpoints[step]
+            pp.runpp(net, recycle=recycle, **options)
+            net.load["p_mw"], net.load["q_mvar"] = p_mw[step + 1], q_mvar[step + 1]
+            pp.runpp(net, recycle=recycle, **options)
+        return np.asarray(net.res_bus.vm_pu)
+
+    peers = {
+        f"runpp with {name}": partial(peer, copy.deepcopy(feeder.net), lightsim2grid=name == "lightsim2grid")
+        for name in ("numba", "lightsim2grid")
+    }
+    expected_pu = ours()[steps - 1][2 * feeder.n_buses :]
+    _require(all(np.abs(work() - expected_pu).max() < 1e-6 for work in peers.values()), "power_flow_step")  # float32
+    return compare(ours, peers, rounds, steps, len(day))
+
+
+def opf(setting: Setting, rounds: int) -> Comparison:
+    """From a cold start, at a light, a middling and a heavy step. `runopp` stops sooner than we do."""
+    feeder, net = setting.feeder, copy.deepcopy(setting.feeder.net)
+    p_mw, q_mvar = setting.demand.at(setting.history.days("validation").ravel())
+    rows = p_mw.sum(axis=1).argsort()[(np.array([0.2, 0.6, 0.99]) * len(p_mw)).astype(int)]
+    pp.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=1000)
+
+    def ours() -> Array:
+        return np.array([optimal_setpoints(feeder, setting.model, p_mw[row], q_mvar[row]) for row in np.tile(rows, 20)])
+
+    def peer(init: str) -> list[float]:
+        losses_mw = []
+        for row in rows:
+            net.load["p_mw"], net.load["q_mvar"] = p_mw[row], q_mvar[row]
+            pp.runopp(net, init=init)
+            losses_mw.append(net.res_line.pl_mw.sum())
+        return losses_mw
+
+    ours_mw, peers = setting.model.solve(p_mw[rows], q_mvar[rows] - feeder.at_buses(ours()[:3])).loss_mw, {}
+    for init in ("flat", "pf"):
+        with contextlib.suppress(pp.OPFNotConverged):
+            if np.allclose(peer(init), ours_mw, rtol=1e-3):
+                peers[f"runopp, init {init}"] = partial(peer, init)
+    _require(peers, "opf")
+    return compare(ours, peers, rounds, len(rows), 20 * len(rows))
+
+
+def update(setting: Setting, rounds: int) -> Comparison:
+    """Both at the paper's sizes, with the actor updated every time, on 200 days of transitions."""
+    import d3rlpy
+
+    rng, updates, rows = np.random.default_rng(0), 10, 200 * 96
+    sizes = 3 * setting.feeder.n_buses, setting.feeder.n_devices
+    replay = Replay(rows, *sizes, keep_next=True)
+    for array in (replay.observations, replay.next_observations, replay.actions, replay.rewards):
+        array[:] = rng.uniform(-1, 1, array.shape)
+    replay.terminals[:], replay.size = 0, rows
+    alsac = ALSACConfig().create()
+    with contextlib.redirect_stdout(io.StringIO()):
+        ends = np.arange(1, rows + 1) % 96 == 0
+        buffer = d3rlpy.dataset.MDPDataset(replay.observations, replay.actions, replay.rewards[:, 0], 0 * ends, ends)
+    sac = d3rlpy.algos.SACConfig(batch_size=256, gamma=0.995).create()
+    for algorithm in (alsac, sac):
+        algorithm.create_impl(sizes[:1], sizes[1])
+    return compare(
+        lambda: [alsac.update(sample(rng, [(replay, 256)])) for _ in range(updates)],
+        {"d3rlpy SAC": lambda: [sac.update(buffer.sample_transition_batch(256)) for _ in range(updates)]},
+        3 * rounds,
+        updates,
+    )
+
+
+def decision(setting: Setting, rounds: int) -> Comparison:
+    """Each decides on its own closed loop's measurements, the steps that need the safety layer among them.
+
+    The actor has the default size and a short pretraining. Its layer has stage one's wide margin, so it
+    works harder than a champion's.
+    """
+    feeder, true = setting.feeder, setting.params.true_grid
+    short = {"feeder": setting.params.feeder, "dataset": {"passes": 1}, "pretrain": {"updates": 1500}}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
+        study = Study(Path(scratch), Params.model_validate(short))
+        prepare(study, Recording())
+        build_dataset(study, Recording())
+        pretrain(study, Recording(), "alsac")
+        learned = load_controller(study.learner("alsac").pretrained, feeder)
+    true_flow = make_power_flow(perturb(feeder.net, true.seed, true.bias, true.spread))
+
+    def decide_all(controller: Controller, seen: list[Measurement]) -> None:
+        for measurement in seen:
+            controller.decide(measurement)
+
+    def replay(controller: Controller) -> partial[None]:
+        loop = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand))
+        steps = loop.run(controller, setting.history.days("validation"))
+        return partial(decide_all, controller, [step.before for step in steps])
+
+    peer = {"opf_feedback": replay(ModelOPF(feeder, setting.model, feedback=True))}
+    return compare(replay(learned), peer, rounds, setting.history.days("validation").size)
