@@ -25,5 +25,5 @@ install:
 		{ rm -rf .venv && $(PYTHON) -m venv .venv && echo "$$(pwd -P)" > .venv/home; }
 	@cat requirements.lock pyproject.toml | cmp -s - .venv/installed || { \
 		echo "Installing into .venv. This takes a few minutes, once." && \
-		.venv/bin/python -m pip install --quiet -r requirements.lock -e . && \
+		.venv/bin/python -m pip install --quiet -c requirements.lock -e '.[dev]' && \
 		cat requirements.lock pyproject.toml > .venv/installed; }

@@ -33,7 +33,7 @@ uncertainty: # how wrong you believe that the model and the meters may be
 
 dataset:
   seed: 0
-  passes: 5 # episodes for each pretraining day
+  passes: 4 # episodes for each pretraining day
   min_noise: 0.02 # on the OPF's set points, as a share of the half range
   max_noise: 0.3
 
@@ -67,7 +67,7 @@ safety:
   margin_pu: 1.0e-5
 
 pretrain:
-  updates: 8000
+  updates: 6000
   learning_rate: 4.0e-3
 
 gate: # for the alias `promoted`: validation days on the family of models, against its optimum

@@ -13,7 +13,7 @@ _TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 def batch_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
     """Each method of each peer, at the loosest tolerance that is still accurate enough."""
-    solvers = {}
+    solvers: dict[str, Solver] = {}
     for name, solve in (*_lightsim(net, p_mw, q_mvar), *_power_grid_model(net, p_mw, q_mvar)):
         for tolerance in _TOLERANCES:
             if np.abs(solve(tolerance) - exact_pu).max() <= accuracy_pu:
@@ -65,7 +65,7 @@ def _power_grid_model(net: Net, p_mw: Array, q_mvar: Array) -> Iterator[tuple[st
 
     def solve(method: str, tolerance: float) -> Array:
         wanted = {pgm.ComponentType.node: ["u_pu"]}
-        results = model.calculate_power_flow(  # type: ignore[call-overload, unused-ignore]
+        results = model.calculate_power_flow(
             update_data=update,
             calculation_method=method,
             error_tolerance=tolerance,

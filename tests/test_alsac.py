@@ -63,7 +63,9 @@ def two_steps(rng, action):
     return second * (2 + first_action), reward, 0 * action, 2 + action, second
 
 
-@pytest.mark.parametrize("changes", [{}, {"augmented": False}, {"critic": "convex", "convex_units": 4}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"augmented": False, "bfloat16": True}, {"critic": "convex", "convex_units": 4}]
+)
 def test_a_binding_constraint_ends_at_the_constrained_optimum(changes):
     algorithm = build(cost_budget=1.1, **changes)
     end = train(algorithm, bandit, 2000)
@@ -78,9 +80,9 @@ def test_a_slack_constraint_takes_lambda_to_zero():
     assert algorithm.predict(ORIGIN).item() == pytest.approx(0.6, abs=0.06)
 
 
-@pytest.mark.parametrize("gamma", [0.0, 0.9])
-def test_gamma_trades_now_against_later(gamma):
-    algorithm = build(gamma=gamma, tau=0.05, cost_budget=1.0)
+@pytest.mark.parametrize(("gamma", "bfloat16"), [(0.0, False), (0.9, False), (0.9, True)])
+def test_gamma_trades_now_against_later(gamma, bfloat16):
+    algorithm = build(gamma=gamma, tau=0.05, cost_budget=1.0, bfloat16=bfloat16)
     train(algorithm, two_steps, 2000)
     assert algorithm.predict(ORIGIN).item() == pytest.approx(gamma - 0.5, abs=0.1)
 

@@ -25,7 +25,7 @@ from voltvar.tracking.store import open_store
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies
 METHODS = {"none", "optimum", "opf_approximate", "opf_feedback", "droop", "alsac_pretrained", "alsac"}
-METHODS |= {"alsac_actor_only", "alsac_layer_only"}
+METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated"}
 MODELS = Path("models/case33bw/alsac")
 
 
@@ -115,10 +115,7 @@ def test_mlflow_has_a_linked_run_for_each_stage_and_method(folder):
     while source := runs[chain[-1]].data.tags.get("source_run_id"):
         chain.append(names[source])
     assert chain == ["alsac", "evaluate", "finetune alsac", "pretrain alsac", "build_dataset", "prepare"]
-    assert all(
-        set(runs["none"].data.metrics) == set(runs[method].data.metrics) - {"learning_violation_pu"}
-        for method in METHODS
-    )
+    assert all(set(runs["none"].data.metrics) == set(runs[method].data.metrics) for method in METHODS)
     assert {run.data.tags["mlflow.source.git.commit"] for run in runs.values()} == {
         run(folder, "git", "rev-parse", "HEAD").strip()
     }

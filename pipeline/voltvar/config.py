@@ -1,8 +1,9 @@
 """The schema of `params.yaml`. `docs/parameters.md` explains each setting."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 __all__ = ["Device", "GridParams", "HistoryParams", "Params"]
 
@@ -86,7 +87,7 @@ class UncertaintyParams(Section):
 
 class DatasetParams(Section):
     seed: Seed = 0
-    passes: Annotated[int, Field(ge=1, le=1000)] = 5
+    passes: Annotated[int, Field(ge=1, le=1000)] = 4
     min_noise: Positive = 0.02
     max_noise: Positive = 0.3
 
@@ -128,7 +129,7 @@ class SafetyParams(Section):
 
 
 class PretrainParams(Section):
-    updates: Count = 8000
+    updates: Count = 6000
     learning_rate: Positive = 4e-3
 
 
@@ -155,13 +156,19 @@ def _without_repeats(names: Any) -> Any:
     return names
 
 
+def _known_device(name: str) -> str:
+    if not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", name):
+        raise ValueError(f"{name!r} should be cpu, auto, cuda or cuda:<number>")
+    return name
+
+
 class Params(Section):
     """All of `params.yaml`. The defaults are the benchmark."""
 
     feeder: Literal["case33bw", "case69", "case118zh"] = "case33bw"
     seed: Seed = 0
     learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
-    device: Annotated[str, Field(pattern=r"^(cpu|auto|cuda(:\d+)?)$")] = "cpu"
+    device: Annotated[str, AfterValidator(_known_device)] = "cpu"
     grid: GridParams = GridParams()
     history: HistoryParams = HistoryParams()
     true_grid: TrueGridParams = TrueGridParams()

@@ -13,6 +13,7 @@ _COLOURS = {
     "optimum": "#000000",
     "opf_approximate": "#E69F00",
     "opf_feedback": "#D55E00",
+    "opf_calibrated": "#56B4E9",
     "droop": "#CC79A7",
     "alsac_local": "#009E73",
     "alsac": "#0072B2",
@@ -22,7 +23,7 @@ _LINEAR_BELOW_PU, _LINEAR_BELOW_PERCENT = 1e-6, 0.1
 
 
 def colour(method: str) -> str:
-    return next((value for name, value in _COLOURS.items() if method.startswith(name)), "#56B4E9")
+    return next((value for name, value in _COLOURS.items() if method.startswith(name)), "#F0E442")
 
 
 def loss_against_violation(results: pd.DataFrame, title: str) -> Figure:
@@ -66,6 +67,9 @@ def learning_curves(learner: str, pretrain: pd.DataFrame, finetune: pd.DataFrame
             axes.plot(curves[clock], curves.reindex(columns=[name]), ".-", color=colour(learner))
             axes.set_ylabel(label)
             axes.grid(alpha=0.3)
+        for axes in column[1:]:
+            top = max(axes.get_ylim()[1] if axes.dataLim.y1 > 0 else 0, _LINEAR_BELOW_PU)
+            axes.set_ylim(-0.04 * top, top)
         column[0].set_title(title)
         column[-1].set_xlabel(clock.capitalize())
     return figure

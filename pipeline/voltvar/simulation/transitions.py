@@ -15,7 +15,7 @@ from voltvar.grid import Feeder
 from voltvar.history import History
 
 _FORMAT, _VERSION = "voltvar.transitions", 1
-_VALUES_PER_PIECE = 1_000_000
+_VALUES_PER_PIECE = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,9 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
         file, header = _parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
         names, first_row = [field.name for field in fields(Transitions)], 0
-        for batch in file.iter_batches(_VALUES_PER_PIECE // (3 * feeder.n_buses), columns=names, use_threads=False):
+        for batch in file.iter_batches(
+            max(_VALUES_PER_PIECE // (3 * feeder.n_buses), 1), columns=names, use_threads=False
+        ):
             piece = Transitions(**{name: _parquet.to_numpy(batch.column(name)) for name in names})
             _check_finite(piece, first_row)
             first_row += len(piece)

@@ -74,6 +74,8 @@ class SweepFolder:
             with reading(path := self.outputs(task) / "reports" / "results.csv", "table", "Delete its task's folder."):
                 table = pd.read_csv(path, float_precision="round_trip").drop(columns=["feeder", "seed"])
                 self._scores[task.key] = table.set_index("method").to_dict("index")
-        if task.key in self._scores:
-            return row | {"status": "finished", **self._scores[task.key][method], "error": ""}
+        if method in (scores := self._scores.get(task.key, {})):
+            return row | {"status": "finished", **scores[method], "error": ""}
+        if scores:
+            return row | {"status": "failed", "error": "The evaluation has no such method."}
         return row | {"status": "failed" if task.key in errors else "pending", "error": errors.get(task.key, "")}

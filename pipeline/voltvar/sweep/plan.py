@@ -16,6 +16,7 @@ from voltvar.params_file import check_params, parse_yaml
 BASELINES = ("none", "optimum", "opf_approximate", "opf_feedback", "droop")
 _VARIANTS = ("_pretrained", "", "_actor_only", "_layer_only")
 _LEARNER_OF = {f"{learner}{variant}": learner for learner in get_args(Learner) for variant in _VARIANTS}
+_LEARNER_OF["opf_calibrated"] = "alsac"
 _MAX_JOBS = 10_000
 _PLANT = ("true_grid.solver", "true_grid.meters")
 # The parameters of each stage, as in dvc.yaml. A sweep has no registry, so its `finetune` applies the gate.
@@ -99,10 +100,11 @@ def plan_jobs(
                 params = _changed(base, values | {"seed": seed})
                 rows = [method for method in wanted if _LEARNER_OF.get(method) == learner]
                 rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
+                rows = [method for method in rows if params.finetune.calibrate or method != "opf_calibrated"]
                 if rows:
                     jobs.append(Job(_evaluation(params, learner), tuple(rows), swept))
     if not jobs:
-        raise InputError("--methods: without the safety layer there is no `_actor_only` or `_layer_only`.")
+        raise InputError("--methods: these need `safety.enabled` or `finetune.calibrate`, which is off.")
     return jobs
 
 

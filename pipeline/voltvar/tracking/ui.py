@@ -20,7 +20,7 @@ def serve(root: Path, port: int, open_browser: bool) -> None:
     if not 0 < port < 65536:
         raise InputError(f"--port is {port}. Give one from 1 to 65535.")
     with open_store(root) as store:
-        uri, page = store.uri, f"/#/experiments/{store.experiment_id}/runs"
+        uri, page = store.uri, f"/#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
     if uri.startswith(("http://", "https://")):
         _show(uri.rstrip("/") + page, open_browser)
         return

@@ -79,7 +79,7 @@ class Agent:
             return cls(ALSAC._from_state(state["alsac"], under("alsac", arrays), torch_device(device)), parts)
 
     def save(self, path: Path, description: Description, progress: dict[str, Any] | None = None) -> None:
-        """`progress` is what a resumed run needs beside the agent."""
+        """`progress` is what the run has found beside the agent, and needs if it is resumed."""
         header, arrays = self.algorithm._state()
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise TrainingError("A weight is not finite.")

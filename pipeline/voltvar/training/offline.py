@@ -11,7 +11,7 @@ from voltvar.control.safety import VoltageModel
 from voltvar.errors import InputError
 from voltvar.runlog import RunLog
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.transitions import Transitions, count_transitions, read_transitions
+from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.simulation.zones import zone_views
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.replay import Replay, sample
@@ -74,18 +74,18 @@ def pretrain(
 def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
     params, feeder = setting.params, setting.feeder
     rng, share = seeded(params.seed, _STAGE), _SAMPLE_ROWS / max(count_transitions(dataset), 1)
-    pieces = [
-        piece.select(piece.valid & (rng.random(len(piece)) < share)) for piece in read_transitions(dataset, feeder)
-    ]
-    if sum(map(len, pieces)) < 2:
+    drawn = []
+    for piece in read_transitions(dataset, feeder):
+        rows = piece.valid & (rng.random(len(piece)) < share)
+        drawn.append((piece.observation[rows], piece.previous_action[rows], piece.reward[rows]))
+    if sum(len(rewards) for *_, rewards in drawn) < 2:
         raise InputError(
             f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
             "`uncertainty` in params.yaml."
         )
-    rows = Transitions.join(pieces)
+    observations, setpoints, rewards = map(np.concatenate, zip(*drawn, strict=True))
+    del drawn
     views = padded(zone_views(feeder, params.alsac_local.zone_hops)) if learner == "alsac_local" else None
-    features = Features.fit(rows.observation, params.agent.components, params.uncertainty, views)
-    voltage_model = VoltageModel.fit(
-        feeder, setting.model, rows.observation, rows.previous_action, setting.family.sensitivity_doubt
-    )
-    return Agent.create(params, learner, features, voltage_model, float(np.median(-rows.reward)))
+    features = Features.fit(observations, params.agent.components, params.uncertainty, views)
+    voltage_model = VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt)
+    return Agent.create(params, learner, features, voltage_model, float(np.median(-rewards)))

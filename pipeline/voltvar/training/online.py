@@ -25,7 +25,7 @@ from voltvar.training.resume import keeping_last_good, saved_progress
 from voltvar.training.twin import LEAST_ROWS, Twin
 
 _STAGE = 2
-_CALIBRATION_DAYS = (1, 4, 16, 64)
+_CALIBRATION_DAYS = (1, 8, 64)
 _GUARD_DAYS = 7
 _MEASURED_SHARE, _MEASURED_WEIGHT = (
     0.25,

@@ -39,5 +39,8 @@ class FamilyValidation:
             "gap_percent": 100 * (score.loss_mw / self._least_loss_mw - 1),
             "violation_pu": score.violation_pu,
             "excess_violation_pu": score.violation_pu - self._least_violation_pu,
-            "failed_steps": score.failed_steps,
+            # These meters are exact, so an outcome beyond belief is a failure and no bad reading.
+            "failed_steps": sum(
+                not parts.features.plausible(step.after.observation).all() or bool(step.error) for step in steps
+            ),
         }

@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from voltvar._files import sha256, write_json, write_text
 from voltvar._process import progress
-from voltvar.checkpoint_file import read_description
+from voltvar.checkpoint_file import read_checkpoint, read_description
 from voltvar.config import SafetyParams
+from voltvar.control.baselines import ModelOPF
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_pandapower
@@ -28,12 +30,16 @@ def evaluate(study: Study, log: RunLog) -> None:
     grid = load_true_grid(study, setting)
     log.params(params.model_dump())
     controllers: dict[str, Controller] = {}
-    learning_violation_pu = {}
+    learning_violation_pu: dict[str, float] = {}
     for learner in params.learners:
         controllers |= _controllers(learner, study.learner(learner), setting.feeder)
         learning_violation_pu[learner] = _learning_violation_pu(study.learner(learner), grid)
     if params.learners:  # a sweep also scores the baselines alone
         first = study.learner(params.learners[0])
+        if line_scale := read_checkpoint(first.finetuned)[1]["progress"]["line_scale"]:
+            # Stage two's calibration is no learning, and an OPF can use it just as well.
+            twin = setting.model.with_line_scale(np.array(line_scale))
+            controllers = {"opf_calibrated": ModelOPF(setting.feeder, twin, feedback=True), **controllers}
         log.came_from(sha256(first.finetuned))
         log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
     else:
@@ -46,9 +52,12 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.metrics({"steps_checked_by_pandapower": checked})
 
     scores = {method: trace.scores(traces["optimum"]) for method, trace in traces.items()}
-    for learner, violation_pu in learning_violation_pu.items():
-        scores[learner]["learning_violation_pu"] = violation_pu
-    rows = [{"feeder": params.feeder, "method": method, "seed": params.seed, **row} for method, row in scores.items()]
+    log.metrics({f"{learner}_learning_violation_pu": value for learner, value in learning_violation_pu.items()})
+    rows = [
+        {"feeder": params.feeder, "method": method, "seed": params.seed, **row}
+        | {"learning_violation_pu": learning_violation_pu.get(method)}
+        for method, row in scores.items()
+    ]
     write_steps(study.steps, traces, setting, params.seed)
     write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")

@@ -43,7 +43,9 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
 
     before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)
     reason = after.worse_than(before, params.learner(learner).tolerance_pu)
-    run.agent.save(files.finetuned, replace(run.description, validation=vars(after)))
+    run.agent.save(
+        files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": run.progress.line_scale}
+    )
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
 
     curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
@@ -56,6 +58,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
     summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}
+    summary["line_scale"] = run.progress.line_scale
     write_text(files.finetune_curves, curves.to_csv(index=False))
     write_json(files.finetune_summary, summary)
     files.finetune_resume.unlink()
