@@ -139,6 +139,7 @@ def test_a_diverged_scenario_is_nan_and_leaves_the_others_alone(solver):
     factor = np.array([[1], [30], [np.nan], [1]])
     solution = np.array(make_power_flow(net, solver).solve(*(factor * nominal for nominal in net_demand(net))))
     assert np.isnan(solution[:, 1:3]).all()
+    assert np.isnan(make_power_flow(net, solver).solve(*(30 * nominal for nominal in net_demand(net)))).all()
     np.testing.assert_allclose(solution[0, [0, 3]].sum(axis=1), 0.2026771, atol=1e-7)
 
 

@@ -70,11 +70,43 @@ def injections(p_mw: Array, q_mvar: Array, bus_node: Array, n_nodes: int) -> Arr
 
 
 @compiled
+def _voltages_of_one(
+    power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
+) -> Array:
+    """`voltages` for a single lane, where setting up the loops over lanes would cost more than the sums."""
+    voltage, x, result = no_load_pu.copy(), np.empty_like(no_load_pu), np.empty_like(power)
+    change = 0.0
+    for _ in range(_MAX_ITERATIONS):
+        for node, here in enumerate(voltage):
+            inverse_square = 1.0 / (here.real**2 + here.imag**2)
+            x[node] = complex(power[0, node, 0] * inverse_square, -power[1, node, 0] * inverse_square) * here
+        for entry in range(section[_LOWER], section[_LOWER + 1]):
+            x[place[entry, 0]] -= value[entry] * x[place[entry, 1]]
+        for node in range(len(x)):
+            x[node] *= inverse_pivot[node]
+        for entry in range(section[_UPPER], section[_UPPER + 1]):
+            x[place[entry, 0]] -= value[entry] * x[place[entry, 1]]
+        change = 0.0
+        for node in range(len(x)):
+            moved = no_load_pu[node] + x[node] - voltage[node]
+            change += moved.real**2 + moved.imag**2
+            voltage[node] = no_load_pu[node] + x[node]
+        if not change > _TOLERANCE_PU**2:
+            break
+    factor = 1.0 if change <= _TOLERANCE_PU**2 else np.nan
+    for node, here in enumerate(voltage):
+        result[0, node, 0], result[1, node, 0] = factor * here.real, factor * here.imag
+    return result
+
+
+@compiled
 def voltages(
     power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
 ) -> Array:
     """The node voltages for the injected `power`, and NaN in a lane that does not converge."""
     _, n_nodes, lanes = power.shape
+    if lanes == 1:
+        return _voltages_of_one(power, no_load_pu, inverse_pivot, section, place, value)
     voltage, x, change = np.empty_like(power), np.empty_like(power), np.empty(lanes)
     for node in range(n_nodes):
         for lane in range(lanes):

@@ -42,8 +42,18 @@ class History:
     @classmethod
     def load(cls, path: Path) -> Self:
         with reading(path, "history"):
-            frame = _parquet.open_file(path, _FORMAT, _VERSION)[0].read().to_pandas().set_index("time")
-            return cls(frame.drop(columns="split"), frame["split"].to_numpy(str)[::STEPS_PER_DAY])
+            file, _ = _parquet.open_file(path, _FORMAT, _VERSION)
+
+            def column(name: str) -> pa.ChunkedArray:  # one at a time, to hold no second copy of them all
+                return file.read([name], use_threads=False)[name]
+
+            names = [name for name in file.schema_arrow.names if name not in ("time", "split")]
+            values = np.empty((file.metadata.num_rows, len(names)), np.float32)
+            for position, name in enumerate(names):
+                values[:, position] = column(name).to_numpy()
+            times = pd.DatetimeIndex(column("time").to_pandas(), name="time")
+            day_split = np.array(column("split")[::STEPS_PER_DAY].to_pylist())
+            return cls(pd.DataFrame(values, times, names, copy=False), day_split)
 
 
 def split_days(n_days: int, params: HistoryParams) -> Array:

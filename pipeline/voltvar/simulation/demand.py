@@ -56,8 +56,8 @@ class ProfileDemand:
         add(p_mw, net.load, net.load.p_mw)
         add(q_mvar, net.load, net.load.q_mvar)
         add(p_mw, net.sgen, -net.sgen.peak_p_mw)
-        return cls(np.ascontiguousarray(history.profiles.to_numpy(float)), p_mw, q_mvar)
+        return cls(np.ascontiguousarray(history.profiles.to_numpy()), p_mw, q_mvar)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
-        profiles = self.profiles[steps]
+        profiles = self.profiles[steps].astype(float)
         return profiles @ self.p_mw, profiles @ self.q_mvar
