@@ -25,14 +25,11 @@ from voltvar.study import Study
 
 STAGES = ("build_dataset", "pretrain", "finetune")
 # Each pair is a job and one about ten times its size: feeder, copies of the year, passes over it.
-PAIRS = (
-    (("case33bw", 1, 4), ("case33bw", 10, 4)),
-    (("case118zh", 1, 1), ("case1197", 1, 1)),
-)
+PAIRS = ((("case33bw", 1, 4), ("case33bw", 10, 4)), (("case118zh", 1, 1), ("case1197", 1, 1)))
 
 
 def case1197() -> Net:
-    """MATPOWER's case, with an inverter at the weakest bus of ten of its low-voltage grids."""
+    """MATPOWER's case, with a household's inverter at the weakest bus of ten of its low-voltage grids."""
     import numpy as np
     import pandapower as pp
     from pandapower.converter.pypower import from_ppc
@@ -46,8 +43,8 @@ def case1197() -> Net:
     net.name, net.bus["min_vm_pu"], net.bus["max_vm_pu"] = "case1197", 0.95, 1.05
     pp.runpp(net, numba=False)
     for grid in np.split(net.bus.index[net.bus.vn_kv < 1].to_numpy(), 22)[:20:2]:
-        pp.create_sgen(net, net.res_bus.vm_pu[grid].idxmin(), 0, controllable=True, min_q_mvar=-0.03, max_q_mvar=0.03)
-    net.sgen["peak_p_mw"] = 0.02
+        pp.create_sgen(net, net.res_bus.vm_pu[grid].idxmin(), 0, controllable=True, min_q_mvar=-4e-3, max_q_mvar=4e-3)
+    net.sgen["peak_p_mw"] = 5e-3
     return net
 
 

@@ -98,6 +98,14 @@ def test_finetuning_resumes_to_the_same_checkpoint(study, monkeypatch, capsys, l
     assert [path.read_bytes() for path in (files.finetuned, files.finetune_curves, files.finetune_summary)] == whole
 
 
+def test_the_days_of_an_abandoned_run_are_kept(study, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        on_update(patch, stop_at(9))
+        finetune(study, Recording(), "alsac")
+    finetune(changed(study, finetune={"days": 1}), Recording(), "alsac")
+    assert [len(pd.read_parquet(day)) for day in (study.datasets / "stopped").rglob("*.parquet")] == [10]
+
+
 def test_finetuning_starts_from_all_of_the_promoted_checkpoint(study):
     finetune(changed(study, finetune={"updates_per_step": 0, "calibrate": False}), Recording(), "alsac")
     before, after = (

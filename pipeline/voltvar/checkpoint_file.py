@@ -39,12 +39,7 @@ class Description:
 
 
 def write_checkpoint(path: Path, description: Description, state: dict[str, Any], arrays: dict[str, Array]) -> None:
-    header = {
-        "format": _FORMAT,
-        "format_version": _VERSION,
-        "description": asdict(description),
-        "state": state,
-    }
+    header = {"format": _FORMAT, "format_version": _VERSION, "description": asdict(description), "state": state}
     write_tensors(path, header, arrays)
 
 

@@ -56,12 +56,7 @@ class ModelOPF:
             _refresh(self._error_pu, measurement.vm_pu - modelled_pu)
         try:
             return optimal_setpoints(
-                feeder,
-                self._model,
-                self._p_mw,
-                self._q_mvar,
-                start_mvar=previous_mvar,
-                vm_shift_pu=self._error_pu,
+                feeder, self._model, self._p_mw, self._q_mvar, start_mvar=previous_mvar, vm_shift_pu=self._error_pu
             )
         except PowerFlowError:
             return previous_mvar

@@ -59,13 +59,7 @@ def _add_product(outputs: Array, inputs: Array, weights: Array, start: int) -> i
 
 @compiled
 def _propose(
-    observation: Array,
-    noise: Array,
-    views: Array,
-    readings: Array,
-    widths: Array,
-    weights: Array,
-    limits: Array,
+    observation: Array, noise: Array, views: Array, readings: Array, widths: Array, weights: Array, limits: Array
 ) -> Array:
     if len(observation) <= views.max():
         raise ValueError("The observation is too short for this controller.")

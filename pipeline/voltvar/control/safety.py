@@ -95,13 +95,7 @@ class LocalSafetyLayer:
 
 @compiled
 def _secant(
-    vm_pu: Array,
-    previous: Array,
-    setpoint: Array,
-    device_bus: Array,
-    mean_state: Array,
-    slope: Array,
-    by_state: Array,
+    vm_pu: Array, previous: Array, setpoint: Array, device_bus: Array, mean_state: Array, slope: Array, by_state: Array
 ) -> Array:
     """S halfway between two set points, as devices × buses."""
     size = len(previous)
@@ -175,10 +169,7 @@ def _correct(
             share = move_margin if upward[device] else -move_margin
             for bus in range(len(vm_pu)):
                 doubt = share * abs(secant[device, bus])
-                for_min[bus, device], for_max[bus, device] = (
-                    secant[device, bus] - doubt,
-                    secant[device, bus] + doubt,
-                )
+                for_min[bus, device], for_max[bus, device] = (secant[device, bus] - doubt, secant[device, bus] + doubt)
         setpoint = nearest_feasible(
             proposal, root, previous, vm_pu, for_min, for_max, vm_limits[0], vm_limits[1], lowest, highest
         )

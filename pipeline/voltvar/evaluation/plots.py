@@ -37,11 +37,7 @@ def loss_against_violation(results: pd.DataFrame, title: str) -> Figure:
             "markersize": 8,
         }
         axes.plot(
-            row.gap_percent,
-            row.violation_pu,
-            "*" if row.method == "optimum" else marker,
-            label=row.method,
-            **style,
+            row.gap_percent, row.violation_pu, "*" if row.method == "optimum" else marker, label=row.method, **style
         )
     axes.set_xscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
     axes.set_yscale("symlog", linthresh=_LINEAR_BELOW_PU)

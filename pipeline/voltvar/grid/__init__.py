@@ -7,12 +7,4 @@ from voltvar.grid.perturbation import perturb
 from voltvar.grid.power_flow import PowerFlow, Solution
 from voltvar.grid.solvers import make_power_flow
 
-__all__ = [
-    "Feeder",
-    "PowerFlow",
-    "Solution",
-    "benchmark_net",
-    "make_power_flow",
-    "optimal_setpoints",
-    "perturb",
-]
+__all__ = ["Feeder", "PowerFlow", "Solution", "benchmark_net", "make_power_flow", "optimal_setpoints", "perturb"]

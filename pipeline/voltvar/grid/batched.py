@@ -81,10 +81,7 @@ class BatchedFlow:
             raise ValueError(f"Expected {n_buses} values a scenario, got shapes {p_mw.shape} and {q_mvar.shape}.")
         results = np.empty((3, *p_mw.shape))
         kernels.solve(
-            p_mw.reshape(-1, n_buses),
-            q_mvar.reshape(-1, n_buses),
-            results.reshape(3, -1, n_buses),
-            *self._system,
+            p_mw.reshape(-1, n_buses), q_mvar.reshape(-1, n_buses), results.reshape(3, -1, n_buses), *self._system
         )
         return Solution(results[0], results[1], results[2])
 
@@ -123,8 +120,7 @@ class BatchedFlow:
         across = incidence.T @ voltage
         supplied = np.flatnonzero(self.bus_node >= 0)
         pick = sparse.csr_array(
-            (np.ones(len(supplied)), (supplied, self.bus_node[supplied])),
-            shape=(len(self.bus_node), len(voltage)),
+            (np.ones(len(supplied)), (supplied, self.bus_node[supplied])), shape=(len(self.bus_node), len(voltage))
         )
         direction = voltage / np.abs(voltage)
         free, factors = self._factors
@@ -185,11 +181,7 @@ class BatchedFlow:
         slack_rows, loss_form = admittance[slack].tocoo(), ((admittance + admittance.conj().T) / 2).tocoo()
         sections = [
             (node[lower.row[below]], node[lower.col[below]], lower.data[below]),
-            (
-                node[upper.row[above]],
-                node[upper.col[above]],
-                upper.data[above] * inverse_pivot[node[upper.row[above]]],
-            ),
+            (node[upper.row[above]], node[upper.col[above]], upper.data[above] * inverse_pivot[node[upper.row[above]]]),
             (self.slack_bus[slack_rows.row], slack_rows.col, slack_rows.data),
             (loss_form.row, loss_form.col, loss_form.data),
         ]

@@ -39,10 +39,7 @@ def calibrate_lines(model: BatchedFlow, observations: Array, bias_std: float, li
             return np.append(bias_std * gradient.sum(), line_std * gradient)
 
         jacobian = LinearOperator(
-            (residual.size, len(standard)),
-            lambda x, j=by_line: j @ log_scale(x).ravel(),
-            backward,
-            dtype=float,
+            (residual.size, len(standard)), lambda x, j=by_line: j @ log_scale(x).ravel(), backward, dtype=float
         )
         noise_pu = max(float(np.sqrt(np.mean(residual**2))), _BEST_METER_PU)
         wanted = residual.ravel() + jacobian @ standard

@@ -163,10 +163,7 @@ def solve(
                     continue
                 results[2, row, bus] = np.sqrt(voltage[0, node, lane] ** 2 + voltage[1, node, lane] ** 2)
                 failed = 0 * results[2, row, bus]  # zero, or NaN
-                results[0, row, bus], results[1, row, bus] = (
-                    failed - p_mw[row, bus],
-                    failed - q_mvar[row, bus],
-                )
+                results[0, row, bus], results[1, row, bus] = (failed - p_mw[row, bus], failed - q_mvar[row, bus])
             for entry in range(section[_SLACK], section[_SLACK + 1]):
                 bus, other = place[entry, 0], place[entry, 1]
                 node = bus_node[bus]
@@ -180,13 +177,7 @@ def solve(
 
 @compiled
 def _voltage_derivatives(
-    power: Array,
-    voltage: Array,
-    nodes: Array,
-    inverse_pivot: Array,
-    section: Array,
-    place: Array,
-    value: Array,
+    power: Array, voltage: Array, nodes: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
 ) -> Array:
     """dV / dQ for an injection at each of `nodes`, from dV = Y⁻¹ conj(dS / V − S dV / V²)."""
     n_nodes, lanes = voltage.shape[1], len(nodes)

@@ -56,12 +56,6 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         except PowerFlowError:
             self._steps = self._steps[:0]
             info |= {"cost": collapse_violation_pu(feeder), "failed": True}
-            return (
-                np.zeros(3 * feeder.n_buses, np.float32),
-                -float(feeder.net.load.p_mw.sum()),
-                True,
-                False,
-                info,
-            )
+            return (np.zeros(3 * feeder.n_buses, np.float32), -float(feeder.net.load.p_mw.sum()), True, False, info)
         info |= {"cost": float(feeder.violation_pu(outcome.vm_pu)), "failed": False}
         return following.observation.astype(np.float32), -outcome.loss_mw, False, not len(self._steps), info

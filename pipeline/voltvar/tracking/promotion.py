@@ -38,8 +38,7 @@ def promote(study: Study, store: Store, learner: str) -> None:
         _require_same_feeder(study, registry, version)
     write_bytes(files.promoted, files.pretrained.read_bytes() if is_newest else registry.download(version))
     write_json(
-        files.promotion,
-        {"format_version": 1, "model": registry.name, "version": int(version.version), "by": by},
+        files.promotion, {"format_version": 1, "model": registry.name, "version": int(version.version), "by": by}
     )
     if by == "gate":
         _set_by_gate(registry, version)

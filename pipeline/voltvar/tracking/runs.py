@@ -154,9 +154,6 @@ def _git_tags(root: Path) -> dict[str, str]:
 
     try:
         changed = git("status", "--porcelain", "--untracked-files=no")
-        return {
-            "mlflow.source.git.commit": git("rev-parse", "HEAD"),
-            "voltvar.git_dirty": str(bool(changed)).lower(),
-        }
+        return {"mlflow.source.git.commit": git("rev-parse", "HEAD"), "voltvar.git_dirty": str(bool(changed)).lower()}
     except (OSError, subprocess.CalledProcessError):  # no git, or no commit yet
         return {}

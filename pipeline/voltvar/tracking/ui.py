@@ -27,18 +27,7 @@ def serve(root: Path, port: int, open_browser: bool) -> None:
     if _listening(port):
         raise InputError(f"Port {port} is in use. Choose another with `voltvar ui --port {port + 1}`.")
     log = root / "mlruns" / "ui.log"
-    command = [
-        sys.executable,
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        _HOST,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
     command += ["--backend-store-uri", uri, "--no-serve-artifacts"]
     command += ["--default-artifact-root", (root.resolve() / "mlruns" / "artifacts").as_uri()]
     environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # half a dozen idle processes

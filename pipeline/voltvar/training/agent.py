@@ -35,12 +35,7 @@ class Agent:
 
     @classmethod
     def create(
-        cls,
-        params: Params,
-        learner: str,
-        features: Features,
-        voltage_model: VoltageModel,
-        typical_loss_mw: float,
+        cls, params: Params, learner: str, features: Features, voltage_model: VoltageModel, typical_loss_mw: float
     ) -> Self:
         agent, n_devices = params.agent, len(voltage_model.slope)
         config = ALSACConfig(

@@ -33,7 +33,7 @@ class MeasuredScore:
         that is higher by more than `loss_share`.
         """
         if not np.isfinite(self.loss_mw + other.loss_mw):
-            return "there are no measurements to show that it is as good"
+            return "no measurements to show that it is as good"
         if self.failed_steps != other.failed_steps:
             more = self.failed_steps > other.failed_steps
             return f"{self.failed_steps} failed steps against {other.failed_steps}" if more else None

@@ -24,13 +24,7 @@ _STAGE = 1
 
 
 def pretrain(
-    setting: Setting,
-    learner: str,
-    dataset: Path,
-    dataset_sha256: str,
-    resume: Path,
-    run_fingerprint: str,
-    log: RunLog,
+    setting: Setting, learner: str, dataset: Path, dataset_sha256: str, resume: Path, run_fingerprint: str, log: RunLog
 ) -> tuple[Agent, Description, list[dict[str, float]]]:
     """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run."""
     params, feeder = setting.params, setting.feeder

@@ -1,6 +1,7 @@
 """Stage two: AL-SAC step by step against a plant, under a guard."""
 
 import shutil
+import tempfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -27,10 +28,8 @@ from voltvar.training.twin import LEAST_ROWS, Twin
 _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
 _GUARD_DAYS = 7
-_MEASURED_SHARE, _MEASURED_WEIGHT = (
-    0.25,
-    4,
-)  # of a batch at most, and of a measured row against a rehearsed one
+_MEASURED_SHARE = 0.25  # of a batch, at most
+_MEASURED_WEIGHT = 4  # how much more often a measured row is drawn than a rehearsed one, at most
 _MOVED_MVAR = 1e-6
 
 
@@ -83,7 +82,7 @@ class OnlineRun:
             print(f"Resuming after day {done}.")
             self._loop.restore(np.array(self.progress.setpoint_mvar))
         else:
-            shutil.rmtree(self._files.online, ignore_errors=True)
+            self._clear_earlier_days()
         for point in curves:
             log.metrics(point, int(point["day"]))
         self._save()
@@ -97,6 +96,14 @@ class OnlineRun:
                 curves.append(point | {"rollbacks": self._guard(day)})
                 self._save()
                 log.metrics(curves[-1], day)
+
+    def _clear_earlier_days(self) -> None:
+        """DVC's cache has the days of a run that finished. Those of one that did not are moved aside."""
+        online = self._files.online
+        if self._files.finetune_resume.exists() and online.exists():
+            (stopped := online.parent.with_name("stopped")).mkdir(exist_ok=True)
+            online.rename(Path(tempfile.mkdtemp(prefix=f"{self._learner}-", dir=stopped)) / "online")
+        shutil.rmtree(online, ignore_errors=True)
 
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
@@ -146,9 +153,8 @@ class OnlineRun:
             self._use(twin)
 
     def _use(self, twin: Twin) -> None:
-        seed = int(
-            np.random.default_rng([self._params.seed, _STAGE, self.progress.calibrated_on_day, 1]).integers(2**32)
-        )
+        key = self._params.seed, _STAGE, self.progress.calibrated_on_day, 1
+        seed = int(np.random.default_rng(key).integers(2**32))
         self.twin = twin
         self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
         self.agent.change(voltage_model=voltage_model)

@@ -23,10 +23,7 @@ class FamilyValidation:
             best = model.solve(p_mw, q_mvar - feeder.at_buses(optimal_schedule(feeder, model, p_mw, q_mvar, 1e-4)))
             losses.append(best.loss_mw)
             violations.append(feeder.violation_pu(best.vm_pu))
-        self._least_loss_mw, self._least_violation_pu = (
-            float(np.nanmean(losses)),
-            float(np.nanmean(violations)),
-        )
+        self._least_loss_mw, self._least_violation_pu = (float(np.nanmean(losses)), float(np.nanmean(violations)))
 
     def score(self, parts: ControllerParts) -> dict[str, float]:
         feeder, demand = self._setting.feeder, self._setting.demand

@@ -20,10 +20,7 @@ from voltvar.workflow.true_grid import load_true_grid
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
     params, setting, files = study.params, load_setting(study), study.learner(learner)
-    feeder, new_plant = (
-        setting.feeder,
-        load_true_grid(study, setting).plant,
-    )
+    feeder, new_plant = (setting.feeder, load_true_grid(study, setting).plant)
     # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
     promoted = ControllerParts.load(files.promoted, feeder)
     used = params.pick("feeder", "seed", "device", "true_grid", "uncertainty", learner, "safety", "finetune")
@@ -50,11 +47,9 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
 
     curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
     counts = {name: int(curves[name].sum()) for name in ("rollbacks", "fallback_steps", "failed_steps")}
-    verdict = (
-        f"The promoted checkpoint stays champion: on the validation days the fine-tuned one had {reason}"
-        if reason
-        else "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one"
-    ).removesuffix(".") + "."
+    verdict = "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one."
+    if reason:
+        verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days."
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
     summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}

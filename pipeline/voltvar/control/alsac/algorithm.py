@@ -123,10 +123,7 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         return algorithm
 
     def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
-        return {
-            "actor_optim": self.modules.actor_optim.optim,
-            "critic_optim": self.modules.critic_optim.optim,
-        }
+        return {"actor_optim": self.modules.actor_optim.optim, "critic_optim": self.modules.critic_optim.optim}
 
 
 def _adam(module: nn.Module, learning_rate: float) -> OptimizerWrapper:

@@ -43,12 +43,7 @@ class ALSACImpl(QLearningAlgoImplBase):
     _modules: ALSACModules
 
     def __init__(
-        self,
-        observation_shape: Shape,
-        action_size: int,
-        modules: ALSACModules,
-        config: ALSACConfig,
-        device: str,
+        self, observation_shape: Shape, action_size: int, modules: ALSACModules, config: ALSACConfig, device: str
     ) -> None:
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config
