@@ -1,5 +1,4 @@
 import os
-import secrets
 import signal
 import subprocess
 import sys
@@ -153,7 +152,7 @@ def test_a_two_node_cluster_survives_a_killed_worker_and_scores_as_alone(study, 
         (tmp_path / name).mkdir()
         write_params(tmp_path / name)
     environment = os.environ | private_environment(tmp_path / "home")
-    environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    environment["RAY_AUTH_MODE"] = "token"
     with ExitStack() as stack:
         environment["MLFLOW_TRACKING_URI"] = (
             f"http://127.0.0.1:{stack.enter_context(mlflow_server(tmp_path / 'server'))}"
