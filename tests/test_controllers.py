@@ -78,6 +78,13 @@ def test_the_opf_baselines_rank_as_they_must(setting, true_grid):
     assert fed["violation_pu"] < blind["violation_pu"] / 5
 
 
+def test_the_layers_interventions_are_counted(setting, true_grid, parts):
+    trace = trace_controller(true_grid, LayerOnly(setting.feeder, parts["alsac"]), np.arange(20 * 96, 21 * 96))
+    moved_mvar, scores = np.linalg.norm(trace.setpoint_mvar, axis=1), trace.scores(trace)
+    assert 0 < scores["intervention_share"] == np.mean(moved_mvar > 0) < 1
+    assert scores["intervention_mvar"] == pytest.approx(moved_mvar[moved_mvar > 0].mean())
+
+
 def test_a_diverged_step_is_failed_and_never_safe(setting, true_grid):
     factor, load = np.array([[0.3], [30], [0.3]]), setting.feeder.net.load
     grid = replace(true_grid, demand=RecordedDemand(factor * load.p_mw.to_numpy(), factor * load.q_mvar.to_numpy()))

@@ -88,9 +88,12 @@ class LayerOnly:
 
     def __init__(self, feeder: Feeder, parts: ControllerParts) -> None:
         self._layer, self._idle_mvar = parts.layer(feeder), feeder.clip(np.zeros(feeder.n_devices))
+        self.correction_mvar = np.zeros(feeder.n_devices)
 
     def decide(self, measurement: Measurement) -> Array:
-        return self._layer.correct(self._idle_mvar, measurement.vm_pu, measurement.setpoint_mvar)
+        setpoint_mvar = self._layer.correct(self._idle_mvar, measurement.vm_pu, measurement.setpoint_mvar)
+        self.correction_mvar = setpoint_mvar - self._idle_mvar
+        return setpoint_mvar
 
 
 def load_controller(path: str | Path, feeder: Feeder) -> LearnedController:

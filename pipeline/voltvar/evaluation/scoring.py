@@ -7,7 +7,6 @@ import numpy as np
 
 from voltvar._types import Array
 from voltvar.control.baselines import Optimum
-from voltvar.control.learned import LearnedController
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import make_power_flow
@@ -82,7 +81,7 @@ def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant:
         step = loop.step(controller, number)
         setpoints.append(step.after.setpoint_mvar)
         failed.append(step.error is not None)
-        corrections.append(controller.correction_mvar if isinstance(controller, LearnedController) else np.zeros(1))
+        corrections.append(getattr(controller, "correction_mvar", [0.0]))
         times.append(step.decision_us)
     correction_mvar = np.linalg.norm(corrections, axis=1)
     return Trace.of(grid, days.ravel(), np.array(setpoints), np.array(failed), correction_mvar, float(np.median(times)))
