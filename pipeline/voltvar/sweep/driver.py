@@ -15,7 +15,7 @@ from voltvar.runlog import Recording
 from voltvar.study import Study
 from voltvar.sweep.cluster import connect
 from voltvar.sweep.folder import SweepFolder
-from voltvar.sweep.plan import Job, Task
+from voltvar.sweep.plan import STAGE_PARAMS, Job, Task
 from voltvar.sweep.worker import Outcome, run_task
 from voltvar.tracking.runs import MlflowLog, start_run
 from voltvar.tracking.store import open_store
@@ -66,7 +66,8 @@ def _tasks_left(jobs: Sequence[Job], folder: SweepFolder) -> list[Task]:
 
     for job in jobs:
         need(job.evaluation)
-    return list(left.values())
+    # Stage by stage. Job by job, the last job's long chain would run while the other workers idle.
+    return sorted(left.values(), key=lambda task: list(STAGE_PARAMS).index(task.stage))
 
 
 def _execute(ray: Any, tasks: Sequence[Task], folder: SweepFolder) -> Iterator[tuple[Task, Outcome]]:
