@@ -38,14 +38,12 @@ def run_sweep(study: Study, jobs: Sequence[Job], path: Path, address: str | None
         summary = folder.write_tables(jobs, errors)
         if left:
             with connect(address, workers) as ray:
-                for task, outcome in progress(_execute(ray, left, folder), "sweep", len(left)):
+                for task, outcome in progress(_execute(ray, left, folder, errors), "sweep", len(left)):
                     if outcome.error is None:
                         _log(log, task, outcome, jobs)
                         folder.store(task, outcome.files)
-                    else:
-                        errors[task.key] = outcome.error
-                        if outcome.log.calls or task.stage == "evaluate":
-                            _log(log, task, outcome, jobs)
+                    elif outcome.log.calls or task.stage == "evaluate":
+                        _log(log, task, outcome, jobs)
                     if task.stage == "evaluate":
                         summary = folder.write_tables(jobs, errors)
         for name in ("results.csv", "summary.csv"):
@@ -66,17 +64,21 @@ def _tasks_left(jobs: Sequence[Job], folder: SweepFolder) -> list[Task]:
 
     for job in jobs:
         need(job.evaluation)
-    # Stage by stage. Job by job, the last job's long chain would run while the other workers idle.
-    return sorted(left.values(), key=lambda task: list(STAGE_PARAMS).index(task.stage))
+    # Stage by stage: job by job, the last job's long chain would run while the other workers idle.
+    # An evaluation runs as soon as it can, so that rows come in all along.
+    order = ["evaluate", "evaluate_baselines", *STAGE_PARAMS]
+    return sorted(left.values(), key=lambda task: order.index(task.stage))
 
 
-def _execute(ray: Any, tasks: Sequence[Task], folder: SweepFolder) -> Iterator[tuple[Task, Outcome]]:
-    """Yield each task's outcome. The caller stores it before asking for the next.
+def _execute(
+    ray: Any, tasks: Sequence[Task], folder: SweepFolder, errors: dict[str, str]
+) -> Iterator[tuple[Task, Outcome]]:
+    """Yield each task's outcome, and note a failure in `errors`. The caller stores it before asking for the next.
 
     The driver holds every input, so a node that dies takes nothing with it but its running task.
     """
     remote = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_task)
-    waiting, running, shared, errors = list(tasks), dict[Any, Task](), dict[str, Any](), dict[str, str]()
+    waiting, running, shared = list(tasks), dict[Any, Task](), dict[str, Any]()
     while waiting or running:
         slots = max(int(ray.cluster_resources().get("CPU", 0)), 1) + 1  # one ahead, so that no worker idles
         for task in list(waiting):
