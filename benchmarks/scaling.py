@@ -1,6 +1,7 @@
 """How time and memory grow with the history and with the feeder. Needs Linux and `pip install -e ".[peers]"`.
 
-Each stage runs in a process of its own. Memory is its peak above what it held after its imports.
+Each stage runs in a process of its own. Memory is its peak above what it held with its libraries
+loaded, Numba's compiler among them.
 """
 
 import contextlib
@@ -67,6 +68,14 @@ def make_study(root: Path, feeder: str, years: int, passes: int) -> Study:
     return study
 
 
+def load_compiler() -> None:
+    """Numba loads LLVM at the first call of a compiled function."""
+    from voltvar.grid import Feeder, benchmark_net, make_power_flow, optimal_setpoints
+
+    net = benchmark_net("case33bw")
+    optimal_setpoints(Feeder.from_net(net), make_power_flow(net), net.load.p_mw.to_numpy(), net.load.q_mvar.to_numpy())
+
+
 def measure(study: Study, stage: str) -> tuple[float, float]:
     """Seconds, and MB."""
 
@@ -77,6 +86,7 @@ def measure(study: Study, stage: str) -> tuple[float, float]:
     work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
     if stage != "build_dataset":
         importlib.import_module("torch._dynamo")  # the first optimiser imports it
+    load_compiler()
     before_mb, started = memory_mb("VmRSS"), time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
         work(study, Recording(), *([] if stage == "build_dataset" else ["alsac"]))

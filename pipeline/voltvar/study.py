@@ -1,6 +1,7 @@
 """A study's parameters, and where its files are."""
 
 from dataclasses import dataclass
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Self
 
@@ -22,6 +23,14 @@ class LearnerFiles:
     pretrain_resume: Path
     finetune_resume: Path
     online: Path
+
+    def learning_day(self, day: int) -> Path:
+        return self.online / "learning" / f"day-{day:03d}.parquet"
+
+    def learning_days(self) -> list[Path]:
+        """In their order. The first is named even if it is missing, for its reader to say so."""
+        later = takewhile(Path.exists, map(self.learning_day, count(2)))
+        return [self.learning_day(1), *later]
 
 
 @dataclass(frozen=True)

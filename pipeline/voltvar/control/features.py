@@ -36,7 +36,7 @@ class Features:
         from sklearn.utils.extmath import randomized_svd  # slow to import, and not needed to decide
 
         mean = observations.mean(axis=0, dtype=float)
-        size = np.hypot(mean, observations.std(axis=0, dtype=float)).reshape(3, -1)
+        size = np.sqrt(np.square(observations).mean(axis=0, dtype=float)).reshape(3, -1)
         size = np.maximum(size, 0.1 * size.mean(axis=1, keepdims=True) + 1e-12)  # a bus without load reads zero
         power, voltage = max(stated.power_noise, _BEST_POWER_METER), max(stated.voltage_noise, _BEST_VOLTAGE_METER)
         scale = 1 / (size * [[power], [power], [voltage]]).ravel()
@@ -83,7 +83,8 @@ class Features:
 
 def _plausible_range(observations: Array) -> tuple[Array, Array]:
     """Powers up to five times what the bus has seen, and voltages within 0.25 p.u. of what it has."""
-    powers, vm_pu = np.split(observations.astype(float), [2 * observations.shape[1] // 3], axis=1)
+    extremes = np.stack([observations.min(axis=0), observations.max(axis=0)], dtype=float)
+    powers, vm_pu = np.split(extremes, [2 * observations.shape[1] // 3], axis=1)
     peak = np.abs(powers).max(axis=0)
     largest = 5 * peak + peak.mean()
     return np.append(-largest, vm_pu.min(axis=0) - 0.25), np.append(largest, vm_pu.max(axis=0) + 0.25)

@@ -11,7 +11,7 @@ from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
 
 _PASSES = 5
-_FIT_POINTS = 400
+FIT_POINTS = 400
 _STATE_SHARE = 0.25  # the sensitivities stay within this share of their mean
 
 
@@ -31,25 +31,27 @@ class VoltageModel:
     @classmethod
     def fit(cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float) -> Self:
         """Regress the model's sensitivities on the state, at a sample of operating points."""
-        rows = slice(None, None, max(1, len(observations) // _FIT_POINTS))
+        rows = slice(None, None, max(1, len(observations) // FIT_POINTS))
         observations, setpoints = observations[rows], setpoints[rows]
-        p_mw, q_mvar, _ = np.split(-observations.astype(float), 3, axis=1)
-        points = [model.linearise(p, q, feeder.device_bus) for p, q in zip(p_mw, q_mvar, strict=True)]
-        vm_pu, slope, _, hessian = (np.array(part) for part in zip(*points, strict=True))
-        solved = np.isfinite(vm_pu).all(axis=1)
-        state = np.hstack([vm_pu[:, feeder.device_bus], setpoints])[solved]
-        slope = slope[solved].swapaxes(1, 2)
+        vm_pu = np.array([model.solve(*_demand(row)).vm_pu[feeder.device_bus] for row in observations])
+        solved = np.flatnonzero(np.isfinite(vm_pu).all(axis=1))
+        state = np.hstack([vm_pu, setpoints])[solved]
         spread = state.std(axis=0) + 1e-9
         standard = (state - state.mean(axis=0)) / spread
         ridge = 1e-4 * len(state) * np.eye(len(spread))
         weights = np.linalg.solve(standard.T @ standard + ridge, standard.T) / spread[:, None]
-        return cls(
-            mean_state=state.mean(axis=0),
-            slope=np.ascontiguousarray(slope.mean(axis=0)),
-            slope_by_state=np.tensordot(weights, slope, 1).astype(np.float32),
-            loss_hessian=hessian[solved].mean(axis=0),
-            move_margin=np.array(move_margin),
-        )
+        weights = np.vstack([np.full(len(state), 1 / len(state)), weights])  # the first row gives the mean
+        slopes, hessian = np.zeros((len(weights), feeder.n_devices, feeder.n_buses)), np.zeros(1)
+        for row, weight in zip(solved, weights.T, strict=True):  # one point at a time, whatever the feeder's size
+            point = model.linearise(*_demand(observations[row]), feeder.device_bus)
+            slopes += weight[:, None, None] * point.sensitivity_pu_per_mvar.T
+            hessian = hessian + weight[0] * point.loss_hessian
+        return cls(state.mean(axis=0), slopes[0].copy(), slopes[1:].astype(np.float32), hessian, np.array(move_margin))
+
+
+def _demand(observation: Array) -> tuple[Array, Array]:
+    p_mw, q_mvar, _ = np.split(-observation.astype(float), 3)
+    return p_mw, q_mvar
 
 
 class SafetyLayer:

@@ -1,11 +1,12 @@
 """Scores from measurements alone, and when one counts as worse than another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from voltvar._types import Array
 from voltvar.control.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder
@@ -20,11 +21,25 @@ class MeasuredScore:
     failed_steps: int
 
     @classmethod
-    def of(cls, steps: Sequence[Step], feeder: Feeder, features: Features) -> Self:
-        outcomes = np.array([step.after.observation for step in steps])
-        p_mw, _, vm_pu = np.split(outcomes[features.plausible(outcomes).all(axis=1)], 3, axis=1)
-        means = (p_mw.sum(axis=1).mean(), feeder.violation_pu(vm_pu).mean()) if len(p_mw) else (np.nan, np.nan)
-        return cls(float(means[0]), float(means[1]), sum(step.error is not None for step in steps))
+    def of(
+        cls,
+        days: Iterable[list[Step]],
+        feeder: Feeder,
+        features: Features,
+        loss_mw: Callable[[Array, Array], Array] = lambda p_mw, q_mvar: p_mw.sum(axis=1),
+        exact_meters: bool = False,
+    ) -> Self:
+        """One day's readings are held at a time. With `exact_meters`, an outcome beyond belief is a failed step."""
+        losses, violations, failed = [], [], 0
+        for steps in days:
+            outcomes = np.array([step.after.observation for step in steps])
+            believed = np.asarray(features.plausible(outcomes).all(axis=1))
+            p_mw, q_mvar, vm_pu = np.split(outcomes[believed], 3, axis=1)
+            losses += loss_mw(p_mw, q_mvar).tolist()
+            violations += feeder.violation_pu(vm_pu).tolist()
+            failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact_meters & ~believed)))
+        means = (np.mean(losses), np.mean(violations)) if losses else (np.nan, np.nan)
+        return cls(float(means[0]), float(means[1]), failed)
 
     def worse_than(self, other: Self, tolerance_pu: float, loss_share: float = 0.0) -> str | None:
         """Why this score is the worse one, if it is.

@@ -2,24 +2,18 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from voltvar._process import progress
 from voltvar.checkpoint_file import Description
-from voltvar.control.features import Features, padded
-from voltvar.control.safety import VoltageModel
-from voltvar.errors import InputError
 from voltvar.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
-from voltvar.simulation.zones import zone_views
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
+from voltvar.training.scalers import fit_scalers
 from voltvar.training.validation import FamilyValidation
 
 _UPDATES_PER_CHECKPOINT = 500
-_SAMPLE_ROWS = 4000  # for the scalers
 _STAGE = 1
 
 
@@ -66,20 +60,6 @@ def pretrain(
 
 
 def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
-    params, feeder = setting.params, setting.feeder
-    rng, share = seeded(params.seed, _STAGE), _SAMPLE_ROWS / max(count_transitions(dataset), 1)
-    drawn = []
-    for piece in read_transitions(dataset, feeder):
-        rows = piece.valid & (rng.random(len(piece)) < share)
-        drawn.append((piece.observation[rows], piece.previous_action[rows], piece.reward[rows]))
-    if sum(len(rewards) for *_, rewards in drawn) < 2:
-        raise InputError(
-            f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
-            "`uncertainty` in params.yaml."
-        )
-    observations, setpoints, rewards = map(np.concatenate, zip(*drawn, strict=True))
-    del drawn
-    views = padded(zone_views(feeder, params.alsac_local.zone_hops)) if learner == "alsac_local" else None
-    features = Features.fit(observations, params.agent.components, params.uncertainty, views)
-    voltage_model = VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt)
-    return Agent.create(params, learner, features, voltage_model, float(np.median(-rewards)))
+    params = setting.params
+    zone_hops = params.alsac_local.zone_hops if learner == "alsac_local" else None
+    return Agent.create(params, learner, *fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE)))

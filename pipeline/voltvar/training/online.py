@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from collections import deque
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from voltvar.training.twin import LEAST_ROWS, Twin
 
 _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
+_DAYS_A_CALIBRATION = 16
 _GUARD_DAYS = 7
 _MEASURED_SHARE = 0.25  # of a batch, at most
 _MEASURED_WEIGHT = 4  # how much more often a measured row is drawn than a rehearsed one, at most
@@ -68,11 +70,12 @@ class OnlineRun:
         saved = saved_progress(files.finetune_resume, run_fingerprint)
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
-        self._measured = [self._read_day(day + 1) for day in range(len(self.progress.curves))]
+        self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
         keep_next = self.agent.algorithm.gamma > 0
         self._replay = Replay(self._days.size, self.start.features.size, self._feeder.n_devices, keep_next)
-        for day in self._measured:
-            self._remember(day)
+        for day in range(len(self.progress.curves)):
+            self._recent.append(self._read_day(day + 1))
+            self._remember(self._recent[-1])
         line_scale = None if self.progress.line_scale is None else np.array(self.progress.line_scale)
         self._use(Twin(setting, line_scale, self.progress.doubt, self.progress.trust))
 
@@ -123,12 +126,12 @@ class OnlineRun:
         finally:
             if steps:  # whatever stops the day, what it measured is kept
                 measured = to_transitions(steps, None, self._feeder, features)
-                write_transitions(self._day_file(day), [measured], self._feeder, self._setting.history)
+                write_transitions(self._files.learning_day(day), [measured], self._feeder, self._setting.history)
         self._remember(measured.select(slice(-1, None)))
-        self._measured.append(measured.select(measured.valid))
+        self._recent.append(measured.select(measured.valid))
         self.progress.setpoint_mvar = steps[-1].after.setpoint_mvar.tolist()
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
-        return vars(MeasuredScore.of(steps, self._feeder, features)) | {
+        return vars(MeasuredScore.of([steps], self._feeder, features)) | {
             "intervention_share": len(moved_mvar) / len(steps),
             "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
             "fallback_steps": fallbacks,
@@ -146,7 +149,8 @@ class OnlineRun:
         return self.twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
 
     def _calibrate(self, day: int) -> None:
-        twin = self.twin.calibrated(Transitions.join(self._measured))
+        days = np.unique(np.linspace(1, day, _DAYS_A_CALIBRATION).round().astype(int))
+        twin = self.twin.calibrated([self._read_day(earlier) for earlier in days])
         if twin.line_scale is not None and twin is not self.twin:
             self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
             self.progress.trust, self.progress.calibrated_on_day = twin.trust, day
@@ -156,16 +160,16 @@ class OnlineRun:
         key = self._params.seed, _STAGE, self.progress.calibrated_on_day, 1
         seed = int(np.random.default_rng(key).integers(2**32))
         self.twin = twin
+        vars(self).pop("_rehearsal", None)  # or two would be held at once
         self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
         self.agent.change(voltage_model=voltage_model)
         self.agent.set_budget(self._params.budget_pu(self._learner) + self._rehearsal.least_cost_pu)
 
     def _guard(self, day: int) -> int:
         """Roll the networks back if the last week would have gone better with the promoted checkpoint."""
-        recent = Transitions.join(self._measured[-_GUARD_DAYS:])
-        if len(recent) < LEAST_ROWS:
+        if sum(map(len, self._recent)) < LEAST_ROWS:
             return 0
-        now, before = (self.twin.replay_score(parts, recent) for parts in (self.agent.parts, self.start))
+        now, before = (self.twin.replay_score(parts, self._recent) for parts in (self.agent.parts, self.start))
         tolerance_pu = self._params.learner(self._learner).tolerance_pu
         reason = now.worse_than(before, tolerance_pu, self._params.finetune.rollback_loss_percent / 100)
         if reason is None:
@@ -194,9 +198,6 @@ class OnlineRun:
     def _save(self) -> None:
         self.agent.save(self._files.finetune_resume, self.description, vars(self.progress))
 
-    def _day_file(self, day: int) -> Path:
-        return self._files.online / "learning" / f"day-{day:03d}.parquet"
-
     def _read_day(self, day: int) -> Transitions:
-        measured = Transitions.join(list(read_transitions(self._day_file(day), self._feeder)))
+        measured = Transitions.join(list(read_transitions(self._files.learning_day(day), self._feeder)))
         return measured.select(measured.valid)

@@ -1,8 +1,9 @@
 """Stage two's picture of the plant: the approximate model, corrected by what was measured."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from voltvar.config import DatasetParams, UncertaintyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
-from voltvar.control.safety import VoltageModel
+from voltvar.control.safety import FIT_POINTS, VoltageModel
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.calibration import calibrate_lines
@@ -50,19 +51,19 @@ class Twin:
     def model(self) -> PowerFlow:
         return self.setting.model if self.line_scale is None else self.setting.model.with_line_scale(self.line_scale)
 
-    def calibrated(self, measured: Transitions) -> Self:
-        """Fit the lines to the measured steps. A model that needs pandapower's solver stays as it is."""
+    def calibrated(self, days: Sequence[Transitions]) -> Self:
+        """Fit the lines to measured days. A model that needs pandapower's solver stays as it is."""
         setting, uncertainty = self.setting, self.setting.params.uncertainty
-        if not isinstance(setting.model, BatchedFlow) or len(measured) < LEAST_ROWS:
+        if not isinstance(setting.model, BatchedFlow) or sum(map(len, days)) < LEAST_ROWS:
             return self
-        rows = _spread_over(measured, _CALIBRATION_ROWS)
+        rows = _spread_over(days, _CALIBRATION_ROWS)
         # The floors let the data overrule an uncertainty that was stated too narrowly.
         bias_std = max(float(np.abs(np.log([uncertainty.min_bias, uncertainty.max_bias])).max()), 0.1)
         line_std = max(uncertainty.spread / np.sqrt(3), 0.05)
         line_scale = calibrate_lines(
             setting.model, np.vstack([rows.observation[::2], rows.outcome[1::2]]), bias_std, line_std
         )
-        doubt, trust = _compare(setting.model.with_line_scale(line_scale), setting.feeder, measured)
+        doubt, trust = _compare(setting.model.with_line_scale(line_scale), setting.feeder, days)
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
         return type(self)(setting, line_scale, doubt, trust)
 
@@ -82,53 +83,70 @@ class Twin:
         kept, rng = [], np.random.default_rng(seed)
         for episode in simulate_days(feeder, family, setting.demand, days, params, seed):
             replay.add(episode, feeder, parts.features)
-            kept.append(episode.select(episode.valid & (rng.random(len(episode)) < 1000 / len(replay.actions))))
+            rows = episode.valid & (rng.random(len(episode)) < FIT_POINTS / len(replay.actions))
+            kept.append((episode.observation[rows].astype(np.float32), episode.previous_action[rows]))
         if self.line_scale is None:
             return replay, parts.voltage_model
-        rows = Transitions.join(kept)
+        observations, setpoints = map(np.concatenate, zip(*kept, strict=True))
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
-        return replay, VoltageModel.fit(feeder, self.model, rows.observation, rows.previous_action, margin)
+        return replay, VoltageModel.fit(feeder, self.model, observations, setpoints, margin)
 
-    def measured_score(self, steps: Sequence[Step], features: Features) -> MeasuredScore:
+    def measured_score(self, days: Iterable[list[Step]], features: Features) -> MeasuredScore:
         """The score of real steps. As far as the metered loss is not trusted, the twin's loss stands in for it."""
-        score = MeasuredScore.of(steps, self.setting.feeder, features)
-        outcomes = np.array([step.after.observation for step in steps])
-        p_mw, q_mvar, _ = np.split(outcomes[features.plausible(outcomes).all(axis=1)], 3, axis=1)
-        if self.trust > _FULL_TRUST or not len(p_mw):
-            return score
-        modelled_mw = float(np.nanmean(self.model.solve(-p_mw, -q_mvar).loss_mw))
-        return replace(score, loss_mw=self.trust * score.loss_mw + (1 - self.trust) * modelled_mw)
 
-    def replay_score(self, parts: ControllerParts, measured: Transitions) -> MeasuredScore:
-        """How a controller would have done on measured steps: the twin answers, plus its measured error."""
+        def loss_mw(p_mw: Array, q_mvar: Array) -> Array:
+            metered_mw = p_mw.sum(axis=1)
+            if self.trust > _FULL_TRUST or not len(p_mw):
+                return metered_mw
+            modelled_mw = self.model.solve(-p_mw, -q_mvar).loss_mw
+            return metered_mw + (1 - self.trust) * np.nan_to_num(modelled_mw - metered_mw)
+
+        return MeasuredScore.of(days, self.setting.feeder, features, loss_mw)
+
+    def replay_score(self, parts: ControllerParts, days: Iterable[Transitions]) -> MeasuredScore:
+        """How a controller would have done on measured days: the twin answers, plus its measured error."""
         feeder = self.setting.feeder
-        p_mw, q_mvar, _ = np.split(measured.outcome.astype(float), 3, axis=1)
-        error = measured.outcome - np.hstack(self.model.solve(-p_mw, -q_mvar))
-        demand = RecordedDemand(-p_mw, feeder.at_buses(measured.action) - q_mvar)
-        plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
-        steps = ControlLoop(feeder, plant).run(LearnedController(feeder, parts), np.arange(len(measured)))
-        return MeasuredScore.of(steps, feeder, parts.features)
+
+        def replayed() -> Iterator[list[Step]]:
+            controller, steps = LearnedController(feeder, parts), list[Step]()
+            for day in filter(len, days):
+                p_mw, q_mvar, _ = np.split(day.outcome.astype(float), 3, axis=1)
+                error = day.outcome - np.hstack(self.model.solve(-p_mw, -q_mvar))
+                demand = RecordedDemand(-p_mw, feeder.at_buses(day.action) - q_mvar)
+                loop = ControlLoop(feeder, _Corrected(SimulatedPlant(feeder, self.model, demand), error))
+                if steps:
+                    loop.restore(steps[-1].after.setpoint_mvar)
+                yield (steps := loop.run(controller, np.arange(len(day))))
+
+        return MeasuredScore.of(replayed(), feeder, parts.features)
 
 
-def _compare(model: PowerFlow, feeder: Feeder, measured: Transitions) -> tuple[float, float]:
-    """The twin's `doubt` and `trust`, from how well it predicts each move's outcome."""
-    p_mw, q_mvar, before_pu = np.split(measured.observation.astype(float), 3, axis=1)
-    after = model.solve(-p_mw, -q_mvar - feeder.at_buses(measured.action - measured.previous_action))
+def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
+    """For each move: the largest change of voltage that is predicted, its error, the loss, and its error."""
+    p_mw, q_mvar, before_pu = np.split(day.observation.astype(float), 3, axis=1)
+    after = model.solve(-p_mw, -q_mvar - feeder.at_buses(day.action - day.previous_action))
     predicted_pu = after.vm_pu - model.solve(-p_mw, -q_mvar).vm_pu
-    error_pu = np.abs(measured.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
-    size_pu = np.abs(predicted_pu).max(axis=1)
-    solved = np.flatnonzero(size_pu > 0)
-    if len(solved) < 4:
+    error_pu = np.abs(day.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
+    return np.stack([np.abs(predicted_pu).max(axis=1), error_pu, after.loss_mw, after.loss_mw + day.reward])
+
+
+def _compare(model: PowerFlow, feeder: Feeder, days: Sequence[Transitions]) -> tuple[float, float]:
+    """The twin's `doubt` and `trust`, from how well it predicts each move's outcome."""
+    predictions = np.hstack([_predict(model, feeder, day) for day in days if len(day)])
+    size_pu, error_pu, loss_mw, loss_error_mw = predictions[:, np.isfinite(predictions).all(axis=0)]
+    if len(size_pu) < 4:
         return np.inf, 1.0
+    # A model's error in the loss drifts with the load, but the meters' jumps from step to step.
+    jump_mw = np.median(np.abs(np.diff(loss_error_mw)))
+    trust = float(1 / (1 + (jump_mw / (_USEFUL_LOSS_NOISE * np.median(loss_mw))) ** 2))
+    moved = np.flatnonzero(size_pu > 0)
+    if len(moved) < 4:
+        return np.inf, trust
     # The error in the smallest moves is the meters'. What the largest have beyond it is the model's.
-    small, *_, large = np.array_split(solved[size_pu[solved].argsort()], 4)
+    small, *_, large = np.array_split(moved[size_pu[moved].argsort()], 4)
     noise_pu = error_pu[small].max()
     beyond = np.quantile((error_pu[large] - noise_pu).clip(0) / size_pu[large], 0.9)
-    undetectable = noise_pu / np.linalg.norm(size_pu[large])
-    # A model's error in the loss drifts with the load, but the meters' jumps from step to step.
-    jump_mw = np.median(np.abs(np.diff((after.loss_mw + measured.reward)[solved])))
-    trust = 1 / (1 + (jump_mw / (_USEFUL_LOSS_NOISE * np.median(after.loss_mw[solved]))) ** 2)
-    return float(beyond + undetectable), float(trust)
+    return float(beyond + noise_pu / np.linalg.norm(size_pu[large])), trust
 
 
 class _Corrected:
@@ -148,5 +166,8 @@ class _Corrected:
         return Measurement(exact.observation + self._error[self._step], exact.setpoint_mvar)
 
 
-def _spread_over(measured: Transitions, count: int) -> Transitions:
-    return measured.select(np.unique(np.linspace(0, len(measured) - 1, count).astype(int)))
+def _spread_over(days: Sequence[Transitions], count: int) -> Transitions:
+    starts = np.cumsum([0, *map(len, days)])
+    rows = np.unique(np.linspace(0, starts[-1] - 1, count).astype(int))
+    own = (rows[(start <= rows) & (rows < end)] - start for start, end in pairwise(starts))
+    return Transitions.join([day.select(picked) for day, picked in zip(days, own, strict=True)])

@@ -27,17 +27,14 @@ class FamilyValidation:
 
     def score(self, parts: ControllerParts) -> dict[str, float]:
         feeder, demand = self._setting.feeder, self._setting.demand
-        controller, steps = LearnedController(feeder, parts), []
-        for day, model in self._days:
-            steps += ControlLoop(feeder, SimulatedPlant(feeder, model, demand)).run(controller, day)
-        score = MeasuredScore.of(steps, feeder, parts.features)
+        controller = LearnedController(feeder, parts)
+        loops = ((ControlLoop(feeder, SimulatedPlant(feeder, model, demand)), day) for day, model in self._days)
+        days = (loop.run(controller, day) for loop, day in loops)
+        score = MeasuredScore.of(days, feeder, parts.features, exact_meters=True)
         return {
             "loss_mw": score.loss_mw,
             "gap_percent": 100 * (score.loss_mw / self._least_loss_mw - 1),
             "violation_pu": score.violation_pu,
             "excess_violation_pu": score.violation_pu - self._least_violation_pu,
-            # These meters are exact, so an outcome beyond belief is a failure and no bad reading.
-            "failed_steps": sum(
-                not parts.features.plausible(step.after.observation).all() or bool(step.error) for step in steps
-            ),
+            "failed_steps": score.failed_steps,
         }

@@ -1,12 +1,13 @@
 """Stage two, and the choice of the champion."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
 
 from voltvar._files import sha256, write_bytes, write_json, write_text
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop
+from voltvar.control.loop import ControlLoop, Step
 from voltvar.runlog import RunLog
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
@@ -32,11 +33,16 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     run.run(log)
 
     def validate(name: str, parts: ControllerParts, stream: int) -> MeasuredScore:
-        loop = ControlLoop(feeder, new_plant(stream))
-        steps = loop.run(LearnedController(feeder, parts), setting.history.days("validation"))
-        measured = to_transitions(steps, None, feeder, parts.features)
-        write_transitions(files.online / "validation" / f"{name}.parquet", [measured], feeder, setting.history)
-        return run.twin.measured_score(steps, parts.features)
+        loop, controller = ControlLoop(feeder, new_plant(stream)), LearnedController(feeder, parts)
+
+        def days() -> Iterator[list[Step]]:
+            for number, day in enumerate(setting.history.days("validation"), 1):
+                measured = to_transitions(steps := loop.run(controller, day), None, feeder, parts.features)
+                path = files.online / "validation" / name / f"day-{number:03d}.parquet"
+                write_transitions(path, [measured], feeder, setting.history)
+                yield steps
+
+        return run.twin.measured_score(days(), parts.features)
 
     before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)
     reason = after.worse_than(before, params.learner(learner).tolerance_pu)

@@ -1,0 +1,45 @@
+"""What a learner takes from the dataset before its first update."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voltvar.control.features import Features, padded
+from voltvar.control.safety import VoltageModel
+from voltvar.errors import InputError
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import count_transitions, read_transitions
+from voltvar.simulation.zones import zone_views
+
+# The sample has as many rows as fit in so many values, within these bounds.
+_SAMPLE_VALUES, _SAMPLE_ROWS = 1_500_000, (600, 4000)
+
+
+class Scalers(NamedTuple):
+    features: Features
+    voltage_model: VoltageModel
+    typical_loss_mw: float
+
+
+def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
+    """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
+    params, feeder = setting.params, setting.feeder
+    share = np.clip(_SAMPLE_VALUES / (3 * feeder.n_buses), *_SAMPLE_ROWS) / max(count_transitions(dataset), 1)
+    drawn = []
+    for piece in read_transitions(dataset, feeder):
+        rows = piece.valid & (rng.random(len(piece)) < share)
+        drawn.append((piece.observation[rows], piece.previous_action[rows], piece.reward[rows]))
+    if sum(len(rewards) for *_, rewards in drawn) < 2:
+        raise InputError(
+            f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
+            "`uncertainty` in params.yaml."
+        )
+    observations, setpoints, rewards = map(np.concatenate, zip(*drawn, strict=True))
+    del drawn
+    views = None if zone_hops is None else padded(zone_views(feeder, zone_hops))
+    return Scalers(
+        Features.fit(observations, params.agent.components, params.uncertainty, views),
+        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
+        float(np.median(-rewards)),
+    )
