@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: run test lint install
+.PHONY: run test lint install results
 
 # The report stage prints the results. If DVC skips it, they are printed here.
 run: install
@@ -27,3 +27,13 @@ install:
 		echo "Installing into .venv. This takes a few minutes, once." && \
 		.venv/bin/python -m pip install --quiet -c requirements.lock -e '.[dev]' && \
 		cat requirements.lock pyproject.toml > .venv/installed; }
+
+# The published table: about four hours of one core. It resumes if it is stopped.
+SMALL := @case33bw,case69
+ABLATIONS := no_safety one_model plain_lagrangian paper_gamma imitation
+results: install
+	.venv/bin/python -m voltvar sweep --name published --feeders case33bw case69 case118zh --seeds 0 1 2 --methods \
+		none optimum opf_approximate opf_feedback opf_calibrated droop \
+		$(foreach name,alsac alsac_local,$(name) $(name)_pretrained $(name)_actor_only $(name)_layer_only) \
+		alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5 alsac_scratch) \
+		$(foreach name,$(ABLATIONS),alsac_$(name)@case69 alsac_$(name)_pretrained@case69)

@@ -12,6 +12,7 @@ stages:
       - pipeline/voltvar/config.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/prepare.py
     outs:
@@ -28,6 +29,7 @@ stages:
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/config.py
       - pipeline/voltvar/grid
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/prepare_true_grid.py
     outs:
@@ -46,6 +48,7 @@ stages:
       - pipeline/voltvar/config.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/simulation/__init__.py
       - pipeline/voltvar/simulation/dataset.py
       - pipeline/voltvar/simulation/demand.py
@@ -64,7 +67,7 @@ stages:
     do:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, agent, "${item}", safety, pretrain]
-      deps:
+      deps: &pretrain_deps
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
         - datasets/${feeder}/transitions.parquet
@@ -84,7 +87,9 @@ stages:
         - pipeline/voltvar/control/safety.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
+        - pipeline/voltvar/methods.py
         - pipeline/voltvar/simulation/__init__.py
+        - pipeline/voltvar/simulation/dataset.py
         - pipeline/voltvar/simulation/demand.py
         - pipeline/voltvar/simulation/family.py
         - pipeline/voltvar/simulation/plant.py
@@ -98,6 +103,7 @@ stages:
         - pipeline/voltvar/training/offline.py
         - pipeline/voltvar/training/replay.py
         - pipeline/voltvar/training/resume.py
+        - pipeline/voltvar/training/scalers.py
         - pipeline/voltvar/training/validation.py
         - pipeline/voltvar/workflow/inputs.py
         - pipeline/voltvar/workflow/pretrain.py
@@ -127,7 +133,7 @@ stages:
     do:
       cmd: python stages/finetune.py ${item}
       params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, "${item}", safety, finetune]
-      deps:
+      deps: &finetune_deps
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
         - datasets/${feeder}/true.json
@@ -149,6 +155,7 @@ stages:
         - pipeline/voltvar/evaluation/truth.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
+        - pipeline/voltvar/methods.py
         - pipeline/voltvar/simulation/__init__.py
         - pipeline/voltvar/simulation/dataset.py
         - pipeline/voltvar/simulation/demand.py
@@ -169,7 +176,7 @@ stages:
         - pipeline/voltvar/workflow/finetune.py
         - pipeline/voltvar/workflow/inputs.py
         - pipeline/voltvar/workflow/true_grid.py
-      outs:
+      outs: &finetune_outs
         - models/${feeder}/${item}/finetuned.safetensors
         - models/${feeder}/${item}/champion.safetensors
         - reports/${item}/finetune.csv
@@ -177,6 +184,121 @@ stages:
         # Measured days outlive a stopped run. It also keeps the stage out of the run cache, so `champion` is always set.
         - datasets/${feeder}/online/${item}:
             persist: true
+
+  pretrain_ablation:
+    foreach: ${compare.ablations}
+    do:
+      cmd: python stages/pretrain.py ${item}
+      params: [seed, device, uncertainty, agent, alsac, safety, pretrain]
+      deps: *pretrain_deps
+      outs:
+        - models/${feeder}/${item}/pretrained.safetensors
+        - models/${feeder}/${item}/promoted.safetensors
+        - reports/${item}/pretrain.csv
+
+  finetune_ablation:
+    foreach: ${compare.ablations}
+    do:
+      cmd: python stages/finetune.py ${item}
+      params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, alsac, safety, finetune]
+      deps: *finetune_deps
+      outs: *finetune_outs
+
+  train_paper:
+    foreach: ${compare.paper}
+    do:
+      cmd: python stages/train_paper.py ${item}
+      params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, paper]
+      deps:
+        - datasets/${feeder}/approximate.json
+        - datasets/${feeder}/history.parquet
+        - datasets/${feeder}/true.json
+        - datasets/${feeder}/transitions.parquet
+        - stages/train_paper.py
+        - pipeline/voltvar/_compiled.py
+        - pipeline/voltvar/_files.py
+        - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_tensors.py
+        - pipeline/voltvar/checkpoint_file.py
+        - pipeline/voltvar/config.py
+        - pipeline/voltvar/control/__init__.py
+        - pipeline/voltvar/control/alsac
+        - pipeline/voltvar/control/features.py
+        - pipeline/voltvar/control/learned.py
+        - pipeline/voltvar/control/loop.py
+        - pipeline/voltvar/control/paper.py
+        - pipeline/voltvar/control/policy.py
+        - pipeline/voltvar/control/safety.py
+        - pipeline/voltvar/evaluation/truth.py
+        - pipeline/voltvar/grid
+        - pipeline/voltvar/history
+        - pipeline/voltvar/methods.py
+        - pipeline/voltvar/simulation/__init__.py
+        - pipeline/voltvar/simulation/demand.py
+        - pipeline/voltvar/simulation/family.py
+        - pipeline/voltvar/simulation/meters.py
+        - pipeline/voltvar/simulation/plant.py
+        - pipeline/voltvar/simulation/setting.py
+        - pipeline/voltvar/simulation/transitions.py
+        - pipeline/voltvar/simulation/zones.py
+        - pipeline/voltvar/study.py
+        - pipeline/voltvar/training/__init__.py
+        - pipeline/voltvar/training/agent.py
+        - pipeline/voltvar/training/measured.py
+        - pipeline/voltvar/training/paper.py
+        - pipeline/voltvar/training/recording.py
+        - pipeline/voltvar/training/replay.py
+        - pipeline/voltvar/training/scalers.py
+        - pipeline/voltvar/workflow/inputs.py
+        - pipeline/voltvar/workflow/train_paper.py
+        - pipeline/voltvar/workflow/true_grid.py
+      outs:
+        - models/${feeder}/${item}/champion.safetensors
+        - reports/${item}/finetune.csv
+        - datasets/${feeder}/online/${item}
+
+  own_method:
+    foreach: ${compare.own}
+    do:
+      cmd: python stages/own_method.py ${item}
+      params: [seed, true_grid.solver, true_grid.meters]
+      deps:
+        - datasets/${feeder}/approximate.json
+        - datasets/${feeder}/history.parquet
+        - datasets/${feeder}/true.json
+        - methods/${item}.py
+        - stages/own_method.py
+        - pipeline/voltvar/_compiled.py
+        - pipeline/voltvar/_files.py
+        - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_tensors.py
+        - pipeline/voltvar/checkpoint_file.py
+        - pipeline/voltvar/config.py
+        - pipeline/voltvar/control/__init__.py
+        - pipeline/voltvar/control/baselines.py
+        - pipeline/voltvar/control/features.py
+        - pipeline/voltvar/control/learned.py
+        - pipeline/voltvar/control/loop.py
+        - pipeline/voltvar/control/policy.py
+        - pipeline/voltvar/control/safety.py
+        - pipeline/voltvar/evaluation/scoring.py
+        - pipeline/voltvar/evaluation/steps_file.py
+        - pipeline/voltvar/evaluation/truth.py
+        - pipeline/voltvar/grid
+        - pipeline/voltvar/history
+        - pipeline/voltvar/methods.py
+        - pipeline/voltvar/simulation/__init__.py
+        - pipeline/voltvar/simulation/demand.py
+        - pipeline/voltvar/simulation/family.py
+        - pipeline/voltvar/simulation/meters.py
+        - pipeline/voltvar/simulation/plant.py
+        - pipeline/voltvar/simulation/setting.py
+        - pipeline/voltvar/study.py
+        - pipeline/voltvar/workflow/inputs.py
+        - pipeline/voltvar/workflow/own_method.py
+        - pipeline/voltvar/workflow/true_grid.py
+      outs:
+        - models/${feeder}/${item}/test-steps.parquet
 
   evaluate_baselines:
     cmd: python stages/evaluate_baselines.py
@@ -204,6 +326,7 @@ stages:
       - pipeline/voltvar/evaluation/truth.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/simulation/__init__.py
       - pipeline/voltvar/simulation/demand.py
       - pipeline/voltvar/simulation/family.py
@@ -219,7 +342,7 @@ stages:
 
   evaluate:
     cmd: python stages/evaluate.py
-    params: [seed, learners, true_grid.solver, true_grid.meters, evaluate]
+    params: [seed, learners, compare, true_grid.solver, true_grid.meters, evaluate]
     deps:
       - datasets/${feeder}/approximate.json
       - datasets/${feeder}/history.parquet
@@ -242,11 +365,13 @@ stages:
       - pipeline/voltvar/control/policy.py
       - pipeline/voltvar/control/safety.py
       - pipeline/voltvar/evaluation/crosscheck.py
+      - pipeline/voltvar/evaluation/learning.py
       - pipeline/voltvar/evaluation/scoring.py
       - pipeline/voltvar/evaluation/steps_file.py
       - pipeline/voltvar/evaluation/truth.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/simulation/__init__.py
       - pipeline/voltvar/simulation/demand.py
       - pipeline/voltvar/simulation/family.py
@@ -261,6 +386,7 @@ stages:
     outs:
       - reports/steps.parquet
       - reports/results.csv
+      - reports/learning.csv
     metrics:
       - reports/metrics.json
 
@@ -276,6 +402,7 @@ stages:
       - pipeline/voltvar/evaluation/plots.py
       - pipeline/voltvar/evaluation/report.html
       - pipeline/voltvar/evaluation/table.py
+      - pipeline/voltvar/methods.py
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/report.py
     outs:

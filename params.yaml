@@ -5,6 +5,12 @@ seed: 0 # training only: never the true grid, the day split or the dataset
 learners: [alsac] # alsac is one central actor, alsac_local one actor a device
 device: cpu # or cuda, auto
 
+compare: # more methods to train and score: see docs/comparing.md
+  paper: [] # sac_0.5, sac_5, ddpg_0.5, ddpg_5, alsac_paper
+  # alsac_scratch, alsac_no_safety, alsac_one_model, alsac_plain_lagrangian, alsac_paper_gamma, alsac_imitation
+  ablations: []
+  own: [] # files in methods/, without their .py
+
 grid:
   min_vm_pu: 0.95
   max_vm_pu: 1.05
@@ -80,6 +86,19 @@ finetune:
   learning_rate: 2.0e-3
   calibrate: true # fit the model's lines to the measurements
   rollback_loss_percent: 1.0
+
+paper: # for the methods of compare.paper, which learn on the plant alone
+  days: 200
+  hidden_units: [256, 256]
+  batch_size: 256
+  gamma: 0.995
+  learning_rate: 5.0e-4
+  multiplier_step: 1.0e-5
+  components: 32
+  input_spread: 0.25
+  sac_initial_alpha: 1.0e-3
+  ddpg_noise: 0.1
+  local_feeders: [case118zh] # where alsac_paper has one actor a device
 
 evaluate:
   checked_steps: 8 # of each method, solved again by pandapower

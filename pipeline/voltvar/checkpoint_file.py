@@ -16,7 +16,7 @@ _FORMAT, _VERSION = "voltvar.checkpoint", 1
 class Description:
     """Where a checkpoint comes from, and how it scored."""
 
-    stage: Literal["pretrain", "finetune"]
+    stage: Literal["pretrain", "finetune", "train_paper"]
     learner: str
     seed: int
     feeder: dict[str, Any]  # `Feeder.identity`

@@ -53,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     sweep.epilog = "What is not given comes from params.yaml. The same command resumes a sweep that was stopped."
     listed: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     sweep.add_argument("--feeders", metavar="FEEDER", **listed)
-    sweep.add_argument("--methods", metavar="METHOD", help="default: all that `dvc repro` scores", **listed)
+    sweep.add_argument(
+        "--methods", metavar="METHOD[@FEEDER,...]", help="default: all that `dvc repro` scores", **listed
+    )
     sweep.add_argument("--seeds", metavar="SEED", type=int, **listed)
     sweep.add_argument("--set", metavar="KEY=V1,V2", action="append", default=[], help="the values of a parameter")
     sweep.add_argument("--name", type=_folder_name, default="default", help="of its folder in reports/sweeps/")
@@ -79,7 +81,9 @@ def _folder_name(text: str) -> str:
 def _sweep(study: "Study", options: argparse.Namespace) -> None:
     from voltvar.sweep.plan import parse_settings, plan_jobs
 
-    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, parse_settings(options.set))
+    sources = {name: study.own_method(name).read_bytes() for name in study.params.compare.own}
+    settings = parse_settings(options.set)
+    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, settings, sources)
     from voltvar.sweep.driver import run_sweep
 
     run_sweep(study, jobs, study.reports / "sweeps" / options.name, options.address, options.workers)

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from voltvar.methods import ABLATED_SETTING, ROWS, Ablation, Learner, PaperMethod, section_of
+
 __all__ = ["Device", "GridParams", "HistoryParams", "Params"]
 
-Learner = Literal["alsac", "alsac_local"]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
@@ -129,7 +130,7 @@ class SafetyParams(Section):
 
 
 class PretrainParams(Section):
-    updates: Count = 6000
+    updates: Annotated[int, Field(ge=0)] = 6000
     learning_rate: Positive = 4e-3
 
 
@@ -146,6 +147,20 @@ class FinetuneParams(Section):
     rollback_loss_percent: NotNegative = 1.0
 
 
+class PaperParams(Section):
+    days: Count = 200
+    hidden_units: Layers = [256, 256]
+    batch_size: Annotated[int, Field(ge=2, le=65536)] = 256
+    gamma: Share = 0.995
+    learning_rate: Positive = 5e-4
+    multiplier_step: Positive = 1e-5
+    components: Count = 32
+    input_spread: Positive = 0.25
+    sac_initial_alpha: Positive = 1e-3
+    ddpg_noise: NotNegative = 0.1
+    local_feeders: list[str] = ["case118zh"]
+
+
 class EvaluateParams(Section):
     checked_steps: Count = 8
 
@@ -154,6 +169,20 @@ def _without_repeats(names: Any) -> Any:
     if isinstance(names, list) and any(names.count(name) > 1 for name in names):
         raise ValueError("each name may stand once")
     return names
+
+
+def _own_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
+        raise ValueError(f"{name!r} should name a file in methods/ without its .py: small letters, digits and _")
+    if name in ROWS:
+        raise ValueError(f"{name!r} is one of voltvar's methods. Give yours another name")
+    return name
+
+
+class CompareParams(Section):
+    paper: Annotated[list[PaperMethod], BeforeValidator(_without_repeats)] = []
+    ablations: Annotated[list[Ablation], BeforeValidator(_without_repeats)] = []
+    own: Annotated[list[Annotated[str, AfterValidator(_own_name)]], BeforeValidator(_without_repeats)] = []
 
 
 def _known_device(name: str) -> str:
@@ -168,6 +197,7 @@ class Params(Section):
     feeder: Literal["case33bw", "case69", "case118zh"] = "case33bw"
     seed: Seed = 0
     learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
+    compare: CompareParams = CompareParams()
     device: Annotated[str, AfterValidator(_known_device)] = "cpu"
     grid: GridParams = GridParams()
     history: HistoryParams = HistoryParams()
@@ -181,6 +211,7 @@ class Params(Section):
     pretrain: PretrainParams = PretrainParams()
     gate: GateParams = GateParams()
     finetune: FinetuneParams = FinetuneParams()
+    paper: PaperParams = PaperParams()
     evaluate: EvaluateParams = EvaluateParams()
 
     @model_validator(mode="after")
@@ -192,14 +223,26 @@ class Params(Section):
                 f"finetune.days is {self.finetune.days}, but the splits in `history` leave {max(left, 0)} of the "
                 "year's 366 days for it. Lower one of them"
             )
+        if self.compare.paper and self.paper.days > history.pretrain_days:
+            raise ValueError(
+                f"paper.days is {self.paper.days}, but those methods learn on the {history.pretrain_days} days of "
+                "history.pretrain_days. Lower the one, or raise the other"
+            )
         return self
+
+    def ablated(self, learner: str) -> Self:
+        """These parameters, with the one setting changed that an ablation is about."""
+        if learner not in ABLATED_SETTING:
+            return self
+        section, name, value = ABLATED_SETTING[learner]
+        return self.model_copy(update={section: getattr(self, section).model_copy(update={name: value})})
 
     def pick(self, *names: str) -> dict[str, Any]:
         """Some top-level settings, as plain values."""
         return self.model_dump(include=set(names))
 
     def learner(self, name: str) -> LearnerParams:
-        section: LearnerParams = getattr(self, name)
+        section: LearnerParams = getattr(self, section_of(name))
         return section
 
     def budget_pu(self, learner: str) -> float:

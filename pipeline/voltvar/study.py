@@ -23,6 +23,7 @@ class LearnerFiles:
     pretrain_resume: Path
     finetune_resume: Path
     online: Path
+    test_steps: Path  # of a user's own method, whose controller cannot be stored
 
     def learning_day(self, day: int) -> Path:
         return self.online / "learning" / f"day-{day:03d}.parquet"
@@ -84,6 +85,10 @@ class Study:
     def results(self) -> Path:
         return self.reports / "results.csv"
 
+    @property
+    def learning(self) -> Path:
+        return self.reports / "learning.csv"
+
     def learner(self, name: str) -> LearnerFiles:
         models, reports = self.root / "models" / self.params.feeder / name, self.reports / name
         return LearnerFiles(
@@ -98,7 +103,11 @@ class Study:
             pretrain_resume=models / "pretrain-resume.safetensors",
             finetune_resume=models / "finetune-resume.safetensors",
             online=self.datasets / "online" / name,
+            test_steps=models / "test-steps.parquet",
         )
+
+    def own_method(self, name: str) -> Path:
+        return self.root / "methods" / f"{name}.py"
 
     def choose_learner(self, name: str | None) -> str:
         """The learner that `--learner` names, or else the study's first."""

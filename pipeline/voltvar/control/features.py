@@ -61,6 +61,22 @@ class Features:
         lowest, highest = _plausible_range(observations)
         return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise))
 
+    @classmethod
+    def standardised(cls, observations: Array, components: int, spread: float, views: Array | None = None) -> Self:
+        """The scaling of the paper's methods: principal components of the standardised readings, not whitened.
+
+        The first has the standard deviation `spread`, and so has each reading of a view. With many inputs
+        of unit size, a long horizon's critic learns the load and overlooks the set points.
+        """
+        mean, deviation = observations.mean(axis=0, dtype=float), observations.std(axis=0, dtype=float)
+        scale = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 1e-6)
+        _, singular, directions = np.linalg.svd((observations - mean) * scale, full_matrices=False)
+        projection = scale[:, None] * directions[:components].T * spread * np.sqrt(len(observations)) / singular[0]
+        views = np.zeros((0, 0), np.int64) if views is None else views
+        view_projection = spread * scale[views][:, :, None] * np.eye(views.shape[1])
+        noise = np.zeros(projection.shape[1] + views.size)
+        return cls(mean, *_plausible_range(observations), projection, views, view_projection, noise)
+
     @property
     def size(self) -> int:
         return int(self.projection.shape[1] + self.views.size)

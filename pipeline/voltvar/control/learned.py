@@ -27,6 +27,7 @@ class ControllerParts:
     voltage_model: VoltageModel
     actor: dict[str, Array]
     safety: SafetyParams
+    activation: str = "silu"
 
     @classmethod
     def load(cls, path: Path, feeder: Feeder) -> Self:
@@ -36,8 +37,9 @@ class ControllerParts:
             return cls(
                 Features(**under("features", arrays)),
                 VoltageModel(**under("voltage_model", arrays)),
-                under("alsac.actor.body", arrays),
+                under("actor", arrays) or under("alsac.actor.body", arrays),
                 SafetyParams(**state["safety"]),
+                state.get("activation", cls.activation),
             )
 
     def arrays(self) -> dict[str, Array]:
@@ -59,7 +61,7 @@ class LearnedController:
 
     def __init__(self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None) -> None:
         self._feeder, self._rng = feeder, rng
-        self._policy = Policy(feeder, parts.features, parts.actor)
+        self._policy = Policy(feeder, parts.features, parts.actor, parts.activation)
         self._layer = parts.layer(feeder) if parts.safety.enabled else None
         self._features, self._first_voltage = parts.features, 2 * feeder.n_buses
         self._proposal_mvar = self._setpoint_mvar = np.zeros(feeder.n_devices)

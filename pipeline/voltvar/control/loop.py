@@ -66,8 +66,8 @@ class ControlLoop:
         return [self.step(controller, step) for step in steps.ravel()]
 
     def _apply(self, setpoint_mvar: Array) -> Measurement:
-        if not np.isfinite(setpoint_mvar).all():
-            raise ValueError(f"A controller gave the set points {setpoint_mvar}.")
+        if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not np.isfinite(setpoint_mvar).all():
+            raise ValueError(f"A controller gave {setpoint_mvar}, not {self._feeder.n_devices} finite set points.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
         return self._ask(self._plant.apply, self._setpoint_mvar)
 

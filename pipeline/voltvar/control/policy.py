@@ -13,10 +13,10 @@ MIN_LOG_STD, MAX_LOG_STD = -9.0, 1.0
 class Policy:
     """Gives what `ALSAC.predict` gives on the features, in MVAr, without torch and far sooner.
 
-    `actor` holds the arrays of the actor's `StackedMLP`, with SiLU and a shortcut.
+    `actor` holds the arrays of the actor's `StackedMLP` with a shortcut, and `activation` is `silu` or `relu`.
     """
 
-    def __init__(self, feeder: Feeder, features: Features, actor: dict[str, Array]) -> None:
+    def __init__(self, feeder: Feeder, features: Features, actor: dict[str, Array], activation: str) -> None:
         if len(features.views):
             views, projection = features.views, features.view_projection
         else:
@@ -30,6 +30,7 @@ class Policy:
             np.array([projection.shape[2], *(actor[f"bias_{layer}"].shape[2] for layer in layers)]),
             np.hstack([part.reshape(len(views), -1) for part in parts], dtype=np.float32),
             np.stack([feeder.min_q_mvar, feeder.max_q_mvar]),
+            activation == "relu",
         )
         self._no_noise = np.zeros(feeder.n_devices)
 
@@ -59,7 +60,14 @@ def _add_product(outputs: Array, inputs: Array, weights: Array, start: int) -> i
 
 @compiled
 def _propose(
-    observation: Array, noise: Array, views: Array, readings: Array, widths: Array, weights: Array, limits: Array
+    observation: Array,
+    noise: Array,
+    views: Array,
+    readings: Array,
+    widths: Array,
+    weights: Array,
+    limits: Array,
+    relu: bool,
 ) -> Array:
     if len(observation) <= views.max():
         raise ValueError("The observation is too short for this controller.")
@@ -82,7 +90,9 @@ def _propose(
             following = own[position : position + widths[layer]].copy()
             position = _add_product(following, hidden, own, position + widths[layer])
             hidden = following
-            if layer < len(widths) - 1:
+            if layer < len(widths) - 1 and relu:
+                hidden = np.maximum(hidden, np.float32(0))
+            elif layer < len(widths) - 1:
                 for k in range(len(hidden)):
                     hidden[k] /= np.float32(1) + np.exp(-hidden[k])
         for k in range(per_actor):

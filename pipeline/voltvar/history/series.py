@@ -30,6 +30,11 @@ class History:
         """The steps of a split, as days × 96, in the order of the calendar."""
         return np.flatnonzero(self.day_split == split)[:, None] * STEPS_PER_DAY + np.arange(STEPS_PER_DAY)
 
+    def spread_days(self, split: Split, count: int) -> Array:
+        """So many days of a split, evenly from its first to its last."""
+        days = self.days(split)
+        return days[np.linspace(0, len(days) - 1, count).round().astype(int)]
+
     def times(self, steps: Array) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(self.profiles.index[steps])
 

@@ -11,7 +11,14 @@ from voltvar.grid.opf import optimal_schedule
 from voltvar.simulation.demand import Demand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.plant import collapse_violation_pu
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
+
+
+def simulate_history(setting: Setting) -> Iterator[Transitions]:
+    """Stage one's dataset."""
+    params, days = setting.params.dataset, setting.history.days("pretrain")
+    return simulate_days(setting.feeder, setting.family, setting.demand, days, params, params.seed)
 
 
 def simulate_days(
@@ -49,6 +56,7 @@ def _episode(
         action=actions[1:],
         reward=-outcome.loss_mw,
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
+        optimal_action=best,
         least_cost=feeder.violation_pu(least.vm_pu),
         outcome=np.hstack(outcome),
         next_observation=observed[1:],

@@ -29,6 +29,7 @@ class Transitions:
     action: Array
     reward: Array
     cost: Array
+    optimal_action: Array
     least_cost: Array
     outcome: Array
     next_observation: Array
@@ -71,11 +72,13 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
     with reading(path, "dataset"):
         file, header = _parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
-        names, first_row = [field.name for field in fields(Transitions)], 0
+        optional = {"optimal_action"} - set(file.schema_arrow.names)
+        names, first_row = [field.name for field in fields(Transitions) if field.name not in optional], 0
         for batch in file.iter_batches(
             max(_VALUES_PER_PIECE // (3 * feeder.n_buses), 1), columns=names, use_threads=False
         ):
-            piece = Transitions(**{name: _parquet.to_numpy(batch.column(name)) for name in names})
+            columns = {name: _parquet.to_numpy(batch.column(name)) for name in names}
+            piece = Transitions(**columns, **{name: np.full_like(columns["action"], np.nan) for name in optional})
             _check_finite(piece, first_row)
             first_row += len(piece)
             yield piece
@@ -98,7 +101,7 @@ def _header(feeder: Feeder) -> dict[str, Any]:
         "feeder": feeder.identity(),
         "units": {
             **dict.fromkeys(("observation", "outcome", "next_observation"), observed),
-            **dict.fromkeys(("action", "previous_action"), "MVAr"),
+            **dict.fromkeys(("action", "previous_action", "optimal_action"), "MVAr"),
             "reward": "MW",
             **dict.fromkeys(("cost", "least_cost"), "p.u."),
         },

@@ -94,7 +94,7 @@ def _execute(
                     task.learner is not None and task.params.device != "cpu" and "GPU" in ray.cluster_resources()
                 )
                 call = remote.options(num_gpus=gpus, name=task.key)
-                running[call.remote(task.stage, task.learner, task.params, code_sha256(), *inputs)] = task
+                running[call.remote(task.stage, task.learner, task.params, code_sha256(), task.files, *inputs)] = task
         in_use = {needed.key for task in running.values() for needed in task.inputs}
         shared = {key: reference for key, reference in shared.items() if key in in_use}
         for reference in ray.wait(list(running), timeout=5)[0] if running else []:

@@ -19,7 +19,7 @@ _SUMMARISED = ("loss_mw", "gap_percent", "violation_pu", "learning_violation_pu"
 class SweepFolder:
     def __init__(self, path: Path) -> None:
         self.path, self._state = path, path / "sweep.json"
-        self._scores: dict[str, dict[str, dict[str, Any]]] = {}
+        self._tables: dict[Path, pd.DataFrame] = {}
 
     def run_id(self) -> str | None:
         """The MLflow parent run of an earlier start."""
@@ -64,18 +64,29 @@ class SweepFolder:
             summary[f"{name}_std"] = groups[name].agg(lambda values: values.std(skipna=False))
         write_text(self.path / "results.csv", results.to_csv(index=False))
         write_text(self.path / "summary.csv", summary.to_csv())
+        curves = [self._learning(job) for job in jobs if self.is_done(job.evaluation)]
+        write_text(self.path / "learning.csv", pd.concat(curves).to_csv(index=False) if curves else "")
         return summary.reset_index()
+
+    def _learning(self, job: Job) -> pd.DataFrame:
+        return self._table(job.evaluation, "learning.csv").assign(**_swept(job))
+
+    def _table(self, task: Task, name: str) -> pd.DataFrame:
+        if (path := self.outputs(task) / "reports" / name) not in self._tables:
+            with reading(path, "table", "Delete its task's folder."):
+                self._tables[path] = pd.read_csv(path, float_precision="round_trip")
+        return self._tables[path]
 
     def _row(self, job: Job, method: str, errors: Mapping[str, str]) -> dict[str, Any]:
         task = job.evaluation
-        swept = {name: value if isinstance(value, str) else json.dumps(value) for name, value in job.values.items()}
-        row = {"feeder": task.params.feeder, "method": method, "seed": task.params.seed, **swept}
-        if task.key not in self._scores and self.is_done(task):
-            with reading(path := self.outputs(task) / "reports" / "results.csv", "table", "Delete its task's folder."):
-                table = pd.read_csv(path, float_precision="round_trip").drop(columns=["feeder", "seed"])
-                self._scores[task.key] = table.set_index("method").to_dict("index")
-        if method in (scores := self._scores.get(task.key, {})):
-            return row | {"status": "finished", **scores[method], "error": ""}
-        if scores:
+        row = {"feeder": task.params.feeder, "method": method, "seed": task.params.seed, **_swept(job)}
+        if self.is_done(task):
+            for scores in self._table(task, "results.csv").to_dict("records"):
+                if scores["method"] == method:
+                    return row | {"status": "finished", **scores, "error": ""}
             return row | {"status": "failed", "error": "The evaluation has no such method."}
         return row | {"status": "failed" if task.key in errors else "pending", "error": errors.get(task.key, "")}
+
+
+def _swept(job: Job) -> dict[str, str]:
+    return {name: value if isinstance(value, str) else json.dumps(value) for name, value in job.values.items()}

@@ -4,19 +4,16 @@ import hashlib
 import itertools
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any, get_args
+from typing import Any
 
 from voltvar._files import code_sha256
-from voltvar.config import Learner, Params
+from voltvar.config import Params
 from voltvar.errors import InputError
+from voltvar.methods import ABLATIONS, LEARNERS, PAPER_METHODS, ROWS, section_of
 from voltvar.params_file import check_params, parse_yaml
 
-BASELINES = ("none", "optimum", "opf_approximate", "opf_feedback", "droop")
-_VARIANTS = ("_pretrained", "", "_actor_only", "_layer_only")
-_LEARNER_OF = {f"{learner}{variant}": learner for learner in get_args(Learner) for variant in _VARIANTS}
-_LEARNER_OF["opf_calibrated"] = "alsac"
 _MAX_JOBS = 10_000
 _PLANT = ("true_grid.solver", "true_grid.meters")
 # The parameters of each stage, as in dvc.yaml. A sweep has no registry, so its `finetune` applies the gate.
@@ -26,8 +23,10 @@ STAGE_PARAMS = {
     "build_dataset": ("uncertainty.min_bias", "uncertainty.max_bias", "uncertainty.spread", "dataset"),
     "pretrain": ("seed", "device", "uncertainty", "agent", "${item}", "safety", "pretrain"),
     "finetune": ("seed", "device", *_PLANT, "uncertainty", "${item}", "safety", "finetune", "gate"),
+    "train_paper": ("seed", "device", *_PLANT, "uncertainty", "paper"),
+    "own_method": ("seed", *_PLANT),
     "evaluate_baselines": _PLANT,
-    "evaluate": ("seed", "learners", *_PLANT, "evaluate"),
+    "evaluate": ("seed", "learners", "compare", *_PLANT, "evaluate"),
 }
 
 
@@ -39,13 +38,15 @@ class Task:
     params: Params
     inputs: tuple["Task", ...] = ()
     learner: str | None = None
+    files: dict[str, bytes] = field(default_factory=dict)  # the user's own, by path in the study
 
     @cached_property
     def key(self) -> str:
         values = self.params.model_dump()
-        names = [name.replace("${item}", self.learner or "") for name in STAGE_PARAMS[self.stage]]
+        names = [name.replace("${item}", section_of(self.learner or "")) for name in STAGE_PARAMS[self.stage]]
         used = {name: reduce(lambda section, key: section[key], name.split("."), values) for name in names}
-        text = json.dumps([self.learner, used, [task.key for task in self.inputs], code_sha256()], sort_keys=True)
+        inputs = [task.key for task in self.inputs] + [hashlib.sha256(file).hexdigest() for file in self.files.values()]
+        text = json.dumps([self.learner, used, inputs, code_sha256()], sort_keys=True)
         return f"{self.stage}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     @property
@@ -67,7 +68,7 @@ def parse_settings(texts: Sequence[str]) -> dict[str, list[Any]]:
     settings: dict[str, list[Any]] = {}
     for text in texts:
         name, _, listed = (part.strip() for part in text.partition("="))
-        if name in ("feeder", "seed", "learners"):
+        if name.split(".")[0] in ("feeder", "seed", "learners", "compare"):
             raise InputError(f"--set {text}: use --feeders, --seeds or --methods for this.")
         if not listed or name in settings:
             raise InputError(f"--set {text}: give each setting once, as in --set true_grid.bias=0.8,1.2.")
@@ -81,12 +82,22 @@ def plan_jobs(
     methods: Sequence[str] = (),
     seeds: Sequence[int] = (),
     settings: Mapping[str, Sequence[Any]] | None = None,
+    sources: Mapping[str, bytes] | None = None,
 ) -> list[Job]:
-    """What is not given comes from `base`. Every combination is checked before anything runs."""
-    if unknown := [method for method in methods if method not in (*BASELINES, *_LEARNER_OF)]:
-        raise InputError(f"--methods: there is no {unknown[0]!r}. Choose from {', '.join([*BASELINES, *_LEARNER_OF])}.")
-    wanted = _unique(methods or [*BASELINES, *(name for name in _LEARNER_OF if _LEARNER_OF[name] in base.learners)])
-    axes = {"feeder": _unique(feeders or [base.feeder])} | {k: _unique(v) for k, v in (settings or {}).items()}
+    """What is not given comes from `base`. Every combination is checked before anything runs.
+
+    `sources` has the code of the user's own methods. `method@feeder,feeder` limits a method to some feeders.
+    """
+    sources, feeders = sources or {}, _unique(feeders or [base.feeder])
+    training = ROWS | {name: name for name in sources}
+    chosen = [None, *base.learners, *base.compare.paper, *base.compare.ablations, *base.compare.own]
+    wanted = [text.partition("@")[::2] for text in methods or [row for row in training if training[row] in chosen]]
+    for method, only in wanted:
+        if method not in training:
+            raise InputError(f"--methods: there is no {method!r}. Choose from {', '.join(training)}.")
+        if only and not set(only.split(",")) <= set(feeders):
+            raise InputError(f"--methods {method}@{only}: the sweep's feeders are {', '.join(feeders)}.")
+    axes = {"feeder": feeders} | {name: _unique(values) for name, values in (settings or {}).items()}
     seeds = _unique(seeds or [base.seed])
     if reduce(lambda count, axis: count * len(axis), axes.values(), len(seeds)) > _MAX_JOBS:
         raise InputError(f"The sweep has more than {_MAX_JOBS:,} combinations. Split it into smaller ones.")
@@ -95,27 +106,39 @@ def plan_jobs(
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
         swept = {name: value for name, value in values.items() if name != "feeder"}
-        for learner in _unique([_LEARNER_OF.get(method) for method in wanted]):
-            for seed in seeds if learner else seeds[:1]:  # no training seed changes a baseline
-                params = _changed(base, values | {"seed": seed})
-                rows = [method for method in wanted if _LEARNER_OF.get(method) == learner]
-                rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
-                rows = [method for method in rows if params.finetune.calibrate or method != "opf_calibrated"]
+        here = _unique([method for method, only in wanted if not only or values["feeder"] in only.split(",")])
+        for trained in _unique([training[method] for method in here]):
+            for seed in seeds if trained else seeds[:1]:  # no training seed changes a baseline
+                params = _only(base, values | {"seed": seed}, trained)
+                rows = [method for method in here if training[method] == trained]
+                if trained in LEARNERS:
+                    rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
+                    rows = [method for method in rows if params.finetune.calibrate or method != "opf_calibrated"]
                 if rows:
-                    jobs.append(Job(_evaluation(params, learner), tuple(rows), swept))
+                    jobs.append(Job(_evaluation(params, trained, sources), tuple(rows), swept))
     if not jobs:
         raise InputError("--methods: these need `safety.enabled` or `finetune.calibrate`, which is off.")
     return jobs
 
 
-def _evaluation(params: Params, learner: str | None) -> Task:
-    params = params.model_copy(update={"learners": [learner] if learner else []})
+def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Params:
+    """The parameters of a job, which trains one method at most."""
+    kind = "paper" if trained in PAPER_METHODS else "ablations" if trained in ABLATIONS else "own"
+    params = _changed(base, {**values, "compare": {} if trained in (None, *LEARNERS) else {kind: [trained]}})
+    return params.model_copy(update={"learners": [trained] if trained in LEARNERS else []})
+
+
+def _evaluation(params: Params, trained: str | None, sources: Mapping[str, bytes]) -> Task:
     prepared = Task("prepare", params)
+    dataset = Task("build_dataset", params, (prepared,))
     grids = prepared, Task("prepare_true_grid", params, (prepared,))
     inputs: tuple[Task, ...] = (*grids, Task("evaluate_baselines", params, grids))
-    if learner:
-        pretrained = Task("pretrain", params, (prepared, Task("build_dataset", params, (prepared,))), learner)
-        inputs += (Task("finetune", params, (*grids, pretrained), learner),)
+    if trained in PAPER_METHODS:
+        inputs += (Task("train_paper", params, (*grids, dataset), trained),)
+    elif trained and trained in sources:
+        inputs += (Task("own_method", params, grids, trained, {f"methods/{trained}.py": sources[trained]}),)
+    elif trained:
+        inputs += (Task("finetune", params, (*grids, Task("pretrain", params, (prepared, dataset), trained)), trained),)
     return Task("evaluate", params, inputs)
 
 

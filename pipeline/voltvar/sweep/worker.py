@@ -14,6 +14,7 @@ from voltvar._files import code_sha256, write_bytes
 from voltvar._process import prepare_process
 from voltvar.config import Params
 from voltvar.errors import GateError, VoltvarError
+from voltvar.methods import LEARNERS
 from voltvar.runlog import Recording
 from voltvar.study import Study
 
@@ -41,7 +42,7 @@ def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256
                 raise VoltvarError("This worker has another voltvar than the driver. Install the same on every node.")
             for name, content in given.items():
                 write_bytes(study.root / name, content)
-            if stage == "finetune" and learner:
+            if stage == "finetune" and learner and learner in LEARNERS:
                 _apply_gate(study, learner)
             work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
             work(study, outcome.log, *([learner] if learner else []))

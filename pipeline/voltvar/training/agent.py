@@ -95,12 +95,23 @@ class Agent:
     def set_budget(self, per_step_pu: float) -> None:
         self.algorithm.config.cost_budget = per_step_pu / (1 - self.algorithm.gamma)
 
-    def update(self, batch: TransitionMiniBatch, peak_rate: float, done: int, total: int) -> None:
-        """One update, at a learning rate that warms up and then falls in a line to 1% of its peak."""
+    def update(
+        self,
+        batch: TransitionMiniBatch,
+        peak_rate: float,
+        done: int,
+        total: int,
+        examples: TransitionMiniBatch | None = None,
+    ) -> None:
+        """One update, at a learning rate that warms up and then falls in a line to 1% of its peak.
+
+        With `examples`, the actor imitates their actions in place of following the critics.
+        """
         rate = peak_rate * min(1.0, (done + 1) / _WARM_UP_UPDATES) * (1 - 0.99 * done / total)
         for optimiser in self.algorithm._optimisers().values():
             optimiser.param_groups[0]["lr"] = rate
-        for name, value in self.algorithm.update(batch).items():
+        metrics = self.algorithm.update(batch) if examples is None else self.algorithm._imitate(batch, examples)
+        for name, value in metrics.items():
             self._metrics[name].append(value)
 
     def take_metrics(self) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Stage one: AL-SAC on a Parquet dataset."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from voltvar._process import progress
@@ -30,6 +31,10 @@ def pretrain(
         read_transitions(dataset, feeder), rows, feeder, agent.parts.features, params.agent.gamma > 0
     )
     agent.set_budget(params.budget_pu(learner) + replay.least_cost_pu)
+    answers = None
+    if learner == "alsac_imitation":
+        pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
+        answers = Replay.filled(pieces, rows, feeder, agent.parts.features, keep_next=False)
     validation = FamilyValidation(setting)
 
     def describe() -> Description:
@@ -39,6 +44,12 @@ def pretrain(
 
     def save() -> None:
         agent.save(resume, describe(), {"fingerprint": run_fingerprint, "curves": curves})
+
+    def validate(update: int) -> None:
+        scores = {f"validation_{name}": value for name, value in validation.score(agent.parts).items()}
+        curves.append({"update": update, **agent.take_metrics(), **scores})
+        save()
+        log.metrics(curves[-1], update)
 
     for point in curves:
         log.metrics(point, int(point["update"]))
@@ -50,12 +61,13 @@ def pretrain(
         for update in progress(range(done, total), f"pretrain {learner}", total, done):
             if update % _UPDATES_PER_CHECKPOINT == 0:
                 rng = seeded(params.seed, _STAGE, update)
-            agent.update(sample(rng, [(replay, params.agent.batch_size)]), params.pretrain.learning_rate, update, total)
+            batch = sample(rng, [(replay, params.agent.batch_size)])
+            examples = None if answers is None else sample(rng, [(answers, params.agent.batch_size)])
+            agent.update(batch, params.pretrain.learning_rate, update, total, examples)
             if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:
-                scores = {f"validation_{name}": value for name, value in validation.score(agent.parts).items()}
-                curves.append({"update": update + 1, **agent.take_metrics(), **scores})
-                save()
-                log.metrics(curves[-1], update + 1)
+                validate(update + 1)
+    if not curves:
+        validate(0)
     return agent, describe(), curves
 
 

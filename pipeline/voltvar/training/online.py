@@ -64,8 +64,7 @@ class OnlineRun:
             parent_sha256=sha256(files.promoted),
             validation={},
         )
-        pool = setting.history.days("finetune")
-        self._days = pool[np.linspace(0, len(pool) - 1, self._params.finetune.days).round().astype(int)]
+        self._days = setting.history.spread_days("finetune", self._params.finetune.days)
 
         saved = saved_progress(files.finetune_resume, run_fingerprint)
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)

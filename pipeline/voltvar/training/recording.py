@@ -34,6 +34,7 @@ def to_transitions(steps: Sequence[Step], following: Step | None, feeder: Feeder
             action=np.array([step.after.setpoint_mvar for step in steps], np.float32),
             reward=-p_mw.sum(axis=1),
             cost=feeder.violation_pu(vm_pu),
+            optimal_action=np.full((len(steps), feeder.n_devices), np.nan, np.float32),
             least_cost=np.full(len(steps), np.nan),
             outcome=after.astype(np.float32),
             next_observation=np.where(usable[:, None], upcoming, after).astype(np.float32),

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voltvar._types import Array
 from voltvar.control.features import Features, padded
 from voltvar.control.safety import VoltageModel
 from voltvar.errors import InputError
+from voltvar.grid import Feeder
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.simulation.zones import zone_views
@@ -25,6 +27,28 @@ class Scalers(NamedTuple):
 def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
     """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
     params, feeder = setting.params, setting.feeder
+    observations, setpoints, rewards = _sample(feeder, dataset, rng)
+    views = None if zone_hops is None else padded(zone_views(feeder, zone_hops))
+    return Scalers(
+        Features.fit(observations, params.agent.components, params.uncertainty, views),
+        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
+        float(np.median(-rewards)),
+    )
+
+
+def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.random.Generator) -> Scalers:
+    params, feeder = setting.params.paper, setting.feeder
+    observations, setpoints, rewards = _sample(feeder, dataset, rng)
+    views = padded(zone_views(feeder, 0)) if local else None
+    return Scalers(
+        Features.standardised(observations, params.components, params.input_spread, views),
+        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
+        float(np.median(-rewards)),
+    )
+
+
+def _sample(feeder: Feeder, dataset: Path, rng: np.random.Generator) -> list[Array]:
+    """Observations, the set points under which they were made, and rewards."""
     share = np.clip(_SAMPLE_VALUES / (3 * feeder.n_buses), *_SAMPLE_ROWS) / max(count_transitions(dataset), 1)
     drawn = []
     for piece in read_transitions(dataset, feeder):
@@ -35,11 +59,4 @@ def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.
             f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
             "`uncertainty` in params.yaml."
         )
-    observations, setpoints, rewards = map(np.concatenate, zip(*drawn, strict=True))
-    del drawn
-    views = None if zone_hops is None else padded(zone_views(feeder, zone_hops))
-    return Scalers(
-        Features.fit(observations, params.agent.components, params.uncertainty, views),
-        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
-        float(np.median(-rewards)),
-    )
+    return [np.concatenate(column) for column in zip(*drawn, strict=True)]

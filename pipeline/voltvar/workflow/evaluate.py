@@ -1,12 +1,13 @@
 """The learned controllers on the test days, and the scores of every method."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from voltvar._files import sha256, write_json, write_text
+from voltvar._files import reading, sha256, write_json, write_text
 from voltvar._process import progress
 from voltvar.checkpoint_file import read_checkpoint, read_description
 from voltvar.config import SafetyParams
@@ -14,11 +15,15 @@ from voltvar.control.baselines import ModelOPF
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_pandapower
-from voltvar.evaluation.scoring import Trace, trace_controller
+from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
+from voltvar.evaluation.learning import LearningScorer
+from voltvar.evaluation.scoring import trace_controller
 from voltvar.evaluation.steps_file import read_steps, write_steps
 from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import Feeder
+from voltvar.methods import PAPER_METHODS, ROWS
 from voltvar.runlog import RunLog
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.study import LearnerFiles, Study
 from voltvar.workflow.inputs import load_setting
@@ -29,25 +34,24 @@ def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, load_setting(study)
     grid = load_true_grid(study, setting)
     log.params(params.model_dump())
-    controllers: dict[str, Controller] = {}
-    learning_violation_pu: dict[str, float] = {}
-    for learner in params.learners:
-        controllers |= _controllers(learner, study.learner(learner), setting.feeder)
-        learning_violation_pu[learner] = _learning_violation_pu(study.learner(learner), grid)
-    if params.learners:  # a sweep also scores the baselines alone
-        first = study.learner(params.learners[0])
-        if line_scale := read_checkpoint(first.finetuned)[1]["progress"]["line_scale"]:
-            # Stage two's calibration is no learning, and an OPF can use it just as well.
-            twin = setting.model.with_line_scale(np.array(line_scale))
-            controllers = {"opf_calibrated": ModelOPF(setting.feeder, twin, feedback=True), **controllers}
-        log.came_from(sha256(first.finetuned))
+    trained: list[str] = [*params.learners, *params.compare.ablations, *params.compare.paper]
+    controllers = _calibrated_opf(study.learner(params.learners[0]), setting) if params.learners else {}
+    for name in trained:
+        controllers |= _controllers(name, study.learner(name), setting.feeder)
+    if trained:
+        first = study.learner(trained[0])
+        log.came_from(sha256(first.champion if trained[0] in PAPER_METHODS else first.finetuned))
         log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
-    else:
+    else:  # a sweep also scores the baselines alone
         log.came_from(sha256(study.baselines))
 
     traces, days = read_steps(study.baselines), setting.history.days("test")
     for method, controller in progress(controllers.items(), "evaluate"):
         traces[method] = trace_controller(grid, controller, days)
+    for name in params.compare.own:
+        traces |= read_steps(study.learner(name).test_steps)
+    learning = _learning(study, grid, trained)
+    learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
     checked = check_against_pandapower(grid, traces, params.evaluate.checked_steps)
     log.metrics({"steps_checked_by_pandapower": checked})
 
@@ -60,6 +64,7 @@ def evaluate(study: Study, log: RunLog) -> None:
     ]
     write_steps(study.steps, traces, setting, params.seed)
     write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
+    write_text(study.learning, learning.to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")
     metrics = {
         method: {name: row[name] if math.isfinite(row[name]) else None for name in headline}
@@ -69,25 +74,35 @@ def evaluate(study: Study, log: RunLog) -> None:
     for method, row in scores.items():
         log.method(method, {"method": method, **params.model_dump()}, row)
     log.artifact("results.csv", study.results.read_bytes())
+    log.artifact("learning.csv", study.learning.read_bytes())
     log.produced(sha256(study.results))
 
 
-def _controllers(learner: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:
-    """Both stages, and with a safety layer also the champion's two halves apart."""
-    champion = ControllerParts.load(files.champion, feeder)
-    controllers: dict[str, Controller] = {
-        f"{learner}_pretrained": LearnedController(feeder, ControllerParts.load(files.promoted, feeder)),
-        learner: LearnedController(feeder, champion),
-    }
-    if champion.safety.enabled:
+def _calibrated_opf(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
+    """Stage two's calibration is no learning, and an OPF can use it just as well."""
+    with reading(files.finetuned, "checkpoint"):
+        line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
+        twin = line_scale and setting.model.with_line_scale(np.array(line_scale))
+    return {"opf_calibrated": ModelOPF(setting.feeder, twin, feedback=True)} if twin else {}
+
+
+def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:
+    """The rows of one training: both stages, and the champion's actor and safety layer apart."""
+    champion, controllers = ControllerParts.load(files.champion, feeder), dict[str, Controller]()
+    if f"{name}_pretrained" in ROWS:
+        controllers[f"{name}_pretrained"] = LearnedController(feeder, ControllerParts.load(files.promoted, feeder))
+    controllers[name] = LearnedController(feeder, champion)
+    if f"{name}_actor_only" in ROWS and champion.safety.enabled:
         unguarded = replace(champion, safety=SafetyParams(enabled=False))
-        controllers[f"{learner}_actor_only"] = LearnedController(feeder, unguarded)
-        controllers[f"{learner}_layer_only"] = LayerOnly(feeder, champion)
+        controllers[f"{name}_actor_only"] = LearnedController(feeder, unguarded)
+        controllers[f"{name}_layer_only"] = LayerOnly(feeder, champion)
     return controllers
 
 
-def _learning_violation_pu(files: LearnerFiles, grid: TrueGrid) -> float:
-    """The true mean violation of the set points that were executed while learning."""
-    days = sorted((files.online / "learning").glob("day-*.parquet")) or [files.online / "learning" / "day-001.parquet"]
-    executed = Transitions.join([piece for day in days for piece in read_transitions(day, grid.feeder)])
-    return float(Trace.of(grid, executed.step, executed.action.astype(float)).violation_pu.mean())
+def _learning(study: Study, grid: TrueGrid, trained: Sequence[str]) -> pd.DataFrame:
+    scorer, rows = LearningScorer(grid), []
+    for name in trained:
+        paths = study.learner(name).learning_days()
+        scores = scorer.score(Transitions.join(list(read_transitions(path, grid.feeder))) for path in paths)
+        rows += scores.assign(feeder=study.params.feeder, method=name, seed=study.params.seed).to_dict("records")
+    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS])

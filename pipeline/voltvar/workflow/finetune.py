@@ -8,6 +8,7 @@ import pandas as pd
 from voltvar._files import sha256, write_bytes, write_json, write_text
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
+from voltvar.methods import section_of
 from voltvar.runlog import RunLog
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
@@ -20,11 +21,14 @@ from voltvar.workflow.true_grid import load_true_grid
 
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
+    study = replace(study, params=study.params.ablated(learner))
     params, setting, files = study.params, load_setting(study), study.learner(learner)
     feeder, new_plant = (setting.feeder, load_true_grid(study, setting).plant)
     # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
     promoted = ControllerParts.load(files.promoted, feeder)
-    used = params.pick("feeder", "seed", "device", "true_grid", "uncertainty", learner, "safety", "finetune")
+    used = params.pick(
+        "feeder", "seed", "device", "true_grid", "uncertainty", section_of(learner), "safety", "finetune"
+    )
     log.params(used | {"learner": learner})
     hashes = [sha256(path) for path in (files.promoted, study.approximate, study.true, study.history)]
     log.came_from(hashes[0])

@@ -1,10 +1,20 @@
 """Stage one's training."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
 import pandas as pd
 
-from voltvar._files import sha256, write_text
+from voltvar._files import sha256, write_bytes, write_text
+from voltvar.config import UncertaintyParams
+from voltvar.methods import ABLATIONS, section_of
 from voltvar.runlog import RunLog
-from voltvar.simulation.transitions import count_transitions
+from voltvar.simulation.dataset import simulate_history
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import count_transitions, write_transitions
 from voltvar.study import Study
 from voltvar.training import offline
 from voltvar.training.resume import fingerprint
@@ -12,18 +22,24 @@ from voltvar.workflow.inputs import load_setting
 
 
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
+    study = replace(study, params=study.params.ablated(learner))
     setting, files = load_setting(study), study.learner(learner)
-    used = study.params.pick("feeder", "seed", "device", "uncertainty", "agent", learner, "safety", "pretrain")
-    log.params(used | {"learner": learner, "transitions": count_transitions(study.transitions)})
-    dataset_sha256 = sha256(study.transitions)
-    log.dataset(study.relative(study.transitions), dataset_sha256)
-    log.came_from(dataset_sha256)
-    run = fingerprint(used | {"files": [dataset_sha256, sha256(study.approximate), sha256(study.history)]})
-    agent, description, curves = offline.pretrain(
-        setting, learner, study.transitions, dataset_sha256, files.pretrain_resume, run, log
+    used = study.params.pick(
+        "feeder", "seed", "device", "uncertainty", "agent", section_of(learner), "safety", "pretrain"
     )
+    with _dataset(study, setting, learner) as dataset:
+        log.params(used | {"learner": learner, "transitions": count_transitions(dataset)})
+        dataset_sha256 = sha256(dataset)
+        log.dataset(study.relative(study.transitions), dataset_sha256)
+        log.came_from(dataset_sha256)
+        run = fingerprint(used | {"files": [dataset_sha256, sha256(study.approximate), sha256(study.history)]})
+        agent, description, curves = offline.pretrain(
+            setting, learner, dataset, dataset_sha256, files.pretrain_resume, run, log
+        )
     write_text(files.pretrain_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
     agent.save(files.pretrained, description)
+    if learner in ABLATIONS:  # they pass no gate: a poor one is a result
+        write_bytes(files.promoted, files.pretrained.read_bytes())
     files.pretrain_resume.unlink()
     log.produced(sha256(files.pretrained))
     scores = description.validation
@@ -31,3 +47,16 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
         f"Validation on the family of models: gap {scores['gap_percent']:+.2f}%, "
         f"violation {scores['violation_pu']:.1e} p.u."
     )
+
+
+@contextmanager
+def _dataset(study: Study, setting: Setting, learner: str) -> Iterator[Path]:
+    """The study's dataset, or for `alsac_one_model` the same days simulated on the model as it stands."""
+    if learner != "alsac_one_model":
+        yield study.transitions
+        return
+    certain = setting.params.model_copy(update={"uncertainty": UncertaintyParams(min_bias=1, max_bias=1, spread=0)})
+    with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
+        path = Path(scratch) / study.transitions.name
+        write_transitions(path, simulate_history(replace(setting, params=certain)), setting.feeder, setting.history)
+        yield path

@@ -8,7 +8,9 @@ import torch
 from d3rlpy.algos.qlearning.base import QLearningAlgoBase
 from d3rlpy.base import DeviceArg, LearnableConfigWithShape
 from d3rlpy.constants import ActionSpace
+from d3rlpy.dataset import TransitionMiniBatch
 from d3rlpy.optimizers import OptimizerWrapper
+from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
 from torch import nn
 
@@ -88,6 +90,13 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
     def load_checkpoint(cls, path: str | Path, device: DeviceArg = False) -> Self:
         with reading(Path(path), "checkpoint"):
             return cls._from_state(*read_tensors(Path(path), _FORMAT, _VERSION), device)
+
+    def _imitate(self, batch: TransitionMiniBatch, examples: TransitionMiniBatch) -> dict[str, float]:
+        assert self._impl is not None
+        self.set_grad_step(self.grad_step + 1)
+        return self._impl.imitate(
+            *(TorchMiniBatch.from_batch(part, 1, False, self._device) for part in (batch, examples))
+        )
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         tensors = {

@@ -16,6 +16,8 @@ from voltvar.control.alsac.config import ALSACConfig
 from voltvar.control.alsac.networks import Actor, Multipliers
 from voltvar.errors import InputError, TrainingError
 
+_SPREAD_WEIGHT = 1e-3  # in imitation, so that fitting the spread takes little from fitting the mean
+
 
 @dataclass(frozen=True)
 class ALSACModules(Modules):
@@ -48,6 +50,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config
         self._scales = torch.tensor([config.reward_scale, config.cost_scale], device=device)
+        self._target_entropy = -action_size if config.target_entropy is None else config.target_entropy
         noise = config.actor_input_noise
         self._input_noise = None if noise is None else torch.tensor(noise, device=device)
         self._actor_parameters = list(modules.actor.parameters())
@@ -67,10 +70,29 @@ class ALSACImpl(QLearningAlgoImplBase):
         metrics = self._update_critics(batch)
         if grad_step % self._config.update_actor_interval == 0:
             metrics |= self._update_multipliers_and_actor(_flat(batch.observations))
-            if self._config.gamma > 0:
-                with torch.no_grad():
-                    torch._foreach_lerp_(self._target_parameters, self._critic_parameters, self._config.tau)
+            self._update_targets()
         return metrics
+
+    def imitate(self, batch: TorchMiniBatch, examples: TorchMiniBatch) -> dict[str, float]:
+        """The critics learn as ever, but the actor regresses on the examples' actions, at the target entropy."""
+        metrics = self._update_critics(batch)
+        mean, log_std = self._modules.actor(self._as_seen(_flat(examples.observations)))
+        wanted = self._target_entropy / self._action_size - 0.5 * math.log(2 * math.pi * math.e)
+        error = functional.mse_loss(mean.tanh(), examples.actions)
+        loss = error + _SPREAD_WEIGHT * (log_std - wanted).square().mean()
+        _descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
+        self._update_targets()
+        return metrics | {"actor_loss": error.item()}
+
+    def _update_targets(self) -> None:
+        if self._config.gamma > 0:
+            with torch.no_grad():
+                torch._foreach_lerp_(self._target_parameters, self._critic_parameters, self._config.tau)
+
+    def _as_seen(self, observations: Tensor) -> Tensor:
+        if self._input_noise is None:
+            return observations
+        return torch.addcmul(observations, self._input_noise, torch.randn_like(observations))
 
     @torch.no_grad()
     def compute_targets(self, batch: TorchMiniBatch) -> Tensor:
@@ -99,10 +121,7 @@ class ALSACImpl(QLearningAlgoImplBase):
 
     def _update_multipliers_and_actor(self, observations: Tensor) -> dict[str, float]:
         config = self._config
-        seen = observations
-        if self._input_noise is not None:
-            seen = torch.addcmul(observations, self._input_noise, torch.randn_like(observations))
-        actions, log_probability = self._modules.actor.sample(seen)
+        actions, log_probability = self._modules.actor.sample(self._as_seen(observations))
         reward, cost = pessimistic(self._modules.critics(observations, actions))
         excess, entropy = cost.mean() - config.cost_budget * config.cost_scale, -log_probability.mean()
         multiplier, alpha = self._step_multipliers(excess.item(), entropy.item())
@@ -121,8 +140,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         config, multipliers = self._config, self._modules.multipliers
         if not math.isfinite(excess + entropy):
             raise TrainingError("The actor's cost or entropy is not finite.")
-        target_entropy = -self._action_size if config.target_entropy is None else config.target_entropy
-        alpha, change = float(multipliers.entropy), config.alpha_step * (target_entropy - entropy)
+        alpha, change = float(multipliers.entropy), config.alpha_step * (self._target_entropy - entropy)
         alpha = alpha * math.exp(min(change, 1.0)) if config.log_alpha else max(0.0, alpha + change)
         multiplier = max(0.0, float(multipliers.cost) + config.lambda_step * excess)
         multipliers.cost.fill_(multiplier)

@@ -1,0 +1,38 @@
+"""What learning really did to the grid, day by day, beside the optimum of the same days."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from voltvar._types import Array
+from voltvar.evaluation.scoring import Trace
+from voltvar.evaluation.truth import TrueGrid
+from voltvar.grid import make_power_flow
+from voltvar.grid.opf import optimal_schedule
+from voltvar.simulation.transitions import Transitions
+
+COLUMNS = ["day", "loss_mw", "gap_percent", "violation_pu", "failed_steps", "optimum_loss_mw", "optimum_violation_pu"]
+
+
+class LearningScorer:
+    """Methods that learn on the same days share the optimum of those days."""
+
+    def __init__(self, grid: TrueGrid) -> None:
+        self._grid, self._solver = grid, make_power_flow(grid.feeder.net)
+        self._optima: dict[bytes, Trace] = {}
+
+    def score(self, days: Iterable[Transitions]) -> pd.DataFrame:
+        """A row a day, for the set points that were executed, exploration included."""
+        rows = []
+        for number, day in enumerate(days, 1):
+            optimum = self._optimum(day.step)
+            scores = Trace.of(self._grid, day.step, day.action.astype(float)).scores(optimum)
+            rows.append({"day": number, **scores} | {f"optimum_{k}": v for k, v in optimum.scores(optimum).items()})
+        return pd.DataFrame(rows, columns=COLUMNS)
+
+    def _optimum(self, steps: Array) -> Trace:
+        if (key := np.asarray(steps).tobytes()) not in self._optima:
+            schedule = optimal_schedule(self._grid.feeder, self._solver, *self._grid.demand.at(steps), tolerance=1e-4)
+            self._optima[key] = Trace.of(self._grid, steps, schedule)
+        return self._optima[key]

@@ -1,0 +1,36 @@
+"""One of the paper's methods, trained as the paper does."""
+
+import shutil
+
+import pandas as pd
+
+from voltvar._files import sha256, write_text
+from voltvar._process import progress
+from voltvar._tensors import prefixed
+from voltvar.checkpoint_file import Description, write_checkpoint
+from voltvar.runlog import RunLog
+from voltvar.simulation.transitions import write_transitions
+from voltvar.study import Study
+from voltvar.training.paper import PaperRun
+from voltvar.workflow.inputs import load_setting
+from voltvar.workflow.true_grid import load_true_grid
+
+
+def train_paper(study: Study, log: RunLog, method: str) -> None:
+    params, setting, files = study.params, load_setting(study), study.learner(method)
+    log.params(params.pick("feeder", "seed", "device", "true_grid", "paper") | {"learner": method})
+    log.dataset(study.relative(study.transitions), dataset_sha256 := sha256(study.transitions))
+    log.came_from(sha256(study.true))
+    run, plant, curves = PaperRun(setting, method, study.transitions), load_true_grid(study, setting).plant(1), []
+    shutil.rmtree(files.online, ignore_errors=True)
+    for day, (measured, point) in enumerate(progress(run.days(plant), f"train {method}", params.paper.days), 1):
+        write_transitions(files.learning_day(day), [measured], setting.feeder, setting.history)
+        curves.append({"day": day, **point})
+        log.metrics(curves[-1], day)
+
+    parts = run.parts
+    description = Description("train_paper", method, params.seed, setting.feeder.identity(), dataset_sha256, None, {})
+    state = {"safety": parts.safety.model_dump(), "activation": parts.activation}
+    write_checkpoint(files.champion, description, state, parts.arrays() | prefixed("actor", parts.actor))
+    write_text(files.finetune_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
+    log.produced(sha256(files.champion))
