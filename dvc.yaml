@@ -392,19 +392,49 @@ stages:
 
   report:
     cmd: python stages/report.py
-    params: [learners, history.test_days]
+    params:
+      - params.yaml: # the page lists them all
     deps:
+      - datasets/${feeder}/approximate.json
+      - datasets/${feeder}/history.parquet
+      - datasets/${feeder}/true.json
+      - datasets/${feeder}/transitions.parquet
       - reports/results.csv
+      - reports/steps.parquet
+      - reports/learning.csv
       - models/${feeder}
       - stages/report.py
+      - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
+      - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_tensors.py
+      - pipeline/voltvar/checkpoint_file.py
       - pipeline/voltvar/config.py
-      - pipeline/voltvar/evaluation/plots.py
-      - pipeline/voltvar/evaluation/report.html
+      - pipeline/voltvar/control/__init__.py
+      - pipeline/voltvar/control/baselines.py
+      - pipeline/voltvar/control/features.py
+      - pipeline/voltvar/control/learned.py
+      - pipeline/voltvar/control/loop.py
+      - pipeline/voltvar/control/policy.py
+      - pipeline/voltvar/control/safety.py
+      - pipeline/voltvar/evaluation/report
+      - pipeline/voltvar/evaluation/scoring.py
+      - pipeline/voltvar/evaluation/steps_file.py
       - pipeline/voltvar/evaluation/table.py
+      - pipeline/voltvar/evaluation/truth.py
+      - pipeline/voltvar/grid
+      - pipeline/voltvar/history
       - pipeline/voltvar/methods.py
+      - pipeline/voltvar/simulation/__init__.py
+      - pipeline/voltvar/simulation/demand.py
+      - pipeline/voltvar/simulation/family.py
+      - pipeline/voltvar/simulation/meters.py
+      - pipeline/voltvar/simulation/plant.py
+      - pipeline/voltvar/simulation/setting.py
       - pipeline/voltvar/study.py
+      - pipeline/voltvar/workflow/inputs.py
       - pipeline/voltvar/workflow/report.py
+      - pipeline/voltvar/workflow/true_grid.py
     outs:
       - reports/index.html
       - reports/results.png

@@ -46,7 +46,7 @@ def test_stage_one_has_no_way_to_the_true_grid(name):
 def test_a_stage_declares_the_code_that_it_uses(name):
     stage = STAGES[name].get("do", STAGES[name])
     work = PACKAGE / "workflow" / f"{name.removesuffix('_ablation')}.py"
-    declared = [ROOT / path for path in stage["deps"] if path.startswith("pipeline/") and not path.endswith(".html")]
+    declared = [ROOT / path for path in stage["deps"] if path.startswith("pipeline/")]
     used = closure(work) | {work}
     assert [path for path in used if path.name not in PLUMBING and not any(map(path.is_relative_to, declared))] == []
     assert [path for path in declared if not any(file.is_relative_to(path) for file in used)] == []

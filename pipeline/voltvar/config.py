@@ -230,6 +230,11 @@ class Params(Section):
             )
         return self
 
+    @property
+    def trained(self) -> list[str]:
+        """The methods of ours that this study trains."""
+        return [*self.learners, *self.compare.ablations, *self.compare.paper]
+
     def ablated(self, learner: str) -> Self:
         """These parameters, with the one setting changed that an ablation is about."""
         if learner not in ABLATED_SETTING:

@@ -42,8 +42,7 @@ class Trace:
         correction_mvar: Array | None = None,
         decision_us: float = 0.0,
     ) -> Self:
-        feeder, (p_mw, q_mvar) = grid.feeder, grid.demand.at(steps)
-        solution = grid.power_flow.solve(p_mw, q_mvar - feeder.at_buses(setpoint_mvar))
+        feeder, solution = grid.feeder, grid.solve(steps, setpoint_mvar)
         failed = failed | np.isnan(solution.loss_mw)
         excursion_pu = feeder.excursion_pu(solution.vm_pu)
         return cls(

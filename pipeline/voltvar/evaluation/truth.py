@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from voltvar._types import Array
 from voltvar.config import TrueGridParams
-from voltvar.grid import Feeder, PowerFlow, make_power_flow
+from voltvar.grid import Feeder, PowerFlow, Solution, make_power_flow
 from voltvar.simulation import Plant, SimulatedPlant
 from voltvar.simulation.demand import Demand
 from voltvar.simulation.meters import metered
@@ -20,6 +21,10 @@ class TrueGrid:
     def power_flow(self) -> PowerFlow:
         """The solver that `true_grid.solver` asks for."""
         return make_power_flow(self.feeder.net, self.params.solver)
+
+    def solve(self, steps: Array, setpoint_mvar: Array) -> Solution:
+        p_mw, q_mvar = self.demand.at(steps)
+        return self.power_flow.solve(p_mw, q_mvar - self.feeder.at_buses(setpoint_mvar))
 
     def exact_plant(self) -> SimulatedPlant:
         return SimulatedPlant(self.feeder, self.power_flow, self.demand)

@@ -74,7 +74,9 @@ class SweepFolder:
     def _table(self, task: Task, name: str) -> pd.DataFrame:
         if (path := self.outputs(task) / "reports" / name) not in self._tables:
             with reading(path, "table", "Delete its task's folder."):
-                self._tables[path] = pd.read_csv(path, float_precision="round_trip")
+                self._tables[path] = pd.read_csv(
+                    path, float_precision="round_trip", keep_default_na=False, na_values=""
+                )
         return self._tables[path]
 
     def _row(self, job: Job, method: str, errors: Mapping[str, str]) -> dict[str, Any]:

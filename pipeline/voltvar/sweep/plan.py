@@ -90,7 +90,7 @@ def plan_jobs(
     """
     sources, feeders = sources or {}, _unique(feeders or [base.feeder])
     training = ROWS | {name: name for name in sources}
-    chosen = [None, *base.learners, *base.compare.paper, *base.compare.ablations, *base.compare.own]
+    chosen = [None, *base.trained, *base.compare.own]
     wanted = [text.partition("@")[::2] for text in methods or [row for row in training if training[row] in chosen]]
     for method, only in wanted:
         if method not in training:

@@ -30,6 +30,10 @@ class Registry:
             if not (page := batch.token):
                 return sorted(found, key=lambda version: int(version.version))
 
+    def names(self) -> dict[str, str]:
+        """Each version's name, by its checkpoint's hash."""
+        return {version.tags.get("sha256"): f"{self.name}, version {version.version}" for version in self.versions()}
+
     def model_tags(self) -> dict[str, str]:
         return dict(model.tags) if (model := self._model()) else {}
 

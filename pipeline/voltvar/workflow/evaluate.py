@@ -34,7 +34,7 @@ def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, load_setting(study)
     grid = load_true_grid(study, setting)
     log.params(params.model_dump())
-    trained: list[str] = [*params.learners, *params.compare.ablations, *params.compare.paper]
+    trained = params.trained
     controllers = _calibrated_opf(study.learner(params.learners[0]), setting) if params.learners else {}
     for name in trained:
         controllers |= _controllers(name, study.learner(name), setting.feeder)

@@ -1,44 +1,104 @@
 """The report, in one self-contained page."""
 
-from base64 import b64encode
-from importlib.resources import files
+from collections.abc import Mapping
+from pathlib import Path
 
 import pandas as pd
-from jinja2 import Environment
+from matplotlib.figure import Figure
 
+from voltvar import __version__
 from voltvar._files import reading, sha256, write_bytes, write_text
-from voltvar.evaluation import plots, table
+from voltvar.evaluation import table
+from voltvar.evaluation.report import page, provenance, scores, style, tree, worst_day
+from voltvar.evaluation.report.answer import Comparison
+from voltvar.evaluation.scoring import Trace
+from voltvar.evaluation.steps_file import read_steps
+from voltvar.evaluation.truth import TrueGrid
 from voltvar.runlog import RunLog
 from voltvar.study import Study
+from voltvar.workflow.inputs import load_setting
+from voltvar.workflow.true_grid import load_true_grid
+
+_CLASSICAL = {
+    "none": "no control",
+    "droop": "the IEEE 1547 curve",
+    "opf_approximate": "an OPF on your model",
+    "opf_feedback": "that OPF, corrected by measured voltages",
+    "opf_calibrated": "that OPF, on the model fitted in stage two",
+}
+_SPLITS = {"pretrain": "stage one", "finetune": "stage two", "validation": "validation", "test": "the test"}
 
 
-def report(study: Study, log: RunLog) -> None:
-    params, cells, verdicts = study.params, table.result_cells(study), table.verdicts(study)
+def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None) -> None:
+    """The page answers for the first learner. `versions` names the registered checkpoints by their hashes."""
+    params, setting, traces = study.params, load_setting(study), read_steps(study.steps)
+    ours, history, n_devices = params.learners[0], setting.history, setting.feeder.n_devices
     log.params(params.pick("feeder", "learners"))
     log.came_from(sha256(study.results))
-    figures = {"results": plots.loss_against_violation(pd.read_csv(study.results), f"{params.feeder}, test days")}
-    for learner in params.learners:
-        curves = []
-        for path in (study.learner(learner).pretrain_curves, study.learner(learner).finetune_curves):
-            with reading(path, "table of curves"):
-                curves.append(pd.read_csv(path))
-        figures[learner] = plots.learning_curves(learner, *curves)
-    images = {name: plots.to_png(figure) for name, figure in figures.items()}
-    template = (files("voltvar.evaluation") / "report.html").read_text(encoding="utf-8")
-    page = (
-        Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            feeder=params.feeder,
-            test_days=params.history.test_days,
-            cells=cells,
-            verdicts=verdicts,
-            images={name: b64encode(image).decode() for name, image in images.items()},
-        )
+    day = worst_day.find_worst_day(traces[ours], traces["none"])
+    with style.drawing():
+        figures = _score_figures(study) | _grid_figures(load_true_grid(study, setting), traces, ours, day)
+        images = {name: style.to_png(figure) for name, figure in figures.items()}
+
+    alternatives = {name: what for name, what in _CLASSICAL.items() if name in traces}
+    alternatives |= dict.fromkeys(params.compare.paper, "as in the paper") | dict.fromkeys(params.compare.own, "yours")
+    tolerance_pu = params.learner(ours).tolerance_pu
+    against = {name: Comparison.of(traces[ours], traces[name], tolerance_pu) for name in (*alternatives, "optimum")}
+    text = page.render(
+        images,
+        feeder=params.feeder,
+        ours=ours,
+        trained=params.trained,
+        failed_steps=int(traces[ours].failed.sum()),
+        alternatives=alternatives,
+        against=against,
+        ahead=[name for name in alternatives if against[name].we_gain],
+        rivals=[name for name in alternatives if not against[name].we_gain],
+        test_days=len(history.days("test")),
+        cells=table.result_cells(study),
+        verdicts=table.verdicts(study),
+        worst_date=history.times(traces[ours].step[day])[0].date().isoformat(),
+        worst_violated=traces[ours].violation_pu[day].round(9).any(),
+        devices=n_devices,
+        devices_shown=min(n_devices, worst_day.MAX_DEVICES),
+        version=__version__,
+        splits=", ".join(f"{(history.day_split == split).sum()} for {use}" for split, use in _SPLITS.items()),
+        checkpoints=provenance.checkpoint_cells(study, params.trained, versions or {}),
+        data=provenance.data_cells(study),
+        parameters=provenance.parameters_text(study),
     )
     write_bytes(study.reports / "results.png", images["results"])
-    write_text(study.reports / "index.html", page)
-    log.artifact("index.html", page.encode())
+    write_text(study.reports / "index.html", text)
+    log.artifact("index.html", text.encode())
     for name, image in images.items():
         log.artifact(f"plots/{name}.png", image)
     print(table.results_text(study))
+
+
+def _score_figures(study: Study) -> dict[str, Figure]:
+    params, learning, stage_one, stage_two = study.params, _table(study.learning), {}, {}
+    for method in params.trained:
+        files = study.learner(method)
+        if method not in params.compare.paper:
+            stage_one[method] = _table(files.pretrain_curves)
+        multiplier = _table(files.finetune_curves).filter(["day", "lambda"])
+        stage_two[method] = learning[learning.method == method].merge(multiplier, on="day")
+    results = scores.loss_against_violation(_table(study.results), f"{params.feeder}, test days", params.compare.own)
+    curves = scores.learning_curves(stage_one, stage_two)
+    return {"results": results} | {f"learning_{name}": figure for name, figure in curves.items()}
+
+
+def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: slice) -> dict[str, Figure]:
+    vm_pu = {
+        name: grid.solve(traces[name].step, traces[name].setpoint_mvar).vm_pu for name in ("none", ours, "optimum")
+    }
+    figures = {"worst_day_voltage": worst_day.voltage_band(grid.feeder, {n: v[day] for n, v in vm_pu.items()})}
+    panels = worst_day.setpoints(grid.feeder, {name: traces[name].setpoint_mvar[day] for name in (ours, "optimum")})
+    figures |= {f"worst_day_setpoints_{number}": figure for number, figure in enumerate(panels, 1)}
+    drawn = tree.trees(grid.feeder, {"No control": vm_pu["none"], ours: vm_pu[ours]})
+    return figures | dict(zip(("feeder_none", "feeder_controlled"), drawn, strict=True))
+
+
+def _table(path: Path) -> pd.DataFrame:
+    with reading(path, "table"):
+        return pd.read_csv(path, keep_default_na=False, na_values=[""])  # a method may be named `nan`

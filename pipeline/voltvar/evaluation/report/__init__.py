@@ -1,0 +1,1 @@
+"""The parts of the report: its answer, its figures and its page."""

@@ -1,0 +1,104 @@
+"""What all figures share: a look for each method, axes that show zero, and the way to PNG."""
+
+import io
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+WIDTH_IN = 5.2  # narrow enough to be read on a phone
+GAP, VIOLATION = "Loss above the optimum (%)", "Mean violation (p.u.)"
+_LINEAR_BELOW = {GAP: 0.1, VIOLATION: 1e-6}
+
+# Colours that colour-blind readers can tell apart, by Okabe and Ito and by Paul Tol.
+# There are too few for all methods, so those of a kind share one and differ in marker and line.
+_LOOKS = {
+    "none": ("#777777", "X", "-"),
+    "optimum": ("#000000", "*", "--"),
+    "opf_approximate": ("#E69F00", "D", "-"),
+    "opf_feedback": ("#D55E00", "D", "-"),
+    "opf_calibrated": ("#56B4E9", "D", "-"),
+    "droop": ("#CC79A7", "P", "-"),
+    "alsac": ("#0072B2", "o", "-"),
+    "alsac_local": ("#009E73", "o", "-"),
+    "alsac_paper": ("#332288", "h", "-"),
+    "alsac_scratch": ("#44AA99", "p", "--"),
+    "sac_0.5": ("#882255", "<", ":"),
+    "sac_5": ("#882255", ">", "-"),
+    "ddpg_0.5": ("#999933", "<", ":"),
+    "ddpg_5": ("#999933", ">", "-"),
+    "alsac_no_safety": ("#AA4499", "o", "-"),
+    "alsac_one_model": ("#AA4499", "s", "--"),
+    "alsac_plain_lagrangian": ("#AA4499", "d", ":"),
+    "alsac_paper_gamma": ("#AA4499", "^", "-."),
+    "alsac_imitation": ("#AA4499", "v", (0, (5, 1, 1, 1, 1, 1))),
+}
+_PARTS = {"_pretrained": None, "_actor_only": "^", "_layer_only": "v"}
+_OWN_COLOUR, _OWN_MARKERS = "#663300", "sodp^v<>"
+
+
+def colour(method: str) -> str:
+    return str(line(method)["color"])
+
+
+def line(method: str) -> dict[str, Any]:
+    shade, _, dashes = _LOOKS.get(_whole(method), (_OWN_COLOUR, "", "-"))
+    return {"color": shade, "linestyle": dashes}
+
+
+def marker(method: str, own: Sequence[str] = ()) -> dict[str, Any]:
+    """A stage or a part of a controller is hollow. `own` names the user's methods."""
+    if method in own:
+        return {"color": _OWN_COLOUR, "marker": _OWN_MARKERS[own.index(method) % len(_OWN_MARKERS)]}
+    shade, shape, _ = _LOOKS[whole := _whole(method)]
+    if whole == method:
+        return {"color": shade, "marker": shape}
+    return {"color": shade, "marker": _PARTS[method.removeprefix(whole)] or shape, "markerfacecolor": "none"}
+
+
+def _whole(method: str) -> str:
+    return next((method.removesuffix(part) for part in _PARTS if method.endswith(part)), method)
+
+
+def drawing() -> AbstractContextManager[None]:
+    """Make and save figures inside it. A `$` in a user's name then stays text."""
+    settings = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "savefig.dpi": 170}
+    settings |= {"axes.grid": True, "grid.alpha": 0.3, "legend.frameon": False, "axes.formatter.useoffset": False}
+    return rc_context(settings | {"axes.titlesize": 11, "legend.fontsize": 9.5})
+
+
+def new_figure(height_in: float, legend_entries: int = 0) -> Figure:
+    return Figure(figsize=(WIDTH_IN, height_in + 0.21 * ((legend_entries + 1) // 2)), layout="constrained")
+
+
+def add_legend(figure: Figure, columns: int = 2) -> None:
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, columnspacing=1.2)
+
+
+def score_axis(axes: Axes, which: str, label: str) -> None:
+    """Logarithmic, but linear around zero. Call it after plotting."""
+    getattr(axes, f"set_{which}scale")("symlog", linthresh=_LINEAR_BELOW[label], linscale=0.8)
+    axis = getattr(axes, f"{which}axis")
+    axis.set_label_text(label)
+    axis.set_major_formatter(lambda value, _: _tick(value, label))
+    axes.autoscale(axis=which)
+    if label == VIOLATION:
+        axes.set_ylim(-0.3 * _LINEAR_BELOW[label], max(axes.get_ylim()[1], 2 * _LINEAR_BELOW[label]))
+
+
+def _tick(value: float, label: str) -> str:
+    text = f"{value:.0e}".replace("e-0", "e-") if label == VIOLATION and 0 < value < 1 else f"{value:g}"
+    return text.replace("-", "−")
+
+
+def to_png(figure: Figure) -> bytes:
+    with io.BytesIO() as buffer:
+        figure.savefig(buffer, format="png", metadata={"Software": None})
+        return buffer.getvalue()
