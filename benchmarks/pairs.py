@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
-from peers import batch_solvers
-from timing import Comparison, compare
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
+from peers import batch_solvers
+from timing import Comparison, compare
 from voltvar._types import Array, Net
 from voltvar.config import Params
 from voltvar.control import Controller, load_controller

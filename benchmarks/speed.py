@@ -26,7 +26,6 @@ def main() -> None:
     os.environ["VOLTVAR_PROGRESS"] = "0"
 
     import pairs
-
     from voltvar.config import Params
     from voltvar.grid import Feeder, benchmark_net
     from voltvar.history import assign_profiles, simbench_history

@@ -1,12 +1,15 @@
+import re
 import shutil
 import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pandapower as pp
 from ruamel.yaml import YAML
 
+from imports import ROOT
 from voltvar.config import Params
 from voltvar.runlog import Recording
 
@@ -29,6 +32,14 @@ def merged(base, changes):
 
 def small_params(**changes):
     return Params(**merged(SMALL, changes))
+
+
+def changed(study, **changes):
+    return replace(study, params=small_params(**changes))
+
+
+def documented_method():
+    return re.search(r"```python\n(.*?)```", (ROOT / "docs/comparing.md").read_text(encoding="utf-8"), re.DOTALL)[1]
 
 
 def run_stage_one(study):

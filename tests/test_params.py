@@ -38,7 +38,7 @@ def test_reads_as_people_save_it(tmp_path, content):
     ("content", "message"),
     [
         ("seed: 1\ntrue_grid:\n  bais: 1", r"line 3: `true_grid.bais` is no setting. Did you mean `true_grid.bias`"),
-        ("gamma: 0.9", r"Did you mean `agent.gamma`"),
+        ("gamma: 0.9", r"Did you mean `agent.gamma` or `paper.gamma`"),
         ("feeder: case34", r"line 1: `feeder` is 'case34', but should be 'case33bw'"),
         ("true_grid:\n  bias: 1,25", r"line 2: `true_grid.bias` is '1,25', but should be a valid number"),
         ("true_grid: {bias: .nan}", "finite"),
@@ -46,7 +46,7 @@ def test_reads_as_people_save_it(tmp_path, content):
         ("seed:", "is empty"),
         ("safety: {enabled: yes}", "true or false"),
         ("safety: off", "section"),
-        ("seed: -1\npretrain: {updates: 0}", r"(?s)line 1: `seed`.*line 2: `pretrain.updates`"),
+        ("seed: -1\npretrain: {updates: -1}", r"(?s)line 1: `seed`.*line 2: `pretrain.updates`"),
         ("seed: 1\nseed: 2", "line 2: this is not valid YAML.*duplicate"),
         ("grid:\n\tmin_vm_pu: 0.9", "line 2.*indent with spaces"),
         ("grid: {min_vm_pu: 1.06}", r"min_vm_pu \(1.06\) must be below max_vm_pu"),

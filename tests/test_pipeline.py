@@ -15,7 +15,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from helpers import replay_in_pandapower, write_params
+from helpers import documented_method, replay_in_pandapower, write_params
 from imports import ROOT
 from voltvar._files import sha256
 from voltvar.tracking.registry import Registry
@@ -132,7 +132,7 @@ def test_a_new_true_grid_leaves_stage_one_alone(folder):
     write_params(folder, true_grid={"seed": 4})
     stale = json.loads(run(folder, "dvc", "status", "--json"))
     write_params(folder)
-    assert set(stale) == {"prepare_true_grid", "promote@alsac"}
+    assert set(stale) == {"prepare_true_grid", "promote@alsac", "report"}
 
 
 def test_an_unknown_parameter_stops_it(folder):
@@ -151,6 +151,20 @@ def test_choosing_another_version_reruns_finetuning_onward(folder):
     stages = repro(folder)
     assert stages[:2] == ["promote", "finetune"] and set(stages) <= {"promote", "finetune", "evaluate", "report"}
     assert aliases(folder) == checkpoints(folder) == first
+
+
+def test_methods_to_compare_join_the_results_without_retraining(folder):
+    (folder / "methods").mkdir()
+    (folder / "methods/integral.py").write_text(documented_method(), encoding="utf-8")
+    compare = {"paper": ["sac_0.5"], "ablations": ["alsac_scratch"], "own": ["integral"]}
+    paper = {"days": 1, "batch_size": 64, "hidden_units": [16]}
+    write_params(folder, pretrain={"updates": 300}, compare=compare, paper=paper)
+    assert not {"pretrain", "finetune"} & set(repro(folder))
+    added = {"sac_0.5", "alsac_scratch", "integral"}
+    assert set(pd.read_csv(folder / "reports/results.csv").method) == METHODS | added
+    with open_store(folder) as store:
+        scored = {run.info.run_name for run in find_runs(store, {}) if "gap_percent" in run.data.metrics}
+    assert scored >= added and "case33bw-alsac, version 1" in (folder / "reports/index.html").read_text("utf-8")
 
 
 def test_it_runs_after_a_move_and_without_its_store(folder):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from helpers import run_stage_one, small_params
+from helpers import changed, run_stage_one, small_params
 from voltvar._tensors import read_tensors, write_tensors
 from voltvar.checkpoint_file import read_checkpoint
 from voltvar.control import load_controller
@@ -24,17 +24,13 @@ from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.pretrain import pretrain
 
 
-def changed(study, **changes):
-    return replace(study, params=small_params(**changes))
-
-
 def on_update(monkeypatch, action):
     """Call `action(agent, batch, updates done)` before each update."""
     update = Agent.update
 
-    def wrapped(agent, batch, rate, done, total):
+    def wrapped(agent, batch, rate, done, *rest):
         action(agent, batch, done)
-        update(agent, batch, rate, done, total)
+        update(agent, batch, rate, done, *rest)
 
     monkeypatch.setattr(Agent, "update", wrapped)
 

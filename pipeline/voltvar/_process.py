@@ -30,9 +30,14 @@ def silence_libraries() -> None:
 
 def prepare_process() -> None:
     """Call it before NumPy is imported."""
+    import atexit
+    import gc
     import logging
     import warnings
 
+    # The libraries make a million lasting objects. Searching them for cycles is a third of a stage's start and end.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     silence_libraries()
     os.environ.update(ONE_THREAD)
     if not sys.warnoptions:

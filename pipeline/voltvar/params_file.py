@@ -98,8 +98,12 @@ def _suggestion(name: str) -> str:
     names = list(setting_names(Params))
     unknown = ".".join(part for part in name.lower().split(".") if not part.isdigit())
     misplaced = [known for known in names if known.rpartition(".")[2] == unknown.rpartition(".")[2]]
-    nearest = difflib.get_close_matches(unknown, misplaced or names, 1, cutoff=0 if misplaced else 0.5)
-    return f"Did you mean `{nearest[0]}`?" if nearest else "Remove it; docs/parameters.md lists the settings."
+    nearest = misplaced or difflib.get_close_matches(unknown, names, 1, cutoff=0.5)
+    return (
+        f"Did you mean {' or '.join(f'`{name}`' for name in nearest)}?"
+        if nearest
+        else "Remove it; docs/parameters.md lists the settings."
+    )
 
 
 def setting_names(annotation: Any, prefix: str = "") -> Iterator[str]:

@@ -24,10 +24,14 @@ def result_cells(study: Study) -> list[list[str]]:
     """The headings, and then a row for each method."""
     with reading(study.results, "table of results"), study.results.open(encoding="utf-8", newline="") as file:
         rows = [
-            [row["method"], *(format(float(row[name] or "nan"), spec) for name, (_, spec) in COLUMNS.items())]
+            [row["method"], *(_cell(float(row[name] or "nan"), spec) for name, (_, spec) in COLUMNS.items())]
             for row in csv.DictReader(file)
         ]
     return [["method", *(heading for heading, _ in COLUMNS.values())], *rows]
+
+
+def _cell(value: float, spec: str) -> str:
+    return "0" if spec == ".1e" and value < 1e-12 else format(value, spec)  # below that, it is rounding
 
 
 def verdicts(study: Study) -> dict[str, str]:

@@ -16,7 +16,8 @@ def loss_against_violation(results: pd.DataFrame, title: str, own: Sequence[str]
     figure = style.new_figure(3.6, results.method.nunique())
     axes = figure.subplots()
     for method, rows in results.groupby("method", sort=False):
-        look = style.marker(method, own) | {"markersize": 8, "zorder": 3 if method == "optimum" else 2}
+        size, layer = {"optimum": (8, 3), "opf_calibrated": (11, 1.9)}.get(method, (8, 2))  # they nearly coincide
+        look = style.marker(method, own) | {"markersize": size, "zorder": layer}
         axes.plot(rows.gap_percent, rows.violation_pu, linestyle="none", label=method, **look)
     style.score_axis(axes, "x", style.GAP)
     style.score_axis(axes, "y", style.VIOLATION)

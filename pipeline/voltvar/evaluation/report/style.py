@@ -88,6 +88,7 @@ def score_axis(axes: Axes, which: str, label: str) -> None:
     axis = getattr(axes, f"{which}axis")
     axis.set_label_text(label)
     axis.set_major_formatter(lambda value, _: _tick(value, label))
+    axes.update_datalim([(0, 0)], updatex=which == "x", updatey=which == "y")
     axes.autoscale(axis=which)
     if label == VIOLATION:
         axes.set_ylim(-0.3 * _LINEAR_BELOW[label], max(axes.get_ylim()[1], 2 * _LINEAR_BELOW[label]))
