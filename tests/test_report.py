@@ -104,10 +104,8 @@ def test_the_page_stands_alone_agrees_with_the_scores_and_keeps_names_as_text(st
     evaluate_baselines(study, Recording())
     evaluate(study, Recording())
     report(study, log := Recording(), {sha256(study.learner("alsac").promoted): hostile})
-    shown, loss_mw = (
-        Page((study.reports / "index.html").read_text("utf-8")),
-        pd.read_csv(study.results, index_col=1).loss_mw,
-    )
+    shown = Page((study.reports / "index.html").read_text("utf-8"))
+    loss_mw = pd.read_csv(study.results, index_col="method").loss_mw
     assert hostile in shown.text and "script" not in shown.tags
     assert all(address.startswith("data:") for address in shown.addresses)
     for other in ("none", "droop"):
