@@ -28,7 +28,7 @@ install:
 		.venv/bin/python -m pip install --quiet -c requirements.lock -e '.[dev]' && \
 		cat requirements.lock pyproject.toml > .venv/installed; }
 
-# The published table: about four hours of one core. It resumes if it is stopped.
+# The published table: about five hours of one core. It resumes if it is stopped.
 SMALL := @case33bw,case69
 ABLATIONS := no_safety one_model plain_lagrangian paper_gamma imitation
 results: install
@@ -37,3 +37,4 @@ results: install
 		$(foreach name,alsac alsac_local,$(name) $(name)_pretrained $(name)_actor_only $(name)_layer_only) \
 		alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5 alsac_scratch) \
 		$(foreach name,$(ABLATIONS),alsac_$(name)@case69 alsac_$(name)_pretrained@case69)
+	.venv/bin/python benchmarks/publish.py reports/sweeps/published

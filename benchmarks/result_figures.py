@@ -1,0 +1,42 @@
+"""The paper's figures, drawn from our runs."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from voltvar.evaluation.report import style
+from voltvar.methods import ABLATIONS, PAPER_METHODS
+
+_WINDOW_DAYS = 5
+
+
+def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
+    """Loss, gap and violation by day. Methods share a column if they learn on the same days."""
+    ablations = [name for name in ABLATIONS if name != "alsac_scratch"]
+    groups = {
+        "The paper's methods": list(PAPER_METHODS),
+        "Stage two": ["alsac", "alsac_local", "alsac_scratch"],
+        "Ablations": ["alsac", *ablations],
+    }
+    groups = {title: names for title, names in groups.items() if learning.method.isin(set(names) - {"alsac"}).any()}
+    figure = Figure(figsize=(10, 8), layout="constrained")
+    grid = figure.subplots(3, len(groups), sharex="col", sharey="row", squeeze=False)
+    for column, (title, names) in zip(grid.T, groups.items(), strict=True):
+        rows = learning[learning.method.isin(names)]
+        window = _WINDOW_DAYS if names[0] in PAPER_METHODS else 1
+        for axes, score in zip(column, ("loss_mw", "gap_percent", "violation_pu"), strict=True):
+            for method, own in rows.groupby("method", sort=False):
+                seeds = own.pivot(index="day", columns="seed", values=score).rolling(window, min_periods=1).mean()
+                axes.plot(seeds.mean(axis=1), label=method, linewidth=1.2, **style.line(method))
+                band = seeds.min(axis=1), seeds.max(axis=1)
+                axes.fill_between(seeds.index, *band, color=style.colour(method), alpha=0.12, linewidth=0)
+            optimum = rows.assign(optimum_gap_percent=0.0).groupby("day")[f"optimum_{score}"].first()
+            axes.plot(optimum.rolling(window, min_periods=1).mean(), label="optimum", lw=1, **style.line("optimum"))
+        column[0].set_title(f"{feeder}: {title[0].lower()}{title[1:]}")
+        column[-1].set_xlabel("Days on the grid" + (f" (means of {window})" if window > 1 else ""))
+    grid[0, 0].set(yscale="log", ylabel="Loss (MW)")
+    grid[0, 0].yaxis.set_major_formatter("{x:g}")
+    grid[0, 0].yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
+    style.score_axis(grid[1, 0], "y", style.GAP)
+    style.score_axis(grid[2, 0], "y", style.VIOLATION)
+    style.add_legend(figure, 5)
+    return figure
