@@ -5,15 +5,30 @@ stages:
     cmd: python stages/prepare.py
     params: [feeder, grid, history]
     deps:
+      - inputs
       - stages/prepare.py
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_schema.py
+      - pipeline/voltvar/_text.py
+      - pipeline/voltvar/_workbook.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
+      - pipeline/voltvar/grid_files
       - pipeline/voltvar/history
+      - pipeline/voltvar/history_files
       - pipeline/voltvar/methods.py
+      - pipeline/voltvar/simulation/__init__.py
+      - pipeline/voltvar/simulation/demand.py
+      - pipeline/voltvar/simulation/family.py
+      - pipeline/voltvar/simulation/feasibility.py
+      - pipeline/voltvar/simulation/plant.py
+      - pipeline/voltvar/simulation/setting.py
       - pipeline/voltvar/study.py
+      - pipeline/voltvar/workflow/case.py
       - pipeline/voltvar/workflow/prepare.py
     outs:
       - datasets/${feeder}/approximate.json
@@ -21,14 +36,21 @@ stages:
 
   prepare_true_grid:
     cmd: python stages/prepare_true_grid.py
-    params: [true_grid.seed, true_grid.bias, true_grid.spread]
+    params: [grid, true_grid.seed, true_grid.bias, true_grid.spread, true_grid.file, true_grid.plant]
     deps:
+      - true_grid
       - datasets/${feeder}/approximate.json
       - stages/prepare_true_grid.py
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
+      - pipeline/voltvar/_schema.py
+      - pipeline/voltvar/_text.py
+      - pipeline/voltvar/_workbook.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
+      - pipeline/voltvar/grid_files
       - pipeline/voltvar/methods.py
       - pipeline/voltvar/study.py
       - pipeline/voltvar/workflow/prepare_true_grid.py
@@ -45,7 +67,10 @@ stages:
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_schema.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
       - pipeline/voltvar/methods.py
@@ -75,9 +100,11 @@ stages:
         - pipeline/voltvar/_compiled.py
         - pipeline/voltvar/_files.py
         - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_schema.py
         - pipeline/voltvar/_tensors.py
         - pipeline/voltvar/checkpoint_file.py
         - pipeline/voltvar/config.py
+        - pipeline/voltvar/config_inputs.py
         - pipeline/voltvar/control/__init__.py
         - pipeline/voltvar/control/alsac
         - pipeline/voltvar/control/features.py
@@ -85,6 +112,7 @@ stages:
         - pipeline/voltvar/control/loop.py
         - pipeline/voltvar/control/policy.py
         - pipeline/voltvar/control/safety.py
+        - pipeline/voltvar/feeder_names.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
         - pipeline/voltvar/methods.py
@@ -142,9 +170,12 @@ stages:
         - pipeline/voltvar/_compiled.py
         - pipeline/voltvar/_files.py
         - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_schema.py
         - pipeline/voltvar/_tensors.py
+        - pipeline/voltvar/_user_code.py
         - pipeline/voltvar/checkpoint_file.py
         - pipeline/voltvar/config.py
+        - pipeline/voltvar/config_inputs.py
         - pipeline/voltvar/control/__init__.py
         - pipeline/voltvar/control/alsac
         - pipeline/voltvar/control/features.py
@@ -153,6 +184,7 @@ stages:
         - pipeline/voltvar/control/policy.py
         - pipeline/voltvar/control/safety.py
         - pipeline/voltvar/evaluation/truth.py
+        - pipeline/voltvar/feeder_names.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
         - pipeline/voltvar/methods.py
@@ -218,9 +250,12 @@ stages:
         - pipeline/voltvar/_compiled.py
         - pipeline/voltvar/_files.py
         - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_schema.py
         - pipeline/voltvar/_tensors.py
+        - pipeline/voltvar/_user_code.py
         - pipeline/voltvar/checkpoint_file.py
         - pipeline/voltvar/config.py
+        - pipeline/voltvar/config_inputs.py
         - pipeline/voltvar/control/__init__.py
         - pipeline/voltvar/control/alsac
         - pipeline/voltvar/control/features.py
@@ -230,6 +265,7 @@ stages:
         - pipeline/voltvar/control/policy.py
         - pipeline/voltvar/control/safety.py
         - pipeline/voltvar/evaluation/truth.py
+        - pipeline/voltvar/feeder_names.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
         - pipeline/voltvar/methods.py
@@ -271,9 +307,12 @@ stages:
         - pipeline/voltvar/_compiled.py
         - pipeline/voltvar/_files.py
         - pipeline/voltvar/_parquet.py
+        - pipeline/voltvar/_schema.py
         - pipeline/voltvar/_tensors.py
+        - pipeline/voltvar/_user_code.py
         - pipeline/voltvar/checkpoint_file.py
         - pipeline/voltvar/config.py
+        - pipeline/voltvar/config_inputs.py
         - pipeline/voltvar/control/__init__.py
         - pipeline/voltvar/control/baselines.py
         - pipeline/voltvar/control/features.py
@@ -284,6 +323,7 @@ stages:
         - pipeline/voltvar/evaluation/scoring.py
         - pipeline/voltvar/evaluation/steps_file.py
         - pipeline/voltvar/evaluation/truth.py
+        - pipeline/voltvar/feeder_names.py
         - pipeline/voltvar/grid
         - pipeline/voltvar/history
         - pipeline/voltvar/methods.py
@@ -311,9 +351,12 @@ stages:
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_schema.py
       - pipeline/voltvar/_tensors.py
+      - pipeline/voltvar/_user_code.py
       - pipeline/voltvar/checkpoint_file.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
       - pipeline/voltvar/control/__init__.py
       - pipeline/voltvar/control/baselines.py
       - pipeline/voltvar/control/features.py
@@ -324,6 +367,7 @@ stages:
       - pipeline/voltvar/evaluation/scoring.py
       - pipeline/voltvar/evaluation/steps_file.py
       - pipeline/voltvar/evaluation/truth.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
       - pipeline/voltvar/methods.py
@@ -354,9 +398,12 @@ stages:
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_schema.py
       - pipeline/voltvar/_tensors.py
+      - pipeline/voltvar/_user_code.py
       - pipeline/voltvar/checkpoint_file.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
       - pipeline/voltvar/control/__init__.py
       - pipeline/voltvar/control/baselines.py
       - pipeline/voltvar/control/features.py
@@ -369,6 +416,7 @@ stages:
       - pipeline/voltvar/evaluation/scoring.py
       - pipeline/voltvar/evaluation/steps_file.py
       - pipeline/voltvar/evaluation/truth.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
       - pipeline/voltvar/methods.py
@@ -407,9 +455,13 @@ stages:
       - pipeline/voltvar/_compiled.py
       - pipeline/voltvar/_files.py
       - pipeline/voltvar/_parquet.py
+      - pipeline/voltvar/_schema.py
       - pipeline/voltvar/_tensors.py
+      - pipeline/voltvar/_text.py
+      - pipeline/voltvar/_user_code.py
       - pipeline/voltvar/checkpoint_file.py
       - pipeline/voltvar/config.py
+      - pipeline/voltvar/config_inputs.py
       - pipeline/voltvar/control/__init__.py
       - pipeline/voltvar/control/baselines.py
       - pipeline/voltvar/control/features.py
@@ -422,6 +474,7 @@ stages:
       - pipeline/voltvar/evaluation/steps_file.py
       - pipeline/voltvar/evaluation/table.py
       - pipeline/voltvar/evaluation/truth.py
+      - pipeline/voltvar/feeder_names.py
       - pipeline/voltvar/grid
       - pipeline/voltvar/history
       - pipeline/voltvar/methods.py

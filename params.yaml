@@ -1,6 +1,6 @@
 # docs/parameters.md explains every setting. These values are the benchmark.
 
-feeder: case33bw # or case69, case118zh
+feeder: case33bw # or case69, case118zh, a file in inputs/, or another name: see docs/inputs.md
 seed: 0 # training only: never the true grid, the day split or the dataset
 learners: [alsac] # alsac is one central actor, alsac_local one actor a device
 device: cpu # or cuda, auto
@@ -14,14 +14,22 @@ compare: # more methods to train and score: see docs/comparing.md
 grid:
   min_vm_pu: 0.95
   max_vm_pu: 1.05
-  substation_vm_pu: 1.0
-  devices: null # the benchmark's, or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
+  limits: [] # for some buses, such as [{buses: [16, 17], min_vm_pu: 0.97}]
+  substation_vm_pu: 1.0 # or null, for the grid's own
+  devices: null # the grid's own, or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
+  max_devices: 20 # of a grid that marks no sgen as controllable
+  impedance_unit: null # of a MATPOWER file: pu or ohm
+  power_unit: null # MW or kW
 
 history: # whole days, dealt out by a shuffle; the rest are for stage two
   seed: 0
   pretrain_days: 200
   validation_days: 20
   test_days: 20
+  files: [] # in inputs/, such as [{file: load.csv, unit: kW}]; without any, the built-in year
+  series: [] # for those not named as an element, such as [{name: total, loads: rest, mode: shape}]
+  timezone: null # such as Europe/Berlin
+  max_gap_minutes: 120 # a longer gap leaves its day out
 
 true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + spread)
   seed: 0
@@ -29,6 +37,8 @@ true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + s
   spread: 0.25
   solver: auto # or pandapower, which is far slower
   meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0}
+  file: null # in place of that, a second grid file in true_grid/
+  plant: null # or your own class there, such as rig.py:Rig
 
 uncertainty: # how wrong you believe that the model and the meters may be
   min_bias: 0.7

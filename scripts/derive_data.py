@@ -55,13 +55,19 @@ def derive_profiles(wheel: ZipFile) -> None:
     renewables = pd.read_csv(wheel.open(f"{SIMBENCH_FOLDER}/RESProfile.csv"), sep=";")
     columns = {name: loads[f"{name}_pload"] / loads[f"{name}_pload"].quantile(0.999) for name in LOAD_PROFILES}
     columns |= {f"PV{k}": renewables[f"PV{k}"] / renewables[f"PV{k}"].max() for k in range(1, 9)}
+    write_profiles("simbench_2016", columns, loads["time"])
+    wind = {name: (renewables[name] / renewables[name].max()).clip(lower=0) for name in ("WP4", "WP7", "WP10")}
+    write_profiles("simbench_2016_wind", wind, loads["time"])
+
+
+def write_profiles(name: str, columns: dict[str, pd.Series], times: pd.Series) -> None:
     profiles = pd.DataFrame(columns).astype("float32")
     # The source's clock has daylight saving. Standard time gives every day 96 steps.
-    local = pd.DatetimeIndex(pd.to_datetime(loads["time"], format="%d.%m.%Y %H:%M"))
+    local = pd.DatetimeIndex(pd.to_datetime(times, format="%d.%m.%Y %H:%M"))
     profiles.insert(0, "time", local.tz_localize("Europe/Berlin", ambiguous="infer").tz_convert("+01:00"))
     profiles.attrs = {"source": "SimBench, doi:10.3390/en13123290", "licence": "ODbL-1.0"}
     profiles.to_parquet(
-        PACKAGE / "history" / "data" / "simbench_2016.parquet",
+        PACKAGE / "history" / "data" / f"{name}.parquet",
         index=False,
         compression="zstd",
         compression_level=19,

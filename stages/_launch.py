@@ -16,9 +16,11 @@ ROOT = Path(__file__).resolve().parents[1]
 # An unactivated `.venv/bin/dvc` starts stages with whatever `python` is on the PATH.
 if find_spec("voltvar") is None:
     python = ROOT / ".venv" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
-    if python.exists() and Path(sys.prefix).resolve() != (ROOT / ".venv").resolve():
+    if (ROOT / ".python").exists():  # the one that ran `voltvar init`
+        python = Path((ROOT / ".python").read_text(encoding="utf-8"))
+    if python.exists() and Path(sys.prefix).resolve() != python.parents[1].resolve() and python != Path(sys.executable):
         sys.exit(subprocess.call([python, *sys.argv]))
-    sys.exit(f"voltvar: it is not installed for {sys.executable}. Activate its environment, or use `make run`.")
+    sys.exit(f"voltvar: it is not installed for {sys.executable}. Activate its environment.")
 
 # In a copy of the checkout, run the code that DVC hashes and not the original's.
 sys.path.insert(0, str(ROOT / "pipeline"))

@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import socket
@@ -5,6 +6,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import pandapower as pp
 from ruamel.yaml import YAML
@@ -13,6 +15,8 @@ from imports import ROOT
 from voltvar.config import Params
 from voltvar.runlog import Recording
 
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies
 SMALL = {
     "history": {"pretrain_days": 12, "validation_days": 2, "test_days": 2},
     "dataset": {"passes": 2},
@@ -38,8 +42,12 @@ def changed(study, **changes):
     return replace(study, params=small_params(**changes))
 
 
+def documented_code(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
 def documented_method():
-    return re.search(r"```python\n(.*?)```", (ROOT / "docs/comparing.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    return documented_code("comparing.md")[0]
 
 
 def run_stage_one(study):

@@ -5,7 +5,16 @@ from imports import ROOT, SOURCE, closure, imported_files, imported_names
 
 PACKAGE = SOURCE / "voltvar"
 LAYERS = {"grid": 1, "history": 1, "simulation": 2, "control": 3, "training": 4, "evaluation": 4, "tracking": 4}
-LAYERS |= {"workflow": 5, "sweep": 6, "cli.py": 7, "__main__.py": 8}
+LAYERS |= {
+    "grid_files": 2,
+    "history_files": 2,
+    "export": 4,
+    "workflow": 5,
+    "commands": 6,
+    "sweep": 6,
+    "cli.py": 7,
+    "__main__.py": 8,
+}
 # What carries a stage's work about without being able to change its outputs.
 PLUMBING = {"__init__.py", "_process.py", "_types.py", "errors.py", "runlog.py", "params_file.py"}
 STAGES = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]

@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from helpers import documented_code
 from imports import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,8 +21,6 @@ def test_links_lead_somewhere(page):
 def test_the_examples_of_the_python_api_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL
-    ):
+    for code in documented_code("api.md"):
         exec(code, names)
     assert names["reward"] < 0 and (tmp_path / "alsac.safetensors").exists()

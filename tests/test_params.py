@@ -39,7 +39,8 @@ def test_reads_as_people_save_it(tmp_path, content):
     [
         ("seed: 1\ntrue_grid:\n  bais: 1", r"line 3: `true_grid.bais` is no setting. Did you mean `true_grid.bias`"),
         ("gamma: 0.9", r"Did you mean `agent.gamma` or `paper.gamma`"),
-        ("feeder: case34", r"line 1: `feeder` is 'case34', but should be 'case33bw'"),
+        ("feeder: ../grid", r"line 1: `feeder`"),
+        ("history: {files: [{file: a.csv, unit: kVA}]}", r"`history.files.0.unit`.*should be W, kW"),
         ("true_grid:\n  bias: 1,25", r"line 2: `true_grid.bias` is '1,25', but should be a valid number"),
         ("true_grid: {bias: .nan}", "finite"),
         ("seed: true", "valid integer"),

@@ -6,7 +6,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -15,15 +14,13 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from helpers import documented_method, replay_in_pandapower, write_params
+from helpers import ENVIRONMENT, documented_method, replay_in_pandapower, write_params
 from imports import ROOT
 from voltvar._files import sha256
 from voltvar.tracking.registry import Registry
 from voltvar.tracking.runs import find_runs
 from voltvar.tracking.store import open_store
 
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies
 METHODS = {"none", "optimum", "opf_approximate", "opf_feedback", "droop", "alsac_pretrained", "alsac"}
 METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated"}
 MODELS = Path("models/case33bw/alsac")
@@ -52,7 +49,7 @@ def checkpoints(folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pipeline") / "my study"
-    for name in ("pipeline", "stages"):
+    for name in ("pipeline", "stages", "inputs", "true_grid"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / ".dvc").mkdir()
     for name in ("dvc.yaml", ".dvcignore", ".gitignore", ".dvc/config", ".dvc/.gitignore"):

@@ -62,7 +62,7 @@ def test_common_work_is_planned_once():
         (["--set", "seed=1"], "use --feeders, --seeds"),
         (["--set", "agent.gamma.x=1"], "nothing below it"),
         (["--methods", "alsak"], "there is no 'alsak'"),
-        (["--feeders", "case1"], "should be 'case33bw'"),
+        (["--feeders", "case1"], "There is no feeder 'case1'"),
         (["--name", "../x"], "no folder name"),
         (["--workers", "0"], "1 or more"),
     ],

@@ -17,9 +17,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
     prepare_process()
     with reported_errors():
-        from voltvar.study import Study
+        if "alone" in options:
+            options.alone(options)
+        else:
+            from voltvar.study import Study
 
-        options.run(Study.open(Path.cwd()), options)
+            options.run(Study.open(Path.cwd()), options)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -33,6 +36,30 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    init = command("init", "make a study: the benchmark, or one of your own grid and history")
+    init.add_argument("folder", metavar="DIR")
+    init.add_argument("--grid", metavar="NAME_OR_FILE", default="case33bw", help="pandapower, MATPOWER or SimBench")
+    many: dict[str, Any] = {"action": "append", "default": []}
+    init.add_argument("--history", metavar="FILE", help="CSV, Excel or Parquet; give it once for each file", **many)
+    init.add_argument("--true-grid", metavar="FILE[:CLASS]", help="a second grid file, or a plant such as rig.py:Rig")
+    init.add_argument("--device", metavar="BUS,MIN_MVAR,MAX_MVAR[,PV_MW]", help="default: the grid's sgens", **many)
+    init.add_argument("--max-devices", metavar="N", type=_count, help="if no sgen is controllable (default: 20)")
+    init.add_argument("--any-year", metavar="FILE", help="match this history to the others by month and day", **many)
+    init.add_argument("--max-gap-minutes", metavar="N", type=int, help="the longest that is filled (default: 120)")
+    _add_reading_options(init)
+    init.set_defaults(alone=_init)
+
+    inspect = command("inspect", "say what is understood of a grid or history file")
+    inspect.add_argument("file", metavar="FILE")
+    inspect.add_argument("--json", action="store_true", help="print one JSON object")
+    _add_reading_options(inspect)
+    inspect.set_defaults(alone=_inspect, any_year=[])
+
+    export = command("export", "write the champion as ONNX, with its card and as an MLflow model")
+    export.add_argument("--learner", help="default: each of `learners` in params.yaml")
+    export.add_argument("--output", metavar="DIR", type=Path, help="default: exports/<feeder>/<learner>")
+    export.set_defaults(run=_export)
 
     ui = command("ui", "open the MLflow UI on this study's store")
     ui.add_argument("--port", type=int, default=5000, help="on 127.0.0.1 (default: 5000)")
@@ -66,6 +93,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history file.")
+    for option, metavar, summary in (
+        ("--unit", "[FILE=|SERIES=]UNIT", "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu"),
+        ("--dates", "[FILE=]ORDER", "day-first, month-first or year-first"),
+        ("--decimal", "[FILE=]MARK", "point or comma"),
+        ("--stamps", "[FILE=]EDGE", "whether a time marks its interval's start or end"),
+        ("--encoding", "[FILE=]NAME", "of a file that is not UTF-8, UTF-16 or Windows-1252"),
+        ("--sheet", "[FILE=]NAME", "default: all sheets that hold a history"),
+    ):
+        group.add_argument(option, metavar=metavar, help=summary, action="append", default=[])
+    group.add_argument("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")
+    group.add_argument("--impedance-unit", choices=["pu", "ohm"], help="of a MATPOWER file")
+    group.add_argument("--power-unit", choices=["MW", "kW"], help="of a MATPOWER file")
+
+
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 1 or more")
@@ -78,12 +121,33 @@ def _folder_name(text: str) -> str:
     return text
 
 
+def _init(options: argparse.Namespace) -> None:
+    from voltvar.commands.init import init
+
+    init(options)
+
+
+def _inspect(options: argparse.Namespace) -> None:
+    from voltvar.commands.inspect import inspect
+
+    inspect(options)
+
+
+def _export(study: "Study", options: argparse.Namespace) -> None:
+    learners = [study.choose_learner(options.learner)] if options.learner else study.params.learners
+    from voltvar.workflow.export import export
+
+    for learner in learners:
+        parent = options.output or study.root / "exports" / study.params.feeder
+        export(study, learner, parent if options.output and len(learners) == 1 else parent / learner)
+
+
 def _sweep(study: "Study", options: argparse.Namespace) -> None:
     from voltvar.sweep.plan import parse_settings, plan_jobs
 
     sources = {name: study.own_method(name).read_bytes() for name in study.params.compare.own}
     settings = parse_settings(options.set)
-    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, settings, sources)
+    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, settings, sources, study.root)
     from voltvar.sweep.driver import run_sweep
 
     run_sweep(study, jobs, study.reports / "sweeps" / options.name, options.address, options.workers)
@@ -96,7 +160,7 @@ def _ui(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _promote(study: "Study", options: argparse.Namespace) -> None:
-    from voltvar.evaluation.table import aligned
+    from voltvar._text import aligned
     from voltvar.tracking import promotion
     from voltvar.tracking.registry import Registry
     from voltvar.tracking.store import open_store

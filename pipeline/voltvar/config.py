@@ -3,61 +3,13 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from voltvar._schema import Count, Layers, NotNegative, Positive, Section, Seed, Share
+from voltvar.config_inputs import Device, FileName, GridParams, HistoryParams
 from voltvar.methods import ABLATED_SETTING, ROWS, Ablation, Learner, PaperMethod, section_of
 
 __all__ = ["Device", "GridParams", "HistoryParams", "Params"]
-
-Seed = Annotated[int, Field(ge=0, lt=2**32)]
-Count = Annotated[int, Field(ge=1)]
-Positive = Annotated[float, Field(gt=0)]
-NotNegative = Annotated[float, Field(ge=0)]
-Share = Annotated[float, Field(ge=0, lt=1)]
-Layers = Annotated[list[Annotated[int, Field(ge=1, le=4096)]], Field(min_length=1, max_length=8)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
-
-    def _require_order(self, smaller: str, larger: str, *, strictly: bool) -> Self:
-        low, high = getattr(self, smaller), getattr(self, larger)
-        if low > high or (strictly and low == high):
-            raise ValueError(f"{smaller} ({low}) must be {'below' if strictly else 'at most'} {larger} ({high})")
-        return self
-
-
-class Device(Section):
-    """An inverter with a PV plant of `peak_p_mw`, or without one a static var compensator."""
-
-    bus: Annotated[int, Field(ge=0)]
-    min_q_mvar: float
-    max_q_mvar: float
-    peak_p_mw: NotNegative = 0.0
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._require_order("min_q_mvar", "max_q_mvar", strictly=True)
-
-
-class GridParams(Section):
-    min_vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 0.95
-    max_vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.05
-    substation_vm_pu: float = 1.0
-    devices: Annotated[list[Device], Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_order("min_vm_pu", "max_vm_pu", strictly=True)
-        self._require_order("min_vm_pu", "substation_vm_pu", strictly=False)
-        return self._require_order("substation_vm_pu", "max_vm_pu", strictly=False)
-
-
-class HistoryParams(Section):
-    seed: Seed = 0
-    pretrain_days: Count = 200
-    validation_days: Count = 20
-    test_days: Count = 20
 
 
 class MeterParams(Section):
@@ -66,12 +18,26 @@ class MeterParams(Section):
     lost_share: Share = 0.0
 
 
+def _plant_name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]*:\w+", text):
+        raise ValueError(f"{text!r} should be a file in true_grid/ or a module, and a class in it, as in rig.py:Rig")
+    return text
+
+
 class TrueGridParams(Section):
     seed: Seed = 0
     bias: Positive = 1.25
     spread: Share = 0.25
     solver: Literal["auto", "pandapower"] = "auto"
     meters: MeterParams = MeterParams()
+    file: FileName | None = None
+    plant: Annotated[str, AfterValidator(_plant_name)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.plant and (self.file or self.meters != MeterParams()):
+            raise ValueError("a `plant` is the grid and its meters. Leave `file` null, and `meters` at 0")
+        return self
 
 
 class UncertaintyParams(Section):
@@ -191,10 +157,16 @@ def _known_device(name: str) -> str:
     return name
 
 
+def _feeder_name(name: str) -> str:
+    if not re.fullmatch(r"\w([\w.-]{0,98}\w)?", name):  # it becomes part of paths and of the registry's queries
+        raise ValueError(f"{name!r} should be a name of letters, digits, _, - and .")
+    return name
+
+
 class Params(Section):
     """All of `params.yaml`. The defaults are the benchmark."""
 
-    feeder: Literal["case33bw", "case69", "case118zh"] = "case33bw"
+    feeder: Annotated[str, AfterValidator(_feeder_name)] = "case33bw"
     seed: Seed = 0
     learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
     compare: CompareParams = CompareParams()
@@ -218,7 +190,7 @@ class Params(Section):
     def _check(self) -> Self:
         history = self.history
         left = 366 - history.pretrain_days - history.validation_days - history.test_days
-        if self.finetune.days > left:
+        if self.finetune.days > left and not history.files:
             raise ValueError(
                 f"finetune.days is {self.finetune.days}, but the splits in `history` leave {max(left, 0)} of the "
                 "year's 366 days for it. Lower one of them"

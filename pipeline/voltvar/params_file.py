@@ -58,7 +58,7 @@ def _decode(path: Path) -> str:
 
 def _plain(value: Any, depth: int = 0) -> Any:
     """Built-in types in place of the parser's, down to the depth that any setting has."""
-    if depth > 4:
+    if depth > 6:
         return None
     if isinstance(value, Mapping):
         return {key: _plain(item, depth + 1) for key, item in value.items()}

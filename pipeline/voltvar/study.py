@@ -7,6 +7,7 @@ from typing import Self
 
 from voltvar.config import Params
 from voltvar.errors import InputError
+from voltvar.feeder_names import GRID_SUFFIXES, check_name
 from voltvar.params_file import load_params
 
 
@@ -48,6 +49,35 @@ class Study:
             if (root / "params.yaml").exists():
                 return cls(root, load_params(root / "params.yaml"))
         raise InputError(f"There is no params.yaml in {folder.resolve()} or above. Go to a study's folder.")
+
+    @property
+    def inputs(self) -> Path:
+        return self.root / "inputs"
+
+    @property
+    def true_inputs(self) -> Path:
+        return self.root / "true_grid"
+
+    def grid_file(self) -> Path | None:
+        """The file that `feeder` names, or `None` for a grid that is known by its name."""
+        histories = {entry.file for entry in self.params.history.files}
+        paths = [self.inputs / f"{self.params.feeder}{suffix}" for suffix in GRID_SUFFIXES]
+        found = [path for path in paths if path.is_file() and path.name not in histories]
+        if len(found) > 1:
+            raise InputError(f"{found[0]} and {found[1].name} are both the feeder. Rename one.")
+        if not found:
+            check_name(self.params.feeder)
+        return found[0] if found else None
+
+    def input_files(self) -> list[Path]:
+        return [*filter(None, [self.grid_file()]), *(self.inputs / entry.file for entry in self.params.history.files)]
+
+    def true_grid_files(self) -> list[Path]:
+        """The second grid file, or all that lies beside a plant's."""
+        if self.params.true_grid.file:
+            return [self.true_inputs / self.params.true_grid.file]
+        paths = self.true_inputs.rglob("*") if self.params.true_grid.plant else ()
+        return sorted(path for path in paths if path.is_file() and "__pycache__" not in path.parts)
 
     @property
     def datasets(self) -> Path:

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from voltvar._types import Array
+from voltvar.control.loop import SETTLED_MVAR
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, PowerFlow, optimal_setpoints
 from voltvar.simulation import Measurement, SimulatedPlant
@@ -60,6 +61,22 @@ class ModelOPF:
             )
         except PowerFlowError:
             return previous_mvar
+
+
+class RepeatedOPF:
+    """The stand-in for the optimum of a plant whose grid is unknown: the OPF with feedback, three times a step."""
+
+    settles: Literal[True] = True
+    _ROUNDS = 3
+
+    def __init__(self, feeder: Feeder, model: PowerFlow) -> None:
+        self._opf, self._moves = ModelOPF(feeder, model, feedback=True), 0
+
+    def decide(self, measurement: Measurement) -> Array:
+        setpoint_mvar = self._opf.decide(measurement) if self._moves < self._ROUNDS else measurement.setpoint_mvar
+        standing = np.abs(setpoint_mvar - measurement.setpoint_mvar).max() < SETTLED_MVAR
+        self._moves = 0 if standing else self._moves + 1
+        return setpoint_mvar
 
 
 def _refresh(known: Array, readings: Array) -> None:

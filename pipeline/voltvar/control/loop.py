@@ -11,7 +11,7 @@ from voltvar._types import Array
 from voltvar.grid import Feeder
 from voltvar.simulation import Measurement, Plant
 
-_SETTLING_ROUNDS, _SETTLED_MVAR = 100, 1e-7
+_SETTLING_ROUNDS, SETTLED_MVAR = 100, 1e-7
 
 
 class Controller(Protocol):
@@ -58,7 +58,7 @@ class ControlLoop:
         for _ in range(_SETTLING_ROUNDS if getattr(controller, "settles", False) else 0):
             last_mvar, setpoint_mvar = after.setpoint_mvar, controller.decide(after)
             moved_mvar = np.abs((after := self._apply(setpoint_mvar)).setpoint_mvar - last_mvar).max()
-            if moved_mvar < _SETTLED_MVAR:
+            if moved_mvar < SETTLED_MVAR:
                 break
         return Step(int(step), before, after, self._error, decision_us)
 

@@ -10,9 +10,10 @@ from voltvar._types import Array
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
 
-_PASSES = 5
+PASSES = 5
 FIT_POINTS = 400
-_STATE_SHARE = 0.25  # the sensitivities stay within this share of their mean
+SLACK_PU, STANDING_MVAR = 1e-6, 1e-9
+STATE_SHARE = 0.25  # the sensitivities stay within this share of their mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,7 @@ def _holds(vm_pu: Array, previous: Array, setpoint: Array, slope: Array, share: 
             highest[bus] += change + share * abs(change)
     broken = False
     for bus in range(len(vm_pu)):
-        broken |= (lowest[bus] < vm_limits[0, bus] - 1e-6) | (highest[bus] > vm_limits[1, bus] + 1e-6)
+        broken |= (lowest[bus] < vm_limits[0, bus] - SLACK_PU) | (highest[bus] > vm_limits[1, bus] + SLACK_PU)
     return not broken
 
 
@@ -146,7 +147,7 @@ def _correct(
 ) -> Array:
     if len(vm_pu) != slope.shape[1] or not len(previous) == len(proposal) == len(slope):
         raise ValueError("The measurement does not fit this controller's feeder.")
-    if _holds(vm_pu, previous, proposal, slope, move_margin + _STATE_SHARE, vm_limits):
+    if _holds(vm_pu, previous, proposal, slope, move_margin + STATE_SHARE, vm_limits):
         return proposal
     # S and the margin both depend on the move, so they follow it through a few passes. The margin is
     # linear only while each device keeps its direction. The first pass finds the directions and the
@@ -154,12 +155,12 @@ def _correct(
     setpoint, upward = proposal, proposal >= previous
     for_min, for_max = np.empty(slope.shape[::-1]), np.empty(slope.shape[::-1])
     lowest, highest = q_limits[0].copy(), q_limits[1].copy()
-    for attempt in range(_PASSES):
+    for attempt in range(PASSES):
         secant = _secant(vm_pu, previous, setpoint, device_bus, mean_state, slope, by_state)
         turned = False
         for device in range(len(previous) if attempt else 0):
             pivot = min(max(previous[device], q_limits[0, device]), q_limits[1, device])
-            standing = abs(setpoint[device] - pivot) < 1e-9
+            standing = abs(setpoint[device] - pivot) < STANDING_MVAR
             turned |= standing
             upward[device] = not upward[device] if standing else setpoint[device] > pivot
             lowest[device] = pivot if upward[device] else q_limits[0, device]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar._types import Array
-from voltvar.evaluation.scoring import Trace
+from voltvar.evaluation.scoring import Trace, trace_optimum
 from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import make_power_flow
 from voltvar.grid.opf import optimal_schedule
@@ -27,11 +27,13 @@ class LearningScorer:
         rows = []
         for number, day in enumerate(days, 1):
             optimum = self._optimum(day.step)
-            scores = Trace.of(self._grid, day.step, day.action.astype(float)).scores(optimum)
+            scores = Trace.of(self._grid, day.step, day.action.astype(float), measured=day.outcome).scores(optimum)
             rows.append({"day": number, **scores} | {f"optimum_{k}": v for k, v in optimum.scores(optimum).items()})
         return pd.DataFrame(rows, columns=COLUMNS)
 
     def _optimum(self, steps: Array) -> Trace:
+        if self._grid.own_plant:
+            return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
             schedule = optimal_schedule(self._grid.feeder, self._solver, *self._grid.demand.at(steps), tolerance=1e-4)
             self._optima[key] = Trace.of(self._grid, steps, schedule)

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from voltvar._types import Array
-from voltvar.control.baselines import Optimum
+from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.evaluation.truth import TrueGrid
-from voltvar.grid import make_power_flow
+from voltvar.grid import Solution, make_power_flow
 from voltvar.simulation import Plant
 from voltvar.simulation.plant import collapse_violation_pu
 
@@ -31,6 +31,7 @@ class Trace:
     failed: Array
     correction_mvar: Array  # how far the safety layer moved the set points
     decision_us: float
+    vm_pu: Array | None = None
 
     @classmethod
     def of(
@@ -41,9 +42,15 @@ class Trace:
         failed: Array | bool = False,
         correction_mvar: Array | None = None,
         decision_us: float = 0.0,
+        measured: Array | None = None,
     ) -> Self:
-        feeder, solution = grid.feeder, grid.solve(steps, setpoint_mvar)
-        failed = failed | np.isnan(solution.loss_mw)
+        """A user's own plant is scored by what it `measured`, and fails a step by losing a reading."""
+        feeder = grid.feeder
+        if grid.own_plant and measured is not None:
+            solution = Solution(*np.split(measured.astype(float), 3, axis=1))
+        else:
+            solution = grid.solve(steps, setpoint_mvar)
+        failed = failed | ~np.isfinite(solution.loss_mw + solution.vm_pu.sum(axis=1))
         excursion_pu = feeder.excursion_pu(solution.vm_pu)
         return cls(
             step=steps,
@@ -54,6 +61,7 @@ class Trace:
             failed=np.asarray(failed),
             correction_mvar=np.zeros(len(steps)) if correction_mvar is None else correction_mvar,
             decision_us=decision_us,
+            vm_pu=solution.vm_pu,
         )
 
     def scores(self, optimum: Self) -> dict[str, float]:
@@ -75,18 +83,22 @@ class Trace:
 def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None) -> Trace:
     """Run the days in closed loop, one after the other."""
     loop = ControlLoop(grid.feeder, plant or grid.plant())
-    setpoints, failed, corrections, times = [], [], [], []
+    setpoints, failed, corrections, times, outcomes = [], [], [], [], []
     for number in days.ravel():
         step = loop.step(controller, number)
         setpoints.append(step.after.setpoint_mvar)
         failed.append(step.error is not None)
         corrections.append(getattr(controller, "correction_mvar", [0.0]))
         times.append(step.decision_us)
+        outcomes += [step.after.observation] if grid.own_plant else []
     correction_mvar = np.linalg.norm(corrections, axis=1)
-    return Trace.of(grid, days.ravel(), np.array(setpoints), np.array(failed), correction_mvar, float(np.median(times)))
+    executed = days.ravel(), np.array(setpoints), np.array(failed)
+    return Trace.of(grid, *executed, correction_mvar, float(np.median(times)), np.array(outcomes))
 
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
+    if grid.own_plant:
+        return trace_controller(grid, RepeatedOPF(grid.feeder, make_power_flow(grid.feeder.net)), days)
     plant = grid.exact_plant()
     return trace_controller(grid, Optimum(grid.feeder, make_power_flow(grid.feeder.net), plant), days, plant)
 

@@ -16,8 +16,14 @@ _FORMAT, _VERSION = "voltvar.steps", 1
 _COLUMNS = [field.name for field in fields(Trace) if field.name != "decision_us"]
 
 
-def write_steps(path: Path, traces: Mapping[str, Trace], setting: Setting, seed: int | None) -> None:
-    """`seed` is `None` in the baselines' own file, since no training seed changes them."""
+def write_steps(
+    path: Path,
+    traces: Mapping[str, Trace],
+    setting: Setting,
+    seed: int | None,
+    checkpoints: Mapping[str, str] | None = None,
+) -> None:
+    """`seed` is `None` in the baselines' own file, since no training seed changes them. `checkpoints` has hashes."""
     tables = []
     for method, trace in traces.items():
         p_mw, q_mvar = setting.demand.at(trace.step)
@@ -28,19 +34,31 @@ def write_steps(path: Path, traces: Mapping[str, Trace], setting: Setting, seed:
             "seed": pa.repeat(pa.scalar(seed, pa.int64()), len(p_mw)),
             "time": setting.history.times(trace.step),
         }
-        columns |= {name: _parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items()}
+        columns |= {name: _parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items() if a is not None}
         tables.append(pa.table(columns))
     decision_us = {method: trace.decision_us for method, trace in traces.items()}
-    header = {"format": _FORMAT, "format_version": _VERSION, "decision_us": decision_us}
-    _parquet.write_table(path, pa.concat_tables(tables), header)
+    header = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "decision_us": decision_us,
+        "checkpoints": checkpoints or {},
+    }
+    _parquet.write_table(path, pa.concat_tables(tables, promote_options="default"), header)
+
+
+def scored_checkpoints(path: Path) -> dict[str, str]:
+    """The hash of each trained method's champion."""
+    with reading(path, "table of steps"):
+        return dict(_parquet.open_file(path, _FORMAT, _VERSION)[1].get("checkpoints", {}))
 
 
 def read_steps(path: Path) -> dict[str, Trace]:
     with reading(path, "table of steps"):
         file, header = _parquet.open_file(path, _FORMAT, _VERSION)
-        table, traces = file.read(["method", *_COLUMNS]), {}
+        names = [name for name in _COLUMNS if name != "vm_pu" or name in file.schema_arrow.names]
+        table, traces = file.read(["method", *names]), {}
         for method, decision_us in header["decision_us"].items():
             rows = table.filter(pc.field("method") == method)
-            arrays = {name: _parquet.to_numpy(rows[name]) for name in _COLUMNS}
+            arrays = {name: _parquet.to_numpy(rows[name]) for name in names if not rows[name].null_count}
             traces[method] = Trace(**arrays, decision_us=decision_us)
         return traces

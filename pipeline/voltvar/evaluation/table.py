@@ -2,14 +2,14 @@
 
 import csv
 import json
-from collections.abc import Sequence
 
 from voltvar._files import reading
+from voltvar._text import aligned
 from voltvar.study import Study
 
 # A column of results.csv, with its heading and its format.
 COLUMNS = {
-    "loss_mw": ("loss, MW", ".5f"),
+    "loss_mw": ("loss, MW", "#.4g"),
     "gap_percent": ("gap, %", "+.3f"),
     "violation_pu": ("violation, p.u.", ".1e"),
     "violating_share": ("violating", ".1%"),
@@ -35,20 +35,17 @@ def _cell(value: float, spec: str) -> str:
 
 
 def verdicts(study: Study) -> dict[str, str]:
-    """For each learner, which checkpoint is champion and why."""
+    """For each learner, which checkpoint is champion and why. With a user's plant, what `optimum` is."""
     found: dict[str, str] = {}
     for learner in study.params.learners:
         with reading(path := study.learner(learner).finetune_summary, "summary"):
             found[learner] = json.loads(path.read_text(encoding="utf-8"))["verdict"]
+    if study.params.true_grid.plant:
+        found["optimum"] = (
+            "Your plant's grid is unknown, so the OPF with feedback stands in, three times a step. "
+            "It is no bound, and all scores are the plant's own readings."
+        )
     return found
-
-
-def aligned(cells: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
-    )
 
 
 def results_text(study: Study) -> str:

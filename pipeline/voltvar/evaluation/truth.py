@@ -1,5 +1,6 @@
 """The true grid. Only the plant, the optimum and the scoring are built from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,9 +14,12 @@ from voltvar.simulation.meters import metered
 
 @dataclass(frozen=True, eq=False)
 class TrueGrid:
+    """With `own_plant`, `feeder` is only the model, and the plant's measurements are all that is known."""
+
     feeder: Feeder
     demand: Demand
     params: TrueGridParams
+    own_plant: Callable[[], Plant] | None = None
 
     @cached_property
     def power_flow(self) -> PowerFlow:
@@ -31,4 +35,6 @@ class TrueGrid:
 
     def plant(self, stream: int = 0) -> Plant:
         """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
+        if self.own_plant:
+            return self.own_plant()
         return metered(self.exact_plant(), self.params.meters, (self.params.seed, stream))

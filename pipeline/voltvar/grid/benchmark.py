@@ -33,7 +33,7 @@ def benchmark_net(name: str, params: GridParams | None = None) -> Net:
     buses = pp.create_buses(
         net, len(case["p_kw"]), case["vn_kv"], min_vm_pu=params.min_vm_pu, max_vm_pu=params.max_vm_pu
     )
-    pp.create_ext_grid(net, 0, vm_pu=params.substation_vm_pu)
+    pp.create_ext_grid(net, 0, vm_pu=params.substation_vm_pu or 1.0)
     pp.create_loads(net, buses, np.array(case["p_kw"]) / 1e3, np.array(case["q_kvar"]) / 1e3)
     pp.create_lines_from_parameters(
         net,
@@ -59,6 +59,10 @@ def _benchmark_devices(name: str) -> list[Device]:
 
 def _add_devices(net: Net, devices: Sequence[Device]) -> None:
     for position, device in enumerate(devices):
+        if device.sgens:
+            raise InputError(
+                f"params.yaml: grid.devices[{position}] has `sgens`, but {net.name} has none. Remove them."
+            )
         if device.bus not in net.bus.index or device.bus in net.ext_grid.bus.to_numpy():
             raise InputError(
                 f"params.yaml: grid.devices[{position}].bus is {device.bus}. "
@@ -68,8 +72,8 @@ def _add_devices(net: Net, devices: Sequence[Device]) -> None:
             net,
             device.bus,
             p_mw=0.0,
-            name=f"{'inverter' if device.peak_p_mw else 'svc'}_{device.bus}",
-            sn_mva=float(np.hypot(device.peak_p_mw, max(-device.min_q_mvar, device.max_q_mvar))),
+            name=device.name or f"{'inverter' if device.peak_p_mw else 'svc'}_{device.bus}",
+            sn_mva=device.sn_mva or float(np.hypot(device.peak_p_mw, max(-device.min_q_mvar, device.max_q_mvar))),
             controllable=True,
             min_p_mw=0.0,
             max_p_mw=0.0,

@@ -12,6 +12,7 @@ from pandapower.topology import unsupplied_buses
 
 from voltvar._files import reading, write_text
 from voltvar._types import Array, Net
+from voltvar.grid.net_json import net_from_json
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Feeder:
     def load(cls, path: Path) -> Self:
         """Read a net that `save` wrote."""
         with reading(path, "grid file"):
-            return cls.from_net(pp.from_json_string(path.read_text(encoding="utf-8"), convert=True))
+            return cls.from_net(net_from_json(path.read_text(encoding="utf-8"))[0])
 
     def save(self, path: Path) -> None:
         """Write the net as pandapower JSON."""

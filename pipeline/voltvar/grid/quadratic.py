@@ -5,11 +5,11 @@ import numpy as np
 from voltvar._compiled import compiled
 from voltvar._types import Array
 
-_TOLERANCE = 1e-10
-_FREE, _ACTIVE, _SATURATED = range(3)
+TOLERANCE = 1e-10
+FREE, ACTIVE, SATURATED = range(3)
 # The price of a violation, in units of the cost of the largest move per p.u. It is so high that
 # the least violation comes first, and the least cost second.
-_PENALTY = 1e7
+PENALTY = 1e7
 
 
 @compiled
@@ -89,14 +89,14 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
     entering, error, sign = -1, 0.0, 1.0
     for _ in range(20 * n_rows):
         if entering < 0:
-            error = _TOLERANCE
+            error = TOLERANCE
             for row in range(n_rows):
                 excess = -bounds[row]
                 for k in range(size):
                     excess += rows[row, k] * x[k]
-                if state[row] == _FREE and excess > error:
+                if state[row] == FREE and excess > error:
                     entering, error, sign = row, excess, 1.0
-                elif state[row] == _SATURATED and -excess > error:
+                elif state[row] == SATURATED and -excess > error:
                     entering, error, sign = row, -excess, -1.0
             if entering < 0:
                 return
@@ -108,14 +108,14 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
 
         # The step ends when the entering row is met, or when a multiplier reaches 0 or its ceiling.
         step = error / square if square > 0 else np.inf
-        blocking, lands_on = -1, _ACTIVE
+        blocking, lands_on = -1, ACTIVE
         active[count], share[count] = entering, -1.0
         for position in range(count + 1):
             row, rate = active[position], -sign * share[position]
             if rate != 0.0:
                 room = max((ceiling[row] - multiplier[row]) / rate if rate > 0 else -multiplier[row] / rate, 0.0)
                 if room < step:
-                    step, blocking, lands_on = room, position, _SATURATED if rate > 0 else _FREE
+                    step, blocking, lands_on = room, position, SATURATED if rate > 0 else FREE
         if not step < np.inf:
             return
         for position in range(count + 1):
@@ -127,10 +127,10 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
                     x[k] -= sign * step * root[k, j] * basis[count, j]
 
         if blocking < 0:
-            state[entering], count, entering = _ACTIVE, count + 1, -1
+            state[entering], count, entering = ACTIVE, count + 1, -1
             continue
         row = active[blocking]
-        state[row], multiplier[row] = lands_on, ceiling[row] if lands_on == _SATURATED else 0.0
+        state[row], multiplier[row] = lands_on, ceiling[row] if lands_on == SATURATED else 0.0
         if blocking == count:
             entering = -1
         else:
@@ -177,7 +177,7 @@ def nearest_feasible(
                 bound += slope * anchor[k]
                 reach += max(slope * min_q_mvar[k], slope * max_q_mvar[k])
             if reach > bound:  # otherwise no set point can break this limit
-                bounds[count], ceiling[count] = bound, _PENALTY * largest_cost
+                bounds[count], ceiling[count] = bound, PENALTY * largest_cost
                 count += 1
     x = target.copy()
     _dual_active_set(x, root, rows, bounds[:count], ceiling)

@@ -28,6 +28,14 @@ def assign_profiles(net: Net) -> None:
     net.sgen["profile"] = np.where(has_pv, pv[(np.cumsum(has_pv) - 1) % len(pv)], "")
 
 
-def _profiles() -> pd.DataFrame:
-    with (files("voltvar.history") / "data" / "simbench_2016.parquet").open("rb") as file:
+def built_in_profiles(sort: str) -> pd.DataFrame:
+    """Those for `load`, `pv` or `wind`, or a constant one."""
+    profiles = _profiles("simbench_2016_wind" if sort == "wind" else "simbench_2016")
+    if sort in ("load", "pv"):
+        return profiles.loc[:, profiles.columns.str.startswith("PV") == (sort == "pv")]
+    return profiles if sort == "wind" else pd.DataFrame({"constant": np.float32(1)}, profiles.index)
+
+
+def _profiles(name: str = "simbench_2016") -> pd.DataFrame:
+    with (files("voltvar.history") / "data" / f"{name}.parquet").open("rb") as file:
         return pd.read_parquet(file).set_index("time")

@@ -37,7 +37,10 @@ class ProfileDemand:
 
     @classmethod
     def from_net(cls, net: Net, history: History) -> Self:
-        """Scale each load's nominal power, and each `sgen`'s `peak_p_mw`, by the profile it names."""
+        """Scale each load's nominal power, and each `sgen`'s `peak_p_mw`, by the profile it names.
+
+        A net with a table `demand` has all of it there, with generation negative.
+        """
         names = history.profiles.columns
         p_mw, q_mvar = np.zeros((2, len(names), len(net.bus)))
 
@@ -53,9 +56,11 @@ class ProfileDemand:
                 )
             np.add.at(total, (profile, net.bus.index.get_indexer(table.bus)), power.to_numpy(float))
 
-        add(p_mw, net.load, net.load.p_mw)
-        add(q_mvar, net.load, net.load.q_mvar)
-        add(p_mw, net.sgen, -net.sgen.peak_p_mw)
+        loads = net.demand.assign(scaling=1.0, in_service=True) if "demand" in net else net.load
+        add(p_mw, loads, loads.p_mw)
+        add(q_mvar, loads, loads.q_mvar)
+        if "demand" not in net:
+            add(p_mw, net.sgen, -net.sgen.peak_p_mw)
         return cls(np.ascontiguousarray(history.profiles.to_numpy()), p_mw, q_mvar)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:

@@ -9,8 +9,8 @@ from filelock import FileLock, Timeout
 
 from voltvar._files import code_sha256
 from voltvar._process import progress
+from voltvar._text import aligned
 from voltvar.errors import InputError, VoltvarError
-from voltvar.evaluation.table import aligned
 from voltvar.runlog import Recording
 from voltvar.study import Study
 from voltvar.sweep.cluster import connect

@@ -5,7 +5,8 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
+from pathlib import Path
 from typing import Any
 
 from voltvar._files import code_sha256
@@ -13,13 +14,14 @@ from voltvar.config import Params
 from voltvar.errors import InputError
 from voltvar.methods import ABLATIONS, LEARNERS, PAPER_METHODS, ROWS, section_of
 from voltvar.params_file import check_params, parse_yaml
+from voltvar.study import Study
 
 _MAX_JOBS = 10_000
 _PLANT = ("true_grid.solver", "true_grid.meters")
 # The parameters of each stage, as in dvc.yaml. A sweep has no registry, so its `finetune` applies the gate.
 STAGE_PARAMS = {
     "prepare": ("feeder", "grid", "history"),
-    "prepare_true_grid": ("true_grid.seed", "true_grid.bias", "true_grid.spread"),
+    "prepare_true_grid": ("grid", *(f"true_grid.{name}" for name in ("seed", "bias", "spread", "file", "plant"))),
     "build_dataset": ("uncertainty.min_bias", "uncertainty.max_bias", "uncertainty.spread", "dataset"),
     "pretrain": ("seed", "device", "uncertainty", "agent", "${item}", "safety", "pretrain"),
     "finetune": ("seed", "device", *_PLANT, "uncertainty", "${item}", "safety", "finetune", "gate"),
@@ -28,6 +30,11 @@ STAGE_PARAMS = {
     "evaluate_baselines": _PLANT,
     "evaluate": ("seed", "learners", "compare", *_PLANT, "evaluate"),
 }
+
+
+@cache
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class Task:
         values = self.params.model_dump()
         names = [name.replace("${item}", section_of(self.learner or "")) for name in STAGE_PARAMS[self.stage]]
         used = {name: reduce(lambda section, key: section[key], name.split("."), values) for name in names}
-        inputs = [task.key for task in self.inputs] + [hashlib.sha256(file).hexdigest() for file in self.files.values()]
+        inputs = [task.key for task in self.inputs] + [_digest(file) for file in self.files.values()]
         text = json.dumps([self.learner, used, inputs, code_sha256()], sort_keys=True)
         return f"{self.stage}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
@@ -83,10 +90,12 @@ def plan_jobs(
     seeds: Sequence[int] = (),
     settings: Mapping[str, Sequence[Any]] | None = None,
     sources: Mapping[str, bytes] | None = None,
+    root: Path = Path(),
 ) -> list[Job]:
     """What is not given comes from `base`. Every combination is checked before anything runs.
 
     `sources` has the code of the user's own methods. `method@feeder,feeder` limits a method to some feeders.
+    The grids and histories are read from the study at `root`.
     """
     sources, feeders = sources or {}, _unique(feeders or [base.feeder])
     training = ROWS | {name: name for name in sources}
@@ -102,6 +111,12 @@ def plan_jobs(
     if reduce(lambda count, axis: count * len(axis), axes.values(), len(seeds)) > _MAX_JOBS:
         raise InputError(f"The sweep has more than {_MAX_JOBS:,} combinations. Split it into smaller ones.")
 
+    @cache
+    def content(path: Path) -> bytes:
+        if not path.is_file():
+            raise InputError(f"{path} is missing, but the parameters name it. Put it there.")
+        return path.read_bytes()
+
     jobs = []
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
@@ -115,7 +130,12 @@ def plan_jobs(
                     rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
                     rows = [method for method in rows if params.finetune.calibrate or method != "opf_calibrated"]
                 if rows:
-                    jobs.append(Job(_evaluation(params, trained, sources), tuple(rows), swept))
+                    study = Study(root, params)
+                    given, true = (
+                        {study.relative(path): content(path) for path in paths}
+                        for paths in (study.input_files(), study.true_grid_files())
+                    )
+                    jobs.append(Job(_evaluation(params, trained, sources, given, true), tuple(rows), swept))
     if not jobs:
         raise InputError("--methods: these need `safety.enabled` or `finetune.calibrate`, which is off.")
     return jobs
@@ -128,18 +148,22 @@ def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Param
     return params.model_copy(update={"learners": [trained] if trained in LEARNERS else []})
 
 
-def _evaluation(params: Params, trained: str | None, sources: Mapping[str, bytes]) -> Task:
-    prepared = Task("prepare", params)
+def _evaluation(
+    params: Params, trained: str | None, sources: Mapping[str, bytes], given: dict[str, bytes], true: dict[str, bytes]
+) -> Task:
+    prepared = Task("prepare", params, files=given)
     dataset = Task("build_dataset", params, (prepared,))
-    grids = prepared, Task("prepare_true_grid", params, (prepared,))
-    inputs: tuple[Task, ...] = (*grids, Task("evaluate_baselines", params, grids))
+    grids = prepared, Task("prepare_true_grid", params, (prepared,), files=true)
+    plant = true if params.true_grid.plant else {}
+    inputs: tuple[Task, ...] = (*grids, Task("evaluate_baselines", params, grids, files=plant))
     if trained in PAPER_METHODS:
-        inputs += (Task("train_paper", params, (*grids, dataset), trained),)
+        inputs += (Task("train_paper", params, (*grids, dataset), trained, plant),)
     elif trained and trained in sources:
-        inputs += (Task("own_method", params, grids, trained, {f"methods/{trained}.py": sources[trained]}),)
+        inputs += (Task("own_method", params, grids, trained, plant | {f"methods/{trained}.py": sources[trained]}),)
     elif trained:
-        inputs += (Task("finetune", params, (*grids, Task("pretrain", params, (prepared, dataset), trained)), trained),)
-    return Task("evaluate", params, inputs)
+        pretrained = Task("pretrain", params, (prepared, dataset), trained)
+        inputs += (Task("finetune", params, (*grids, pretrained), trained, plant),)
+    return Task("evaluate", params, inputs, files=plant)
 
 
 def _changed(base: Params, values: Mapping[str, Any]) -> Params:

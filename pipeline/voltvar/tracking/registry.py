@@ -21,6 +21,7 @@ class Registry:
     def __init__(self, store: Store, feeder: str, learner: str) -> None:
         self._store, self._client, self.learner = store, store.client, learner
         self.name = f"{feeder}-{learner}"
+        self._approximate = store.root / "datasets" / feeder / "approximate.json"
 
     def versions(self) -> list[Version]:
         """Oldest first."""
@@ -64,7 +65,8 @@ class Registry:
                 log.produced(digest)
                 log.metrics({f"validation_{name}": value for name, value in description.validation.items()})
                 return self.register(checkpoint, log)
-        log.artifact(f"{_FOLDER}/{_FILE}", checkpoint.read_bytes())
+        for name, content in self._model_files(checkpoint).items():
+            log.artifact(f"{_FOLDER}/{name}", content)
         if self._model() is None:
             self._client.create_registered_model(self.name)
         tags = {f"validation_{name}": f"{value:.4g}" for name, value in description.validation.items()}
@@ -92,6 +94,13 @@ class Registry:
             "Choose another version with `voltvar promote VERSION`, or let the gate choose with "
             "`voltvar promote --auto`."
         )
+
+    def _model_files(self, checkpoint: Path) -> dict[str, bytes]:
+        if not self._approximate.exists():
+            return {_FILE: checkpoint.read_bytes()}
+        from voltvar.tracking.pyfunc import model_files  # slow to import
+
+        return model_files(checkpoint, self._approximate)
 
     def _model(self) -> Any | None:
         try:

@@ -56,4 +56,4 @@ class MeasuredScore:
             more = self.violation_pu > other.violation_pu
             return f"a violation of {self.violation_pu:.2e} against {other.violation_pu:.2e} p.u." if more else None
         more = self.loss_mw > other.loss_mw + loss_share * abs(other.loss_mw)
-        return f"a loss of {self.loss_mw:.6f} against {other.loss_mw:.6f} MW" if more else None
+        return f"a loss of {self.loss_mw:.5g} against {other.loss_mw:.5g} MW" if more else None

@@ -52,7 +52,7 @@ def evaluate(study: Study, log: RunLog) -> None:
         traces |= read_steps(study.learner(name).test_steps)
     learning = _learning(study, grid, trained)
     learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
-    checked = check_against_pandapower(grid, traces, params.evaluate.checked_steps)
+    checked = 0 if grid.own_plant else check_against_pandapower(grid, traces, params.evaluate.checked_steps)
     log.metrics({"steps_checked_by_pandapower": checked})
 
     scores = {method: trace.scores(traces["optimum"]) for method, trace in traces.items()}
@@ -62,7 +62,8 @@ def evaluate(study: Study, log: RunLog) -> None:
         | {"learning_violation_pu": learning_violation_pu.get(method)}
         for method, row in scores.items()
     ]
-    write_steps(study.steps, traces, setting, params.seed)
+    champions = {name: sha256(study.learner(name).champion) for name in trained}
+    write_steps(study.steps, traces, setting, params.seed, champions)
     write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
     write_text(study.learning, learning.to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")

@@ -1,16 +1,10 @@
 """A user's own method: made by its file in `methods/`, and run on the test days."""
 
-import sys
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from types import ModuleType
-
 import numpy as np
 
 from voltvar._files import sha256
 from voltvar._types import Array
+from voltvar._user_code import blaming, run_file
 from voltvar.errors import InputError
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.evaluation.steps_file import write_steps
@@ -31,25 +25,13 @@ def own_method(study: Study, log: RunLog, name: str) -> None:
     log.params(params.pick("feeder", "seed", "true_grid") | {"learner": name})
     log.came_from(sha256(study.true))
     log.artifact(path.name, path.read_bytes())
-    with _blaming(path):
-        module = sys.modules[f"voltvar_method_{name}"] = ModuleType(f"voltvar_method_{name}")
-        module.__file__ = str(path)
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))  # no bytecode cache, which may be stale
+    with blaming(path, _REMEDY):
+        module = run_file(path)
         plant = _WithoutTestDays(grid.plant(1), set(test_days.ravel().tolist()))
         controller = module.make_controller(setting.feeder, setting.history, plant, params.seed)
         trace = trace_controller(grid, controller, test_days)
     write_steps(steps := study.learner(name).test_steps, {name: trace}, setting, params.seed)
     log.produced(sha256(steps))
-
-
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # a user's code may raise anything
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        place = f", line {lines[-1]}" if lines else ""
-        raise InputError(f"{path}{place}: {type(error).__name__}: {str(error).rstrip('.')}. {_REMEDY}") from error
 
 
 class _WithoutTestDays:

@@ -1,21 +1,47 @@
 """The approximate model and the history."""
 
 from voltvar._files import sha256
-from voltvar.grid import Feeder, benchmark_net
-from voltvar.history import assign_profiles, simbench_history
+from voltvar.errors import InputError
+from voltvar.grid_files.source import read_grid_file, read_named_grid
+from voltvar.history_files.reader import read_history
 from voltvar.runlog import RunLog
+from voltvar.simulation.feasibility import feasibility_warning
 from voltvar.study import Study
+from voltvar.workflow import case
 
 
 def prepare(study: Study, log: RunLog) -> None:
-    params = study.params
+    params, path = study.params, study.grid_file()
     log.params(params.pick("feeder", "grid", "history"))
-    net, history = benchmark_net(params.feeder, params.grid), simbench_history(params.history)
-    assign_profiles(net)
-    feeder = Feeder.from_net(net)
+    try:
+        grid = read_grid_file(path, params.grid) if path else read_named_grid(params.feeder, params.grid)
+        model, files = case.make_model(grid, params), params.history.files
+        readings = {each.file: read_history(study.inputs / each.file, each, params.history.timezone) for each in files}
+        made = case.make_profiles(grid, model, case.on_one_calendar(readings, params.history), params.history)
+    except InputError as error:
+        hint = " In params.yaml, such options are settings under `grid`, `history` and `history.files`."
+        raise InputError(f"{error}{hint if ' --' in str(error) else ''}") from error
+    setting = case.make_setting(model, made, params)
+    feeder, history = setting.feeder, setting.history
+    if not feeder.n_devices:
+        raise InputError(
+            f"{grid.source} has no generator that could be a device. List the devices under `grid.devices` in "
+            "params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
+        )
+    if params.finetune.days > (left := len(history.days("finetune"))):
+        raise InputError(
+            f"params.yaml: finetune.days is {params.finetune.days}, but the splits leave {left}. Lower it."
+        )
+    notes = [
+        f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.",
+        *model.notes,
+        *(made.notes if made else []),
+        *filter(None, [feasibility_warning(setting)]),
+    ]
     feeder.save(study.approximate)
     history.save(study.history)
-    log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": net.load.p_mw.sum()})
+    log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": feeder.net.load.p_mw.sum()})
+    log.artifact("notes.txt", "\n".join(notes).encode())
     log.dataset(study.relative(study.history), sha256(study.history))
     log.produced(sha256(study.approximate))
-    print(f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.")
+    print("\n".join(notes))

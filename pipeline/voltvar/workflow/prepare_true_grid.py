@@ -2,14 +2,21 @@
 
 from voltvar._files import sha256
 from voltvar.grid import Feeder, perturb
+from voltvar.grid_files.model import true_net
+from voltvar.grid_files.source import read_grid_file
 from voltvar.runlog import RunLog
 from voltvar.study import Study
 
 
 def prepare_true_grid(study: Study, log: RunLog) -> None:
-    drawn = study.params.true_grid.model_dump(include={"seed", "bias", "spread"})
-    log.params({"feeder": study.params.feeder, "true_grid": drawn})
-    approximate = Feeder.load(study.approximate)
+    params, net = study.params.true_grid, Feeder.load(study.approximate).net
+    log.params({"feeder": study.params.feeder, "true_grid": params.model_dump(exclude={"solver", "meters"})})
     log.came_from(sha256(study.approximate))
-    Feeder.from_net(perturb(approximate.net, **drawn)).save(study.true)
+    if params.file:
+        net = true_net(read_grid_file(study.true_inputs / params.file, study.params.grid), net, study.params.grid)
+    elif params.plant:  # its grid is unknown, so the file only marks which plant the later stages ran on
+        net["plant"] = " ".join([params.plant, *map(sha256, study.true_grid_files())])
+    else:
+        net = perturb(net, params.seed, params.bias, params.spread)
+    Feeder.from_net(net).save(study.true)
     log.produced(sha256(study.true))

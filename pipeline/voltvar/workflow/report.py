@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from voltvar import __version__
 from voltvar._files import reading, sha256, write_bytes, write_text
+from voltvar._types import Array
 from voltvar.evaluation import table
 from voltvar.evaluation.report import page, provenance, scores, style, tree, worst_day
 from voltvar.evaluation.report.answer import Comparison
@@ -89,9 +90,10 @@ def _score_figures(study: Study) -> dict[str, Figure]:
 
 
 def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: slice) -> dict[str, Figure]:
-    vm_pu = {
-        name: grid.solve(traces[name].step, traces[name].setpoint_mvar).vm_pu for name in ("none", ours, "optimum")
-    }
+    def voltages(trace: Trace) -> Array:
+        return grid.solve(trace.step, trace.setpoint_mvar).vm_pu if trace.vm_pu is None else trace.vm_pu
+
+    vm_pu = {name: voltages(traces[name]) for name in ("none", ours, "optimum")}
     figures = {"worst_day_voltage": worst_day.voltage_band(grid.feeder, {n: v[day] for n, v in vm_pu.items()})}
     panels = worst_day.setpoints(grid.feeder, {name: traces[name].setpoint_mvar[day] for name in (ours, "optimum")})
     figures |= {f"worst_day_setpoints_{number}": figure for number, figure in enumerate(panels, 1)}

@@ -5,11 +5,12 @@ import pandas as pd
 
 from voltvar._files import sha256, write_text
 from voltvar._process import progress
+from voltvar._text import aligned
 from voltvar.control import Controller, load_controller
 from voltvar.control.baselines import Droop, ModelOPF
+from voltvar.errors import InputError
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.stress import scenarios
-from voltvar.evaluation.table import aligned
 from voltvar.runlog import RunLog
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting
@@ -18,6 +19,8 @@ from voltvar.workflow.true_grid import load_true_grid
 
 def stress(study: Study, log: RunLog) -> None:
     params, setting = study.params, load_setting(study)
+    if params.true_grid.plant:
+        raise InputError("params.yaml: `voltvar stress` changes the true grid, so it needs `true_grid.plant: null`.")
     feeder, days, trained_on = setting.feeder, setting.history.days("test"), load_true_grid(study, setting)
     learned: dict[str, Controller] = {}
     for learner in params.learners:

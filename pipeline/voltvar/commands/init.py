@@ -1,0 +1,178 @@
+"""`voltvar init`: a new study, from the user's grid and history."""
+
+import argparse
+import math
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from voltvar._text import first_bytes
+from voltvar.commands.inspect import grid_text, grid_units, history_text, read_grid
+from voltvar.commands.options import checked, parse_device, read_histories
+from voltvar.commands.template import study_files, write_study
+from voltvar.config import Params, TrueGridParams
+from voltvar.config_inputs import GridParams, HistoryParams
+from voltvar.errors import InputError
+from voltvar.feeder_names import BENCHMARKS, GRID_SUFFIXES
+from voltvar.grid import benchmark_net
+from voltvar.grid_files.kind import grid_suffix
+from voltvar.grid_files.limits import limits_in
+from voltvar.grid_files.model import Model, true_net
+from voltvar.grid_files.source import SourceGrid, read_grid_file
+from voltvar.history_files import mapping
+from voltvar.params_file import check_params
+from voltvar.simulation.feasibility import feasibility_warning
+from voltvar.workflow import case
+
+
+class _Draft:
+    """The study so far: its changed settings by their dotted names, the files to copy, and what was assumed."""
+
+    def __init__(self) -> None:
+        self.changes, self.copies, self.notes = dict[str, Any](), dict[str, Path](), list[str]()
+
+    def set(self, section: str, **settings: Any) -> None:
+        for name, value in settings.items():
+            if isinstance(value, list):
+                value = [
+                    each.model_dump(exclude_defaults=True) if isinstance(each, BaseModel) else each for each in value
+                ]
+            self.changes[f"{section}.{name}".lstrip(".")] = value
+
+    def note(self, notes: Sequence[str]) -> None:
+        self.notes += notes
+        print("".join(f"  {note}\n" for note in notes), end="")
+
+    @property
+    def params(self) -> Params:
+        document: dict[str, Any] = {}
+        for dotted, value in self.changes.items():
+            section, _, name = dotted.rpartition(".")
+            (document.setdefault(section, {}) if section else document)[name] = value
+        return check_params(document, "the options")
+
+
+def init(options: argparse.Namespace) -> None:
+    folder, draft = Path(options.folder), _Draft()
+    if (folder / "params.yaml").exists():
+        raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
+    grid, model = _grid(draft, options)
+    made = _history(draft, options, grid, model)
+    setting = case.make_setting(model, made, draft.params)
+    _true_grid(draft, options, model)
+    if not setting.feeder.n_devices:
+        draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
+    elif made or options.device:
+        draft.note([*filter(None, [feasibility_warning(setting)])])
+    write_study(folder, study_files(draft.changes, draft.notes if made else []), draft.copies)
+    print("The study is made, and its params.yaml holds these choices. Next:")
+    print(f"  cd {shlex.quote(str(folder))} && dvc repro && voltvar export")
+
+
+def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model]:
+    grid, name, path = read_grid(options.grid, options), options.grid, Path(options.grid)
+    print(grid_text(options.grid, grid.summary()))
+    draft.notes += grid.notes
+    if path.is_file():
+        name = re.sub(r"[^\w.-]+", "_", path.stem)[:80].strip("._-") or "feeder"
+        draft.copies[f"inputs/{name}{grid_suffix(path)}"] = path
+    draft.set("", feeder=name)
+    stated = checked(GridParams, grid_units(options) | {"max_devices": options.max_devices})
+    draft.set("grid", **stated.model_dump(exclude_defaults=True))
+    if options.device:
+        draft.set("grid", devices=[parse_device(text) for text in options.device])
+    if is_benchmark := grid.source in BENCHMARKS:
+        grid = replace(grid, net=benchmark_net(name, draft.params.grid))
+    else:
+        draft.set("grid", substation_vm_pu=None, **limits_in(grid.net))
+    model, limits = case.make_model(replace(grid, notes=[]), draft.params), draft.params.grid
+    if model.devices and not is_benchmark:
+        draft.set("grid", devices=model.devices)
+    devices, others = model.net.sgen, sum(len(entry.buses) for entry in limits.limits)
+    least, most = devices.reindex(columns=["min_q_mvar", "max_q_mvar"]).sum()
+    draft.note(
+        [
+            *model.notes,
+            f"{len(devices)} devices, with {least:.4g} to {most:.4g} MVAr in all.",
+            f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
+            + f" {others} buses have others." * bool(others),
+        ]
+    )
+    return grid, model
+
+
+def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model: Model) -> Any:
+    paths: dict[str, Path] = {}
+    for path in map(Path, dict.fromkeys(options.history)):
+        name = path.name
+        while name in paths or f"inputs/{name}" in draft.copies or name == "README.md" or _is_feeder(name, draft):
+            name = f"{path.resolve().parent.name or 'history'}_{name}"
+        paths[name] = path
+    entries, readings = read_histories(paths, options)
+    for name, reading in readings.items():
+        print(history_text(name, summary := reading.summary()))
+        units = ", ".join(sorted(set(reading.units.values())))
+        draft.notes.append(
+            f"{name}: {len(reading.units)} series in {units}, every {reading.step_minutes} minutes. "
+            + " ".join(summary["notes"])
+        )
+        draft.copies[f"inputs/{name}"] = paths[name]
+    stated = checked(HistoryParams, {"timezone": options.timezone, "max_gap_minutes": options.max_gap_minutes})
+    draft.set("history", files=entries, **stated.model_dump(exclude_defaults=True))
+    if quarters := case.on_one_calendar(readings, draft.params.history):
+        elements = mapping.elements_table(model.loads, model.sgens)
+        draft.set("history", series=mapping.default_uses(elements, model.net.bus.name, quarters))
+    made = case.make_profiles(grid, model, quarters, draft.params.history)
+    print("The history:" if made else "The history is the built-in year.")
+    if made:
+        draft.note([*made.notes, _split(draft, made.n_days)])
+    return made
+
+
+def _is_feeder(name: str, draft: _Draft) -> bool:
+    return any(name == draft.changes["feeder"] + suffix for suffix in GRID_SUFFIXES)
+
+
+def _split(draft: _Draft, n_days: int) -> str:
+    """A short history gets the default's proportions, and more passes over its days."""
+    default = Params()
+    sizes = default.history.pretrain_days, default.history.test_days, default.finetune.days
+    if (share := n_days / (sum(sizes) + default.history.validation_days)) < 1:
+        test, online = (max(round(size * share), 2) for size in sizes[1:])
+        pretrain = n_days - 2 * test - online
+        draft.set("history", pretrain_days=pretrain, validation_days=test, test_days=test)
+        draft.set("dataset", passes=math.ceil(default.dataset.passes * sizes[0] / pretrain))
+        draft.set("finetune", days=online)
+        draft.set("paper", days=pretrain)
+    params = draft.params
+    return (
+        f"Of {n_days} days, {params.history.pretrain_days} are for stage one, {params.finetune.days} for stage two, "
+        f"{params.history.validation_days} for validation and {params.history.test_days} for the test."
+    )
+
+
+def _true_grid(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
+    print("The true grid:")
+    place, _, name = (options.true_grid or "").rpartition(":")
+    if not options.true_grid:
+        drawn = draft.params.true_grid
+        draft.note([f"The true grid is made up: the model's line impedances times {drawn.bias} ± {drawn.spread:.0%}."])
+    elif place and name.isidentifier() and not Path(options.true_grid).exists():
+        if place.endswith(".py"):
+            first_bytes(Path(place), 10**8)
+            draft.copies[f"true_grid/{Path(place).name}"] = Path(place)
+        draft.set(
+            "true_grid", plant=checked(TrueGridParams, {"plant": f"{Path(place).name}:{name}"}, "--true-grid").plant
+        )
+        draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
+    else:
+        path, params = Path(options.true_grid), draft.params.grid
+        true_net(read_grid_file(path, params), model.net, params)
+        draft.copies[f"true_grid/{path.name}"] = path
+        draft.set("true_grid", file=path.name)
+        draft.note([f"The true grid is the network of {path.name}, with the model's demand and devices."])

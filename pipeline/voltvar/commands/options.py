@@ -1,0 +1,73 @@
+"""The command line's options as parameters."""
+
+import argparse
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from voltvar._text import listed
+from voltvar.config_inputs import Device, HistoryFile, HistoryParams
+from voltvar.errors import InputError
+from voltvar.history_files.reader import Reading, read_history
+
+_Section = TypeVar("_Section", bound=BaseModel)
+
+
+def checked(section: type[_Section], settings: Mapping[str, Any], option: str | None = None) -> _Section:
+    try:
+        return section.model_validate({name: value for name, value in settings.items() if value is not None})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        option = option or f"--{str(problem['loc'][0]).replace('_', '-').replace('units', 'unit')}"
+        raise InputError(f"{option}: {problem['msg'].removeprefix('Value error, ')}.") from error
+
+
+def parse_device(text: str) -> Device:
+    """`BUS,MIN_MVAR,MAX_MVAR[,PV_MW]`, where the bus is an index or a name."""
+    bus, *numbers = (part.strip() for part in text.split(","))
+    try:
+        values = dict(
+            zip(("min_q_mvar", "max_q_mvar", "peak_p_mw")[: max(len(numbers), 2)], map(float, numbers), strict=True)
+        )
+    except ValueError as error:
+        raise InputError(f"--device {text}: write BUS,MIN_MVAR,MAX_MVAR, and ,PV_MW for a new PV plant.") from error
+    return checked(Device, {"bus": int(bus) if bus.isdecimal() else bus, **values}, f"--device {text}")
+
+
+def read_histories(
+    paths: Mapping[str, Path], options: argparse.Namespace
+) -> tuple[list[HistoryFile], dict[str, Reading]]:
+    """`paths` has the files by their names in the study. Each entry keeps only the units that it needs."""
+    timezone, entries, readings = checked(HistoryParams, {"timezone": options.timezone}).timezone, [], {}
+    spellings = {name: {name, path.name, str(path)} for name, path in paths.items()}
+    files = {spelling for each in spellings.values() for spelling in each}
+    units = {key: unit for key, unit in _pairs(options.unit) if key and key not in files}
+    for setting in ("dates", "decimal", "stamps", "encoding"):
+        if unknown := [key for key, _ in _pairs(getattr(options, setting)) if key and key not in files]:
+            raise InputError(f"--{setting}: {listed(unknown)} is none of the history files.")
+    if unknown := [file for file in options.any_year if file not in files]:
+        raise InputError(f"--any-year: {listed(unknown)} is none of the history files.")
+    for name, path in paths.items():
+        settings = {
+            setting: _for_file(getattr(options, setting), spellings[name])
+            for setting in ("unit", "dates", "decimal", "stamps", "encoding", "sheet")
+        }
+        settings |= {"file": name, "units": units, "any_year": bool(spellings[name] & set(options.any_year))}
+        readings[name] = read_history(path, entry := checked(HistoryFile, settings), timezone)
+        own = {key: unit for key, unit in entry.units.items() if key in readings[name].units}
+        entries.append(entry.model_copy(update={"units": own}))
+    if unknown := [key for key in units if not any(key in entry.units for entry in entries)]:
+        names = [name for reading in readings.values() for name in reading.units]
+        raise InputError(f"--unit: {listed(unknown)} is no file or series. The series are {listed(names)}.")
+    return entries, readings
+
+
+def _pairs(texts: Iterable[str]) -> list[tuple[str, str]]:
+    return [text.rpartition("=")[::2] for text in texts]
+
+
+def _for_file(texts: Sequence[str], spellings: set[str]) -> str | None:
+    values = dict(_pairs(texts))
+    return next((values[key] for key in (*spellings, "") if key in values), None)

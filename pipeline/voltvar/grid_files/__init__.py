@@ -1,0 +1,1 @@
+"""Users' grids: from a file or a name to the model that the stages work on."""

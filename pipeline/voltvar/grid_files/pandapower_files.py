@@ -1,0 +1,66 @@
+"""pandapower's JSON and Excel files, of any version."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from voltvar._text import read_text
+from voltvar._types import Net
+from voltvar._workbook import read_sheets
+from voltvar.errors import InputError
+from voltvar.grid.net_json import assemble, net_from_json, with_types
+
+
+def read_json(path: Path) -> tuple[Net, list[str]]:
+    with _refusing(path, "to_json"):
+        return _with_notes(*net_from_json(read_text(path)))
+
+
+def read_excel(path: Path) -> tuple[Net, list[str]]:
+    with _refusing(path, "to_excel"):
+        tables = {name.strip(): _table(rows) for name, rows in read_sheets(path) if rows}
+        if "bus" not in tables:
+            raise ValueError("it has no sheet `bus`")
+        stated = tables.get("parameters", pd.DataFrame([{}]))
+        settings = (stated.parameter if "parameter" in stated else stated.iloc[0]).dropna().to_dict()
+        dtypes = tables.get("dtypes", pd.DataFrame(columns=["element", "column", "dtype"]))
+        typed = {
+            name: with_types(name, table, dtypes[dtypes.element == name].set_index("column")["dtype"].to_dict())
+            for name, table in tables.items()
+            if not name.endswith(("std_types", "profiles", "options"))
+        }
+        return _with_notes(*assemble(typed, settings))
+
+
+def _table(rows: list[list]) -> pd.DataFrame:
+    cells = [
+        [None if cell == "" else int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row]
+        for row in rows
+    ]
+    headings, *body = [row for row in cells if any(cell is not None for cell in row)] or [[None]]
+    table = pd.DataFrame(
+        [row[1:] for row in body], [row[0] for row in body], [str(h).strip() for h in headings[1:]], object
+    )
+    return table.loc[:, table.columns != "None"]
+
+
+def _with_notes(net: Net, controllers: int) -> tuple[Net, list[str]]:
+    return net, [f"Its {controllers} controllers are left out: taps and switches stay as they stand."] * bool(
+        controllers
+    )
+
+
+@contextmanager
+def _refusing(path: Path, writer: str) -> Iterator[None]:
+    remedy = f"Save the net again with pandapower.{writer}."
+    try:
+        yield
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}). {remedy}") from error
+    except Exception as error:  # pandapower's conversion raises many kinds
+        raise InputError(f"{path} is no pandapower net that can be read: {str(error)[:200]}. {remedy}") from error

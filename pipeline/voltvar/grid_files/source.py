@@ -1,0 +1,120 @@
+"""A grid as it stands in a file, or under a name."""
+
+import random
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltvar import feeder_names as names
+from voltvar._text import first_bytes
+from voltvar._types import Net
+from voltvar.config import GridParams
+from voltvar.errors import InputError
+from voltvar.grid import benchmark_net
+from voltvar.grid.reference import read_solution, run_pandapower
+from voltvar.grid_files import matpower, pandapower_files
+from voltvar.grid_files.kind import grid_suffix
+
+_MAX_BYTES, _MAX_M_BYTES = 500 * 10**6, 20 * 10**6
+_NEEDED = {
+    "bus": ["vn_kv"],
+    "line": ["length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"],
+    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"],
+    "load": ["p_mw", "q_mvar", "scaling"],
+    "sgen": ["p_mw", "q_mvar", "scaling"],
+    "ext_grid": ["vm_pu"],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SourceGrid:
+    net: Net
+    source: str  # for messages
+    notes: list[str]
+    profiles: pd.DataFrame | None = None  # that came with it
+
+    def solve(self, net: Net) -> bool:
+        try:
+            return run_pandapower(net)
+        except Exception as error:  # pandapower raises many kinds on a net that it cannot model
+            raise InputError(
+                f"{self.source}: pandapower cannot model it ({type(error).__name__}: {str(error)[:200]}). "
+                "pandapower.diagnostic finds such faults."
+            ) from error
+
+    def summary(self) -> dict[str, Any]:
+        net, solved = self.net, self.solve(self.net)
+        loads = net.load[net.load.in_service & net.bus.in_service[net.load.bus].to_numpy()]
+        branches = [net[f"res_{name}"].pl_mw.sum() for name in ("line", "trafo", "trafo3w", "impedance")]
+        return {
+            "buses": len(net.bus),
+            "load_mw": float((loads.p_mw * loads.scaling).sum()),
+            "loss_mw": float(sum(branches)) if solved else None,
+            "min_vm_pu": float(net.res_bus.vm_pu.min()) if solved else None,
+            "max_vm_pu": float(net.res_bus.vm_pu.max()) if solved else None,
+            "unsupplied_buses": int((read_solution(net).vm_pu == 0).sum()) if solved else None,
+            **{f"{name}s": len(net[name]) for name in ("line", "trafo", "load", "sgen", "ext_grid")},
+            "notes": self.notes + ([] if solved else ["Its power flow does not converge as it stands."]),
+        }
+
+
+def read_grid_file(path: Path, params: GridParams) -> SourceGrid:
+    suffix = grid_suffix(path)
+    first_bytes(path, _MAX_M_BYTES if suffix == ".m" else _MAX_BYTES)
+    if suffix in (".m", ".mat"):
+        net, notes = (matpower.read_m if suffix == ".m" else matpower.read_mat)(path, params)
+    elif suffix:
+        net, notes = (pandapower_files.read_json if suffix == ".json" else pandapower_files.read_excel)(path)
+    else:
+        raise InputError(f"{path} is no grid file. Give pandapower JSON or Excel, or MATPOWER .m or .mat.")
+    _check(net, str(path))
+    return SourceGrid(net, str(path), notes)
+
+
+def read_named_grid(name: str, params: GridParams) -> SourceGrid:
+    names.check_name(name)
+    if name in names.BENCHMARKS:
+        return SourceGrid(benchmark_net(name, params), name, [])
+    if names.is_simbench_code(name):
+        return _simbench_grid(name)
+    import pandapower.networks
+
+    function, arguments = names.BUILT_IN[name]
+    random.seed(0)  # the Kerber nets draw their line types
+    return SourceGrid(getattr(pandapower.networks, function)(**arguments), name, [])
+
+
+def _simbench_grid(code: str) -> SourceGrid:
+    try:
+        import simbench
+    except ImportError as error:
+        raise InputError(f"{code} is a SimBench code, which needs that package: pip install simbench") from error
+    if code not in simbench.collect_all_simbench_codes():
+        raise InputError(f"SimBench has no grid {code}. Its codes look like 1-LV-rural1--0-sw.")
+    net = simbench.get_simbench_net(code)
+    tables = [table.drop(columns="time") for table in net.pop("profiles").values() if "time" in table and len(table)]
+    return SourceGrid(net, code, [], pd.concat(tables, axis=1))
+
+
+def _check(net: Net, source: str) -> None:
+    for name, table in net.items():
+        if not isinstance(table, pd.DataFrame) or not len(table) or name.startswith(("res_", "_")):
+            continue
+        if name in _NEEDED and (table.index.has_duplicates or table.index.dtype.kind not in "iu"):
+            raise InputError(f"{source}: the rows of `{name}` need whole numbers of their own as their index.")
+        for column in table.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]):
+            if (unknown := ~table[column].isin(net.bus.index)).any():
+                bus = table[column][unknown].iloc[0]
+                raise InputError(f"{source}: {name} {unknown.idxmax()} is at bus {bus}, which the net lacks. Mend it.")
+        for column in [*_NEEDED[name], "in_service"] if name in _NEEDED else ():
+            if column not in table:
+                raise InputError(f"{source}: `{name}` has no column `{column}`. Add it.")
+            values = pd.to_numeric(table[column], errors="coerce").astype(float)
+            if (wrong := ~np.isfinite(values) & table.get("in_service", True).astype(bool)).any():
+                raise InputError(f"{source}: the {column} of {name} {wrong.idxmax()} is no finite number. Mend it.")
+            table[column] = values.astype(bool) if column == "in_service" else values
+    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+        raise InputError(f"{source} has no substation. Add an ext_grid that is in service.")

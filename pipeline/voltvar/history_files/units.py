@@ -1,0 +1,99 @@
+"""Units in headings, cells and notes."""
+
+import re
+from collections.abc import Iterable
+
+OTHER = "other"  # stated, but no active power or energy
+_WORDS = (
+    (r"(?i)kilo-?(?=watt)", "k"),
+    (r"(?i)mega-?(?=watt)", "M"),
+    (r"(?i)watts?[- _]?(?:hours?|stunden?)", "Wh"),
+    (r"(?i)\b([km]?)watts?\b", r"(\1W)"),
+    (r"(?<=W)[.·*]h\b", "h"),
+    (r"(?<=[a-z]{2})(kW|KW|MW|GW)", r" \1"),
+)
+_UNIT = r"(?i)(?<![^\W_])(?P<prefix>[kmg]?)w(?P<hours>h?)(?![^\W_])(?P<per> ?/ ?[^\W\d]+)?"
+_FOREIGN = (
+    r"(?i)(?<![^\W_])[km]?va(rh?|h)?(?![^\W_])|(eur|usd|gbp|chf|ct|\bp|\bc|[€$£]|co2\w*|\bg) ?/ ?[km]wh|wh? ?/ ?(m|kwp)"
+    r"|[(\[] ?(k?v|k?a|hz|%|.?°.?|deg.*|c|k|m/s|m.?3|eur|usd|[€$£]|[km]?wp|p\.?u\.?) ?[)\]]|^(kv|hz|%|°c|m/s|m.?3)$"
+)
+_NO_POWER = (
+    r"(?i)(?<![^\W_])(costs?|price|preis|rrp|temp|temperat\w+|voltage|spannung|frequen\w+|irradiance|reactive"
+    r"|status|quality|flag|valid\w*|latitude|longitude)(?![^\W_])"
+)
+_UNIT_WORD = r"(?i)\b(units?|uom|(ma(ß|ss))?einheit|eenheid|unit[éeà]|unidade?|enhe[dt])\b"
+_PER_MW = {"": 1e6, "k": 1e3, "M": 1.0, "G": 1e-3}
+
+
+def find_unit(text: str) -> str | None:
+    """`kW`, `MWh` and the like, `OTHER`, or `None` if the text does not say. Brackets count most."""
+    for pattern, replacement in _WORDS:
+        text = re.sub(pattern, replacement, text)
+    if re.search(_FOREIGN, text.strip()):
+        return OTHER
+    found: dict[bool, str | None] = {}
+    for match in re.finditer(_UNIT, text):
+        before, after = text[: match.start()], text[match.end() :]
+        bracketed = bool(re.search(r"[(\[][^)\]]*$", before))
+        introduced = re.search(rf"(?i)(^|[(\[_/:=,|]|\bin|power|leistung|load|{_UNIT_WORD[4:]})\s*$", before)
+        if match[0] in "Ww" and not (introduced and not re.match(r"\.?[ _-]?\w", after)):
+            continue  # an initial, or west
+        hours = match["hours"] and not re.fullmatch(r"(?i) ?/ ?h(our)?", match["per"] or "")
+        unit = f"{match['prefix'].upper().replace('K', 'k')}W{'h' if hours else ''}"
+        scaled = re.search(r"[(\[]\D{0,3}[\d.,^ ]*\d ?$", before)  # as in (1000 kW)
+        found[bracketed] = None if scaled or match[0].startswith("mW") else unit
+    return found.get(True, found.get(False))
+
+
+def is_unit(cell: str) -> bool:
+    """Whether the cell holds a unit and nothing else."""
+    return bool(re.fullmatch(r"(in )?[(\[]?[^\s()\[\]_]{1,5}[)\]]?", cell)) and find_unit(cell) is not None
+
+
+def is_unit_heading(cell: str) -> bool:
+    return bool(re.search(_UNIT_WORD, cell.replace("_", " ")))
+
+
+def names_no_power(heading: str) -> bool:
+    return bool(re.search(_NO_POWER, heading)) and not re.search(r"(?i)(low|medium|high).voltage", heading)
+
+
+def without_unit(heading: str) -> str:
+    """`Load [kW]` as `Load`."""
+    bare = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda found: " " if is_unit(found[0]) else found[0], heading)
+    return " ".join(bare.split()).strip(" |,") or heading
+
+
+def unit_in_notes(name: str, notes: Iterable[list[str]]) -> str | None:
+    """From a line such as `P: PV power (W)` or `time in UTC, electricity in kW`."""
+    pattern = rf"(?i)(?:^|[#,;:])\s*{re.escape(name)}\s*(?:[:=(\[]|- |in )([^,;]*)"
+    for row in notes if name else ():
+        if (found := re.search(pattern, (":" if len(row) == 2 else ",").join(row))) and (
+            unit := find_unit(f"({found[1]})")
+        ):
+            return unit
+    return None
+
+
+def units_of_notes(notes: Iterable[list[str]]) -> set[str]:
+    """The units that notes give to all values. That of a figure in them, such as a plant's size, is not one."""
+    found, stated = set[str | None](), set[str | None]()
+    above: list[str] = []
+    for row in notes:
+        cells = [cell for cell in row if cell]
+        if len(row) == len(above):  # a table of facts, with its own headings
+            stated |= {find_unit(cell) for cell, heading in zip(row, above, strict=True) if is_unit_heading(heading)}
+        above = row
+        figures = [bool(re.fullmatch(r"[-+]?\d[\d.,' ]*(e[+-]?\d+)?", cell)) for cell in cells]
+        for position, cell in enumerate(cells):
+            text = re.sub(r"(?i)\d ?[kmg]?wh?\b|[(\[]\w+[)\]] ?[:=]\s*\d.*", "", cell)
+            if is_unit_heading(cell) or (position and is_unit_heading(cells[position - 1])):
+                stated.add(find_unit(text))
+            elif not any(figures[max(position - 1, 0) : position + 2]):
+                found.add(find_unit(text))
+    return {unit for unit in (stated - {None} or found) if unit and unit != OTHER}
+
+
+def per_mw(unit: str) -> float:
+    """How many of the unit make a MW, or a MWh."""
+    return _PER_MW[unit.partition("W")[0]] if "W" in unit else 1.0

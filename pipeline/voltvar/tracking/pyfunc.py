@@ -1,0 +1,46 @@
+"""A checkpoint as an MLflow pyfunc model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mlflow import pyfunc
+from mlflow.models import Model, ModelSignature
+from mlflow.types import Schema, TensorSpec
+
+from voltvar.checkpoint_file import read_description
+
+CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
+
+
+def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
+    """The files of the model's folder, by name."""
+    identity = read_description(checkpoint).feeder
+    n_devices = len(identity["device_bus"])
+
+    def schema(**sizes: int) -> Schema:
+        return Schema([TensorSpec(np.dtype("float64"), (-1, size), name) for name, size in sizes.items()])
+
+    inputs = schema(observation=3 * identity["buses"], previous_setpoint_mvar=n_devices)
+    model = Model(signature=ModelSignature(inputs, schema(setpoint_mvar=n_devices)))
+    pyfunc.add_to_model(model, loader_module=__name__)
+    return {CHECKPOINT: checkpoint.read_bytes(), _FEEDER: feeder.read_bytes(), "MLmodel": model.to_yaml().encode()}
+
+
+class _Predictor:
+    def __init__(self, folder: Path) -> None:
+        from voltvar.control import load_controller  # promotion needs none of this, and runs every time
+        from voltvar.grid import Feeder
+
+        self._controller = load_controller(folder / CHECKPOINT, Feeder.load(folder / _FEEDER))
+
+    def predict(self, model_input: dict[str, Any], params: Any = None) -> dict[str, Any]:
+        from voltvar.simulation import Measurement
+
+        rows = zip(model_input["observation"], model_input["previous_setpoint_mvar"], strict=True)
+        return {"setpoint_mvar": np.array([self._controller.decide(Measurement(*map(np.array, row))) for row in rows])}
+
+
+def _load_pyfunc(path: str) -> _Predictor:
+    """MLflow calls it by this name, which stored models hold along with this module's."""
+    return _Predictor(Path(path))

@@ -1,0 +1,44 @@
+"""A study's grid and history, from its parameters and the user's files."""
+
+from collections.abc import Mapping
+
+from voltvar.config import HistoryParams, Params
+from voltvar.feeder_names import BENCHMARKS
+from voltvar.grid import Feeder
+from voltvar.grid_files.model import Model, benchmark_model, build_model
+from voltvar.grid_files.source import SourceGrid
+from voltvar.history import History, assign_profiles, simbench_history
+from voltvar.history.series import split_days
+from voltvar.history_files import mapping, profiles
+from voltvar.history_files.quarters import Quarters
+from voltvar.history_files.reader import Reading
+from voltvar.simulation.setting import Setting
+
+
+def make_model(grid: SourceGrid, params: Params) -> Model:
+    if grid.source in BENCHMARKS:
+        return benchmark_model(grid.net, params.grid)
+    return build_model(grid, params.feeder, params.grid)
+
+
+def on_one_calendar(readings: Mapping[str, Reading], params: HistoryParams) -> Quarters | None:
+    return Quarters.of(readings, {entry.file for entry in params.files if entry.any_year}) if readings else None
+
+
+def make_profiles(
+    grid: SourceGrid, model: Model, quarters: Quarters | None, params: HistoryParams
+) -> profiles.Profiles | None:
+    """`None` for the benchmark, whose profiles are part of it."""
+    elements = mapping.elements_table(model.loads, model.sgens)
+    if quarters:
+        assigned = mapping.assign(elements, model.net.bus.name, quarters, params.series)
+        return profiles.from_files(assigned, quarters, params.max_gap_minutes)
+    return None if grid.source in BENCHMARKS else profiles.built_in(elements, grid.profiles)
+
+
+def make_setting(model: Model, made: profiles.Profiles | None, params: Params) -> Setting:
+    if made is None:
+        assign_profiles(model.net)
+        return Setting(params, Feeder.from_net(model.net), simbench_history(params.history))
+    model.net["demand"] = made.demand
+    return Setting(params, Feeder.from_net(model.net), History(made.table, split_days(made.n_days, params.history)))
