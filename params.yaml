@@ -15,8 +15,8 @@ grid:
   min_vm_pu: 0.95
   max_vm_pu: 1.05
   limits: [] # for some buses, such as [{buses: [16, 17], min_vm_pu: 0.97}]
-  substation_vm_pu: 1.0 # or null, for the grid's own
-  devices: null # the grid's own, or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
+  substation_vm_pu: 1.0 # null is the grid's own
+  devices: null # null is the grid's own; or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
   max_devices: 20 # of a grid that marks no sgen as controllable
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW

@@ -3,6 +3,7 @@ import pickle
 
 import h5py
 import numpy as np
+import openpyxl
 import pandapower as pp
 import pytest
 from scipy.io import savemat
@@ -66,15 +67,29 @@ def test_inspect_agrees_with_pandapower(tmp_path, capsys, name, write):
     assert [found[key] for key in TWO_BUSES] == pytest.approx([12, 6.0, loss_mw, net.res_bus.vm_pu.min()])
 
 
+def test_a_workbook_that_was_edited_by_hand(tmp_path):
+    pp.to_excel(messy_net(), str(path := tmp_path / "a.xlsx"))
+    expected, workbook = facts(path), openpyxl.load_workbook(path)
+    for cell in workbook["line"][1][1:]:
+        cell.value = cell.value.upper()
+    workbook["bus"].insert_cols(1)
+    workbook["bus"].insert_rows(1, 2)
+    workbook["bus"]["A1"] = "Our buses"
+    workbook.save(path)
+    assert facts(path) == expected
+
+
 def test_json_of_the_first_version_is_in_kilowatts(tmp_path):
     def table(**columns):
         return {name: dict(enumerate(values)) for name, values in columns.items()}
 
     line = {"r_ohm_per_km": [3], "x_ohm_per_km": [4], "c_nf_per_km": [0], "max_i_ka": [1], "df": [1], "parallel": [1]}
+    columns = ("bus", "p_kw", "q_kvar", "scaling", "in_service", "type")
     net = {
         "bus": table(name=["a", "b"], vn_kv=[10, 10], type=["b", "b"], in_service=[True, True]),
         "line": table(from_bus=[0], to_bus=[1], length_km=[1], in_service=[True], **line),
         "load": table(name=["x"], bus=[1], p_kw=[2000], q_kvar=[1000], scaling=[1], in_service=[True]),
+        **{name: table(**dict.fromkeys(columns, ())) for name in ("sgen", "gen")},
         "ext_grid": table(bus=[0], vm_pu=[1], va_degree=[0], in_service=[True]),
     }
     (tmp_path / "old.json").write_text(json.dumps(net | {"version": 1.4, "f_hz": 50, "sn_kva": 1000}))
@@ -140,7 +155,7 @@ def test_a_mat_file_with_any_struct_or_none(tmp_path, struct):
 
 def test_ohms_and_kilowatts_are_asked_for(tmp_path):
     savemat(tmp_path / "two.mat", {"mpc": matrices(CASE)})
-    with pytest.raises(InputError, match=r"--impedance-unit ohm --power-unit kW its lowest voltage is 0\.879"):
+    with pytest.raises(InputError, match=f"--impedance-unit ohm --power-unit kW its lowest voltage is {VM_PU:.3f}"):
         facts(tmp_path / "two.mat")
     assert facts(tmp_path / "two.mat", impedance_unit="ohm", power_unit="kW") == pytest.approx(TWO_BUSES)
 

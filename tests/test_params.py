@@ -39,7 +39,7 @@ def test_reads_as_people_save_it(tmp_path, content):
     [
         ("seed: 1\ntrue_grid:\n  bais: 1", r"line 3: `true_grid.bais` is no setting. Did you mean `true_grid.bias`"),
         ("gamma: 0.9", r"Did you mean `agent.gamma` or `paper.gamma`"),
-        ("feeder: ../grid", r"line 1: `feeder`"),
+        ("feeder: ../grid", r"line 1: in `feeder`"),
         ("history: {files: [{file: a.csv, unit: kVA}]}", r"`history.files.0.unit`.*should be W, kW"),
         ("true_grid:\n  bias: 1,25", r"line 2: `true_grid.bias` is '1,25', but should be a valid number"),
         ("true_grid: {bias: .nan}", "finite"),

@@ -159,7 +159,7 @@ def _known_device(name: str) -> str:
 
 def _feeder_name(name: str) -> str:
     if not re.fullmatch(r"\w([\w.-]{0,98}\w)?", name):  # it becomes part of paths and of the registry's queries
-        raise ValueError(f"{name!r} should be a name of letters, digits, _, - and .")
+        raise ValueError(f"{name!r} should be a name of letters, digits, dots, dashes and underscores")
     return name
 
 

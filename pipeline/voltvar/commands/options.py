@@ -50,7 +50,7 @@ def read_histories(
     if unknown := [file for file in options.any_year if file not in files]:
         raise InputError(f"--any-year: {listed(unknown)} is none of the history files.")
     for name, path in paths.items():
-        settings = {
+        settings: dict[str, Any] = {
             setting: _for_file(getattr(options, setting), spellings[name])
             for setting in ("unit", "dates", "decimal", "stamps", "encoding", "sheet")
         }

@@ -46,7 +46,7 @@ class Graph:
         types = [TensorProto.INT64, TensorProto.BOOL, *[TensorProto.DOUBLE] * len(state)]
 
         def declared(values: list[Value], kinds: list[Any]) -> list[onnx.ValueInfoProto]:
-            shapes = [None if kind == TensorProto.DOUBLE else [] for kind in kinds]
+            shapes: list[list[int] | None] = [None if kind == TensorProto.DOUBLE else [] for kind in kinds]
             return list(map(helper.make_tensor_value_info, [value.name for value in values], kinds, shapes))
 
         graph = helper.make_graph(self._nodes, self._new().name, declared(inputs, types), declared(outputs, types[1:]))

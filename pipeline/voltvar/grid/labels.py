@@ -10,7 +10,7 @@ from voltvar.errors import InputError
 
 def find_rows(table: pd.DataFrame, labels: Iterable[int | str], kind: str, setting: str) -> list[int]:
     """A number is an index. A text is a name, which several rows may share."""
-    names, rows = table.name.map(lambda name: str(name).strip()), []
+    names, rows = table.name.map(lambda name: str(name).strip()), list[int]()
     for label in labels:
         found = (
             [label] * (label in table.index) if isinstance(label, int) else table.index[names == label.strip()].tolist()

@@ -43,10 +43,14 @@ def assemble(tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any]) ->
     if "format_version" not in settings and "version" in settings:
         del net["format_version"]
     net.update({name: value for name, value in settings.items() if name in _SETTINGS})
+    empty = dict(net)
     for name, table in tables.items():
         if _is_wanted(name) and isinstance(net.get(name, table), pd.DataFrame):
             net[name] = table.assign(geo=None) if "geo" in table else table
     pp.convert_format(net, donot_open_newer=False)
+    for name in tables.keys() & empty.keys():
+        if isinstance(net.get(name), pd.DataFrame) and not len(net[name]):  # an old one lacks columns
+            net[name] = net[name].reindex(columns=net[name].columns.union(empty[name].columns, sort=False))
     return net, len(tables.get("controller", ()))
 
 

@@ -40,10 +40,9 @@ def find_devices(sgens: pd.DataFrame, most: int) -> tuple[list[Device], list[str
     if assumed := sum(int((~has_limits[group.index]).sum()) for group in groups):
         notes.append(f"{assumed} generators state no reactive limits. They get ±44% of their rating, as in IEEE 1547.")
     devices = [
-        Device(
-            bus=int(group.bus.iloc[0]),
-            sgens=group.index.tolist(),
-            **{name: float(f"{group[name].sum():.6g}") for name in ("min_q_mvar", "max_q_mvar", "sn_mva")},
+        Device.model_validate(
+            {"bus": int(group.bus.iloc[0]), "sgens": group.index.tolist()}
+            | {name: float(f"{group[name].sum():.6g}") for name in ("min_q_mvar", "max_q_mvar", "sn_mva")}
         )
         for group in groups
     ]

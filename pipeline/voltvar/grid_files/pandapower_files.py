@@ -40,11 +40,14 @@ def _table(rows: list[list]) -> pd.DataFrame:
         [None if cell == "" else int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row]
         for row in rows
     ]
-    headings, *body = [row for row in cells if any(cell is not None for cell in row)] or [[None]]
-    table = pd.DataFrame(
-        [row[1:] for row in body], [row[0] for row in body], [str(h).strip() for h in headings[1:]], object
-    )
-    return table.loc[:, table.columns != "None"]
+    table = pd.DataFrame(cells, dtype=object).dropna(how="all").dropna(how="all", axis=1)
+    if table.empty:
+        return table
+    first = (table.notna().sum(axis=1) >= table.shape[1] / 2).argmax()  # a title may stand above the headings
+    table = table.iloc[first:].dropna(how="all", axis=1)
+    headings, body = table.iloc[0], table.iloc[1:]
+    body = body.set_axis(body[headings.isna().idxmax()].tolist())[headings.dropna().index]
+    return body.set_axis([str(heading).strip().lower() for heading in headings.dropna()], axis=1)
 
 
 def _with_notes(net: Net, controllers: int) -> tuple[Net, list[str]]:

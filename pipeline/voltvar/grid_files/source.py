@@ -100,6 +100,10 @@ def _simbench_grid(code: str) -> SourceGrid:
 
 
 def _check(net: Net, source: str) -> None:
+    for name in ("f_hz", "sn_mva"):
+        stated, net[name] = net[name], float(pd.to_numeric(str(net[name]), errors="coerce"))
+        if not 0 < net[name] < np.inf:
+            raise InputError(f"{source}: its {name} is {stated!r}, and should be a positive number. Mend it.")
     for name, table in net.items():
         if not isinstance(table, pd.DataFrame) or not len(table) or name.startswith(("res_", "_")):
             continue

@@ -33,16 +33,18 @@ class Clock:
 
 def read_clock(wall: WallClock, values: Array, source: str, zone_name: str | None, edge: str | None) -> Clock:
     """`values` has a row for each of `wall`. `edge` is `start` or `end`, if the user says what a stamp marks."""
-    seconds, has_data, notes = np.round((wall.day + wall.time) / 60) * 60, ~np.isnan(values).all(axis=1), list[str]()
+    seconds, notes = np.round((wall.day + wall.time) / 60) * 60, list[str]()
+    has_data = np.asarray(~np.isnan(values).all(axis=1))
     step = _step_seconds(seconds[has_data] if has_data.sum() > 2 else seconds, source)
     rule, offsets = None, None
+    zone: timezone | None
     if wall.offset is not None:
         offsets = wall.offset if wall.local_offset is None else wall.local_offset
         ahead = _standard_offset(zone_name, seconds) if zone_name else offsets.min()
         standard, zone = seconds - wall.offset + ahead, timezone(timedelta(seconds=float(ahead)))
     else:
         rule, standard = _without_daylight_saving(
-            wall, seconds, has_data, np.nan_to_num(values).any(axis=1), step, zone_name
+            wall, seconds, has_data, np.count_nonzero(np.nan_to_num(values), axis=1) > 0, step, zone_name
         )
         zone = timezone(timedelta(seconds=_standard_offset(zone_name, seconds))) if zone_name else None
         if rule and (standard != seconds)[has_data].any():
@@ -119,7 +121,8 @@ def _without_daylight_saving(
         distinct = len(np.unique(kept))
         return lost.sum() / 2 + (len(kept) - distinct) + (np.ptp(kept) / step + 1 - distinct)
 
-    best, fewest = (None, seconds), flaws(seconds) + (0.25 + 3600 / step if zone_name else 0)
+    best: tuple[str | None, Array] = None, seconds
+    fewest = flaws(seconds) + (0.25 + 3600 / step if zone_name else 0)
     if not fewest or wall.yearless:
         return best
     turn = pd.Series(seconds).groupby(seconds, dropna=False).cumcount().to_numpy()

@@ -208,8 +208,8 @@ class _Columns:
             if len(set(values)) > 1 or len(named) == 1:
                 return {"period": column}
         for column in free[:-1]:
-            values = self.whole(column)
-            if values is not None and values.min() <= 1 and set(np.diff(np.unique(values))) == {1} and values.max() > 2:
+            whole = self.whole(column)
+            if whole is not None and whole.min() <= 1 and set(np.diff(np.unique(whole))) == {1} and whole.max() > 2:
                 return {"period": column}
         return {}
 

@@ -13,7 +13,7 @@ from voltvar.history.simbench import built_in_profiles
 from voltvar.history_files.quarters import STEP_MINUTES, Quarters, by_day_of_year, fill_gaps
 
 LEAST_DAYS = 14
-_SORTS = {"load": "loads", "pv": "PV plants", "wind": "wind turbines", "steady": "other generators"}
+_SORTS = {"load": "Loads", "pv": "PV plants", "wind": "Wind turbines", "steady": "Other generators"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
         if generation and np.nansum(values) < 0:
             notes.append(f"{name!r} is negative, and is taken as generation all the same.")
             values = -values
-        columns[name], broken[name] = values, np.isnan(values).reshape(-1, STEPS_PER_DAY).any(axis=1)
+        columns[name], broken[name] = values, np.isnan(values.reshape(-1, STEPS_PER_DAY).sum(axis=1))
         filled[name] = int(np.isnan(quarters.series[name]).sum() - np.isnan(values).sum())
     kept = _whole_days(quarters.days, broken, max_gap_minutes, notes)
     if any(filled.values()):
@@ -64,15 +64,15 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
             elements.loc[rows.index, "p_mw"] = share
     for (sort, mode), rows in used.groupby(["sort", "mode"], sort=False):
         how = "as power" if mode == "power" else "as shapes, scaled so that each peaks at its power in the grid"
-        notes.append(f"{len(rows)} {_SORTS[sort]} follow {listed(rows.series.unique().tolist(), 3)} {how}.")
+        notes.append(f"{_SORTS[sort]} ({len(rows)}) follow {listed(rows.series.unique().tolist(), 3)} {how}.")
     elements = elements[elements.series.notna() | (elements.p_mw != 0) | (elements.q_mvar != 0)].copy()
     for sort, rows in elements[elements.series.isna()].groupby("sort", sort=False):
         peers = elements.loc[used.index[used["sort"] == sort]]
         if len(peers):
             total = sum(columns[name] * np.float32(p_mw) for name, p_mw in peers.groupby("series").p_mw.sum().items())
-            columns[key := _free(f"other {_SORTS[sort]}", columns)] = total / (np.abs(total).max() or 1.0)
+            columns[key := _free(f"{_SORTS[sort]}, summed", columns)] = np.divide(total, np.abs(total).max() or 1.0)
             elements.loc[rows.index, "series"] = key
-            notes.append(f"{len(rows)} {_SORTS[sort]} have no series, and follow the others' sum: {_names(rows)}.")
+            notes.append(f"{_SORTS[sort]} with no series ({len(rows)}) follow the others' sum: {_names(rows)}.")
     return _completed(elements, columns, quarters.days[kept], notes)
 
 
@@ -103,19 +103,19 @@ def _completed(elements: pd.DataFrame, columns: dict[str, Array], days: pd.Datet
                 columns[key] = by_day_of_year(profiles[name].to_numpy(), profiles.index[::STEPS_PER_DAY], days)
             series[rows] = np.resize(keys, len(rows))
             source = "run at constant power" if sort == "steady" else "follow the built-in profiles, of Germany in 2016"
-            notes.append(f"{len(rows)} {plural} have no series, and {source}.")
+            notes.append(f"{plural} with no series ({len(rows)}) {source}.")
     if not columns:
         raise InputError("The grid has no load or generator in service. Add them to its file.")
-    keys = {name: _free(name, {"time": 0, "split": 0}) for name in columns}  # the file's own columns
+    stored = {name: _free(name, {"time": 0, "split": 0}) for name in columns}  # the file's own columns
     sign = np.where(elements["sort"] == "load", 1.0, -1.0)
     demand = elements.reset_index()[["table", "index", "name", "bus"]].rename(columns={"index": "element"})
     demand = demand.assign(
-        profile=[keys[name] for name in series],
+        profile=[stored[name] for name in series],
         p_mw=sign * elements.p_mw.to_numpy(),
         q_mvar=sign * elements.q_mvar.to_numpy(),
     )
     offsets = pd.to_timedelta(np.tile(STEP_MINUTES * np.arange(STEPS_PER_DAY), len(days)), "min")
-    table = pd.DataFrame({keys[name]: values for name, values in columns.items()}, days.repeat(STEPS_PER_DAY) + offsets)
+    table = pd.DataFrame(columns, days.repeat(STEPS_PER_DAY) + offsets).rename(columns=stored)
     return Profiles(table, demand.astype({"bus": "int64"}), notes)
 
 

@@ -83,7 +83,7 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Rea
     values, line = table.values.reshape(len(table.line), -1), table.line
     if layout.across is not None:
         values, line = table.values.swapaxes(1, 2).reshape(-1, len(table.groups)), np.repeat(line, len(layout.across))
-    has_data = ~np.isnan(values).all(axis=1)
+    has_data = np.asarray(~np.isnan(values).all(axis=1))
     if not has_data.any() and not table.faults:
         raise NoSeriesError(f"{source}: every reading is missing. Export it again.")
     series, notes = find_series(table, block, layout, source, options.unit, options.units)

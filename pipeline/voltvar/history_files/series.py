@@ -34,7 +34,7 @@ def find_series(
     own_names = [""] if wide else block.names(columns)
     is_value = [wide or column not in table.groups[0] for column in columns]
     empty = np.isnan(table.values).all(axis=(0, 2) if wide else 0).reshape(len(table.groups), len(columns))
-    n_filled = int(((~empty).any(axis=0) & is_value).sum())
+    n_filled = int((~empty[:, is_value]).any(axis=0).sum())
 
     found: list[tuple[str, str | None, int, str]] = []
     for group, cells in enumerate(table.groups):

@@ -39,12 +39,15 @@ class Comparison:
         doubt_mwh, violations_pu = HOURS_PER_YEAR * float(doubt_mw), [t.violation_pu.mean() for t in (ours, theirs)]
         loss = _three_ways(saved_mwh, np.nan_to_num(doubt_mwh), "less loss", "about the same loss", "more loss")
         safety = _three_ways(violations_pu[1] - violations_pu[0], tolerance_pu, "safer", "as safe", "less safe")
+        hours = [HOURS_PER_YEAR * float(np.mean(trace.violation_pu > VIOLATING_PU)) for trace in (ours, theirs)]
         return cls(
             saved_mwh,
             doubt_mwh,
             100 * STEPS_PER_DAY * saved_mw.sum() / theirs.loss_mw[both].sum() if both.any() else np.nan,
-            *map(float, violations_pu),
-            *(HOURS_PER_YEAR * float(np.mean(trace.violation_pu > VIOLATING_PU)) for trace in (ours, theirs)),
+            float(violations_pu[0]),
+            float(violations_pu[1]),
+            hours[0],
+            hours[1],
             f"{safety}, {loss}",
         )
 

@@ -17,7 +17,8 @@ def loss_against_violation(results: pd.DataFrame, title: str, own: Sequence[str]
     axes = figure.subplots()
     for method, rows in results.groupby("method", sort=False):
         size, layer = {"optimum": (8, 3), "opf_calibrated": (11, 1.9)}.get(method, (8, 2))  # they nearly coincide
-        look = style.marker(method, own) | {"markersize": size, "zorder": layer}
+        look = style.marker(method, own)
+        look.update(markersize=size, zorder=layer)
         axes.plot(rows.gap_percent, rows.violation_pu, linestyle="none", label=method, **look)
     style.score_axis(axes, "x", style.GAP)
     style.score_axis(axes, "y", style.VIOLATION)

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Literal
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -65,9 +65,9 @@ def _whole(method: str) -> str:
 
 def drawing() -> AbstractContextManager[None]:
     """Make and save figures inside it. A `$` in a user's name then stays text."""
-    settings = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "savefig.dpi": 170}
+    settings: dict[Any, Any] = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
     settings |= {"axes.grid": True, "grid.alpha": 0.3, "legend.frameon": False, "axes.formatter.useoffset": False}
-    return rc_context(settings | {"axes.titlesize": 11, "legend.fontsize": 9.5})
+    return rc_context(settings | {"savefig.dpi": 170, "axes.titlesize": 11, "legend.fontsize": 9.5})
 
 
 def new_figure(height_in: float, legend_entries: int = 0) -> Figure:
@@ -75,14 +75,14 @@ def new_figure(height_in: float, legend_entries: int = 0) -> Figure:
 
 
 def add_legend(figure: Figure, columns: int = 2) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, columnspacing=1.2)
 
 
-def score_axis(axes: Axes, which: str, label: str) -> None:
+def score_axis(axes: Axes, which: Literal["x", "y"], label: str) -> None:
     """Logarithmic, but linear around zero. Call it after plotting."""
     getattr(axes, f"set_{which}scale")("symlog", linthresh=_LINEAR_BELOW[label], linscale=0.8)
     axis = getattr(axes, f"{which}axis")

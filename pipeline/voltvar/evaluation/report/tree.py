@@ -20,7 +20,7 @@ _ROOT = -1  # above the substations
 def worst_voltage_pu(feeder: Feeder, vm_pu: Array) -> Array:
     """For each bus, the voltage that came nearest to a limit, or went furthest past one."""
     lowest, highest = np.fmin.reduce(vm_pu), np.fmax.reduce(vm_pu)
-    return np.where(feeder.min_vm_pu - lowest >= highest - feeder.max_vm_pu, lowest, highest)
+    return np.asarray(np.where(feeder.min_vm_pu - lowest >= highest - feeder.max_vm_pu, lowest, highest))
 
 
 def layout(feeder: Feeder) -> tuple[Array, nx.Graph, nx.DiGraph]:
@@ -62,10 +62,10 @@ def trees(feeder: Feeder, vm_pu: Mapping[str, Array]) -> list[Figure]:
         axes, outside = figure.subplots(), shown & (feeder.excursion_pu(values) > 1e-6)
         axes.add_collection(LineCollection(branches, colors="#888888", linewidths=1, zorder=1))
         axes.add_collection(LineCollection(loops, colors="#888888", linewidths=1, linestyles=":", zorder=1))
-        shades = {"cmap": "RdBu", "norm": Normalize(1 - reach_pu, 1 + reach_pu), "edgecolors": "#666666"}
-        dots = axes.scatter(*position[shown].T, size, values[shown], linewidths=0.4, **shades)
-        axes.scatter(*position[outside].T, size, "none", edgecolors="k", linewidths=1.8, label="outside its limits")
-        axes.scatter(*(position[feeder.device_bus] + [0, 0.45]).T, 0.5 * size + 6, "k", "v", label="device")
+        norm, (x, y), devices = Normalize(1 - reach_pu, 1 + reach_pu), position.T, feeder.device_bus
+        dots = axes.scatter(x[shown], y[shown], size, values[shown], cmap="RdBu", norm=norm, edgecolors="0.4", lw=0.4)
+        axes.scatter(x[outside], y[outside], size, "none", edgecolors="k", linewidths=1.8, label="outside its limits")
+        axes.scatter(x[devices], y[devices] + 0.45, 0.5 * size + 6, "k", marker="v", label="device")
         axes.set(title=f"{title}: {outside.sum()} of {shown.sum()} buses left their limits")
         axes.set(ylim=(0.4 - rows, 0.8))
         axes.set_axis_off()
