@@ -15,6 +15,7 @@ from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import Feeder, benchmark_net
 from voltvar.runlog import Recording
 from voltvar.simulation import Measurement
+from voltvar.simulation.transitions import read_transitions
 from voltvar.study import Study
 from voltvar.training.agent import Agent
 from voltvar.training.measured import MeasuredScore
@@ -239,3 +240,18 @@ def test_a_checkpoint_of_another_feeder_or_a_later_version_is_refused(study, set
     write_tensors(path, header | {"format_version": 2}, arrays)
     with pytest.raises(InputError, match="Upgrade voltvar"):
         load_controller(path, setting.feeder)
+
+
+def test_weak_devices_learn_from_the_loss_that_a_move_saves(tmp_path, pretrained_study):
+    devices = [{"bus": bus, "min_q_mvar": -0.01, "max_q_mvar": 0.01} for bus in (17, 32)]
+    study = Study(tmp_path, small_params(grid={"devices": devices, "min_vm_pu": 0.8}))
+    run_stage_one(study)
+    feeder, path = Feeder.load(study.approximate), study.learner("alsac").pretrained
+    day = next(iter(read_transitions(study.transitions, feeder)))
+    controller = load_controller(path, feeder)
+    chosen_mvar = [
+        controller.decide(Measurement(*row)) for row in zip(day.observation, day.previous_action, strict=True)
+    ]
+    assert np.mean(chosen_mvar) > 0.009  # every load draws reactive power, so the optimum is the upper limit
+    usual = Agent.load(pretrained_study.learner("alsac").pretrained, Feeder.load(pretrained_study.approximate), "cpu")
+    assert usual.zoom == 1 < Agent.load(path, feeder, "cpu").zoom

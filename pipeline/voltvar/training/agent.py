@@ -31,11 +31,18 @@ _NOISE_SHARE = 0.5
 class Agent:
     algorithm: ALSAC
     _parts: ControllerParts
+    zoom: float = 1.0  # as in `Replay`
     _metrics: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     @classmethod
     def create(
-        cls, params: Params, learner: str, features: Features, voltage_model: VoltageModel, typical_loss_mw: float
+        cls,
+        params: Params,
+        learner: str,
+        features: Features,
+        voltage_model: VoltageModel,
+        typical_loss_mw: float,
+        zoom: float = 1.0,
     ) -> Self:
         agent, n_devices = params.agent, len(voltage_model.slope)
         config = ALSACConfig(
@@ -64,21 +71,22 @@ class Agent:
         )
         algorithm = config.create(torch_device(params.device))
         algorithm.create_impl((features.size,), n_devices)
-        return cls(algorithm, ControllerParts(features, voltage_model, {}, params.safety))
+        return cls(algorithm, ControllerParts(features, voltage_model, {}, params.safety), zoom)
 
     @classmethod
     def load(cls, path: Path, feeder: Feeder, device: str) -> Self:
         parts = ControllerParts.load(path, feeder)
         _, state, arrays = read_checkpoint(path)
         with reading(path, "checkpoint"):
-            return cls(ALSAC._from_state(state["alsac"], under("alsac", arrays), torch_device(device)), parts)
+            algorithm = ALSAC._from_state(state["alsac"], under("alsac", arrays), torch_device(device))
+            return cls(algorithm, parts, state.get("zoom", 1.0))
 
     def save(self, path: Path, description: Description, progress: dict[str, Any] | None = None) -> None:
         """`progress` is what the run has found beside the agent, and needs if it is resumed."""
         header, arrays = self.algorithm._state()
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise TrainingError("A weight is not finite.")
-        state = {"alsac": header, "safety": self._parts.safety.model_dump(), "progress": progress}
+        state = {"alsac": header, "safety": self._parts.safety.model_dump(), "zoom": self.zoom, "progress": progress}
         write_checkpoint(path, description, state, prefixed("alsac", arrays) | self._parts.arrays())
 
     @property

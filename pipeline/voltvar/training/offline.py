@@ -28,7 +28,7 @@ def pretrain(
     curves: list[dict[str, float]] = saved["curves"] if saved else []
     rows = count_transitions(dataset)
     replay = Replay.filled(
-        read_transitions(dataset, feeder), rows, feeder, agent.parts.features, params.agent.gamma > 0
+        read_transitions(dataset, feeder), rows, feeder, agent.parts.features, params.agent.gamma > 0, agent.zoom
     )
     agent.set_budget(params.budget_pu(learner) + replay.least_cost_pu)
     answers = None

@@ -71,7 +71,9 @@ class OnlineRun:
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
         self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
         keep_next = self.agent.algorithm.gamma > 0
-        self._replay = Replay(self._days.size, self.start.features.size, self._feeder.n_devices, keep_next)
+        self._replay = Replay(
+            self._days.size, self.start.features.size, self._feeder.n_devices, keep_next, self.agent.zoom
+        )
         for day in range(len(self.progress.curves)):
             self._recent.append(self._read_day(day + 1))
             self._remember(self._recent[-1])
@@ -139,7 +141,7 @@ class OnlineRun:
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
         share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
-        measured = int(size * share * self.twin.trust)
+        measured = int(size * share * self.twin.trust_under(self.agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
             self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
@@ -160,7 +162,9 @@ class OnlineRun:
         seed = int(np.random.default_rng(key).integers(2**32))
         self.twin = twin
         vars(self).pop("_rehearsal", None)  # or two would be held at once
-        self._rehearsal, voltage_model = twin.rehearse(self.start, self.agent.algorithm.gamma > 0, seed)
+        self._rehearsal, voltage_model = twin.rehearse(
+            self.start, self.agent.algorithm.gamma > 0, self.agent.zoom, seed
+        )
         self.agent.change(voltage_model=voltage_model)
         self.agent.set_budget(self._params.budget_pu(self._learner) + self._rehearsal.least_cost_pu)
 

@@ -12,14 +12,22 @@ from voltvar.grid import Feeder
 from voltvar.simulation.transitions import Transitions
 
 
+def saved_mw(observations: Array, rewards: Array) -> Array:
+    """The loss before a move, less that after it."""
+    return observations[:, : observations.shape[1] // 3].sum(axis=1, dtype=float) + rewards
+
+
 class Replay:
     """A buffer of fixed capacity, a thousand rows of which cost one gather an array to sample.
 
     Without `keep_next`, which γ = 0 does not need, an observation stands in for the next one.
+    With a `zoom` above 1, the reward is the saved loss times that. At γ = 0 the best action stays the same.
     """
 
-    def __init__(self, capacity: int, observation_size: int, action_size: int, keep_next: bool) -> None:
-        self.size = 0
+    def __init__(
+        self, capacity: int, observation_size: int, action_size: int, keep_next: bool, zoom: float = 1.0
+    ) -> None:
+        self.size, self._zoom = 0, zoom
         self.observations = np.empty((capacity, observation_size), np.float32)
         self.next_observations = np.empty_like(self.observations) if keep_next else self.observations
         self.actions = np.empty((capacity, action_size), np.float32)
@@ -29,9 +37,15 @@ class Replay:
 
     @classmethod
     def filled(
-        cls, parts: Iterable[Transitions], capacity: int, feeder: Feeder, features: Features, keep_next: bool
+        cls,
+        parts: Iterable[Transitions],
+        capacity: int,
+        feeder: Feeder,
+        features: Features,
+        keep_next: bool,
+        zoom: float = 1.0,
     ) -> Self:
-        replay = cls(capacity, features.size, feeder.n_devices, keep_next)
+        replay = cls(capacity, features.size, feeder.n_devices, keep_next, zoom)
         for part in parts:
             replay.add(part, feeder, features)
         return replay
@@ -49,7 +63,8 @@ class Replay:
         if self.next_observations is not self.observations:
             self.next_observations[rows] = features.transform(part.next_observation)
         self.actions[rows] = feeder.to_unit(part.action)
-        self.rewards[rows] = np.column_stack([part.reward, part.cost])
+        reward = self._zoom * saved_mw(part.observation, part.reward) if self._zoom > 1 else part.reward
+        self.rewards[rows] = np.column_stack([reward, part.cost])
         self.terminals[rows, 0] = part.terminal
         self._least_cost_sum += float(np.nansum(part.least_cost))
         self.size = rows.stop

@@ -13,26 +13,34 @@ from voltvar.grid import Feeder
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.simulation.zones import zone_views
+from voltvar.training.replay import saved_mw
 
 # The sample has as many rows as fit in so many values, within these bounds.
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1_500_000, (600, 4000)
+# Where moves change the loss by less than this share, a critic cannot tell them from the changes of load.
+_FAINT_SHARE = 0.005
+_USUAL_SHARE = 0.1  # as on the feeders that the defaults were tuned on
 
 
 class Scalers(NamedTuple):
     features: Features
     voltage_model: VoltageModel
     typical_loss_mw: float
+    zoom: float = 1.0  # above 1, the reward is the loss that a move saves, times this
 
 
 def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
     """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
     params, feeder = setting.params, setting.feeder
     observations, setpoints, rewards = _sample(feeder, dataset, rng)
+    typical_loss_mw = float(np.median(-rewards))
+    share = float(saved_mw(observations, rewards).std()) / typical_loss_mw
     views = None if zone_hops is None else padded(zone_views(feeder, zone_hops))
     return Scalers(
         Features.fit(observations, params.agent.components, params.uncertainty, views),
         VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
-        float(np.median(-rewards)),
+        typical_loss_mw,
+        _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and params.agent.gamma == 0 else 1.0,
     )
 
 

@@ -51,6 +51,10 @@ class Twin:
     def model(self) -> PowerFlow:
         return self.setting.model if self.line_scale is None else self.setting.model.with_line_scale(self.line_scale)
 
+    def trust_under(self, zoom: float) -> float:
+        """`trust`, for a reward that magnifies the meters' noise so many times."""
+        return self.trust / (1 + (zoom**2 - 1) * (1 - self.trust))
+
     def calibrated(self, days: Sequence[Transitions]) -> Self:
         """Fit the lines to measured days. A model that needs pandapower's solver stays as it is."""
         setting, uncertainty = self.setting, self.setting.params.uncertainty
@@ -67,7 +71,7 @@ class Twin:
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
         return type(self)(setting, line_scale, doubt, trust)
 
-    def rehearse(self, parts: ControllerParts, keep_next: bool, seed: int) -> tuple[Replay, VoltageModel]:
+    def rehearse(self, parts: ControllerParts, keep_next: bool, zoom: float, seed: int) -> tuple[Replay, VoltageModel]:
         """Stage one's days simulated on the twin, and the safety layer's model for it.
 
         Measured days alone cover few seasons and, with narrow exploration, few actions.
@@ -79,7 +83,7 @@ class Twin:
         else:
             narrow = UncertaintyParams(min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt)
             family = ModelFamily(self.model, family.n_lines, narrow)
-        replay = Replay(days.size * params.passes, parts.features.size, feeder.n_devices, keep_next)
+        replay = Replay(days.size * params.passes, parts.features.size, feeder.n_devices, keep_next, zoom)
         kept, rng = [], np.random.default_rng(seed)
         for episode in simulate_days(feeder, family, setting.demand, days, params, seed):
             replay.add(episode, feeder, parts.features)
