@@ -15,9 +15,9 @@ def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
     groups = {
         "The paper's methods": list(PAPER_METHODS),
         "Stage two": ["alsac", "alsac_local", "alsac_scratch"],
-        "Ablations": ["alsac", *ablations],
+        "Ablations": ["alsac", *ablations] if learning.method.isin(ablations).any() else [],
     }
-    groups = {title: names for title, names in groups.items() if learning.method.isin(set(names) - {"alsac"}).any()}
+    groups = {title: names for title, names in groups.items() if learning.method.isin(names).any()}
     figure = Figure(figsize=(10, 8), layout="constrained")
     grid = figure.subplots(3, len(groups), sharex="col", sharey="row", squeeze=False)
     for column, (title, names) in zip(grid.T, groups.items(), strict=True):

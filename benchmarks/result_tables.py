@@ -53,9 +53,10 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
         return _markdown(["Method", *(f"`{feeder}`" for feeder in FEEDERS)], rows)
 
     def optimum_or_scores(method: str, feeder: str) -> str:
-        row = results[(results.feeder == feeder) & (results.method == "optimum")].iloc[0]
-        best = f"{row.loss_mw:.4f} MW / {_violation(row.violation_pu)}"
-        return best if method == "optimum" else scores(method, feeder)
+        rows = results[(results.feeder == feeder) & (results.method == method)]
+        if method == "optimum" and len(rows):
+            return f"{rows.loss_mw.mean():.4f} MW / {_violation(rows.violation_pu.mean())}"
+        return scores(method, feeder)
 
     beside_paper = []
     for position, (feeder, optimum_mw) in enumerate(zip(FEEDERS, _PAPER_OPTIMUM_MW, strict=True)):
