@@ -12,7 +12,7 @@ run: install
 	@test reports/index.html -nt .venv/started || .venv/bin/python -m voltvar results
 
 test: lint
-	.venv/bin/python -m pytest -n 2 --dist loadfile
+	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	.venv/bin/python -m ruff check .
@@ -28,7 +28,7 @@ install:
 		.venv/bin/python -m pip install --quiet -c requirements.lock -e '.[dev]' && \
 		cat requirements.lock pyproject.toml > .venv/installed; }
 
-# The published table: about five hours of one core. It resumes if it is stopped.
+# The published table: five to ten hours of one core. It resumes if it is stopped.
 SMALL := @case33bw,case69
 ABLATIONS := no_safety one_model plain_lagrangian paper_gamma imitation
 results: install

@@ -30,10 +30,9 @@ _HEADLINE = {
 def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
     def scores(method: str, feeder: str, spread: bool = True) -> str:
         rows = results[(results.feeder == feeder) & (results.method == method)]
-        if len(rows) < (1 if method in _CLASSICAL else SEEDS):
-            return "unfinished" if len(rows) else ""
-        failed = f", {rows.failed_steps.sum()} failed" if rows.failed_steps.any() else ""
-        return f"{_gap(rows.gap_percent, spread)} / {_violation(rows.violation_pu.mean())}{failed}"
+        if rows.empty:
+            return ""
+        return f"{_gap(rows.gap_percent, spread)} / {_violation(rows.violation_pu.mean())}{_caveats(method, rows)}"
 
     def seeds(method: str, feeder: str) -> str:
         rows = results[(results.feeder == feeder) & (results.method == method)]
@@ -41,12 +40,11 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
 
     def while_learning(method: str, feeder: str, days: int) -> str:
         rows = learning[(learning.feeder == feeder) & (learning.method == method) & (learning.day <= days)]
-        if rows.seed.nunique() < SEEDS:
+        if rows.empty:
             return ""
         gap_percent = 100 * (rows.loss_mw.mean() / rows.optimum_loss_mw.mean() - 1)
-        failed = f", {rows.failed_steps.sum()} failed" if rows.failed_steps.any() else ""
         excess_pu = (rows.violation_pu - rows.optimum_violation_pu).mean()
-        return f"{_percent(gap_percent)} / {_violation(excess_pu)}{failed}"
+        return f"{_percent(gap_percent)} / {_violation(excess_pu)}{_caveats(method, rows)}"
 
     def by_feeder(methods: Sequence[str], cell: Callable[[str, str], str]) -> str:
         rows = ([f"`{method}`", *(cell(method, feeder) for feeder in FEEDERS)] for method in methods)
@@ -81,12 +79,19 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
     return {
         "headline": _markdown(["", *(f"`{feeder}`" for feeder in FEEDERS)], headline),
         "main": by_feeder((*_CLASSICAL, "opf_calibrated", *learners), optimum_or_scores),
-        "paper": _markdown(["Feeder", "Method", "The paper", "Ours", "Our seeds 0, 1, 2"], beside_paper),
+        "paper": _markdown(["Feeder", "Method", "The paper", "Ours", "Ours, seed by seed"], beside_paper),
         "learning": by_feeder(online, lambda method, feeder: while_learning(method, feeder, 200)),
         "first_days": by_feeder(("alsac", "alsac_scratch", "alsac_paper"), lambda m, f: while_learning(m, f, 3)),
         "ablations": _markdown(["Method", "After stage one", "During stage two", "Champion"], ablations),
         "layer": by_feeder(parts, scores),
     }
+
+
+def _caveats(method: str, rows: pd.DataFrame) -> str:
+    """Failed steps and missing seeds never drop out of a mean in silence."""
+    seeds, failed = rows.seed.nunique(), rows.failed_steps.sum()
+    partial = method not in _CLASSICAL and seeds < SEEDS
+    return (f", {failed} failed" if failed else "") + (f" ({seeds} seed{'s' * (seeds > 1)})" if partial else "")
 
 
 def _percent(value: float) -> str:

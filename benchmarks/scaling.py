@@ -4,6 +4,7 @@ Each stage runs in a process of its own. Memory is its peak above what it held w
 loaded, Numba's compiler among them.
 """
 
+import argparse
 import contextlib
 import importlib
 import io
@@ -96,13 +97,16 @@ def measure(study: Study, stage: str) -> tuple[float, float]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("feeders", nargs="*", help="only the jobs on these")
+    wanted = parser.parse_args().feeders
     prepare_process()
     os.environ["VOLTVAR_PROGRESS"] = "0"
     from voltvar.grid import Feeder
     from voltvar.simulation.transitions import count_transitions
 
     print("| Feeder | Transitions | Parquet, MB | Training arrays, MB |", *(f"`{stage}`, s / MB |" for stage in STAGES))
-    for feeder, years, passes in (job for pair in PAIRS for job in pair):
+    for feeder, years, passes in (job for pair in PAIRS for job in pair if job[0] in wanted or not wanted):
         with tempfile.TemporaryDirectory() as scratch:
             study, cells = make_study(Path(scratch), feeder, years, passes), []
             for stage in STAGES:

@@ -17,6 +17,13 @@ from voltvar.history import assign_profiles, simbench_history
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
+LONGEST_FILES = ("test_pipeline", "test_sweep", "test_tutorial")
+
+
+def pytest_collection_modifyitems(items):
+    """They start first, so that both workers end together. A file's tests keep their order."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+
 
 @pytest.fixture(scope="session")
 def setting():

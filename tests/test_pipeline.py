@@ -32,8 +32,8 @@ def run(folder, *command, succeeds=True):
     return done.stdout + done.stderr
 
 
-def repro(folder):
-    return re.findall(r"Running stage '(\w+)", run(folder, "dvc", "repro"))
+def repro(folder, *targets):
+    return re.findall(r"Running stage '(\w+)", run(folder, "dvc", "repro", *targets))
 
 
 def aliases(folder):
@@ -143,10 +143,10 @@ def test_an_unknown_parameter_stops_it(folder):
 def test_choosing_another_version_reruns_finetuning_onward(folder):
     first = checkpoints(folder)
     write_params(folder, pretrain={"updates": 300})
-    assert repro(folder)[0] == "pretrain" and checkpoints(folder) != first
+    assert repro(folder, "finetune") == ["pretrain", "promote", "finetune"] and checkpoints(folder) != first
+    assert {"evaluate", "report"} <= set(json.loads(run(folder, "dvc", "status", "--json")))
     run(folder, "voltvar", "promote", "1")
-    stages = repro(folder)
-    assert stages[:2] == ["promote", "finetune"] and set(stages) <= {"promote", "finetune", "evaluate", "report"}
+    assert repro(folder, "finetune") == ["promote", "finetune"]
     assert aliases(folder) == checkpoints(folder) == first
 
 
@@ -168,7 +168,7 @@ def test_it_runs_after_a_move_and_without_its_store(folder):
     moved = folder.rename(folder.with_name("elsewhere"))
     assert repro(moved) == ["promote"]
     shutil.rmtree(moved / "mlruns")
-    assert "pretrain" not in repro(moved)
+    assert "pretrain" not in repro(moved, "finetune")
     assert aliases(moved) == checkpoints(moved)
     shutil.rmtree(moved / "mlruns")
-    assert "finetune" not in repro(moved) and aliases(moved) == checkpoints(moved)
+    assert "finetune" not in repro(moved, "finetune") and aliases(moved) == checkpoints(moved)
