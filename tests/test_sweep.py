@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -11,8 +12,9 @@ import pandas as pd
 import pytest
 from ruamel.yaml import YAML
 
-from helpers import free_port, small_params, write_params
+from helpers import documented_method, free_port, small_params, write_params
 from imports import ROOT
+from voltvar._files import code_sha256
 from voltvar.cli import main
 from voltvar.errors import InputError
 from voltvar.runlog import Recording
@@ -80,6 +82,23 @@ def test_a_dead_address_is_refused():
 
     with pytest.raises(InputError, match="no Ray answers"), connect(f"127.0.0.1:{free_port()}", None):
         pass
+
+
+def test_each_kind_of_compared_method_needs_no_file_but_its_tasks_inputs():
+    paper = {"days": 1, "hidden_units": [16, 16]}
+    params = small_params(paper=paper, pretrain={"updates": 20}, finetune={"days": 1})
+    made = {}
+
+    def run(task):
+        if task.key not in made:
+            outcome = run_task(task.stage, task.learner, task.params, code_sha256(), task.files, *map(run, task.inputs))
+            assert outcome.error is None
+            made[task.key] = outcome.files
+        return made[task.key]
+
+    methods = ["alsac_one_model", "alsac_one_model_pretrained", "ddpg_5", "mine"]
+    for job in plan_jobs(params, methods=methods, sources={"mine": documented_method().encode()}):
+        assert set(job.methods) <= set(pd.read_csv(io.BytesIO(run(job.evaluation)["reports/results.csv"])).method)
 
 
 def test_a_worker_with_other_code_refuses():

@@ -162,7 +162,7 @@ def _evaluation(
         inputs += (Task("own_method", params, grids, trained, plant | {f"methods/{trained}.py": sources[trained]}),)
     elif trained:
         pretrained = Task("pretrain", params, (prepared, dataset), trained)
-        inputs += (Task("finetune", params, (*grids, pretrained), trained, plant),)
+        inputs += (pretrained, Task("finetune", params, (*grids, pretrained), trained, plant))
     return Task("evaluate", params, inputs, files=plant)
 
 
