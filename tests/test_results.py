@@ -36,6 +36,7 @@ def test_the_docs_show_the_published_rows(monkeypatch):
         assert "-->\n|" in text and publish.filled(text) == text
 
 
-def test_no_job_failed_in_silence():
-    missing = json.loads((ROOT / "benchmarks/results.json").read_text())["missing"]
-    assert [row for row in missing if row["status"] != "pending"] == []
+def test_every_job_finished_and_every_learner_has_three_seeds():
+    assert json.loads((ROOT / "benchmarks/results.json").read_text())["missing"] == []
+    learners = RESULTS[RESULTS.method.str.match("alsac|sac|ddpg")]
+    assert set(learners.groupby(["feeder", "method"]).seed.agg(tuple)) == {(0, 1, 2)}
