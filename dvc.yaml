@@ -24,7 +24,7 @@ stages:
       - pipeline/voltvar/simulation/__init__.py
       - pipeline/voltvar/simulation/demand.py
       - pipeline/voltvar/simulation/family.py
-      - pipeline/voltvar/simulation/feasibility.py
+      - pipeline/voltvar/simulation/outlook.py
       - pipeline/voltvar/simulation/plant.py
       - pipeline/voltvar/simulation/setting.py
       - pipeline/voltvar/study.py

@@ -26,7 +26,7 @@ from voltvar.grid_files.model import Model, true_net
 from voltvar.grid_files.source import SourceGrid, read_grid_file
 from voltvar.history_files import mapping
 from voltvar.params_file import check_params
-from voltvar.simulation.feasibility import feasibility_warning
+from voltvar.simulation.outlook import outlook
 from voltvar.workflow import case
 
 
@@ -67,8 +67,8 @@ def init(options: argparse.Namespace) -> None:
     _true_grid(draft, options, model)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
-    elif made or options.device:
-        draft.note([*filter(None, [feasibility_warning(setting)])])
+    else:
+        draft.note(outlook(setting))
     write_study(folder, study_files(draft.changes, draft.notes if made else []), draft.copies)
     print("The study is made, and its params.yaml holds these choices. Next:")
     print(f"  cd {shlex.quote(str(folder))} && dvc repro && voltvar export")

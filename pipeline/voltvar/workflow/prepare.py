@@ -5,7 +5,7 @@ from voltvar.errors import InputError
 from voltvar.grid_files.source import read_grid_file, read_named_grid
 from voltvar.history_files.reader import read_history
 from voltvar.runlog import RunLog
-from voltvar.simulation.feasibility import feasibility_warning
+from voltvar.simulation.outlook import outlook
 from voltvar.study import Study
 from voltvar.workflow import case
 
@@ -36,7 +36,7 @@ def prepare(study: Study, log: RunLog) -> None:
         f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.",
         *model.notes,
         *(made.notes if made else []),
-        *filter(None, [feasibility_warning(setting)]),
+        *outlook(setting),
     ]
     feeder.save(study.approximate)
     history.save(study.history)
