@@ -1,11 +1,11 @@
 """Publish a sweep as `benchmarks/results.csv`, and remake the tables and figures of the docs from it.
 
 `make results` runs both. It may be run while the sweep is: rows are published as they finish. Sweeps of the
-same commit add up, so the work can be spread over machines. A sweep of another commit replaces the table.
+same commit add up, so the work can be spread over machines. A sweep of another commit replaces all seeds of the
+methods and feeders that it has.
 """
 
 import argparse
-import json
 import re
 import subprocess
 import sys
@@ -15,7 +15,8 @@ import pandas as pd
 
 from result_figures import learning_figure
 from result_tables import tables
-from voltvar._files import write_bytes, write_json, write_text
+from voltvar._files import write_bytes, write_text
+from voltvar._types import Array
 from voltvar.evaluation.report import scores, style
 
 HERE = Path(__file__).resolve().parent
@@ -29,29 +30,29 @@ def store(sweep: Path) -> None:
 
     if git("status", "--porcelain", ":/pipeline", ":/params.yaml"):
         sys.exit(f"The checkout of {sweep} has changes in pipeline/ or params.yaml. Commit them, and sweep again.")
-    commit, record = git("rev-parse", "HEAD"), HERE / "results.json"
     rows, days = _read(sweep / "results.csv"), _read(sweep / "learning.csv")
-    if record.exists() and (before := json.loads(record.read_text(encoding="utf-8")))["commit"] == commit:
-        published = _read(HERE / "results.csv").assign(status="finished")
-        rows = pd.concat([published, rows, pd.DataFrame(before["missing"])])
-        days = pd.concat([_read(HERE / "learning.csv"), days]).drop_duplicates([*_JOB, "day"])
-    finished = rows[rows.status == "finished"].drop_duplicates(_JOB).sort_values(_JOB)
-    missing = pd.concat([finished, rows]).drop_duplicates(_JOB).query("status != 'finished'")[[*_JOB, "status"]]
-    write_text(HERE / "results.csv", finished.drop(columns=["status", "error"]).to_csv(index=False))
+    rows = rows.query("status == 'finished'").drop(columns=["status", "error"])
+    rows["commit"] = git("rev-parse", "--short=7", "HEAD")
+    before, days_before = _read(HERE / "results.csv"), _read(HERE / "learning.csv")
+    before = before[~_among(before, rows, _JOB[:2]) | _among(before, rows, [*_JOB[:2], "commit"])]
+    days = pd.concat([days, days_before[_among(days_before, before, _JOB) & ~_among(days_before, rows, _JOB)]])
+    table = pd.concat([rows, before]).drop_duplicates(_JOB).sort_values(_JOB)
+    write_text(HERE / "results.csv", table.to_csv(index=False))
     write_text(HERE / "learning.csv", days.sort_values([*_JOB, "day"]).to_csv(index=False, float_format="%.4g"))
-    write_json(record, {"format_version": 1, "commit": commit, "missing": missing.to_dict("records")})
-    print(f"{len(finished)} rows are published, and {len(missing)} are missing.")
+    print(f"{len(rows)} rows are published, of {len(table)} in all.")
+
+
+def _among(rows: pd.DataFrame, others: pd.DataFrame, columns: list[str]) -> Array:
+    return pd.MultiIndex.from_frame(rows[columns]).isin(pd.MultiIndex.from_frame(others[columns]))
 
 
 def _read(path: Path) -> pd.DataFrame:
-    return pd.read_csv(path, float_precision="round_trip", dtype={"failed_steps": "Int64"})
+    return pd.read_csv(path, float_precision="round_trip", dtype={"failed_steps": "Int64", "commit": str})
 
 
 def filled(page: str) -> str:
     """The page, with each `<!-- name -->` table made from the published files."""
     made = tables(pd.read_csv(HERE / "results.csv"), pd.read_csv(HERE / "learning.csv"))
-    commit = json.loads((HERE / "results.json").read_text(encoding="utf-8"))["commit"]
-    page = re.sub(r"commit `[0-9a-f]+`", f"commit `{commit[:7]}`", page)
     return re.sub(r"<!-- (\w+) -->\n(?:\|.*\n)*", lambda found: f"<!-- {found[1]} -->\n{made[found[1]]}\n", page)
 
 

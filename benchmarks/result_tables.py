@@ -7,7 +7,7 @@ import pandas as pd
 from voltvar.methods import ABLATIONS, PAPER_METHODS
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
-_CLASSICAL = ("optimum", "none", "droop", "opf_approximate", "opf_feedback")
+_CLASSICAL = ("optimum", "none", "droop", "opf_approximate", "opf_feedback", "opf_repeated")
 # Loss in MW and violation in p.u., from Tables II and III of arXiv:2410.15188. Its optimum is called MBO.
 _PAPER = {
     "ddpg_0.5": ((0.0492, 0.0041), (0.0621, 0.0157), None),
@@ -20,6 +20,7 @@ _PAPER_OPTIMUM_MW = (0.0439, 0.0343, 0.1524)
 _HEADLINE = {
     "droop": "Droop (IEEE 1547)",
     "opf_feedback": "OPF with voltage feedback",
+    "opf_repeated": "The same, three times a step",
     "alsac_paper": "AL-SAC as in its paper",
     "alsac": "**voltvar's AL-SAC**",
     "alsac_local": "The same, each device seeing only its own bus",

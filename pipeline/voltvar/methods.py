@@ -12,7 +12,7 @@ Ablation = Literal[
     "alsac_paper_gamma",
     "alsac_imitation",
 ]
-BASELINES = ("none", "optimum", "opf_approximate", "opf_feedback", "droop")
+BASELINES = ("none", "optimum", "opf_approximate", "opf_feedback", "opf_repeated", "droop")
 LEARNERS, PAPER_METHODS, ABLATIONS = get_args(Learner), get_args(PaperMethod), get_args(Ablation)
 
 # The ablations that are a change of one setting. The other two change how stage one runs.

@@ -64,7 +64,7 @@ class ModelOPF:
 
 
 class RepeatedOPF:
-    """The stand-in for the optimum of a plant whose grid is unknown: the OPF with feedback, three times a step."""
+    """The OPF with feedback, three times a step. It also stands in for the optimum of a plant whose grid is unknown."""
 
     settles: Literal[True] = True
     _ROUNDS = 3

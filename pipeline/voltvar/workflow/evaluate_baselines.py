@@ -2,7 +2,7 @@
 
 from voltvar._files import sha256
 from voltvar._process import progress
-from voltvar.control.baselines import Droop, ModelOPF, NoControl
+from voltvar.control.baselines import Droop, ModelOPF, NoControl, RepeatedOPF
 from voltvar.control.loop import Controller
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
@@ -24,6 +24,7 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
         "optimum": None,
         "opf_approximate": ModelOPF(feeder, model, feedback=False),
         "opf_feedback": ModelOPF(feeder, model, feedback=True),
+        "opf_repeated": RepeatedOPF(feeder, model),
         "droop": Droop(feeder, model),
     }
     traces = {

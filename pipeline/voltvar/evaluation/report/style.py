@@ -20,6 +20,7 @@ _LOOKS = {
     "optimum": ("#000000", "*", "--"),
     "opf_approximate": ("#E69F00", "D", "-"),
     "opf_feedback": ("#D55E00", "D", "-"),
+    "opf_repeated": ("#D55E00", "s", "--"),
     "opf_calibrated": ("#56B4E9", "D", "-"),
     "droop": ("#CC79A7", "P", "-"),
     "alsac": ("#0072B2", "o", "-"),
