@@ -116,3 +116,21 @@ def test_it_keeps_other_files_and_refuses_an_unscored_champion(done, tmp_path):
     shutil.copy(copy.learner("alsac_local").champion, copy.learner("alsac").champion)
     with pytest.raises(InputError, match="has not been scored"):
         export(copy, "alsac", tmp_path / "out")
+
+
+def test_the_command_and_the_card_say_what_the_controller_has_met(done, tmp_path, capsys):
+    with_a_plant_since = Study(done.root, small_params(**CHANGES, true_grid={"plant": "rig.py:Rig"}))
+    export(with_a_plant_since, "alsac", tmp_path)
+    card = ExportedController(tmp_path).card
+    assert (card["met"], card["scored_on"]) == ("simulation", "simulation")
+    assert "made-up true grid" in card["statement"] and card["statement"] in capsys.readouterr().out
+
+
+def test_the_pretrained_checkpoint_is_exported_with_or_without_stage_two(done, pretrained_study, tmp_path, monkeypatch):
+    monkeypatch.chdir(done.root)
+    main(["export", "--pretrained", "--learner", "alsac"])
+    export(pretrained_study, "alsac", tmp_path, pretrained=True)
+    late, early = (ExportedController(path).card for path in (folder(done, "alsac_pretrained"), tmp_path))
+    assert late["met"] == early["met"] == "model" and late["origin"] == early["origin"] and early["scores"] is None
+    results = pd.read_csv(done.results).set_index("method")
+    assert late["scores"]["gap_percent"] == pytest.approx(results.gap_percent["alsac_pretrained"])

@@ -106,6 +106,7 @@ def test_the_page_stands_alone_agrees_with_the_scores_and_keeps_names_as_text(st
     report(study, log := Recording(), {sha256(study.learner("alsac").promoted): hostile})
     shown = Page((study.reports / "index.html").read_text("utf-8"))
     loss_mw = pd.read_csv(study.results, index_col="method").loss_mw
+    assert "All scores here are from a made-up true grid" in shown.text
     assert hostile in shown.text and "script" not in shown.tags
     assert all(address.startswith("data:") for address in shown.addresses)
     for other in ("none", "droop"):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from voltvar._files import reading
 from voltvar._tensors import read_tensors, write_tensors
 from voltvar._types import Array
-from voltvar.config import GateParams
+from voltvar.config import GateParams, TrueGridKind
 
 _FORMAT, _VERSION = "voltvar.checkpoint", 1
 
@@ -23,6 +23,7 @@ class Description:
     dataset_sha256: str
     parent_sha256: str | None  # the checkpoint that fine-tuning started from
     validation: dict[str, float]
+    true_grid: TrueGridKind | None = None  # what it learned on after stage one, if it says
 
     def gate_failures(self, gate: GateParams) -> list[str]:
         """Why a pretrained checkpoint does not pass. A score that is NaN fails."""

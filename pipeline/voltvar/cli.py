@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write the champion as ONNX, with its card and as an MLflow model")
     export.add_argument("--learner", help="default: each of `learners` in params.yaml")
     export.add_argument("--output", metavar="DIR", type=Path, help="default: exports/<feeder>/<learner>")
+    export.add_argument("--pretrained", action="store_true", help="the promoted checkpoint, tuned to no true grid")
     export.set_defaults(run=_export)
 
     ui = command("ui", "open the MLflow UI on this study's store")
@@ -139,7 +140,8 @@ def _export(study: "Study", options: argparse.Namespace) -> None:
 
     for learner in learners:
         parent = options.output or study.root / "exports" / study.params.feeder
-        export(study, learner, parent if options.output and len(learners) == 1 else parent / learner)
+        name = f"{learner}_pretrained" if options.pretrained else learner
+        export(study, learner, parent if options.output and len(learners) == 1 else parent / name, options.pretrained)
 
 
 def _sweep(study: "Study", options: argparse.Namespace) -> None:

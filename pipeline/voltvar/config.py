@@ -11,6 +11,8 @@ from voltvar.methods import ABLATED_SETTING, ROWS, Ablation, Learner, PaperMetho
 
 __all__ = ["Device", "GridParams", "HistoryParams", "Params"]
 
+TrueGridKind = Literal["simulation", "second_file", "own_plant"]
+
 
 class MeterParams(Section):
     voltage_noise: Share = 0.0
@@ -38,6 +40,10 @@ class TrueGridParams(Section):
         if self.plant and (self.file or self.meters != MeterParams()):
             raise ValueError("a `plant` is the grid and its meters. Leave `file` null, and `meters` at 0")
         return self
+
+    @property
+    def kind(self) -> TrueGridKind:
+        return "own_plant" if self.plant else "second_file" if self.file else "simulation"
 
 
 class UncertaintyParams(Section):

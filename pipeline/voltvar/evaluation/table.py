@@ -5,6 +5,7 @@ import json
 
 from voltvar._files import reading
 from voltvar._text import aligned
+from voltvar.evaluation.experience import GRIDS
 from voltvar.study import Study
 
 # A column of results.csv, with its heading and its format.
@@ -50,4 +51,5 @@ def verdicts(study: Study) -> dict[str, str]:
 
 def results_text(study: Study) -> str:
     notes = [f"{learner}: {verdict}" for learner, verdict in verdicts(study).items()]
-    return "\n".join(["", "Scores on the test days", aligned(result_cells(study)), "", *notes])
+    heading = f"Scores on the test days, from {GRIDS[study.params.true_grid.kind]}"
+    return "\n".join(["", heading, aligned(result_cells(study)), "", *notes])

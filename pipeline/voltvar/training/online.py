@@ -63,6 +63,7 @@ class OnlineRun:
             seed=self._params.seed,
             parent_sha256=sha256(files.promoted),
             validation={},
+            true_grid=self._params.true_grid.kind,
         )
         self._days = setting.history.spread_days("finetune", self._params.finetune.days)
 

@@ -3,6 +3,7 @@
 import json
 import tempfile
 from dataclasses import asdict
+from itertools import chain, islice, starmap
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,17 @@ import pandas as pd
 from voltvar import __version__
 from voltvar._files import reading, sha256, write_bytes
 from voltvar.checkpoint_file import read_description
+from voltvar.control import Controller
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.errors import InputError, VoltvarError
+from voltvar.evaluation.experience import experience
 from voltvar.evaluation.steps_file import scored_checkpoints
 from voltvar.export import ExportedController
 from voltvar.export.card import CARD, make_card, read_card
 from voltvar.export.models import to_onnx
 from voltvar.grid import Feeder
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.methods import BASELINES
 from voltvar.simulation import Measurement
 from voltvar.simulation.transitions import read_transitions
 from voltvar.study import Study
@@ -27,18 +32,22 @@ from voltvar.tracking.pyfunc import model_files
 _TOLERANCE_MVAR, _CHECKED_DAYS = 1e-4, 3
 
 
-def export(study: Study, learner: str, folder: Path) -> None:
-    champion, feeder = study.learner(learner).champion, Feeder.load(study.approximate)
-    parts, digest = ControllerParts.load(champion, feeder), sha256(champion)
-    if scored_checkpoints(study.steps).get(learner) != digest:
-        raise InputError(f"{champion} has not been scored as it is now. Run `dvc repro`, and export again.")
+def export(study: Study, learner: str, folder: Path, pretrained: bool = False) -> None:
+    """The champion, or the promoted checkpoint, which needs no stage two."""
+    own, feeder = study.learner(learner), Feeder.load(study.approximate)
+    checkpoint, method = (own.promoted, f"{learner}_pretrained") if pretrained else (own.champion, learner)
+    parts, digest = ControllerParts.load(checkpoint, feeder), sha256(checkpoint)
+    if not (scored := _is_scored(study, learner, digest)) and not pretrained:
+        raise InputError(f"{checkpoint} has not been scored as it is now. Run `dvc repro`, and export again.")
+    met = experience(description := read_description(checkpoint), study.params.true_grid)
     models = to_onnx(feeder, parts, {"card": CARD, "checkpoint_sha256": digest})
     names = [f"device_{model.devices[0]}.onnx" if len(parts.features.views) else "controller.onnx" for model in models]
-    origin = {"voltvar": __version__, "checkpoint_sha256": digest, **asdict(read_description(champion))}
+    origin = {"voltvar": __version__, "checkpoint_sha256": digest, **asdict(description)}
     origin |= {"grid_sha256": sha256(study.approximate), "history_sha256": sha256(study.history)}
-    about = {"learner": learner, "safety_layer": parts.safety.enabled, **_scores(study, learner), "origin": origin}
+    scores = _scores(study, learner, method) if scored else dict.fromkeys(("scored_on", "scores", "baseline_scores"))
+    about = {"learner": learner, **met._asdict(), "safety_layer": parts.safety.enabled, **scores, "origin": origin}
     card = make_card(feeder, dict(zip(names, models, strict=True)), **about)
-    files = {f"mlflow/{name}": content for name, content in model_files(champion, study.approximate).items()}
+    files = {f"mlflow/{name}": content for name, content in model_files(checkpoint, study.approximate).items()}
     files |= {name: model.content for name, model in zip(names, models, strict=True)}
     without_nan = json.loads(json.dumps(card), parse_constant=lambda _: None)
     files[CARD] = json.dumps(without_nan, indent=1).encode()
@@ -46,12 +55,11 @@ def export(study: Study, learner: str, folder: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         for name in (*names, CARD):
             write_bytes(Path(scratch) / name, files[name])
-        steps, error_mvar = _compare(
-            study, learner, ExportedController(scratch), LearnedController(feeder, parts), feeder
-        )
+        paths = [study.transitions] if pretrained else own.learning_days()[-_CHECKED_DAYS:]
+        steps, error_mvar = _compare(paths, ExportedController(scratch), LearnedController(feeder, parts), feeder)
     if not error_mvar <= _TOLERANCE_MVAR:
         raise VoltvarError(
-            f"The ONNX model differs from {champion} by {error_mvar:.1e} MVAr. Please report this as a bug."
+            f"The ONNX model differs from {checkpoint} by {error_mvar:.1e} MVAr. Please report this as a bug."
         )
     earlier = _earlier_models(folder, files)
     for name, content in files.items():
@@ -59,28 +67,32 @@ def export(study: Study, learner: str, folder: Path) -> None:
     for name in earlier - files.keys():
         (folder / name).unlink(missing_ok=True)
     print(f"{folder}: {names[0] if len(names) == 1 else f'{len(names)} ONNX files'}, {CARD}, and mlflow/.")
-    print(f"On {steps} measured steps, onnxruntime gives the champion's set points to {error_mvar:.0e} MVAr.")
+    print(f"On {steps} steps, onnxruntime gives the checkpoint's set points to {error_mvar:.0e} MVAr.")
+    print(met.statement)
 
 
-def _scores(study: Study, learner: str) -> dict[str, Any]:
+def _is_scored(study: Study, learner: str, digest: str) -> bool:
+    """Whether the results are of the checkpoint with this hash: as the champion, or as what that started from."""
+    if not (study.steps.exists() and (champion := study.learner(learner).champion).exists()):
+        return False
+    scored = scored_checkpoints(study.steps).get(learner)
+    return scored == sha256(champion) and digest in (scored, read_description(champion).parent_sha256)
+
+
+def _scores(study: Study, learner: str, method: str) -> dict[str, Any]:
+    scored_on = experience(read_description(study.learner(learner).finetuned), study.params.true_grid).met
     with reading(study.results, "table of results"):
-        table = (
-            pd.read_csv(study.results, float_precision="round_trip")
-            .set_index("method")
-            .drop(columns=["feeder", "seed"])
-        )
-        baselines = table.loc[table.index.intersection(["none", "droop", "opf_feedback", "optimum"])]
-        return {"scores": table.to_dict("index")[learner], "baseline_scores": baselines.to_dict("index")}
+        table = pd.read_csv(study.results, float_precision="round_trip", index_col="method")
+        rows = table.drop(columns=["feeder", "seed"]).to_dict("index")
+        baselines = {name: rows[name] for name in BASELINES if name in rows}
+        return {"scored_on": scored_on, "scores": rows[method], "baseline_scores": baselines}
 
 
-def _compare(
-    study: Study, learner: str, exported: ExportedController, own: LearnedController, feeder: Feeder
-) -> tuple[int, float]:
-    errors = []
-    for path in study.learner(learner).learning_days()[-_CHECKED_DAYS:]:
-        for day in read_transitions(path, feeder):
-            for measurement in map(Measurement, day.observation.astype(float), day.previous_action.astype(float)):
-                errors.append(np.abs(exported.decide(measurement) - own.decide(measurement)).max())
+def _compare(paths: list[Path], exported: Controller, own: Controller, feeder: Feeder) -> tuple[int, float]:
+    pieces = (piece for path in paths for piece in read_transitions(path, feeder))
+    rows = (zip(piece.observation.astype(float), piece.previous_action.astype(float), strict=True) for piece in pieces)
+    measurements = starmap(Measurement, islice(chain.from_iterable(rows), _CHECKED_DAYS * STEPS_PER_DAY))
+    errors = [np.abs(exported.decide(each) - own.decide(each)).max() for each in measurements]
     return len(errors), float(np.max(errors))
 
 

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from voltvar import __version__
 from voltvar._files import reading, sha256, write_bytes, write_text
 from voltvar._types import Array
+from voltvar.checkpoint_file import read_description
 from voltvar.evaluation import table
+from voltvar.evaluation.experience import GRIDS, experience
 from voltvar.evaluation.report import page, provenance, scores, style, tree, worst_day
 from voltvar.evaluation.report.answer import Comparison
 from voltvar.evaluation.scoring import Trace
@@ -25,6 +27,7 @@ _CLASSICAL = {
     "droop": "the IEEE 1547 curve",
     "opf_approximate": "an OPF on your model",
     "opf_feedback": "that OPF, corrected by measured voltages",
+    "opf_repeated": "that OPF, measuring and moving three times a step",
     "opf_calibrated": "that OPF, on the model fitted in stage two",
 }
 _SPLITS = {"pretrain": "stage one", "finetune": "stage two", "validation": "validation", "test": "the test"}
@@ -49,6 +52,8 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
         images,
         feeder=params.feeder,
         ours=ours,
+        experience=experience(read_description(study.learner(ours).champion), params.true_grid),
+        scored_on=GRIDS[params.true_grid.kind],
         trained=params.trained,
         failed_steps=int(traces[ours].failed.sum()),
         alternatives=alternatives,
