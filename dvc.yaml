@@ -3,7 +3,7 @@
 stages:
   prepare:
     cmd: python stages/prepare.py
-    params: [feeder, grid, history]
+    params: [feeder, grid, history, finetune.days]
     deps:
       - inputs
       - stages/prepare.py
@@ -91,7 +91,7 @@ stages:
     foreach: ${learners}
     do:
       cmd: python stages/pretrain.py ${item}
-      params: [seed, device, uncertainty, agent, "${item}", safety, pretrain]
+      params: [seed, device, uncertainty, dataset, agent, "${item}", safety, pretrain]
       deps: &pretrain_deps
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
@@ -160,7 +160,7 @@ stages:
     foreach: ${learners}
     do:
       cmd: python stages/finetune.py ${item}
-      params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, "${item}", safety, finetune]
+      params: [seed, device, true_grid, uncertainty, "${item}", safety, finetune]
       deps: &finetune_deps
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
@@ -221,7 +221,7 @@ stages:
     foreach: ${compare.ablations}
     do:
       cmd: python stages/pretrain.py ${item}
-      params: [seed, device, uncertainty, agent, alsac, safety, pretrain]
+      params: [seed, device, uncertainty, dataset, agent, alsac, safety, pretrain]
       deps: *pretrain_deps
       outs:
         - models/${feeder}/${item}/pretrained.safetensors
@@ -232,7 +232,7 @@ stages:
     foreach: ${compare.ablations}
     do:
       cmd: python stages/finetune.py ${item}
-      params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, alsac, safety, finetune]
+      params: [seed, device, true_grid, uncertainty, alsac, safety, finetune]
       deps: *finetune_deps
       outs: *finetune_outs
 
@@ -240,7 +240,7 @@ stages:
     foreach: ${compare.paper}
     do:
       cmd: python stages/train_paper.py ${item}
-      params: [seed, device, true_grid.solver, true_grid.meters, uncertainty, paper]
+      params: [seed, device, true_grid, uncertainty, paper]
       deps:
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
@@ -297,7 +297,7 @@ stages:
     foreach: ${compare.own}
     do:
       cmd: python stages/own_method.py ${item}
-      params: [seed, true_grid.solver, true_grid.meters]
+      params: [seed, true_grid]
       deps:
         - datasets/${feeder}/approximate.json
         - datasets/${feeder}/history.parquet
@@ -342,7 +342,7 @@ stages:
 
   evaluate_baselines:
     cmd: python stages/evaluate_baselines.py
-    params: [true_grid.solver, true_grid.meters]
+    params: [true_grid]
     deps:
       - datasets/${feeder}/approximate.json
       - datasets/${feeder}/history.parquet
@@ -386,7 +386,7 @@ stages:
 
   evaluate:
     cmd: python stages/evaluate.py
-    params: [seed, learners, compare, true_grid.solver, true_grid.meters, evaluate]
+    params: [seed, learners, compare, true_grid, evaluate]
     deps:
       - datasets/${feeder}/approximate.json
       - datasets/${feeder}/history.parquet
@@ -469,6 +469,7 @@ stages:
       - pipeline/voltvar/control/loop.py
       - pipeline/voltvar/control/policy.py
       - pipeline/voltvar/control/safety.py
+      - pipeline/voltvar/evaluation/experience.py
       - pipeline/voltvar/evaluation/report
       - pipeline/voltvar/evaluation/scoring.py
       - pipeline/voltvar/evaluation/steps_file.py

@@ -22,7 +22,7 @@ from voltvar.tracking.runs import find_runs
 from voltvar.tracking.store import open_store
 
 METHODS = {"none", "optimum", "opf_approximate", "opf_feedback", "droop", "alsac_pretrained", "alsac"}
-METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated"}
+METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated", "opf_repeated"}
 MODELS = Path("models/case33bw/alsac")
 
 
@@ -48,7 +48,7 @@ def checkpoints(folder):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("pipeline") / "my study"
+    folder = tmp_path_factory.mktemp("pipeline") / "Müllers Studie 电网"
     for name in ("pipeline", "stages", "inputs", "true_grid"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / ".dvc").mkdir()
@@ -129,7 +129,14 @@ def test_a_new_true_grid_leaves_stage_one_alone(folder):
     write_params(folder, true_grid={"seed": 4})
     stale = json.loads(run(folder, "dvc", "status", "--json"))
     write_params(folder)
-    assert set(stale) == {"prepare_true_grid", "promote@alsac", "report"}
+    assert set(stale) == {
+        "prepare_true_grid",
+        "promote@alsac",
+        "finetune@alsac",
+        "evaluate_baselines",
+        "evaluate",
+        "report",
+    }
 
 
 def test_an_unknown_parameter_stops_it(folder):

@@ -1,3 +1,4 @@
+import json
 import shutil
 import socket
 import urllib.request
@@ -11,8 +12,9 @@ from voltvar.cli import main
 from voltvar.errors import GateError, InputError
 from voltvar.tracking.promotion import promote
 from voltvar.tracking.registry import Registry
-from voltvar.tracking.runs import find_runs, stage_run
+from voltvar.tracking.runs import find_runs, stage_run, start_run
 from voltvar.tracking.store import open_store
+from voltvar.tracking.ui import _first_page
 
 
 @pytest.fixture
@@ -140,3 +142,26 @@ def test_the_ui_serves_this_studys_registry(study, store, capsys):
 def test_outside_a_study_the_command_says_so(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert "no params.yaml" in refusal(capsys, "results")
+
+
+def test_long_parameters_are_logged_whole(store):
+    devices = [{"bus": bus, "min_q_mvar": -1.5, "max_q_mvar": 1.5, "name": f"Inverter {bus}"} for bus in range(200)]
+    buses = list(range(3000))
+    with start_run(store, "long") as log:
+        log.params({"grid": {"devices": devices, "limits": [{"buses": buses}]}, "learners": ["alsac"]})
+    logged = store.client.get_run(log.run_id).data.params
+    assert [logged[f"grid.devices.{bus}"] for bus in range(200)] == list(map(str, devices))
+    assert "".join(logged[f"grid.limits.0.buses{part}"] for part in ("", ".part2", ".part3")) == str(buses)
+    assert logged["learners"] == "['alsac']"
+
+
+def test_the_ui_opens_on_the_scored_methods(store):
+    assert "viewStateShareKey" not in _first_page(store)
+    with start_run(store, "evaluate") as log:
+        log.method("droop", {"seed": 0}, {"gap_percent": 16.0, "violation_pu": 1e-4})
+    key = _first_page(store).partition("viewStateShareKey=")[2]
+    view = json.loads(store.client.get_experiment(store.experiment_id).tags[f"mlflow.sharedViewState.{key}"])
+    assert [run.info.run_name for run in store.client.search_runs([store.experiment_id], view["searchFilter"])] == [
+        "droop"
+    ]
+    assert {"metrics.`gap_percent`", "metrics.`violation_pu`"} <= set(view["selectedColumns"])

@@ -17,18 +17,17 @@ from voltvar.params_file import check_params, parse_yaml
 from voltvar.study import Study
 
 _MAX_JOBS = 10_000
-_PLANT = ("true_grid.solver", "true_grid.meters")
 # The parameters of each stage, as in dvc.yaml. A sweep has no registry, so its `finetune` applies the gate.
 STAGE_PARAMS = {
-    "prepare": ("feeder", "grid", "history"),
+    "prepare": ("feeder", "grid", "history", "finetune.days"),
     "prepare_true_grid": ("grid", *(f"true_grid.{name}" for name in ("seed", "bias", "spread", "file", "plant"))),
     "build_dataset": ("uncertainty.min_bias", "uncertainty.max_bias", "uncertainty.spread", "dataset"),
-    "pretrain": ("seed", "device", "uncertainty", "agent", "${item}", "safety", "pretrain"),
-    "finetune": ("seed", "device", *_PLANT, "uncertainty", "${item}", "safety", "finetune", "gate"),
-    "train_paper": ("seed", "device", *_PLANT, "uncertainty", "paper"),
-    "own_method": ("seed", *_PLANT),
-    "evaluate_baselines": _PLANT,
-    "evaluate": ("seed", "learners", "compare", *_PLANT, "evaluate"),
+    "pretrain": ("seed", "device", "uncertainty", "dataset", "agent", "${item}", "safety", "pretrain"),
+    "finetune": ("seed", "device", "true_grid", "uncertainty", "${item}", "safety", "finetune", "gate"),
+    "train_paper": ("seed", "device", "true_grid", "uncertainty", "paper"),
+    "own_method": ("seed", "true_grid"),
+    "evaluate_baselines": ("true_grid",),
+    "evaluate": ("seed", "learners", "compare", "true_grid", "evaluate"),
 }
 
 

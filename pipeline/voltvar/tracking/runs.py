@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
+from mlflow.utils.validation import MAX_PARAM_VAL_LENGTH
 
 from voltvar import __version__
 from voltvar.tracking.store import Store, open_store
@@ -89,7 +90,7 @@ class MlflowLog:
         self._dataset: tuple[str, str] | None = None
 
     def params(self, values: Mapping[str, Any]) -> None:
-        self.store.client.log_batch(self.run_id, params=[Param(k, str(v)) for k, v in _flatten(values).items()])
+        self.store.client.log_batch(self.run_id, params=list(_flatten("", values)))
 
     def metrics(self, values: Mapping[str, float], step: int = 0) -> None:
         now_ms = int(time.time() * 1000)
@@ -141,11 +142,18 @@ class MlflowLog:
                 log.dataset(*self._dataset)
 
 
-def _flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return flat
+def _flatten(name: str, value: Any) -> Iterator[Param]:
+    """MLflow cuts a long value short, so a long list of sections is logged by entry, and any other value in parts."""
+    text = str(value)
+    if len(text) > MAX_PARAM_VAL_LENGTH and isinstance(value, list) and isinstance(value[0], Mapping):
+        for position, entry in enumerate(value):
+            yield from _flatten(f"{name}.{position}", entry if len(str(entry)) > MAX_PARAM_VAL_LENGTH else str(entry))
+    elif isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _flatten(f"{name}.{key}".lstrip("."), inner)
+    else:
+        for part, start in enumerate(range(0, len(text) or 1, MAX_PARAM_VAL_LENGTH), 1):
+            yield Param(f"{name}.part{part}" if start else name, text[start : start + MAX_PARAM_VAL_LENGTH])
 
 
 def _git_tags(root: Path) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """The MLflow UI on a study's store."""
 
+import json
 import os
 import signal
 import socket
@@ -10,9 +11,11 @@ import webbrowser
 from pathlib import Path
 
 from voltvar.errors import InputError, VoltvarError
-from voltvar.tracking.store import open_store
+from voltvar.tracking.store import Store, open_store
 
 _HOST = "127.0.0.1"
+_VIEW = "methods"
+_COLUMNS = {"metrics": ("gap_percent", "violation_pu", "loss_mw", "failed_steps"), "params": ("feeder", "seed")}
 
 
 def serve(root: Path, port: int, open_browser: bool) -> None:
@@ -20,7 +23,7 @@ def serve(root: Path, port: int, open_browser: bool) -> None:
     if not 0 < port < 65536:
         raise InputError(f"--port is {port}. Give one from 1 to 65535.")
     with open_store(root) as store:
-        uri, page = store.uri, f"/#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
+        uri, page = store.uri, _first_page(store)
     if uri.startswith(("http://", "https://")):
         _show(uri.rstrip("/") + page, open_browser)
         return
@@ -49,6 +52,17 @@ def serve(root: Path, port: int, open_browser: bool) -> None:
         else:
             os.killpg(server.pid, signal.SIGTERM)
         server.wait()
+
+
+def _first_page(store: Store) -> str:
+    """The scored methods side by side, as a view that is saved in the store. Before there is one, all runs."""
+    page, scored = f"/#/experiments/{store.experiment_id}/runs?workflowType=machine_learning", "tags.method LIKE '%'"
+    if not store.client.search_runs([store.experiment_id], scored, max_results=1):
+        return page
+    columns = [f"{kind}.`{name}`" for kind, names in _COLUMNS.items() for name in names]
+    view = {"searchFilter": scored, "selectedColumns": columns, "runsHiddenMode": "SHOW_ALL"}
+    store.client.set_experiment_tag(store.experiment_id, f"mlflow.sharedViewState.{_VIEW}", json.dumps(view))
+    return f"{page}&viewStateShareKey={_VIEW}"
 
 
 def _show(address: str, open_browser: bool) -> None:
