@@ -2,6 +2,8 @@
 
 import argparse
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,7 +12,12 @@ from pydantic import BaseModel, ValidationError
 from voltvar._text import listed
 from voltvar.config_inputs import Device, HistoryFile, HistoryParams
 from voltvar.errors import InputError
+from voltvar.history_files.block import Block
+from voltvar.history_files.cells import open_sheets
+from voltvar.history_files.layout import Layout
 from voltvar.history_files.reader import Reading, read_history
+from voltvar.history_files.series import Series, find_series
+from voltvar.history_files.table import read_table
 
 _Section = TypeVar("_Section", bound=BaseModel)
 
@@ -49,19 +56,57 @@ def read_histories(
             raise InputError(f"--{setting}: {listed(unknown)} is none of the history files.")
     if unknown := [file for file in options.any_year if file not in files]:
         raise InputError(f"--any-year: {listed(unknown)} is none of the history files.")
-    for name, path in paths.items():
+    given = {}
+    for name in paths:
         settings: dict[str, Any] = {
             setting: _for_file(getattr(options, setting), spellings[name])
             for setting in ("unit", "dates", "decimal", "stamps", "encoding", "sheet")
         }
         settings |= {"file": name, "units": units, "any_year": bool(spellings[name] & set(options.any_year))}
-        readings[name] = read_history(path, entry := checked(HistoryFile, settings), timezone)
-        own = {key: unit for key, unit in entry.units.items() if key in readings[name].units}
-        entries.append(entry.model_copy(update={"units": own}))
+        given[name] = checked(HistoryFile, settings)
+    found = {name: _survey(paths[name], entry) for name, entry in given.items() if entry.unit}
+    general = [name for name in found if not spellings[name] & {key for key, _ in _pairs(options.unit)}]
+    for name, entry in given.items():
+        sharing = [each for file in (general if name in general else [name]) for each in found.get(file, [])]
+        overruled = _overruled(found.get(name, []), sharing, entry)
+        reading = read_history(paths[name], entry.model_copy(update={"units": overruled | entry.units}), timezone)
+        known = set(reading.units)
+        if set(entry.units) - known:  # a column may have been joined with others
+            known |= {each.name for each in _survey(paths[name], entry, whole=True)}
+        own = {key: unit for key, unit in entry.units.items() if key in known}
+        entries.append(entry.model_copy(update={"units": overruled | own}))
+        readings[name] = reading
     if unknown := [key for key in units if not any(key in entry.units for entry in entries)]:
         names = [name for reading in readings.values() for name in reading.units]
         raise InputError(f"--unit: {listed(unknown)} is no file or series. The series are {listed(names)}.")
     return entries, readings
+
+
+def _survey(path: Path, entry: HistoryFile, whole: bool = False) -> list[Series]:
+    """A file's series. Its first rows are enough if they show one that needs the entry's unit."""
+    found: list[Series] = []
+    for sheet in open_sheets(path, entry.encoding):
+        if entry.sheet is None or sheet.name in (entry.sheet, ""):
+            for part in [replace(sheet, rows=sheet.sample().__iter__), sheet][whole:]:
+                series: list[Series] = []
+                with suppress(InputError):  # reading the file reports it
+                    layout = Layout.find(block := Block.find(part), part.source)
+                    if layout.values:
+                        table = read_table(part, block, layout, entry.decimal)
+                        series = find_series(table, block, layout, part.source, entry.unit, entry.units)[0]
+                if any(not each.stated and each.name not in entry.units for each in series):
+                    break
+            found += series
+    return found
+
+
+def _overruled(series: list[Series], sharing: list[Series], entry: HistoryFile) -> dict[str, str]:
+    """The series whose own unit gives way to the user's: none, if any that `sharing` has is in need of it."""
+    free = [each for each in sharing if each.name not in entry.units]
+    if not entry.unit or not all(each.stated for each in free):
+        return {}
+    meant = [each for each in free if each.unit.endswith("counter")] or free
+    return {each.name: entry.unit for each in series if each in meant and each.stated != entry.unit}
 
 
 def _pairs(texts: Iterable[str]) -> list[tuple[str, str]]:

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 
 from voltvar._types import Array
 from voltvar.history_files import numbers, stamps, units
-from voltvar.history_files.cells import NoSeriesError, Row, Sheet
+from voltvar.history_files.sheet import NoSeriesError, Row, Sheet
 
 _LONG_RUN = 45  # rows, which is more than a preamble has
 _HEADING_ROWS = 8
+TIMELIKE = r"time|timestamp|date|datetime|datum|zeit|zeitstempel|epoch|unix|serial|ts"
 _FORMAT = r"(?i)\b(yyyy|jjjj|hh:mm|dd[./-]mm|mm[./-]dd)|^[(\[].*[)\]]$"
 
 
@@ -68,7 +69,8 @@ class Block:
         chosen = (np.arange(len(kept)) >= first) & (kinds[:, anchor] > 0 if runs is not counted else numeric[:, anchor])
         above = [row for row in rows if row[0] < kept[first][0]]
         used = np.flatnonzero((cells[chosen] != "").any(axis=0))
-        headings = _headings(above, width, used, sheet.delimiter == " ")
+        above = _over_row_names(above, cells[chosen], kinds[first], used[-1] + 1, sheet.delimiter == " ")
+        headings = _headings(above, width, used, sheet.delimiter == " ", anchor)
         notes = [row for _, row in above if any(row)]
         width = 1 + max([used[-1], *(column for row in headings for column, cell in enumerate(row) if cell)])
         cells, kinds, numeric = (table[chosen, :width] for table in (cells, kinds, numeric))
@@ -133,7 +135,25 @@ def _long_run(fits: Array) -> tuple[int, int]:
     return runs[position][0], int(fits[runs[position][0] :].sum())
 
 
-def _headings(above: list[Row], width: int, used: Array, spaced: bool) -> list[list[str]]:
+def _over_row_names(above: list[Row], cells: Array, kinds: Array, width: int, spaced: bool) -> list[Row]:
+    """R gives the rows' names no heading, so that its headings stand one column too far left."""
+    line, row = next((row for row in reversed(above) if any(row[1])), (0, []))
+    parted = spaced and stamps.DATE in kinds and stamps.TIME in kinds  # one heading may stand over both
+    if not row or not row[-1] or not 0 < width - len(row) <= 1 + parted or len(set(cells[:, 0])) < len(cells):
+        return above
+    timed = int((kinds > 0).argmax())
+    is_time = [bool(re.search(rf"(?i){TIMELIKE}|year|month", cell)) for cell in [*row, ""]]
+    if kinds[0]:  # the times are the names
+        shifted = not is_time[0] and (units.find_unit(row[0]) or (spaced and not parted))
+    elif timed:
+        counted = numbers.matches(texts(cells[:, 0]), r"^\d+$").all() and not parted
+        shifted = is_time[timed - 1] or (counted and not is_time[timed])
+    else:
+        shifted = is_time[0] and numbers.matches(texts(cells[:, 0]), r"^\d{1,7}$").all()
+    return [(at, ["", *row] if shifted and at == line else own) for at, own in above]
+
+
+def _headings(above: list[Row], width: int, used: Array, spaced: bool, anchor: int) -> list[list[str]]:
     rows = [row for _, row in above]
     while rows and not "".join(rows[-1]).strip("-= "):
         rows.pop()
@@ -147,7 +167,7 @@ def _headings(above: list[Row], width: int, used: Array, spaced: bool) -> list[l
     headings: list[list[str]] = []
     for row in rows[: -_HEADING_ROWS - 1 : -1]:
         if spaced and len(row) == len(used) - 1:  # one heading over the date and the time
-            row = [row[0], "", *row[1:]]
+            row = [*row[: anchor + 1], "", *row[anchor + 1 :]]
         wider = bool(headings) and any(row[max(len(rows[-1]), used[-1] + 1) :])  # a table of facts above them
         if not any(row[1:]) or wider or (spaced and len(row) != len(used)):
             break

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from voltvar._types import Array
 from voltvar.errors import InputError
@@ -32,6 +33,7 @@ class WallClock:
     ending: bool | None  # whether a stamp is its interval's end, if the file says
     yearless: bool
     notes: list[str]
+    standard: bool = False  # the file says that it has no daylight saving
 
 
 def read_wall_clock(
@@ -46,8 +48,7 @@ def read_wall_clock(
         return values
 
     def number(role: str) -> Array:
-        point, comma = (numbers.parse(texts(cells[role]), mark) for mark in ("point", "comma"))
-        return check(np.where(np.isnan(point), comma, point), role, "number")
+        return check(numbers.parse_time(texts(cells[role])), role, "number")
 
     notes, ending, yearless = list[str](), layout.ending, False
     time, zone = np.zeros(len(line)), pa.repeat("", len(line))
@@ -71,7 +72,8 @@ def read_wall_clock(
 
     for role in ("date", "time"):
         if role in cells:
-            parts = stamps.split(texts(cells[role]))
+            own = texts(cells[role])
+            parts = stamps.split(pc.replace_substring_regex(own, stamps.DOTTED, r"\1:\2") if role == "time" else own)
             time, zone = check(_each(parts.time, stamps.read_time), role, "time of day"), parts.zone
             if len(zone.unique()) > 6:  # 00:15-00:30 is an interval, and no offset
                 zone, ending = pa.repeat("", len(line)), False
@@ -103,7 +105,8 @@ def read_wall_clock(
         time = _midnight_as_24(day, time)
     if ending is None and (time == DAY_SECONDS).any():
         ending = True
-    return WallClock(day, time, known if has_offset else None, local_offset, numbered, ending, yearless, notes)
+    ahead = known if has_offset else None
+    return WallClock(day, time, ahead, local_offset, numbered, ending, yearless, notes, layout.standard)
 
 
 def _each(cells: pa.Array, read: Callable[[str], float]) -> Array:

@@ -3,8 +3,7 @@
 import csv
 import datetime as dt
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -18,37 +17,27 @@ import pyarrow.parquet as pq
 from voltvar import _workbook
 from voltvar._text import first_bytes, open_text
 from voltvar.errors import InputError
-from voltvar.history_files import numbers, stamps
+from voltvar.history_files import nem12, numbers, stamps
+from voltvar.history_files.sheet import MAX_VALUES, SAMPLE_CELLS, TOO_MANY, NoSeriesError, Row, Sheet
+from voltvar.history_files.stacked import unstacked
 
-MAX_BYTES, MAX_VALUES = 64 * 10**9, 2 * 10**9
-TOO_MANY = f"more than {MAX_VALUES:,} values, which is the limit. Export a shorter time or fewer series."
+__all__ = ["MAX_VALUES", "TOO_MANY", "NoSeriesError", "Sheet", "open_sheets"]
+
+MAX_BYTES = 64 * 10**9
 _MAX_LINE = 5_000_000
-_SAMPLE_ROWS, _SAMPLE_CELLS = 400, 300_000
 _ARCHIVES = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!")
-Row = tuple[int, list[str]]  # with its line in the file
-
-
-class NoSeriesError(InputError):
-    """A sheet holds something else than a history."""
-
-
-@dataclass(frozen=True)
-class Sheet:
-    name: str
-    source: str  # for messages
-    rows: Callable[[], Iterator[Row]]
-    delimiter: str | None = None
-
-    def sample(self) -> list[Row]:
-        rows, cells = list[Row](), 0
-        for row in islice(self.rows(), _SAMPLE_ROWS):
-            rows.append(row)
-            if (cells := cells + len(row[1])) > _SAMPLE_CELLS and len(rows) > 100:
-                break
-        return rows
 
 
 def open_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:
+    """A sheet for each table in the file."""
+    for sheet in _own_sheets(path, encoding):
+        if not sheet.name and not sheet.delimiter:  # Parquet
+            yield sheet
+        else:
+            yield from nem12.channels(sheet) if nem12.is_nem(sheet) else unstacked(sheet)
+
+
+def _own_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:
     """The content says what kind of file it is, whatever its name."""
     start = first_bytes(path, MAX_BYTES)
     if start.startswith(b"PAR1"):
@@ -74,7 +63,8 @@ def _text_sheet(path: Path, encoding: str | None) -> Sheet:
         return Sheet("", str(path), partial(_text_rows, path, encoding, delimiter), delimiter)
 
     def fit(candidate: Sheet) -> int:
-        rows = [row[:30] for _, row in candidate.sample()[-60:]]
+        sample = candidate.sample()
+        rows = [row[:30] for _, row in sample[-60:] + sample[:-60:10]]
         cells = pa.array([cell.strip() for row in rows for cell in row + [""] * (30 - len(row))], pa.string())
         times, values = ((test(cells) > 0).reshape(-1, 30).sum(axis=1) for test in (stamps.kinds, numbers.are_readings))
         widths = np.array([len(row) for row in rows])
@@ -142,7 +132,7 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
             raise InputError(f"{path} has {TOO_MANY}")
         yield 0, ["index" if name.startswith("__index_level") else name for name in names]
         done = 0
-        for batch in file.iter_batches(max(_SAMPLE_CELLS // max(len(names), 1), 1), columns=names):
+        for batch in file.iter_batches(max(SAMPLE_CELLS // max(len(names), 1), 1), columns=names):
             columns = [_column_text(column) for column in batch.columns]
             yield from enumerate(np.column_stack(columns).tolist(), done + 1)
             done += batch.num_rows

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
+from itertools import chain, permutations
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.history_files.calendar import WallClock
-from voltvar.history_files.cells import NoSeriesError
+from voltvar.history_files.sheet import NoSeriesError
 from voltvar.history_files.stamps import DAY_SECONDS
 
 # One zone for each rule of daylight saving. They tell when a clock jumps, but not where it hangs.
@@ -123,18 +124,23 @@ def _without_daylight_saving(
 
     best: tuple[str | None, Array] = None, seconds
     fewest = flaws(seconds) + (0.25 + 3600 / step if zone_name else 0)
-    if not fewest or wall.yearless:
+    if not fewest or wall.yearless or wall.standard:
         return best
     turn = pd.Series(seconds).groupby(seconds, dropna=False).cumcount().to_numpy()
     backwards = np.nanmedian(np.diff(seconds)) < 0
     summer = turn > 0 if backwards else turn == 0
     # What follows the wall clock is a stamp, the other edge of its interval, or the midnight before numbered periods.
-    anchors = [seconds, seconds - step, *([wall.day] if wall.numbered else [])]
+    # Spring and autumn may differ in that: hours that end at 01:00 and 03:00, but at 02:00 twice.
+    anchors = [seconds, seconds - step, *([wall.day, seconds + step] if wall.numbered else [])]
+    early = pd.to_datetime(seconds, unit="s").month <= 6
     for rule in [zone_name] if zone_name else _RULES:
+        readings = []
         for anchor in anchors:
             local = pd.to_datetime(anchor, unit="s").tz_localize(rule, ambiguous=summer, nonexistent="NaT")
             utc = (local - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
-            standard = utc + _standard_offset(rule, seconds) + (seconds - anchor)
+            readings.append(utc + _standard_offset(rule, seconds) + (seconds - anchor))
+        mixed = (np.where(early, one, other) for one, other in permutations(readings, 2))
+        for standard in chain(readings, mixed):
             if (count := flaws(standard)) < fewest:
                 best, fewest = (rule, standard), count
             if not fewest:

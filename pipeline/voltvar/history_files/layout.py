@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from voltvar._types import Array
 from voltvar.history_files import numbers, stamps, units
-from voltvar.history_files.block import Block, texts
-from voltvar.history_files.cells import NoSeriesError
+from voltvar.history_files.block import TIMELIKE, Block, texts
+from voltvar.history_files.sheet import NoSeriesError
 from voltvar.history_files.stamps import DATE, TIME
 
 END = r"end|ending|ends|ende|endtime|he|to|until|bis|fin|tot|fine|hasta"
@@ -25,9 +25,9 @@ _CALENDAR = {
     "minute": r"minutes?|min|minuto",
 }
 _PERIOD = rf"{_CALENDAR['hour']}|period[eo]?|settlementperiod|sp|interval+|position|quarter|qh|isp|ptu|slot|time|zeit"
+_PERIOD += "|uhrzeit|tid|tijd|klo|aika"
 _TIME_WORDS = "|".join([_PERIOD, *_CALENDAR.values(), "week|weekday"])
 _VALUE = r"values?|valeur|valor|valore|wert|messwert|waarde|volume|usage|quantity|reading|menge"
-_TIMELIKE = r"time|timestamp|date|datetime|datum|zeit|zeitstempel|epoch|unix|serial|ts"
 _IDENTITY = (
     r"id|name|meter|customer|site|station|bus|node|ean|mpan|mprn|nmi|cups|pod|ptid|lclid|series|asset|channel"
     r"|prm|zählpunkt|zähler|account|household|feeder|no|nr|number|index|postcode|zip|serial"
@@ -60,6 +60,7 @@ class Layout:
     numbered: bool = False
     ending: bool | None = None
     utc: bool = False
+    standard: bool = False
 
     @classmethod
     def find(cls, block: Block, source: str) -> Self:
@@ -74,7 +75,7 @@ class Layout:
     def _find_across(self, block: Block) -> bool:
         for row in block.headings:
             bare = [re.sub(r"(?i)^[km]?wh?[ _]|[ _]?[(\[]?[km]?wh?[)\]]?$", "", cell) for cell in row]
-            parts = stamps.split(pa.array(bare))
+            parts = stamps.split(pa.array([re.sub(stamps.DOTTED, r"\1:\2", cell) for cell in bare]))
             timed = [column for column, time in enumerate(parts.time.to_pylist()) if time]
             counted = {c: int(m[1]) for c, cell in enumerate(bare) if (m := re.fullmatch(r"\D{0,16}(\d{1,4})", cell))}
             if len(timed) >= 23:
@@ -97,6 +98,7 @@ class Layout:
         self.utc |= not says(headings, "local") and any(
             re.search(_IN_UTC, " ".join(row)) for row in columns.block.notes
         )
+        self.standard = any("without daylight saving" in " ".join(row).lower() for row in columns.block.above)
         if says(headings, f"{_START}|{END}"):
             self.ending = not says(headings, _START)
         for column in columns.all:
@@ -113,9 +115,11 @@ class Layout:
         left = [column for column in left if not columns.kind[column] and column not in self.values]
         repeats = len({tuple(row) for row in block.cells[:, list(self.time.values())]}) < 0.6 * len(block.cells)
         for column in left:
-            heading, cells = columns.heading[column], set(block.cells[:, column]) - {""}
+            heading, cells = columns.heading[column], set(block.cells[~columns.status[:, column], column]) - {""}
             stated, whole = {cell for cell in cells if units.is_unit(cell)}, columns.whole(column)
             counts_rows = whole is not None and not heading and not column and set(np.diff(whole)) == {1}
+            if not heading and not column and block.headings and len(cells) == len(block.cells):
+                continue  # the rows' names
             if stated and (units.is_unit_heading(heading) or (stated - {"W"} and cells - stated <= {"A", "V"})):
                 self.units.append(column)
             elif units.find_unit(heading):
@@ -137,19 +141,22 @@ class _Columns:
         self.block, self.all = block, range(block.width)
         self.heading = [block.heading(column) for column in self.all]
         flat = texts(block.cells)
-        present = ~numbers.are_missing(flat).reshape(block.cells.shape)
+        self.status = numbers.are_known_statuses(flat).reshape(block.cells.shape)
+        present = ~numbers.are_missing(flat).reshape(block.cells.shape) & ~self.status
         self.filled = present.sum(axis=0)
         self.numeric = block.numeric.sum(axis=0) > self.filled / 2
         self.kind = np.where((block.kinds > 0).sum(axis=0) > 0.9 * self.filled, block.kinds.max(axis=0), 0)
+        for column in np.flatnonzero(self.kind == DATE):  # 00.15.00 looks like a date
+            cells = texts(block.cells[:, column])
+            if numbers.matches(cells, stamps.DOTTED).all() and numbers.matches(cells, r"^0?0\.|\.00\.").any():
+                self.kind[column] = TIME
 
     def numbers(self, column: int) -> Array:
-        cells = texts(self.block.cells[:, column])
-        point = numbers.parse(cells, "point")
-        return np.where(np.isnan(point), numbers.parse(cells, "comma"), point)
+        return numbers.parse_time(texts(self.block.cells[:, column]))
 
     def whole(self, column: int) -> Array | None:
         cells = self.block.cells[:, column]
-        return self.numbers(column) if all(re.fullmatch(r'(=")?[0-9]+(\.0|")?', cell) for cell in cells) else None
+        return self.numbers(column) if all(re.fullmatch(r'(=")?[0-9]+(\.0|["xX*])?', cell) for cell in cells) else None
 
     def dates(self, source: str) -> dict[str, int]:
         if dated := [column for column in self.all if self.kind[column] & DATE]:
@@ -163,7 +170,7 @@ class _Columns:
         }
         if {"month", "day"} <= found.keys() and found["month"] != found["day"]:
             return {role: column for role, column in found.items() if role in ("year", "month", "day")}
-        for column in (c for c in self.all[:12] if self.numeric[c] and (not c or says(self.heading[c], _TIMELIKE))):
+        for column in (c for c in self.all[:12] if self.numeric[c] and (not c or says(self.heading[c], TIMELIKE))):
             values = self.numbers(column)
             for role, scale, low, high in (
                 ("serial", 1, 2e4, 8e4),

@@ -13,6 +13,10 @@ Decimal = Literal["point", "comma"]
 _MISSING = (
     r"(?i)^(-*|[–—?.x]|\*+|n/?[ade]|n\.[adv]\.?|k\.a\.|<na>|nan|nat|null|none|nil|missing|no data|\\n|#[a-z/0]+[!?]?)$"
 )
+_STATUS = (
+    r"(?i)(^|[^\pL])(bad|err|fail|fault|fehler|invalid|ungültig|time ?d?.?out|offline|shutdown"
+    r"|not? (good|data|val|res|con)|pt created|intf shut|scan off|(over|under) ?range|out of serv|configure|uncertain)"
+)
 UNIT_SUFFIX = r" ?([kMG]?Wh?)$"
 _EXPONENT = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)[eE][+-]?\d+$"
 _SPELLING = {
@@ -35,6 +39,16 @@ def are_missing(cells: pa.Array) -> Array:
     return matches(cells, _MISSING)
 
 
+def are_known_statuses(cells: pa.Array) -> Array:
+    return matches(cells, _STATUS) & ~matches(cells, r"^[-+]?[.,]?\d")
+
+
+def are_statuses(cells: pa.Array) -> Array:
+    """Words in place of a value, such as `I/O Timeout`. `12x`, `lOO` and `inf` are numbers gone wrong."""
+    words = matches(cells, r"^\D*(\pL\D*\pL|[?#!]{2})\D*$") & ~matches(cells, r"(?i)^[-+]?(inf(inity)?|[oil.,]+)$")
+    return words | are_known_statuses(cells)
+
+
 def are_numbers(cells: pa.Array) -> Array:
     return matches(_tidy(cells), "|".join([_EXPONENT, *_SPELLING.values()]))
 
@@ -51,6 +65,13 @@ def parse(cells: pa.Array, decimal: Decimal) -> Array:
     plain = pc.if_else(matches(cells, _SPELLING[decimal]), plain, pc.if_else(matches(cells, _EXPONENT), cells, "nan"))
     values = pc.replace_substring(plain, ",", ".").cast(pa.float64()).to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def parse_time(cells: pa.Array) -> Array:
+    """The numbers of a time column, with either mark. `02X` or `2*` is the hour that autumn repeats."""
+    cells = pc.replace_substring_regex(cells, r"^(\d\d?)[xX*]$", r"\1")
+    point = parse(cells, "point")
+    return np.where(np.isnan(point), parse(cells, "comma"), point)
 
 
 def find_decimal(pieces: Iterable[pa.Array], comma_separated: bool) -> tuple[Decimal | None, str]:

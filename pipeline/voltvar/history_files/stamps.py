@@ -18,21 +18,23 @@ _MONTHS = (
     *("jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|déc|dic"),
 )
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zà-ÿ]*\.?"
+_WEEKDAY = r"[a-zà-ÿ]{2,10}\.?,? "
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
-_DATE = "|".join(
+FULL_DATE = "|".join(
     [
         r"(?:\d{4}|\d\d?)(?:-\d\d?-|/\d\d?/|\. ?\d\d?\. ?)(?:\d{4}|\d\d?)\.?",
         r"\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]",
         rf"(?:\d{{4}}|{_DAY})[-/. ]*{_MONTH}[-/, ]*(?:\d{{4}}|\d\d)",
         rf"{_MONTH}[-/ ]*{_DAY}[-/, ]+(?:\d{{4}}|\d\d)",
         r"(?:19|20)\d\d[01]\d[0-3]\d",
-        rf"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|{_DAY}[-/. ]*{_MONTH}|{_MONTH}[-/ ]*{_DAY}",
     ]
 )
+_DATE = rf"{FULL_DATE}|\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|{_DAY}[-/. ]*{_MONTH}|{_MONTH}[-/ ]*{_DAY}"
 _TIME = r"\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.? ?m\.?)?|\d\d? ?[ap]\.?m\.?"
+DOTTED = r"^([0-2]?\d)\.([0-5]\d(?:\.[0-5]\d)?)$"  # on its own, such a time may be a number or a date
 _ZONE = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4}|\*"
 _STAMP = (
-    rf"^(?:(?:[a-zà-ÿ]{{2,10}}\.?,? )??(?P<date>{_DATE})(?:[ t,_-]+|$|\b)(?:at )?)?(?P<time>{_TIME})?"
+    rf"^(?:(?:{_WEEKDAY})??(?P<date>{_DATE})(?:[ t,_-]+|$|\b)(?:at )?)?(?P<time>{_TIME})?"
     rf" ?\(?(?P<zone>{_ZONE})?\)?(?: utc|\[[\w/]+\])?(?P<until> ?(?:[-–—~/]|to|bis) ?[a-zà-ÿ]*\.? ?\d.*)?$"
 )
 _RESPELLING = (
@@ -40,7 +42,10 @@ _RESPELLING = (
     (r"^'|^=\"|\"$", ""),
     (r"^((?:19|20)\d{6})[:t_ -]?([0-2]\d)([0-5]\d)(?:[0-5]\d)?(\D|$)", r"\1 \2:\3\4"),
     (r"^((?:19|20)\d\d[01]\d[0-3]\d)[t ]?([0-2]\d)$", r"\1 \2:00"),
-    (r"^(\S+[-./]\d+[ t]\d\d?)\.(\d\d)(?:\.\d\d)?$", r"\1:\2"),
+    (r"(^| )(?:klo?\.?|ore) (\d\d?)[.:](\d\d)", r"\1\2:\3"),
+    (rf"^((?:{_WEEKDAY})?(?:{_DATE})(?:,? |[t_-]| at )\d\d?)\.(\d\d(?:\.\d\d(?:\.\d+)?)?(?:$|[^\d.]))", r"\1:\2"),
+    (r"^(\d\d?)\.([0-5]\d[.\d]* ?(?:[ap]\.? ?m\b|uhr|(?:[-–]|to|bis) ?\d\d?\.[0-5]\d(?:\.00)?$))", r"\1:\2"),
+    (r"^([^:]*\d:\d\d)\.(\d\d)", r"\1:\2"),
     (r"^(\S+[-./]\d+[ t]\d\d?)(z?)$", r"\1:00\2"),
 )
 _OFFSET_HOURS = {

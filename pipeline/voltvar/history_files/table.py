@@ -10,12 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from voltvar._text import listed
 from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.history_files import numbers, stamps
 from voltvar.history_files.block import Block, as_grid, is_aside, texts
-from voltvar.history_files.cells import MAX_VALUES, TOO_MANY, Sheet
 from voltvar.history_files.layout import Layout, is_identity
+from voltvar.history_files.sheet import MAX_VALUES, TOO_MANY, Sheet
 
 _PIECE_CELLS = 500_000
 
@@ -29,6 +30,9 @@ class Table:
     faults: dict[int, str]  # for a value column, its first cell that is no number
     suffixes: dict[int, str]  # for a value column, the unit that its cells carry
     below: list[list[str]]  # the rows that hold no readings
+    statuses: dict[int, str]  # for a value column, where it has words in place of values
+    title: str  # this and the notes are the sheet's
+    notes: tuple[str, ...]
 
 
 class _Codes:
@@ -50,7 +54,7 @@ class _Codes:
 
 
 def read_table(sheet: Sheet, block: Block, layout: Layout, decimal: numbers.Decimal | None) -> Table:
-    first = {column: next((cell for cell in block.cells[:, column] if cell), "") for column in layout.values}
+    first = {c: next((cell for cell in block.cells[:, c] if re.match(r"\W*\d", cell)), "") for c in layout.values}
     suffixes = {
         column: found[1] for column, cell in first.items() if (found := re.search(rf"\d{numbers.UNIT_SUFFIX}", cell))
     }
@@ -71,11 +75,17 @@ def read_table(sheet: Sheet, block: Block, layout: Layout, decimal: numbers.Deci
 
     times, labels = _Codes(list(layout.time.values())), _Codes(label_columns := layout.labels + layout.units)
     pieces, below, faults, count = list[tuple[Array, Array, Array]](), list[list[str]](), dict[int, str](), 0
+    words: dict[int, list[tuple[int, str]]] = {}
     for cells, lines in _pieces(sheet, block, layout, below):
         flat = value_cells(cells)
         values = numbers.parse(flat, decimal).reshape(len(cells), len(layout.values))
         if np.isnan(values).any():
             bad = np.isnan(values) & ~numbers.are_missing(flat).reshape(values.shape)
+            worded = bad & numbers.are_statuses(flat).reshape(values.shape) if bad.any() else bad
+            for row, position in np.argwhere(worded):
+                column = layout.values[position]
+                words.setdefault(column, []).append((int(lines[row]), cells[row, column].strip()))
+            bad = bad & ~worded
             for position in np.flatnonzero(bad.any(axis=0)):
                 row, column = bad[:, position].argmax(), layout.values[position]
                 faults.setdefault(column, f"line {lines[row]}, column {column + 1}: {cells[row, column][:40]!r}")
@@ -100,7 +110,15 @@ def read_table(sheet: Sheet, block: Block, layout: Layout, decimal: numbers.Deci
         {column: f"{fault} is no number with a decimal {decimal}" for column, fault in faults.items()},
         suffixes,
         below,
+        {column: _word_places(found) for column, found in words.items()},
+        sheet.title,
+        sheet.notes,
     )
+
+
+def _word_places(found: list[tuple[int, str]]) -> str:
+    lines, words = zip(*found, strict=True)
+    return f"{listed(list(dict.fromkeys(words)))} (line{'s' * (len(lines) > 1)} {listed(list(lines))})"
 
 
 def _pieces(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]) -> Iterator[tuple[Array, Array]]:

@@ -4,29 +4,44 @@ import re
 from collections.abc import Iterable
 
 OTHER = "other"  # stated, but no active power or energy
+_POWER = r"power|leistung|load|usage|demand|consumption|energy|output|production|generation|import|export"
 _WORDS = (
+    (r"(?<=[a-z])(?=(Kilo|Mega)[Ww]att)", " "),
     (r"(?i)kilo-?(?=watt)", "k"),
     (r"(?i)mega-?(?=watt)", "M"),
     (r"(?i)watts?[- _]?(?:hours?|stunden?)", "Wh"),
     (r"(?i)\b([km]?)watts?\b", r"(\1W)"),
     (r"(?<=W)[.·*]h\b", "h"),
-    (r"(?<=[a-z]{2})(kW|KW|MW|GW)", r" \1"),
+    # Run into the heading: PeakWh, loadMw, PVkW, usagekwh, kWhDelivered
+    (r"(?i)(peak|work|bank|tank|rack|block|park|week)(?=wh?(?-i:(?![a-z])))", r"\1 "),
+    (r"(?<=[a-z]{2})(?=kW|KW|MW|GW)|(?<=[A-Z])(?=kW|kVA|[KM]wh?(?![a-z]))|(?<=\d)(?=[KM]wh?(?![a-z]))", " "),
+    (r"(?<=[a-z])(?<!(?<![A-Za-z])[kmg])(?=(?:[KMG][Ww][Hh]?|Wh?|[kKM]V[Aa][Rr]?h?|[KM]var?h?)(?![a-z]))", " "),
+    (r"(?<=[a-z])(Watts?)(?![a-z])", r" (W) "),
+    (rf"(?i)(?<=[a-z])(?=kwh(?![a-z]))|({_POWER})(?=[km](?:wh?|var?h?)(?![a-z]))", r"\1 "),
+    (r"(?<![A-Za-z])([kKMG][Ww]h?|mwh?|[Ww]h|[kKM]V[Aa][Rr]?h?|[kKM]var?h?)(?=[A-Z][a-z]|L[123])", r"\1 "),
+    (r"(?i)(?<![^\W_])(L[123]|phase[ _]?[abc123])(?![^\W_])", ""),
 )
 _UNIT = r"(?i)(?<![^\W_])(?P<prefix>[kmg]?)w(?P<hours>h?)(?![^\W_])(?P<per> ?/ ?[^\W\d]+)?"
 _FOREIGN = (
     r"(?i)(?<![^\W_])[km]?va(rh?|h)?(?![^\W_])|(eur|usd|gbp|chf|ct|\bp|\bc|[€$£]|co2\w*|\bg) ?/ ?[km]wh|wh? ?/ ?(m|kwp)"
+    r"|((?<![^\W_])per|(?-i:Per)|eur|usd|gbp|chf|cents?|^(unit)?(price|preis|cost))[ _]+[km]w[hp]?(?![^\W_])"
+    r"|(?-i:PerKwp)"
     r"|[(\[] ?(k?v|k?a|hz|%|.?°.?|deg.*|c|k|m/s|m.?3|eur|usd|[€$£]|[km]?wp|p\.?u\.?) ?[)\]]|^(kv|hz|%|°c|m/s|m.?3)$"
 )
 _NO_POWER = (
     r"(?i)(?<![^\W_])(costs?|price|preis|rrp|temp|temperat\w+|voltage|spannung|frequen\w+|irradiance|reactive"
-    r"|status|quality|flag|valid\w*|latitude|longitude)(?![^\W_])"
+    r"|status|quality|flag|valid\w*|latitude|longitude|amps?|amperes?|volts|power.?factor|^[IU][ _]?L[123]"
+    rf"|current(?!.*({_POWER})))(?![^\W_])"
 )
+PHASE = r"[(\[] ?[ABCabc] ?[)\]]"
 _UNIT_WORD = r"(?i)\b(units?|uom|(ma(ß|ss))?einheit|eenheid|unit[éeà]|unidade?|enhe[dt])\b"
 _PER_MW = {"": 1e6, "k": 1e3, "M": 1.0, "G": 1e-3}
 
 
 def find_unit(text: str) -> str | None:
     """`kW`, `MWh` and the like, `OTHER`, or `None` if the text does not say. Brackets count most."""
+    if _names_phase(text):
+        text = re.sub(PHASE, " ", text)
     for pattern, replacement in _WORDS:
         text = re.sub(pattern, replacement, text)
     if re.search(_FOREIGN, text.strip()):
@@ -35,7 +50,7 @@ def find_unit(text: str) -> str | None:
     for match in re.finditer(_UNIT, text):
         before, after = text[: match.start()], text[match.end() :]
         bracketed = bool(re.search(r"[(\[][^)\]]*$", before))
-        introduced = re.search(rf"(?i)(^|[(\[_/:=,|]|\bin|power|leistung|load|{_UNIT_WORD[4:]})\s*$", before)
+        introduced = re.search(rf"(?i)(^|[(\[_/:=,|]|\bin|{_POWER}|{_UNIT_WORD[4:]})\s*$", before)
         if match[0] in "Ww" and not (introduced and not re.match(r"\.?[ _-]?\w", after)):
             continue  # an initial, or west
         hours = match["hours"] and not re.fullmatch(r"(?i) ?/ ?h(our)?", match["per"] or "")
@@ -43,6 +58,15 @@ def find_unit(text: str) -> str | None:
         scaled = re.search(r"[(\[]\D{0,3}[\d.,^ ]*\d ?$", before)  # as in (1000 kW)
         found[bracketed] = None if scaled or match[0].startswith("mW") else unit
     return found.get(True, found.get(False))
+
+
+def _names_phase(text: str) -> bool:
+    """Whether `(A)` or `(C)` is a phase, as in `Energy Wh (A)`, and no unit, as in `Pump 90 kW (A)`."""
+    if (rest := re.sub(PHASE, " ", text)) == text or re.search(r"(?i)\b\d[\d.]+ ?[km]w\b", rest):
+        return False
+    if names_no_power(rest) and re.search(r"(?i)\d ?[km]w", rest):
+        return False
+    return bool(find_unit(rest) or (re.search(r"(?i)power|energ|leistung", rest) and not names_no_power(rest)))
 
 
 def is_unit(cell: str) -> bool:
@@ -55,12 +79,14 @@ def is_unit_heading(cell: str) -> bool:
 
 
 def names_no_power(heading: str) -> bool:
+    heading = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
     return bool(re.search(_NO_POWER, heading)) and not re.search(r"(?i)(low|medium|high).voltage", heading)
 
 
 def without_unit(heading: str) -> str:
     """`Load [kW]` as `Load`."""
-    bare = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda found: " " if is_unit(found[0]) else found[0], heading)
+    kept = re.findall(PHASE, heading) if _names_phase(heading) else []
+    bare = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda m: " " if is_unit(m[0]) and m[0] not in kept else m[0], heading)
     return " ".join(bare.split()).strip(" |,") or heading
 
 
