@@ -8,6 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
+_WINDINGS = ("", "_hv", "_mv", "_lv")
 
 
 @cache
@@ -50,3 +51,63 @@ def readings_kw(names, days=20, minutes=15, seed=0):
         for name in names
     }
     return pd.DataFrame(columns, times).round(2)
+
+
+def random_net(seed, facts=False):
+    """Every kind of element that pandapower solves, at random places. Only its own solver models `facts`."""
+    rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=10)
+    draw, top, twin, low = rng.uniform, *pp.create_buses(net, 3, [110, 110, 10], index=[50, 51, 52])
+    buses = pp.create_buses(net, 14, 20, index=rng.permutation(40)[:14])
+    places = iter(rng.permutation(buses[2:]).tolist())  # a bus for each element that holds a voltage
+
+    def somewhere():
+        return {"bus": rng.choice(buses), "scaling": draw(0.5, 1.2)}
+
+    def phases(power, unit):
+        return {f"{power}_{phase}_{unit}": draw(0, 0.2) for phase in "abc"}
+
+    pp.create_ext_grid(net, top, vm_pu := draw(1, 1.02))
+    pp.create_gen(net, twin, 0.0, vm_pu, slack=True)
+    pp.create_switch(net, top, twin, "b")
+    pp.create_transformer(net, top, buses[0], "25 MVA 110/20 kV", tap_pos=(tap := rng.integers(-1, 2)), shift_degree=0)
+    pp.create_transformer3w(net, twin, buses[1], low, "63/25/38 MVA 110/20/10 kV", tap_pos=tap)
+    net.trafo[["shift_degree", "tap_dependency_table", "id_characteristic_table"]] = 0.0, True, 0
+    net.trafo3w[["tap_dependency_table", "id_characteristic_table"]] = True, 1
+    impedances = {f"vk{part}{side}_percent": 0.3 if part else draw(9, 13) for part in ("", "r") for side in _WINDINGS}
+    steps = {"id_characteristic": [0, 1], "step": tap, "voltage_ratio": 1 + 0.01 * tap, "angle_deg": 0.0}
+    net["trafo_characteristic_table"] = pd.DataFrame(steps | impedances)
+    for position in range(2, 12):
+        pp.create_line(net, rng.choice(buses[:position]), buses[position], draw(2, 4), "94-AL1/15-ST1A 20.0")
+    net.line[["temperature_degree_celsius", "alpha"]] = draw(30, 80), 0.004
+    pp.create_switch(net, buses[3], pp.create_line(net, buses[3], buses[9], 2, CABLE), "l", closed=False)
+    net.line = net.line.fillna({"temperature_degree_celsius": 20.0, "alpha": 0.004})
+    pp.create_switch(net, buses[11], buses[12], "b", z_ohm=draw(0.3, 1))
+    pp.create_impedance(net, buses[10], buses[13], 0.01, 0.03, 10, rtf_pu=0.012)
+    pp.create_shunt(net, rng.choice(buses), -0.2, 0.01)
+    pp.create_shunt(net, rng.choice(buses), 0.0, step_dependency_table=True, id_characteristic_table=0)
+    net["shunt_characteristic_table"] = pd.DataFrame({"id_characteristic": [0], "step": 1, "q_mvar": -0.3, "p_mw": 0.0})
+    pp.create_loads(net, [low, top, *buses], draw(-0.1, 0.5, 16), 0.1, const_z_p_percent=30.0 * (seed % 2))
+    pp.create_asymmetric_load(net, **somewhere(), **phases("p", "mw"), **phases("q", "mvar"))
+    pp.create_asymmetric_sgen(net, **somewhere(), **phases("p", "mw"), **phases("q", "mvar"))
+    pp.create_motor(net, pn_mech_mw=0.3, cos_phi=0.85, efficiency_percent=90, loading_percent=80, **somewhere())
+    pp.create_storage(net, p_mw=draw(-0.4, 0.4), q_mvar=0.05, max_e_mwh=1, **somewhere())
+    pp.create_sgen(net, p_mw=0.6, q_mvar=0.1, max_p_mw=0.5, **somewhere())
+    pp.create_sgen(net, next(places), 0.8, 0.1, controllable=True)
+    pp.create_ward(net, rng.choice(buses), 0.2, 0.1, 0.1, -0.3)
+    pp.create_xward(net, rng.choice(buses), 0.2, 0.1, 0.1, -0.2, 1.0, 8.0, 1.01)
+    for controllable in (True, False):
+        pp.create_gen(net, next(places), draw(0.2, 0.8), 1.0, controllable=controllable, scaling=0.9)
+    pp.create_dcline(net, next(places), next(places), 0.4, 2.0, 0.01, 1.0, 1.0)
+    if facts:
+        pp.create_svc(net, next(places), 200, -2000, 1.0, 150, controllable=False)
+        pp.create_ssc(net, next(places), 0.5, 5.0, 1.0)
+        pp.create_tcsc(net, buses[0], buses[7], 2, -20, 0.0, 170, controllable=False)
+        pp.create_line_dc_from_parameters(net, *(ends := pp.create_buses_dc(net, 2, 30)), 5, 0.2, 1)
+        pp.create_load_dc(net, ends[1], 0.1)
+        for end, control in zip(ends, [("vm_pu", 1.0), ("p_mw", 0.3)], strict=True):
+            modes = dict(zip(["control_mode_dc", "control_value_dc"], control, strict=True))
+            pp.create_vsc(net, next(places), end, 0.2, 4, 0.1, control_mode_ac="q_mvar", control_value_ac=0.1, **modes)
+    options = {"consider_line_temperature": True, "trafo_model": "pi", "enforce_p_lims": True, "switch_rx_ratio": 0.5}
+    options["consider_line_temperature"] = not facts  # pandapower fails on that with a DC line
+    pp.set_user_pf_options(net, **{name: value for name, value in options.items() if rng.random() < 0.6})
+    return net

@@ -38,6 +38,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
             "max_q_mvar": row["max_q_mvar"],
             "sgens": json.loads(row.get("shares", "{}")),
         }
+        | ({"others": json.loads(row["other_shares"])} if "other_shares" in row else {})
         for position, row in enumerate(feeder.devices.to_dict("records"))
     ]
 

@@ -17,6 +17,13 @@ from voltvar.export.models import OBSERVATION, PREVIOUS
 from voltvar.grid.reference import read_solution
 from voltvar.simulation import Measurement
 
+# The sign of an injection, and the columns that hold it.
+_REACTIVE = {
+    "sgen": (1, ["q_mvar"]),
+    "storage": (-1, ["q_mvar"]),
+    "asymmetric_sgen": (1, ["q_a_mvar", "q_b_mvar", "q_c_mvar"]),
+}
+
 
 class ExportedController:
     """The controller in a folder that `voltvar export` wrote. `card` is its card."""
@@ -57,8 +64,9 @@ class ExportedController:
 class VoltVarController(Controller):
     """An export as a controller of `net`, for `run_timeseries`. It decides once a time step.
 
-    A device that came from the net's `sgen`s shares its set point among them, by their ratings. Any other uses the
-    `sgen` of its name at its bus, which is made if there is none. `setpoint_mvar` has the last decision.
+    A device that came from the net's elements shares its set point among them, by their ratings. Any other uses the
+    `sgen` of its name at its bus, which is made if there is none. A `gen` takes no reactive set point, so it is taken
+    out of service, and a new `sgen` follows its `p_mw` and `scaling`. `setpoint_mvar` has the last decision.
     """
 
     json_excludes: ClassVar[list[str]] = [*Controller.json_excludes, "_controller"]
@@ -68,12 +76,19 @@ class VoltVarController(Controller):
         card = self._controller.card
         if odd := net.bus.index.symmetric_difference(card["buses"]).tolist():
             raise InputError(f"{folder} is for {card['feeder']}, whose buses differ from this net's at {listed(odd)}.")
-        self.shares = [_sgens_of(net, device) for model in card["models"] for device in model["outputs"][0]["elements"]]
+        self.stand_ins: list[tuple[int, int]] = []  # each `gen`, and its `sgen`
+        self.shares = [
+            [self._movable(net, *member) for member in _members(net, device)]
+            for model in card["models"]
+            for device in model["outputs"][0]["elements"]
+        ]
         self.setpoint_mvar, self.applied = self._injected_mvar(net), False
         super().__init__(net, **options)
 
     def initialize_control(self, net: Net) -> None:
         self.applied = False
+        for gen, sgen in self.stand_ins:
+            net.sgen.at[sgen, "p_mw"] = net.gen.p_mw[gen] * net.gen.scaling[gen]
 
     def is_converged(self, net: Net) -> bool:
         return self.applied
@@ -85,24 +100,43 @@ class VoltVarController(Controller):
         observation = np.concatenate([values[order] for values in read_solution(net)])
         self.setpoint_mvar = self._controller.decide(Measurement(observation, self._injected_mvar(net)))
         for setpoint_mvar, shares in zip(self.setpoint_mvar, self.shares, strict=True):
-            for sgen, share in shares:
-                if not net.sgen.scaling[sgen] or not net.sgen.in_service[sgen]:
+            for name, index, share in shares:
+                if not net[name].scaling[index] or not net[name].in_service[index]:
                     raise InputError(
-                        f"sgen {sgen} can inject nothing. Put it in service with a scaling of 1, and vary its p_mw."
+                        f"{name} {index} can inject nothing. Put it in service with a scaling of 1, and vary its p_mw."
                     )
-                net.sgen.at[sgen, "q_mvar"] = share * setpoint_mvar / net.sgen.scaling[sgen]
+                sign, columns = _REACTIVE[name]
+                net[name].loc[index, columns] = sign * share * setpoint_mvar / net[name].scaling[index] / len(columns)
         self.applied = True
 
     def _injected_mvar(self, net: Net) -> Array:
-        injected_mvar = net.sgen.q_mvar * net.sgen.scaling
-        return np.array([sum(injected_mvar[sgen] for sgen, _ in shares) for shares in self.shares], float)
+        def of(name: str, index: int) -> float:
+            sign, columns = _REACTIVE[name]
+            return float(sign * net[name].loc[index, columns].sum() * net[name].scaling[index])
+
+        return np.array([sum(of(name, index) for name, index, _ in shares) for shares in self.shares], float)
+
+    def _movable(self, net: Net, name: str, index: int, share: float) -> tuple[str, int, float]:
+        if name != "gen":
+            return name, index, share
+        gen, label = net.gen.loc[index], f"stand-in for gen {index}"
+        earlier = net.sgen.index[net.sgen.name == label]
+        sgen = int(earlier[0] if len(earlier) else pp.create_sgen(net, gen.bus, gen.p_mw * gen.scaling, name=label))
+        net.gen.at[index, "in_service"] = False
+        self.stand_ins.append((index, sgen))
+        return "sgen", sgen, share
 
 
-def _sgens_of(net: Net, device: dict[str, Any]) -> list[tuple[int, float]]:
+def _members(net: Net, device: dict[str, Any]) -> list[tuple[str, int, float]]:
+    """The table, index and share of each element that takes the device's set point."""
+    tables = {"sgen": device["sgens"], **device.get("others", {})}
+    members = [(name, int(index), share) for name, shares in tables.items() for index, share in shares.items()]
+    if "others" not in device:  # such a card's model has no `gen` that holds a voltage
+        gens = net.gen.index[(net.gen.bus == device["bus"]) & net.gen.in_service & ~net.gen.slack]
+        members += [("gen", int(gen), 0.0 if members else 1 / len(gens)) for gen in gens]
+    if members and all(net[name].bus.get(index) == device["bus"] for name, index, _ in members):
+        return members
     at_bus = net.sgen[net.sgen.bus == device["bus"]]
-    shares = [(int(sgen), share) for sgen, share in device["sgens"].items()]
-    if shares and all(sgen in at_bus.index for sgen, _ in shares):
-        return shares
     named = at_bus.index[at_bus.name.astype(str) == device["name"]]
     sgen = device["device"] if device["device"] in named else named[0] if len(named) else None
-    return [(int(pp.create_sgen(net, device["bus"], 0.0, name=device["name"]) if sgen is None else sgen), 1.0)]
+    return [("sgen", int(pp.create_sgen(net, device["bus"], 0.0, name=device["name"]) if sgen is None else sgen), 1.0)]

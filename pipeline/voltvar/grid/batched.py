@@ -17,23 +17,36 @@ from voltvar.grid import kernels
 from voltvar.grid.power_flow import Linearisation, Solution
 from voltvar.grid.reference import run_pandapower, voltage_dependence, with_one_load_a_bus
 
-_MODELLED = {"bus", "ext_grid", "line", "trafo", "trafo3w", "impedance", "shunt", "load", "sgen", "storage"}
+_MODELLED = {"bus", "ext_grid", "line", "trafo", "trafo3w", "impedance", "shunt", "ward", "load", "sgen", "storage"}
+REGULATORS = ("gen", "xward", "dcline")
 
 
 def can_model(net: Net) -> bool:
-    """Whether every element in service is a slack, an admittance or a constant power."""
-    others = (
-        table
+    """Whether every element in service is a slack, an admittance, a demand, or holds a voltage without limits."""
+    used = {
+        name: table[table.in_service.astype(bool)]
         for name, table in net.items()
-        if name not in _MODELLED | {"controller"} and "in_service" in getattr(table, "columns", ())
-    )
-    slack_buses = net.ext_grid.bus[net.ext_grid.in_service]
+        if "in_service" in getattr(table, "columns", ()) and name != "controller" and table.in_service.any()
+    }
+    options = net.get("user_pf_options") or {}
+    fixed_power = {"gen": ["p_mw", "slack"], "ward": ["ps_mw", "qs_mvar"], "xward": ["ps_mw", "qs_mvar"]}
+    slack_weights = [weight for table in used.values() for weight in table.get("slack_weight", ()) if weight > 0]
     return not (
-        any(table.in_service.any() for table in others)
+        used.keys() - {*_MODELLED, *REGULATORS}
+        or any(used[name][columns].any(axis=None) for name, columns in fixed_power.items() if name in used)
         or voltage_dependence(net)
-        or slack_buses.duplicated().any()
-        or net.get("user_pf_options")
+        or options.get("tdpf")
+        or (options.get("enforce_q_lims") and used.keys() & {"gen", "dcline"})
+        or (options.get("distributed_slack") and max(len(slack_weights), len(used.get("ext_grid", ()))) > 1)
     )
+
+
+def solved_idle(net: Net) -> Net:
+    """A copy without demand, which holds pandapower's matrices."""
+    idle = with_one_load_a_bus(net)
+    if not run_pandapower(idle):
+        raise PowerFlowError(f"The power flow of {net.name!r} diverges without any load. Check its impedances.")
+    return idle
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +62,16 @@ class BatchedFlow:
     line_branch: Array  # each line's row of `branches`, or -1
     bus_node: Array  # each bus's node, or -1 without supply
     node_shunt_mva: Array
-    slack_bus: Array
+    slack_bus: Array  # one for each node
     slack_voltage_pu: Array
+    fused_slacks: tuple[Array, ...]  # the buses of the slacks that share a node, and so its supply
 
     @classmethod
     def from_net(cls, net: Net) -> Self:
-        idle = with_one_load_a_bus(net)
-        if not run_pandapower(idle):
-            raise PowerFlowError(f"The power flow of {net.name!r} diverges without any load. Check its impedances.")
+        return cls.from_solved(solved_idle(net))
+
+    @classmethod
+    def from_solved(cls, idle: Net) -> Self:
         internal = idle._ppc["internal"]
         bus_node = idle._pd2ppc_lookups["bus"][idle.bus.index]
         bus_node = np.where(idle.res_bus.vm_pu.loc[idle.bus.index].notna(), bus_node, -1)
@@ -64,6 +79,8 @@ class BatchedFlow:
         first_line, _ = idle._pd2ppc_lookups["branch"].get("line", (0, 0))
         slack_bus = idle.bus.index.get_indexer(idle.ext_grid.bus[idle.ext_grid.in_service])
         slack_bus = slack_bus[bus_node[slack_bus] >= 0]
+        by_node = [slack_bus[bus_node[slack_bus] == node] for node in dict.fromkeys(bus_node[slack_bus])]
+        slack_bus = np.array([buses[0] for buses in by_node])
         return cls(
             branches=internal["branch"].real.copy(),
             base_mva=float(internal["baseMVA"]),
@@ -72,6 +89,7 @@ class BatchedFlow:
             node_shunt_mva=internal["bus"][:, GS] - 1j * internal["bus"][:, BS],
             slack_bus=slack_bus,
             slack_voltage_pu=internal["V"][bus_node[slack_bus]],
+            fused_slacks=tuple(buses for buses in by_node if len(buses) > 1),
         )
 
     def solve(self, p_mw: Array, q_mvar: Array) -> Solution:
@@ -83,6 +101,11 @@ class BatchedFlow:
         kernels.solve(
             p_mw.reshape(-1, n_buses), q_mvar.reshape(-1, n_buses), results.reshape(3, -1, n_buses), *self._system
         )
+        for first, *others in self.fused_slacks:
+            share = (results[:2, ..., first] + [p_mw[..., first], q_mvar[..., first]]) / (1 + len(others))
+            for bus in others:
+                results[:2, ..., first] -= share
+                results[:2, ..., bus] += share
         return Solution(results[0], results[1], results[2])
 
     def linearise(self, p_mw: Array, q_mvar: Array, buses: Array) -> Linearisation:

@@ -4,10 +4,12 @@ pandapower's own reader imports the modules and opens the paths that a file name
 plain values, and leaves every other object out.
 """
 
+import copy
 import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import pandapower as pp
@@ -16,8 +18,14 @@ import pandas as pd
 from voltvar._types import Net
 
 # They hold objects or drawings, and the power flow needs none of them.
-_LEFT_OUT = {"controller", "characteristic", "output_writer", "protection", "group", "dtypes", "profiles", "parameters"}
+_LEFT_OUT = {"controller", "output_writer", "protection", "group", "dtypes", "profiles", "parameters"}
 _SETTINGS = {"name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "std_types", "user_pf_options"}
+_empty_net = cache(pp.create_empty_network)
+
+
+def empty_net(**settings: Any) -> Net:
+    """A copy is many times quicker than a new one."""
+    return copy.deepcopy(_empty_net(**settings))
 
 
 def net_from_json(text: str) -> tuple[Net, int]:
@@ -39,23 +47,30 @@ def net_from_json(text: str) -> tuple[Net, int]:
 
 def assemble(tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any]) -> tuple[Net, int]:
     """A net from the tables and settings of any version, and how many controllers were left out."""
-    net = pp.create_empty_network()
+    net = empty_net()
     if "format_version" not in settings and "version" in settings:
         del net["format_version"]
     net.update({name: value for name, value in settings.items() if name in _SETTINGS})
     empty = dict(net)
     for name, table in tables.items():
-        if _is_wanted(name) and isinstance(net.get(name, table), pd.DataFrame):
+        if _is_wanted(name) and name != "characteristic" and isinstance(net.get(name, table), pd.DataFrame):
             net[name] = table.assign(geo=None) if "geo" in table else table
     pp.convert_format(net, donot_open_newer=False)
     for name in tables.keys() & empty.keys():
         if isinstance(net.get(name), pd.DataFrame) and not len(net[name]):  # an old one lacks columns
             net[name] = net[name].reindex(columns=net[name].columns.union(empty[name].columns, sort=False))
+    if "characteristic" in tables:  # as plain values, which pandapower's conversion does not expect
+        net["characteristic"] = tables["characteristic"]
     return net, len(tables.get("controller", ()))
 
 
 def _is_wanted(name: str) -> bool:
     return name not in _LEFT_OUT and not name.startswith(("_", "res_")) and not name.endswith("geodata")
+
+
+def plain_cell(cell: Any) -> Any:
+    """An object's values. A workbook holds them as JSON."""
+    return _plain(json.loads(cell)) if isinstance(cell, str) else dict(cell)
 
 
 def _plain(value: Any) -> Any:
@@ -66,6 +81,8 @@ def _plain(value: Any) -> Any:
     if "_class" not in value:
         return {key: _plain(item) for key, item in value.items()}
     inner = value.get("_object")
+    if str(value["_class"]).endswith("Characteristic"):
+        return {"class": value["_class"], **_plain(json.loads(inner) if isinstance(inner, str) else inner or {})}
     if value["_class"] in ("bool", "bool_"):
         return inner not in ("false", "False", False, 0)
     return _plain(inner) if value.get("_module") in ("numpy", "builtins") else None
@@ -89,7 +106,7 @@ def with_types(name: str, table: pd.DataFrame, dtypes: Mapping[str, str]) -> pd.
     with suppress(ValueError, TypeError):
         table.index = table.index.astype("int64")
     for column in table:
-        values, dtype = table[column], str(dtypes.get(column, ""))
+        values, dtype = table[column], str(dtypes.get(column, "")).lower()
         if dtype.startswith(("float", "int", "uint")) or (not dtype and column != "name" and values.notna().any()):
             numbers = pd.to_numeric(values, errors="coerce")
             if (wrong := numbers.isna() & values.notna()).any():
@@ -99,7 +116,7 @@ def with_types(name: str, table: pd.DataFrame, dtypes: Mapping[str, str]) -> pd.
                 table[column] = numbers.astype(float if dtype[0] == "f" or numbers.isna().any() else "int64")
             else:
                 table[column] = values.infer_objects()
-        elif dtype == "bool":
+        elif dtype in ("bool", "boolean"):
             table[column] = [_truth(value) for value in values] if len(values) else values.astype(bool)
     return table
 

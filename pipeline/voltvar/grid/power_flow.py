@@ -1,4 +1,4 @@
-"""The interface that both power-flow solvers meet."""
+"""The interface that all power-flow solvers meet."""
 
 from typing import NamedTuple, Protocol
 

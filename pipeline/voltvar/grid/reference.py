@@ -12,6 +12,8 @@ from voltvar.grid.power_flow import Linearisation, Solution
 # The first is tight enough to check another solver. Rounding keeps a net with a line of almost
 # no impedance from reaching it.
 _TOLERANCES_MVA = (1e-9, 1e-6)
+_INJECTING = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1.0)
+_INJECTING |= dict.fromkeys(("load", "asymmetric_load", "motor", "storage", "ward", "xward"), -1.0)
 
 
 def voltage_dependence(net: Net) -> list[str]:
@@ -45,12 +47,30 @@ def run_pandapower(net: Net) -> bool:
 
 
 def read_solution(net: Net) -> Solution:
-    """The results of the last `runpp`. pandapower counts shunts with their bus, and we with the network."""
-    buses = net.res_bus.loc[net.bus.index].fillna(0.0)
-    drawn = buses[["p_mw", "q_mvar"]].to_numpy(copy=True)
-    shunts = net.res_shunt.loc[net.shunt.index, ["p_mw", "q_mvar"]].to_numpy(float)
-    np.subtract.at(drawn, net.bus.index.get_indexer(net.shunt.bus), np.nan_to_num(shunts))
-    return Solution(-drawn[:, 0], -drawn[:, 1], buses.vm_pu.to_numpy())
+    """The results of the last `runpp`.
+
+    Shunts, compensators, DC links and all of a ward but its constant power count with the network, not with their bus.
+    """
+    injected, vm_pu = np.zeros((len(net.bus), 2)), net.res_bus.vm_pu.loc[net.bus.index].fillna(0.0).to_numpy()
+    for name, sign in _INJECTING.items():
+        if len(table := net[name]):
+            power = table[["ps_mw", "qs_mvar"]] if "ward" in name else net[f"res_{name}"][["p_mw", "q_mvar"]]
+            power = np.nan_to_num(power.loc[table.index].to_numpy(float)) * table[["in_service"]].to_numpy(float)
+            np.add.at(injected, net.bus.index.get_indexer(table.bus), sign * power)
+    injected[vm_pu == 0] = 0.0
+    return Solution(injected[:, 0], injected[:, 1], vm_pu)
+
+
+def branch_loss_mw(net: Net) -> float:
+    """What the last `runpp` lost in branches, switches and converters of any kind."""
+    branches = ("line", "trafo", "trafo3w", "impedance", "tcsc", "dcline", "line_dc")
+    loss_mw = sum(net[f"res_{name}"].pl_mw.sum() for name in branches)
+    resistive = net.switch.index[(net.switch.et == "b") & (net.switch.z_ohm > 0)]
+    loss_mw += net.res_switch.reindex(resistive, columns=["p_from_mw", "p_to_mw"]).sum().sum()
+    for name in ("vsc", "vsc_stacked", "vsc_bipolar"):
+        loss_mw += net[f"res_{name}"].filter(regex="^p_.*mw").sum().sum()
+    current_ka = net.res_ssc.q_mvar / net.res_ssc.vm_pu / net.ssc.bus.map(net.bus.vn_kv)  # times √3
+    return float(loss_mw + (net.ssc.r_ohm * current_ka**2).sum())
 
 
 class PandapowerFlow:

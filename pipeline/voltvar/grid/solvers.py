@@ -1,15 +1,17 @@
-"""The choice between the two power-flow solvers."""
+"""The choice between the power-flow solvers."""
 
 from typing import Literal
 
 from voltvar._types import Net
-from voltvar.grid.batched import BatchedFlow, can_model
+from voltvar.grid.batched import REGULATORS, BatchedFlow, can_model
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.reference import PandapowerFlow
+from voltvar.grid.regulated import RegulatedFlow
 
 
 def make_power_flow(net: Net, solver: Literal["auto", "pandapower"] = "auto") -> PowerFlow:
     """The batched solver if it models everything in `net`, and pandapower's otherwise."""
     if solver == "auto" and can_model(net):
-        return BatchedFlow.from_net(net)
+        regulated = any(net[name].in_service.any() for name in REGULATORS)
+        return (RegulatedFlow if regulated else BatchedFlow).from_net(net)
     return PandapowerFlow(net)

@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from voltvar._text import listed
 from voltvar._types import Net
 from voltvar.config import Device
 from voltvar.errors import InputError
@@ -19,10 +20,11 @@ _NO_LIMIT_MVAR = 999
 
 def find_devices(sgens: pd.DataFrame, most: int) -> tuple[list[Device], list[str]]:
     """Each controllable `sgen`. If there is none, the `sgen`s of a bus make one device, at the `most` largest buses."""
+    sgens = sgens[sgens.kind != "storage"]
     stated = sgens.reindex(columns=["min_q_mvar", "max_q_mvar"]).astype(float)
-    has_limits = (stated.min_q_mvar < stated.max_q_mvar) & (stated.abs() < _NO_LIMIT_MVAR).all(axis=1)
-    rating = _ratings(sgens)
-    ranges = stated.where(has_limits, np.outer(rating, [-_REACTIVE_SHARE, _REACTIVE_SHARE]))
+    stated = stated.where(stated.abs() < _NO_LIMIT_MVAR)
+    has_limits, rating = stated.notna().all(axis=1), _ratings(sgens)
+    ranges = stated.where(stated.notna(), np.outer(rating, [-_REACTIVE_SHARE, _REACTIVE_SHARE]))
     table = ranges.assign(bus=sgens.bus, sn_mva=np.fmax(rating, ranges.abs().max(axis=1)))
     table = table[table.min_q_mvar < table.max_q_mvar]
     flagged = table.index.intersection(
@@ -30,10 +32,12 @@ def find_devices(sgens: pd.DataFrame, most: int) -> tuple[list[Device], list[str
     )
     groups = [table.loc[[sgen]] for sgen in flagged] or [group for _, group in table.groupby("bus", sort=False)]
     notes = []
+    if none := sgens.index[stated.min_q_mvar >= stated.max_q_mvar].tolist():
+        notes.append(f"The limits of sgen {listed(none)} leave no reactive range, so they are no devices.")
     if not len(flagged) and len(groups) > most:
         notes.append(
             f"{len(groups)} buses have generators. The {most} with the widest range are devices, and the others keep "
-            "their power factor (--max-devices)."
+            "their power factor or voltage (--max-devices)."
         )
         widest = np.argsort([-(group.max_q_mvar - group.min_q_mvar).sum() for group in groups], kind="stable")[:most]
         groups = [groups[position] for position in sorted(widest)]
@@ -70,14 +74,17 @@ def add_devices(net: Net, sgens: pd.DataFrame, devices: Sequence[Device], usable
         if (own.bus != bus).any() or taken & set(own.index):
             raise InputError(f"params.yaml: `{setting}.sgens` must be at bus {bus}, and of no other device. Mend it.")
         taken |= set(own.index)
-        sgens.loc[own.index, "q_mvar"] = 0.0
+        sgens.loc[own.index, "q_mvar"], sgens.loc[own.index, "holds_voltage"] = 0.0, False
         peak_p_mw = own.peak_p_mw.sum() + device.peak_p_mw
         named = own.name.dropna().astype(str).tolist() if len(own) == 1 else []
         name = device.name or (named or [""])[0] or f"{'inverter' if peak_p_mw else 'svc'}_{bus}"
         if device.peak_p_mw:
-            row = {"name": name, "bus": bus, "peak_p_mw": device.peak_p_mw, "q_mvar": 0.0, "type": "PV", "added": True}
+            row = {"name": name, "bus": bus, "peak_p_mw": device.peak_p_mw, "q_mvar": 0.0, "type": "PV"}
+            row |= {"kind": "new", "origin": -1, "holds_voltage": False}
             sgens = pd.concat([sgens, pd.DataFrame(row, [max(sgens.index, default=-1) + 1])])
-        shares = _ratings(own[~own.added.astype(bool)]).fillna(0) + 1e-12
+        ratings = _ratings(own).fillna(0) + 1e-12
+        parts = own.assign(share=(ratings / ratings.sum()).round(9)).set_index("origin")
+        shares = {kind: rows.share.to_dict() for kind, rows in parts.groupby("kind")}
         pp.create_sgen(
             net,
             bus,
@@ -90,6 +97,7 @@ def add_devices(net: Net, sgens: pd.DataFrame, devices: Sequence[Device], usable
             min_q_mvar=device.min_q_mvar,
             max_q_mvar=device.max_q_mvar,
             peak_p_mw=peak_p_mw,
-            shares=json.dumps((shares / shares.sum()).round(9).to_dict()),
+            shares=json.dumps(shares.pop("sgen", {})),
+            other_shares=json.dumps(shares),
         )
     return sgens

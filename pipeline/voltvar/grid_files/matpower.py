@@ -1,14 +1,16 @@
 """MATPOWER cases, from `.m` and `.mat` files."""
 
+import re
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, GS, PD, QD, REF, VM
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, GS, PD, PQ, QD, REF, VM
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
 
 from voltvar._text import read_text
@@ -47,7 +49,11 @@ def _mat_variables(path: Path) -> Iterator[tuple[str, Any]]:
                 yield from flat(value, f"{prefix}{name}.") if not prefix and not name.startswith("#") else ()
             elif not isinstance(value, h5py.Dataset):
                 yield prefix + name, value
-            elif name in ("baseMVA", *_COLUMNS) and not (value.external or value.is_virtual) and value.size < 1e8:
+            elif (
+                name in ("baseMVA", "dcline", *_COLUMNS)
+                and not (value.external or value.is_virtual)
+                and value.size < 1e8
+            ):
                 yield prefix + name, value[()].T
 
     if h5py.is_hdf5(path):
@@ -90,7 +96,8 @@ def _case(variables: Mapping[str, Any], path: Path) -> dict[str, Any]:
     _check_buses(case, path)
     if np.size(names := fields.get("bus_name", [])) == len(case["bus"]):
         case["bus_name"] = np.array([str(name).strip() for name in np.ravel(names)], object)
-    return case | {"baseMVA": case["baseMVA"][0, 0]}
+    unread = [name for name in fields if re.match(r"dcline$|(bus|conv|branch)dc$|dc(bus|conv|branch)$|\w+3p$", name)]
+    return case | {"baseMVA": case["baseMVA"][0, 0], "unread": [name for name in unread if np.size(fields[name])]}
 
 
 def _check_buses(case: Mapping[str, Array], path: Path) -> None:
@@ -105,7 +112,8 @@ def _check_buses(case: Mapping[str, Array], path: Path) -> None:
 
 
 def _to_net(case: dict[str, Any], path: Path, params: GridParams) -> tuple[Net, list[str]]:
-    notes, stated = [], (params.impedance_unit, params.power_unit)
+    notes = [f"Warning: its table `{name}` holds power, and is not read." for name in case.pop("unread")]
+    stated = params.impedance_unit, params.power_unit
     if no_base := not (case["bus"][:, BASE_KV] > 0).all():
         if params.impedance_unit == "ohm":
             raise InputError(f"{path}: impedances in ohms need each bus's baseKV, and some are 0. Fill them in.")
@@ -150,7 +158,18 @@ def _convert(case: Mapping[str, Any], impedance_unit: str, power_unit: str) -> N
         gen = np.vstack([gen, np.zeros(gen.shape[1])])
         gen[-1, [GEN_BUS, VG, GEN_STATUS]] = slack[BUS_I], slack[VM] or 1.0, 1
 
-    # pandapower's converter takes a transformer's charging as inductive, and its tap as on the higher voltage.
+    # pandapower's converter gives a bus's voltage to its first generator, and MATPOWER to the last that is online.
+    online = gen[:, GEN_STATUS] > 0
+    held = ~np.isin(gen[:, GEN_BUS], bus[bus[:, BUS_TYPE] == PQ, BUS_I])
+    vm_pu = dict(gen[online & held][:, [GEN_BUS, VG]])
+    gen[:, VG] = [vm_pu.get(number, own) for number, own in gen[:, [GEN_BUS, VG]]]
+    gen = gen[np.argsort(~online & np.isin(gen[:, GEN_BUS], list(vm_pu)), kind="stable")]
+
+    # It makes a generator of a negative load.
+    negative = bus[bus[:, PD] < 0]
+    bus[np.ix_(bus[:, PD] < 0, [PD, QD])] = 0
+
+    # It takes a transformer's charging as inductive, and its tap as on the higher voltage.
     tap = np.where(branch[:, TAP] == 0, 1.0, branch[:, TAP])
     tapped = (tap != 1) | (branch[:, SHIFT] != 0)
     charging_mvar = base_mva * branch[:, BR_B] / 2 * tapped * (branch[:, BR_STATUS] > 0)
@@ -163,6 +182,8 @@ def _convert(case: Mapping[str, Any], impedance_unit: str, power_unit: str) -> N
 
     net = from_ppc({**case, "bus": bus, "branch": branch, "gen": gen})
     net.impedance["in_service"] = branch[(net._from_ppc_lookups["branch"].element_type == "impedance"), BR_STATUS] > 0
+    if len(negative):
+        pp.create_loads(net, negative[:, BUS_I].astype(int), negative[:, PD], negative[:, QD], controllable=False)
     net.load["name"] = net.bus.name[net.load.bus].to_numpy()
     del net["_from_ppc_lookups"]
     return net

@@ -26,6 +26,8 @@ def read_excel(path: Path) -> tuple[Net, list[str]]:
             raise ValueError("it has no sheet `bus`")
         stated = tables.get("parameters", pd.DataFrame([{}]))
         settings = (stated.parameter if "parameter" in stated else stated.iloc[0]).dropna().to_dict()
+        if len(options := tables.get("user_pf_options", pd.DataFrame())):
+            settings["user_pf_options"] = options.iloc[0].dropna().to_dict()
         dtypes = tables.get("dtypes", pd.DataFrame(columns=["element", "column", "dtype"]))
         typed = {
             name: with_types(name, table, dtypes[dtypes.element == name].set_index("column")["dtype"].to_dict())

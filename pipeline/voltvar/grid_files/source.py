@@ -14,8 +14,11 @@ from voltvar._types import Net
 from voltvar.config import GridParams
 from voltvar.errors import InputError
 from voltvar.grid import benchmark_net
-from voltvar.grid.reference import read_solution, run_pandapower
+from voltvar.grid.reference import branch_loss_mw, read_solution, run_pandapower
 from voltvar.grid_files import matpower, pandapower_files
+from voltvar.grid_files.characteristics import settle_curves
+from voltvar.grid_files.elements import loads_of
+from voltvar.grid_files.ignored import ignored_taps, unread_power
 from voltvar.grid_files.kind import grid_suffix
 
 _MAX_BYTES, _MAX_M_BYTES = 500 * 10**6, 20 * 10**6
@@ -26,7 +29,19 @@ _NEEDED = {
     "load": ["p_mw", "q_mvar", "scaling"],
     "sgen": ["p_mw", "q_mvar", "scaling"],
     "ext_grid": ["vm_pu"],
+    "gen": ["p_mw", "vm_pu", "scaling"],
+    "storage": ["p_mw", "q_mvar", "scaling"],
+    "motor": ["pn_mech_mw", "loading_percent", "efficiency_percent", "cos_phi", "scaling"],
+    "ward": ["ps_mw", "qs_mvar", "pz_mw", "qz_mvar"],
+    "xward": ["ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "r_ohm", "x_ohm", "vm_pu"],
 }
+# The stored options that change a power flow's answer, or where it starts. The others only choose a method.
+_OPTIONS = """
+    calculate_voltage_angles consider_line_temperature distributed_slack enforce_p_lims enforce_q_lims delta_q
+    neglect_open_switch_branches switch_rx_ratio tdpf tdpf_delay_s tdpf_update_r_theta trafo_model trafo3w_losses
+    voltage_depend_loads init init_vm_pu init_va_degree
+"""
+_OTHER_POWER = ("asymmetric_load", "asymmetric_sgen", "motor", "storage", "ward", "xward", "shunt", "load_dc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +62,24 @@ class SourceGrid:
 
     def summary(self) -> dict[str, Any]:
         net, solved = self.net, self.solve(self.net)
-        loads = net.load[net.load.in_service & net.bus.in_service[net.load.bus].to_numpy()]
-        branches = [net[f"res_{name}"].pl_mw.sum() for name in ("line", "trafo", "trafo3w", "impedance")]
+        loads, notes = loads_of(net), list(self.notes)
+        if not solved:
+            notes.append("Its power flow does not converge as it stands.")
+        elif drawn := [
+            f"`{name}` {p_mw:.5g} MW"
+            for name in _OTHER_POWER
+            if abs(p_mw := net[f"res_{name}"].filter(regex="^p_(dc_)?mw$").sum().sum()) > 1e-9
+        ]:
+            notes.append(f"Power in its other tables: {', '.join(drawn)}.")
         return {
             "buses": len(net.bus),
-            "load_mw": float((loads.p_mw * loads.scaling).sum()),
-            "loss_mw": float(sum(branches)) if solved else None,
+            "load_mw": float(loads.p_mw[net.bus.in_service[loads.bus].to_numpy()].sum()),
+            "loss_mw": branch_loss_mw(net) if solved else None,
             "min_vm_pu": float(net.res_bus.vm_pu.min()) if solved else None,
             "max_vm_pu": float(net.res_bus.vm_pu.max()) if solved else None,
             "unsupplied_buses": int((read_solution(net).vm_pu == 0).sum()) if solved else None,
             **{f"{name}s": len(net[name]) for name in ("line", "trafo", "load", "sgen", "ext_grid")},
-            "notes": self.notes + ([] if solved else ["Its power flow does not converge as it stands."]),
+            "notes": notes,
         }
 
 
@@ -71,7 +93,20 @@ def read_grid_file(path: Path, params: GridParams) -> SourceGrid:
     else:
         raise InputError(f"{path} is no grid file. Give pandapower JSON or Excel, or MATPOWER .m or .mat.")
     _check(net, str(path))
+    notes += _settle_options(net) + settle_curves(net, str(path)) + unread_power(net) + ignored_taps(net)
     return SourceGrid(net, str(path), notes)
+
+
+def _settle_options(net: Net) -> list[str]:
+    stored = net.user_pf_options if isinstance(net.get("user_pf_options"), dict) else {}
+    net.user_pf_options = {
+        name: value for name, value in stored.items() if name in _OPTIONS.split() and value not in (None, "results")
+    }
+    used = ", ".join(f"{name}={value!r}" for name, value in net.user_pf_options.items())
+    notes = [f"Its stored power-flow options apply: {used}."] * bool(used)
+    return notes + ["It asks for a DC power flow, which has no voltages. It is solved as AC."] * (
+        not stored.get("ac", 1)
+    )
 
 
 def read_named_grid(name: str, params: GridParams) -> SourceGrid:
@@ -84,7 +119,8 @@ def read_named_grid(name: str, params: GridParams) -> SourceGrid:
 
     function, arguments = names.BUILT_IN[name]
     random.seed(0)  # the Kerber nets draw their line types
-    return SourceGrid(getattr(pandapower.networks, function)(**arguments), name, [])
+    net = getattr(pandapower.networks, function)(**arguments)
+    return SourceGrid(net, name, _settle_options(net) + ignored_taps(net))
 
 
 def _simbench_grid(code: str) -> SourceGrid:
@@ -96,7 +132,7 @@ def _simbench_grid(code: str) -> SourceGrid:
         raise InputError(f"SimBench has no grid {code}. Its codes look like 1-LV-rural1--0-sw.")
     net = simbench.get_simbench_net(code)
     tables = [table.drop(columns="time") for table in net.pop("profiles").values() if "time" in table and len(table)]
-    return SourceGrid(net, code, [], pd.concat(tables, axis=1))
+    return SourceGrid(net, code, ignored_taps(net), pd.concat(tables, axis=1))
 
 
 def _check(net: Net, source: str) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from voltvar.config import HistoryParams, Params
 from voltvar.feeder_names import BENCHMARKS
 from voltvar.grid import Feeder
+from voltvar.grid_files.check import check_model
 from voltvar.grid_files.model import Model, benchmark_model, build_model
 from voltvar.grid_files.source import SourceGrid
 from voltvar.history import History, assign_profiles, simbench_history
@@ -18,7 +19,9 @@ from voltvar.simulation.setting import Setting
 def make_model(grid: SourceGrid, params: Params) -> Model:
     if grid.source in BENCHMARKS:
         return benchmark_model(grid.net, params.grid)
-    return build_model(grid, params.feeder, params.grid)
+    model = build_model(grid, params.feeder, params.grid)
+    model.notes.extend(check_model(grid, model, params.grid))
+    return model
 
 
 def on_one_calendar(readings: Mapping[str, Reading], params: HistoryParams) -> Quarters | None:
