@@ -15,7 +15,7 @@ from voltvar.tracking.store import Store, open_store
 
 _HOST = "127.0.0.1"
 _VIEW = "methods"
-_COLUMNS = {"metrics": ("gap_percent", "violation_pu", "loss_mw", "failed_steps"), "params": ("feeder", "seed")}
+_COLUMNS = {"metrics": ("gap_percent", "violation_pu"), "params": ("feeder", "seed")}
 
 
 def serve(root: Path, port: int, open_browser: bool) -> None:
