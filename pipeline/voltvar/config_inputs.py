@@ -113,6 +113,7 @@ class HistoryFile(Section):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     sheet: Annotated[str, BeforeValidator(str)] | None = None
     any_year: bool = False
+    keep: list[Annotated[str, BeforeValidator(str)]] = []
 
 
 class SeriesUse(Section):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar._text import listed
+from voltvar._types import Array
 from voltvar.config_inputs import SeriesUse
 from voltvar.errors import InputError
 from voltvar.grid.labels import find_rows
@@ -109,8 +110,18 @@ def _sort_of(name: str, file: str, quarters: Quarters) -> str:
         for sort, words in (("wind", _WIND), ("load", r"(?i)load|demand|consum|verbrauch|last\b"), ("pv", _GENERATION)):
             if re.search(words, text):
                 return sort
-    by_time = np.nanmean(np.abs(quarters.series[name]).reshape(-1, STEPS_PER_DAY), axis=0)
-    return "pv" if np.mean(~(by_time > 0.002 * np.nanmax(by_time))) > 0.15 else "load"
+    return "pv" if _sleeps(quarters.series[name]) else "load"
+
+
+def _sleeps(values: Array) -> bool:
+    """Whether for some hours of each day it gives nothing, or draws a little at a steady rate, as an inverter does."""
+    by_time = pd.DataFrame(values.reshape(-1, STEPS_PER_DAY)).mean().fillna(0).to_numpy()
+    by_time = by_time / (by_time[np.abs(by_time).argmax()] or 1)
+    dark = by_time[by_time <= 0.002]
+    if len(dark) <= 0.15 * STEPS_PER_DAY:
+        return False
+    is_steady = np.ptp(np.quantile(dark, [0.1, 0.7])) <= max(0.01, -0.1 * np.median(dark))
+    return bool(is_steady and dark.min() > -0.3)
 
 
 def default_uses(elements: pd.DataFrame, bus_names: pd.Series, quarters: Quarters) -> list[SeriesUse]:

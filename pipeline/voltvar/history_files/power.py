@@ -1,50 +1,40 @@
 """From a series' readings to mean power in MW over each interval."""
 
-import re
-
 import numpy as np
 
 from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.history_files import units
+from voltvar.history_files.clock import Clock
+from voltvar.history_files.codes import find_codes
+from voltvar.history_files.counters import Counter
+from voltvar.history_files.findings import OVERRULE, Findings
 from voltvar.history_files.series import Series
 
-_COUNTER = r"(?i)counter|cumul|kumul|total|gesamt|stand\b|register|reading|index|lifetime"
-_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9)
 _LEAST_STRETCH_MINUTES = 12 * 60
 
 
-def to_power_mw(
-    readings: Array, series: Series, step_minutes: int, ending: bool, source: str
-) -> tuple[Array, list[str]]:
-    """The power, and notes. A shape stays as it is."""
-    notes, sentinel = [], np.isin(readings, _SENTINELS)
-    if sentinel.any() and not (readings[~sentinel] < 0).any():
-        notes.append(f"In {series.name!r}, {readings[sentinel][0]:g} is taken as a missing value.")
-        readings = np.where(sentinel, np.nan, readings)
-    is_energy = "Wh" in series.unit
-    if series.unit.endswith("counter") or (is_energy and not series.by_user and _is_counter(readings, series, source)):
-        notes.append(f"{series.name!r} is a counter, so its differences are taken.")
-        rises = np.diff(readings, prepend=np.nan) if ending else np.diff(readings, append=np.nan)
-        readings = np.where(rises < 0, np.nan, rises)  # it was reset
-    elif np.isnan(readings).any():
-        readings = _spread(readings, step_minutes, ending, is_energy)
-    return readings / units.per_mw(series.unit) * (60 / step_minutes if is_energy else 1), notes
-
-
-def _is_counter(readings: Array, series: Series, source: str) -> bool:
-    known = readings[~np.isnan(readings)]
-    rises = np.diff(known)
-    if (rises > 0).sum() < 12 or (rises < 0).sum() > len(rises) / 2000:
-        return False
-    if re.search(_COUNTER, series.heading):
-        return True
-    if known[0] > 200 * rises.max() or len(set(rises.round(9))) > 10:
+def to_power_mw(readings: Array, series: Series, clock: Clock, keep: bool, findings: Findings) -> tuple[Array, bool]:
+    """The power, and whether it was mostly read at a longer interval than the clock's. A shape stays as it is."""
+    if not keep:
+        codes = find_codes(readings)
+        findings.add(series.name, codes, "has {}", f"That code is taken as a missing value ({OVERRULE}).", readings)
+        readings = np.where(codes, np.nan, readings)
+    is_energy, is_declared, n_read = "Wh" in series.unit, series.unit.endswith("counter"), np.isfinite(readings).sum()
+    counter = Counter.of(readings, clock.step_minutes)
+    if is_declared and not counter:
+        fall = np.flatnonzero(readings < np.fmax.accumulate(readings))[0]
         raise InputError(
-            f"{source}: {series.name!r} only ever rises, like a meter's counter. Say what it is, with "
-            f"--unit {series.unit}-counter, or --unit 'NAME={series.unit}' for energy per interval."
+            f"{findings.source}: {series.name!r} falls at {findings.place(fall)} and often after, so it is no counter. "
+            f"For energy per interval, give --unit 'NAME={series.unit.removesuffix('-counter')}'. "
+            "Of a meter that runs both ways, export each direction's register."
         )
-    return False
+    if counter and (is_declared or counter.is_meant(series, findings)):
+        readings = counter.rises(series.name, clock.ending, findings)
+    elif np.isnan(readings).any():
+        readings = _spread(readings, clock.step_minutes, clock.ending, is_energy)
+    power_mw = readings / units.per_mw(series.unit) * (60 / clock.step_minutes if is_energy else 1)
+    return power_mw, bool(np.isfinite(power_mw).sum() > 1.5 * n_read)
 
 
 def _spread(readings: Array, step_minutes: int, ending: bool, is_energy: bool) -> Array:

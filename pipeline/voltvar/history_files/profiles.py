@@ -10,6 +10,8 @@ from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.history.simbench import built_in_profiles
+from voltvar.history_files import sense
+from voltvar.history_files.findings import OVERRULE, runs
 from voltvar.history_files.quarters import STEP_MINUTES, Quarters, by_day_of_year, fill_gaps
 
 LEAST_DAYS = 14
@@ -43,7 +45,7 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
     for name, rows in used.groupby("series", sort=False):
         generation = bool((rows["sort"] != "load").all())
         values = fill_gaps(quarters.series[name], max_gap_minutes, generation)
-        if generation and np.nansum(values) < 0:
+        if generation and np.nansum(values.astype(float) ** 3) < 0:  # by its peaks, whatever it draws by night
             notes.append(f"{name!r} is negative, and is taken as generation all the same.")
             values = -values
         columns[name], broken[name] = values, np.isnan(values.reshape(-1, STEPS_PER_DAY).sum(axis=1))
@@ -54,12 +56,26 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
         notes.append(f"{sum(filled.values()):,} missing quarter-hours are filled, in {listed(most)}.")
     columns = {name: values[np.repeat(kept, STEPS_PER_DAY)] for name, values in columns.items()}
 
+    grid_mw = float(elements.p_mw.abs().sum())
     for (name, mode), rows in used.groupby(["series", "mode"], sort=False):
+        size, key = np.abs(columns[name]), name
+        day, step = divmod(int(size.argmax()), STEPS_PER_DAY)
+        when = f"{quarters.days[kept][day] + pd.Timedelta(minutes=STEP_MINUTES * step):%Y-%m-%d %H:%M}"
         if mode == "shape":
-            scale = 1 / (float(np.abs(columns[name]).max()) or 1.0)
-            elements.loc[rows.index, ["p_mw", "q_mvar"]] *= scale
+            lone = (sense.lone_peaks(columns[name], STEP_MINUTES) > 0) & (name not in quarters.keep)
+            peak = size[~lone].max()
+            if peak < size.max():
+                notes.append(
+                    f"{name!r} has a rare peak on {when}, {size.max() / peak:.3g} times any usual one. Such peaks do "
+                    f"not set the shape's scale, and are cut to the power in the grid ({OVERRULE})."
+                )
+                key = _free(name, columns) if (used["mode"][used.series == name] == "power").any() else name
+                columns[key], elements.loc[rows.index, "series"] = columns[name].clip(-peak, peak), key
+            elements.loc[rows.index, ["p_mw", "q_mvar"]] *= 1 / (float(peak) or 1.0)
         else:  # shared by their nominal powers, each at its own power factor
-            share = rows.p_mw.abs() / rows.p_mw.abs().sum() if rows.p_mw.any() else pd.Series(1 / len(rows), rows.index)
+            own_mw = rows.p_mw.abs().sum()
+            notes += sense.size_warning(name, size.max(), when, own_mw, grid_mw, name not in quarters.keep)
+            share = rows.p_mw.abs() / own_mw if own_mw else pd.Series(1 / len(rows), rows.index)
             elements.loc[rows.index, "q_mvar"] = share * (rows.q_mvar / rows.p_mw).where(rows.p_mw != 0, 0.0)
             elements.loc[rows.index, "p_mw"] = share
     for (sort, mode), rows in used.groupby(["sort", "mode"], sort=False):
@@ -122,13 +138,12 @@ def _completed(elements: pd.DataFrame, columns: dict[str, Array], days: pd.Datet
 def _whole_days(days: pd.DatetimeIndex, broken: dict[str, Array], max_gap_minutes: int, notes: list[str]) -> Array:
     kept = ~np.any(list(broken.values()), axis=0)
     worst = sorted((name for name in broken if broken[name].any()), key=lambda name: -broken[name].sum())
-    edges = np.flatnonzero(np.diff(~kept, prepend=False, append=False)).reshape(-1, 2)
-    spans = [f"{days[a]:%Y-%m-%d}" + (f" to {days[b - 1]:%Y-%m-%d}" if b > a + 1 else "") for a, b in edges]
+    spans = [f"{days[a]:%Y-%m-%d}" + (f" to {days[b - 1]:%Y-%m-%d}" if b > a + 1 else "") for a, b in runs(~kept)]
     why = f"gaps of over {max_gap_minutes} minutes in {listed(worst)}: {listed(spans, 12)}"
     if kept.sum() < LEAST_DAYS:
         remedy = (
             f"{(~kept).sum()} have {why}. If the files are of different years, use --any-year FILE. Otherwise "
-            "leave those series out, or raise --max-gap-minutes."
+            "leave those series out, or raise --max-gap-minutes. Values that were taken as missing count as gaps."
         )
         raise InputError(
             f"The history has {kept.sum()} whole days, and training needs at least {LEAST_DAYS}. "

@@ -11,6 +11,7 @@ from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.history_files.cells import MAX_VALUES, TOO_MANY
+from voltvar.history_files.findings import runs
 from voltvar.history_files.reader import Reading
 
 STEP_MINUTES = 24 * 60 // STEPS_PER_DAY
@@ -25,6 +26,7 @@ class Quarters:
     series: dict[str, Array]
     files: dict[str, list[str]]  # each file's series
     shapes: set[str]  # the series without a unit
+    keep: set[str]  # those that the user vouches for
 
     @classmethod
     def of(cls, readings: Mapping[str, Reading], any_year: set[str]) -> Self:
@@ -63,7 +65,7 @@ class Quarters:
                 values = resample(power_mw, reading.step_minutes, lead_minutes, len(own) * STEPS_PER_DAY)
                 found.setdefault(name, {})[file] = values if file in dated else by_day_of_year(values, own, days)
 
-        quarters = cls(days, {}, {file: [] for file in readings}, set())
+        quarters = cls(days, {}, {file: [] for file in readings}, set(), set())
         for name, parts in found.items():
             joined = np.fmax.reduce(list(parts.values()))
             is_one = (joined > np.fmin.reduce(list(parts.values()))).sum() <= len(parts)  # they may share an edge
@@ -71,6 +73,7 @@ class Quarters:
                 quarters.series[key := name if is_one else f"{file}:{name}"] = joined if is_one else values
                 quarters.files[file].append(key)
                 quarters.shapes.update([key] * (readings[file].units[name] == "pu"))
+                quarters.keep.update([key] * (name in readings[file].keep))
         return quarters
 
 
@@ -102,7 +105,7 @@ def fill_gaps(values: Array, max_gap_minutes: int, is_generation: bool) -> Array
     filled, known = values.copy(), np.flatnonzero(~missing)
     line = np.interp(np.arange(len(values)), known, values[known])
     dark = _DARK_SHARE * np.abs(values[known]).max()
-    for first, stop in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2):
+    for first, stop in runs(missing):
         over_midnight = (first - 1) // STEPS_PER_DAY != stop // STEPS_PER_DAY
         if (
             is_generation

@@ -12,13 +12,16 @@ from voltvar._text import listed
 from voltvar._types import Array
 from voltvar.config_inputs import HistoryFile
 from voltvar.errors import InputError
+from voltvar.history_files import registers, sense
 from voltvar.history_files.block import Block
-from voltvar.history_files.calendar import read_wall_clock
+from voltvar.history_files.calendar import WallClock, read_wall_clock
 from voltvar.history_files.cells import MAX_VALUES, TOO_MANY, NoSeriesError, Sheet, open_sheets
 from voltvar.history_files.clock import Clock, read_clock
+from voltvar.history_files.counters import idle_counters
+from voltvar.history_files.findings import Findings
 from voltvar.history_files.layout import Layout
 from voltvar.history_files.power import to_power_mw
-from voltvar.history_files.series import find_series
+from voltvar.history_files.series import Series, find_series
 from voltvar.history_files.table import read_table
 
 
@@ -33,6 +36,7 @@ class Reading:
     shown: tuple[str, str]
     yearless: bool
     notes: list[str]
+    keep: Sequence[str] = ()  # the series that the user vouches for
 
     @property
     def steps(self) -> int:
@@ -71,7 +75,10 @@ def read_history(path: Path, options: HistoryFile, timezone: str | None = None) 
     if not readings:
         raise refusals[-1] if refusals else InputError(f"{path} has no sheet {options.sheet!r}, only {listed(names)}.")
     reading = next(iter(readings.values())) if len(readings) == 1 else _joined(readings, path)
-    return replace(reading, notes=[*dict.fromkeys(reading.notes), *(f"Left out: {refusal}" for refusal in refusals)])
+    if unknown := [name for name in options.keep if name not in reading.units]:
+        raise InputError(f"{path} has no series {listed(unknown)} to `keep`. It has {listed(list(reading.units))}.")
+    notes = [*dict.fromkeys(reading.notes), *(f"Left out: {refusal}" for refusal in refusals)]
+    return replace(reading, notes=notes, keep=options.keep)
 
 
 def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Reading:
@@ -96,8 +103,9 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Rea
             f"{source} runs from {clock.shown[0]} to {clock.shown[1]}. Mend those dates, or it spans {TOO_MANY}"
         )
 
-    power_mw, units, notes = dict[str, Array](), dict[str, str](), [*wall.notes, *clock.notes, *notes]
+    parts, notes = dict[Series, Array](), [*wall.notes, *clock.notes, *notes]
     rows, repeated = _rows_by_slot(clock)
+    firsts: dict[tuple[str, str], Series] = {}
     for column, each in zip(values.T, series, strict=True):
         readings = np.where(rows >= 0, column[rows], np.nan)
         for turn in repeated:
@@ -110,14 +118,50 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Rea
                     "there, name its zone with --timezone."
                 )
             readings[slots] = np.fmax(readings[slots], column[turn])
-        power, remarks = to_power_mw(readings, each, clock.step_minutes, clock.ending, source)
-        _add(power_mw, units, each.name, each.unit, power, f"{each.name} [{each.unit}]")
-        notes += remarks
+        first = firsts.setdefault((each.name, each.unit), each)
+        if first in parts and _agree(parts[first], readings):
+            parts[first] = np.fmax(parts[first], readings)
+        else:
+            parts[each] = readings
+    lines = np.where(rows >= 0, line[rows], 0)
+    findings = Findings(source, _stamps(wall, clock, rows), lines, len(table.groups) > 1, notes)
+    power_mw, units = _as_power(parts, clock, options, findings)
     if not "".join(power_mw).isascii() and _is_legacy(sheet, options):
         notes.append("It is not UTF-8, so its names are read as Windows-1252 (--encoding).")
     if skipped := [" ".join(filter(None, row)) for row in table.below]:
         notes.append(f"Rows without a time are left out: {listed(skipped, 2)}.")
     return Reading(clock.start, clock.step_minutes, power_mw, units, clock.shown, wall.yearless, notes)
+
+
+def _as_power(
+    parts: dict[Series, Array], clock: Clock, options: HistoryFile, findings: Findings
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """Each meter's power, checked for sense, and its unit. `parts` is used up."""
+    power_mw, units, coarse = dict[str, Array](), dict[str, str](), list[str]()
+    named = {*options.keep, *options.units}  # these must keep their names
+    idle = idle_counters(parts, clock.step_minutes, findings)
+    for each in list(parts):
+        meant = replace(each, unit=f"{each.unit}-counter") if each in idle else each
+        power, is_coarse = to_power_mw(parts.pop(each), meant, clock, each.name in options.keep, findings)
+        _add(power_mw, units, each.name, each.unit, power, f"{each.name} [{each.unit}]")
+        coarse += [each.name] * (is_coarse and each.name not in (*named, *coarse))
+    findings.notes.extend(registers.merge_intervals(power_mw, units, coarse))
+    findings.notes.extend(registers.merge_tariffs(power_mw, units, named))
+    for name, power in power_mw.items():
+        if name not in options.keep:
+            power_mw[name] = sense.checked(power, name, units[name] == "pu", clock.step_minutes, findings)
+    return power_mw, units
+
+
+def _stamps(wall: WallClock, clock: Clock, rows: Array) -> Array:
+    """Each interval's stamp in seconds. One without a row counts on from the row before."""
+    steps = np.arange(len(rows))
+    last = np.maximum.accumulate(np.where(rows >= 0, steps, 0))
+    return np.round((wall.day + wall.time)[rows[last]] / 60 + (steps - last) * clock.step_minutes) * 60
+
+
+def _agree(one: Array, other: Array) -> bool:
+    return not (np.abs(one - other) > 0).any()
 
 
 def _is_legacy(sheet: Sheet, options: HistoryFile) -> bool:
@@ -139,7 +183,7 @@ def _rows_by_slot(clock: Clock) -> tuple[Array, list[Array]]:
 
 def _add(power_mw: dict[str, Array], units: dict[str, str], name: str, unit: str, power: Array, other: str) -> None:
     """Parts of one series are joined. If they contradict each other, they are two, and the second is named `other`."""
-    if name in power_mw and not (np.abs(power_mw[name] - power) > 0).any():
+    if name in power_mw and _agree(power_mw[name], power):
         power_mw[name] = np.fmax(power_mw[name], power)
     else:
         name = other if name in power_mw else name
