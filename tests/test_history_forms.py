@@ -64,13 +64,14 @@ def test_the_energy_of_each_sample(name, energies_mwh):
         "%d.%m.%Y %H.%M - %d.%m.%Y %H.59",
         "%m/%d/%Y;%I.%M %p",
         "%m/%d/%Y;%I.%M.%S %p",
+        "%m/%d/%Y;%I.%M;%p",
         "%d.%m.%Y;%H.%M.%S",
         "%d.%m.%Y;%H.%M",
         "%d.%m.%Y;%H.%M-%H.59",
     ],
 )
 def test_a_clock_with_dots(tmp_path, stamp):
-    head = "Datum;Uhrzeit;a [kW]" if ";" in stamp else "t;a [kW]"
+    head = ";".join([*["Datum", "Uhrzeit", "AM/PM"][: stamp.count(";") + 1], "a [kW]"])
     check(read(tmp_path, table(head, lambda t, a, b: f"{t:{stamp}};{a}")), {"a": A})
 
 
@@ -139,6 +140,7 @@ METERS = {"Meter 1 a": A, "Meter 2 a": B}
 STACKS = {
     "days": ("".join(table(f"{d:%A %d %B %Y}\nt,a [kW]", first, p) + "Total,12.5\n\n" for d, p in DAYS), {"a": A}),
     "a short first block": (table("t,a [kW]", first, slice(2)) + table("t,a [kW]", first, slice(2, 48)), {"a": A}),
+    "a logger's remark": (table("t,a [kW]", first, slice(9)) + table("Error,no link", first, slice(9, 48)), {"a": A}),
     "dates in titles": (
         "".join(table(f"Date:,{d:%d.%m.%Y}\nTime,a [kW]", lambda t, a, b: f"{t:%H:%M},{a}", p) for d, p in DAYS),
         {"a": A},
@@ -189,6 +191,12 @@ STACKS = {
 @pytest.mark.parametrize("form", STACKS)
 def test_blocks_one_below_the_other(tmp_path, form):
     check(read(tmp_path, STACKS[form][0]), STACKS[form][1])
+
+
+def test_a_mistyped_time_is_no_title(tmp_path):
+    text = STACKS["days"][0].replace("2023-05-16 00:00:00", "soon")
+    with pytest.raises(InputError, match="line 31: 'soon' is no time"):
+        read(tmp_path, text)
 
 
 def channel(nmi, suffix, unit="kWh", minutes=30, meter="M1"):

@@ -35,6 +35,16 @@ def is_aside(row: list[str]) -> bool:
     return not "".join(row).strip(" \t-=") or row[0].lstrip().startswith(("#", "//"))
 
 
+def title_first(rows: list[Row]) -> list[Row]:
+    """A title between the headings and the readings is moved above the headings."""
+    *before, title = [row for row in rows if not is_aside(row[1])] or [(0, [])]
+    names = before[-1][1] if before and not any(title[1][1:]) else []
+    is_heading = any(re.match(rf"(?i)(t|{TIMELIKE})\b[^:]*$", cell) for cell in names) and any(names[1:])
+    if not is_heading or numbers.matches(pa.array(names), r"^\d").any():
+        return rows
+    return [*(row for row in rows if row[0] < before[-1][0]), title, before[-1]]
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """The first rows of readings. `anchor` is the column that tells such a row from any other."""
@@ -68,6 +78,7 @@ class Block:
         first, _, anchor = next(run for run in runs if run[1] >= 0.9 * longest)
         chosen = (np.arange(len(kept)) >= first) & (kinds[:, anchor] > 0 if runs is not counted else numeric[:, anchor])
         above = [row for row in rows if row[0] < kept[first][0]]
+        above = title_first(above)
         used = np.flatnonzero((cells[chosen] != "").any(axis=0))
         above = _over_row_names(above, cells[chosen], kinds[first], used[-1] + 1, sheet.delimiter == " ")
         headings = _headings(above, width, used, sheet.delimiter == " ", anchor)
@@ -137,19 +148,20 @@ def _long_run(fits: Array) -> tuple[int, int]:
 
 def _over_row_names(above: list[Row], cells: Array, kinds: Array, width: int, spaced: bool) -> list[Row]:
     """R gives the rows' names no heading, so that its headings stand one column too far left."""
-    line, row = next((row for row in reversed(above) if any(row[1])), (0, []))
+    line, row = next((row for row in reversed(above) if not is_aside(row[1])), (0, []))
+    row = row[: max((at + 1 for at, cell in enumerate(row) if cell), default=0)]
     parted = spaced and stamps.DATE in kinds and stamps.TIME in kinds  # one heading may stand over both
-    if not row or not row[-1] or not 0 < width - len(row) <= 1 + parted or len(set(cells[:, 0])) < len(cells):
+    if not row or not 0 < width - len(row) <= 1 + parted or len(set(cells[:, 0])) < len(cells):
         return above
-    timed = int((kinds > 0).argmax())
-    is_time = [bool(re.search(rf"(?i){TIMELIKE}|year|month", cell)) for cell in [*row, ""]]
+    is_time = [bool(re.search(rf"(?i)(?<![a-z])({TIMELIKE}|year|month|start|end|from)", cell)) for cell in row]
+    counted = bool(numbers.matches(texts(cells[:, 0]), r"^\d{1,7}$").all())
     if kinds[0]:  # the times are the names
-        shifted = not is_time[0] and (units.find_unit(row[0]) or (spaced and not parted))
-    elif timed:
-        counted = numbers.matches(texts(cells[:, 0]), r"^\d+$").all() and not parted
-        shifted = is_time[timed - 1] or (counted and not is_time[timed])
+        shifted = not is_time[0] and bool(units.find_unit(row[0]) or (spaced and not parted))
+    elif kinds.any():
+        left, right = (sum(is_time[at] for at in np.flatnonzero(kinds[by:]) if at < len(row)) for by in (0, 1))
+        shifted = right > left or (counted and not left and not re.search(r"(?i)(id|no|nr|index|row|#)\W*$", row[0]))
     else:
-        shifted = is_time[0] and numbers.matches(texts(cells[:, 0]), r"^\d{1,7}$").all()
+        shifted = is_time[0] and counted
     return [(at, ["", *row] if shifted and at == line else own) for at, own in above]
 
 

@@ -86,6 +86,8 @@ def read_wall_clock(
         )
     if "clock" in cells:
         time = _clock_seconds(number("clock"), cells["clock"])
+    if "half" in cells:
+        time = time % (DAY_SECONDS / 2) + DAY_SECONDS / 2 * numbers.matches(texts(cells["half"]), "^[pP]")
     if "zone" in cells:
         zone = pa.array([cell.lower() for cell in cells["zone"]])
     offset = _each(zone, stamps.read_offset)

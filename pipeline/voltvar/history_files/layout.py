@@ -109,6 +109,11 @@ class Layout:
                 self.time.setdefault("local", column)
             elif says(columns.heading[column], "time ?zone|tz|zeitzone|offset") and not columns.numeric[column]:
                 self.time.setdefault("zone", column)
+            elif (
+                numbers.matches(texts(columns.block.cells[:, column]), r"(?i)^[ap]\.?m\.?$").all()
+                and "period" not in self.time
+            ):
+                self.time.setdefault("half", column)
 
     def _deal_out(self, columns: "_Columns", left: list[int]) -> None:
         block, wide = columns.block, self.across is not None
@@ -142,6 +147,7 @@ class _Columns:
         self.heading = [block.heading(column) for column in self.all]
         flat = texts(block.cells)
         self.status = numbers.are_known_statuses(flat).reshape(block.cells.shape)
+        self.status[:, :-1] &= block.numeric[:, :-1].any(axis=0)  # a column of names may have Bad Homburg
         present = ~numbers.are_missing(flat).reshape(block.cells.shape) & ~self.status
         self.filled = present.sum(axis=0)
         self.numeric = block.numeric.sum(axis=0) > self.filled / 2

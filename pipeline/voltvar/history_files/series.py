@@ -16,7 +16,7 @@ from voltvar.history_files.sheet import NoSeriesError
 from voltvar.history_files.table import Table
 
 UNIT_CHOICE = "W, kW or MW for power; Wh, kWh or MWh for energy per interval; pu for a shape"
-_RATING = r"ratings?|rated|nameplate|limit|capacity|nennleistung"
+_RATING = r"ratings?|rated|nameplate|limit|capacity(?! factor)|nennleistung"
 _SIZE = r"nominal|installed|installierte?|contract\w*|agreed|subscribed|size|p?max\w*|p?nom|peak|setpoint|threshold"
 
 
@@ -101,6 +101,7 @@ def _candidates(table: Table, block: Block, layout: Layout) -> list[Series]:
             stated = stated or (units.find_unit(cells[beside]) if beside is not None else None)
             stated = stated or units.find_unit(label) or _unit_in_labels(block, layout) or units.find_unit(table.title)
             stated = stated or (units.OTHER if units.names_no_power(table.title) else None)
+            stated = units.OTHER if empty[group, position] and column in table.statuses else stated
             title = units.without_unit(f"{table.title} {label}".strip())
             name = f"{title} {own if n_filled > 1 or not label else ''}".strip() or "value"
             found.append(Series(name, "", group * len(columns) + position, f"{label} {heading}", False, stated))

@@ -9,7 +9,7 @@ from itertools import chain, groupby
 import pyarrow as pa
 
 from voltvar.history_files import stamps, units
-from voltvar.history_files.block import Block, is_aside
+from voltvar.history_files.block import TIMELIKE, Block, is_aside, title_first
 from voltvar.history_files.layout import says
 from voltvar.history_files.sheet import NoSeriesError, Row, Sheet
 
@@ -21,6 +21,7 @@ _WHEN = (
     r"|(page|seite|week|day|part) \d+(?![-/.]\d)( of \d+)?"
     r"|(mon|tues|wednes|thurs|fri|satur|sun)?day|date|datum|(mon|diens|donners|frei|sams|sonn)?tag|mittwoch)(?!\w)"
 )
+_TIME_LABEL = r"t|hour|period|interval|start|end|from|von|uhrzeit"
 _NAMING = r"meter|customer|site|station|feeder|channel|direction|nmi|mpan|ean|zähler|zählpunkt"
 
 
@@ -33,7 +34,7 @@ class _Part:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(",".join(row).strip("#, ") for _, row in self.headings)
+        return tuple(",".join(row).strip("#, ").casefold() for _, row in self.headings)
 
     @property
     def stated(self) -> frozenset[str]:
@@ -51,6 +52,8 @@ def unstacked(sheet: Sheet) -> list[Sheet]:
     parts, gap = list[_Part](), list[Row]()
     for fits, group in groupby(sheet.rows(), lambda row: _is_reading(block.anchor, row[1])):
         rows = [(line, [cell.strip() for cell in row]) for line, row in group]
+        if fits and _is_like(gap[-2:-1], block) and block.width < 23 and any(map(_NUMBER.match, gap[-1][1][1:])):
+            rows.insert(0, gap.pop())  # a first row whose time is mistyped
         above, headings = _split_gap(gap if fits else [], block)
         if not fits or (rows[0][0] < block.first_line and len(rows) < 6 and not _is_like(headings, block)):
             gap += rows  # a preamble may have dates and numbers too
@@ -78,9 +81,9 @@ def unstacked(sheet: Sheet) -> list[Sheet]:
 
 def _is_reading(anchor: int, row: list[str]) -> bool:
     if len(row) > anchor and _STAMP.match(row[anchor]):
-        return any(map(_NUMBER.match, row[anchor + 1 :] + row[:anchor])) or bool(
-            len(row) > 1 and re.match(r"\s*\d[^:]*:\d\d", row[anchor])
-        )
+        rest = row[anchor + 1 :] + row[:anchor]
+        is_timed = r"\d:\d\d" if any(rest) else r"^\s*\d[^:]*:\d\d"
+        return any(map(_NUMBER.match, rest)) or bool(rest and re.search(is_timed, row[anchor]))
     timed = [at for at, cell in enumerate(row[:5]) if re.match(r"\s*\d+[-/.].*\d:\d\d", cell)]  # in another column
     return len(timed) == 1 and sum(map(bool, map(_NUMBER.match, row))) > 1 and not re.search(_FIGURE, " ".join(row))
 
@@ -101,7 +104,13 @@ def _may_be_stacked(sheet: Sheet, block: Block) -> bool:
 
 
 def _is_like(headings: list[Row], block: Block) -> bool:
-    return any(row[: block.width] == own[: len(row)] for _, row in headings for own in block.headings[:1])
+    """Whether a row has the first block's headings, or at least that of its time."""
+    at = slice(block.anchor, block.anchor + 1)
+    return any(
+        row[: block.width] == own[: len(row)] or (any(own[at]) and row[at] == own[at] and any(row[1:]))
+        for _, row in headings
+        for own in block.headings[:1]
+    )
 
 
 def _is_title(row: list[str]) -> bool:
@@ -110,16 +119,18 @@ def _is_title(row: list[str]) -> bool:
 
 def _split_gap(gap: list[Row], block: Block) -> tuple[list[Row], list[Row]]:
     """What stands above a block's headings, and those: a row of names, and perhaps one of units."""
-    rows = [row for row in gap if "".join(row[1]).strip("-= ")]
-    if len(rows) > 1 and _is_title(rows[-1][1]) and len(rows[-2][1]) == block.width > 1 and not block.headings:
-        rows[-2:] = rows[-1], rows[-2]  # the headings stand once, above the first title
+    rows = title_first([row for row in gap if "".join(row[1]).strip("-= ")])
     last = rows[-1][1] if rows else []
     label = "".join(last[block.anchor : block.anchor + 1])
     has_units = len(rows) > 1 and any(map(units.is_unit, last)) and (not label or ":" in label or label[0] in "([-")
     headings = rows[-1 - (has_units or units.is_unit_heading(label)) :]
     names = headings[0][1] if headings else []
     figures = len(names) < 23 and any(re.fullmatch(r"[-+]?[\d.,:/ -]+(e[+-]\d+)?", cell) for cell in names)
-    if not _is_like(headings, block) and (figures or sum(map(bool, names)) < 2 or re.search(_FIGURE, names[0])):
+    telling = any(
+        says(cell, f"{TIMELIKE}|{_TIME_LABEL}") or units.find_unit(cell) for _, row in headings for cell in row
+    )
+    plain = telling and not figures and sum(map(bool, names)) > 1 and not re.search(_FIGURE, names[0])
+    if not (_is_like(headings, block) or (plain and not is_aside(names))):
         return rows, []
     return rows[: -len(headings)], headings
 
