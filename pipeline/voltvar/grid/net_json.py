@@ -106,7 +106,8 @@ def with_types(name: str, table: pd.DataFrame, dtypes: Mapping[str, str]) -> pd.
     with suppress(ValueError, TypeError):
         table.index = table.index.astype("int64")
     for column in table:
-        values, dtype = table[column], str(dtypes.get(column, "")).lower()
+        values, dtype = table[column], str(dtypes.get(column, ""))
+        dtype = dtype.lower() if dtype.startswith(("Int", "UInt", "Float")) and values.notna().any() else dtype
         if dtype.startswith(("float", "int", "uint")) or (not dtype and column != "name" and values.notna().any()):
             numbers = pd.to_numeric(values, errors="coerce")
             if (wrong := numbers.isna() & values.notna()).any():
