@@ -9,7 +9,7 @@ import pytest
 
 from voltvar import cli
 from voltvar.commands import inspect, options
-from voltvar.config_inputs import HistoryFile
+from voltvar.config_inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
 from voltvar.history_files import units
 from voltvar.history_files.reader import read_history
@@ -335,3 +335,58 @@ def test_the_users_unit_wins_and_the_study_reads_it_alike(tmp_path, monkeypatch,
 def test_the_unit_of_an_entry_never_rescales_a_heading(tmp_path):
     check(read(tmp_path, table("t,a [W]", lambda t, a, b: f"{t},{1e3 * a}"), unit="kW"), {"a": A})
     assert read(tmp_path, COUNTER, unit="MWh-counter").units == {"a": "kWh-counter", "b": "kW"}
+
+
+def test_the_help_says_that_a_unit_overrules_headings(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["inspect", "--help"])
+    assert "overrules headings" in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize("name", ["Offtake Day", "meter.csv:Offtake Day"])
+def test_a_register_that_is_in_use_stays_apart(tmp_path, name):
+    head = "time,Offtake Day [kW],Offtake Night [kW]"
+    check(read(tmp_path, table(head, lambda t, a, b: f"{t},{a}," if t.hour > 6 else f"{t},,{a}")), {"Offtake": A})
+    reading = read_history(tmp_path / "meter.csv", HistoryFile(file="meter.csv"), None, [SeriesUse(name=name)])
+    assert list(reading.units) == ["Offtake Day", "Offtake Night"]
+
+
+def test_a_sheet_is_chosen_with_all_its_blocks(tmp_path):
+    def rows(heading, values):
+        return [["time", heading], *zip(map(str, TIMES), values, strict=True)]
+
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        for name, cells in {"a": rows("z [kW]", A), "b": rows("x [kW]", A) + rows("y [kW]", B)}.items():
+            pd.DataFrame(cells).to_excel(book, sheet_name=name, header=False, index=False)
+
+    def chosen(*arguments):
+        return options.read_histories({"a": path}, cli._parser().parse_args(["inspect", "a", *arguments]))[1]["a"]
+
+    check(chosen("--sheet", "b", "--unit", "W"), {"x": A / 1e3, "y": B / 1e3})
+    check(chosen("--sheet", "b block 2"), {"y": B})
+    with pytest.raises(InputError, match="no sheet 'c', only 'a'"):
+        chosen("--sheet", "c")
+
+
+@pytest.mark.parametrize("garbled", ["soon", "51 µm", "<b>2023-05-15 00:00</b>"])
+@pytest.mark.parametrize("line", [3, 30, 57, 84])
+def test_a_garbled_time_under_a_heading_is_named(tmp_path, line, garbled):
+    lines = (INPUTS / "stacked_blocks.csv").read_text().splitlines()
+    lines[line - 1] = f"{garbled},1.000,"
+    with pytest.raises(InputError, match=f"line {line}: .* is no time"):
+        read(tmp_path, "\n".join(lines))
+
+
+@pytest.mark.parametrize("heading", ["DELIVERED (KWH)", "Delivered (K Wh)", "Delivered （kWh）", "delivered[kWh]"])
+def test_a_respelled_heading_is_the_same_series(tmp_path, heading):
+    text = (INPUTS / "stacked_blocks.csv").read_text().replace("Delivered (kWh)", heading, 1)
+    assert [each["energy_mwh"] for each in read(tmp_path, text).summary()["series"]] == pytest.approx([0.0715, 0.0143])
+
+
+def test_a_prefix_apart_from_its_unit_counts_only_in_brackets():
+    assert [units.find_unit(heading) for heading in ("Import (K Wh)", "Import K Wh")] == ["kWh", None]
+
+
+def test_nem12_with_a_cell_that_is_missing(tmp_path):
+    reading = read(tmp_path, channel("NMI0000001", "E1") + day(20230515, [A[0], "n/a", *A[2:]]))
+    np.testing.assert_allclose(reading.power_mw["NMI0000001 E1"], np.array([A[0], np.nan, *A[2:]]) / 500)

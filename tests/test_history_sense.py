@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from voltvar import cli
+from voltvar.commands.options import read_histories
 from voltvar.config_inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
 from voltvar.history.simbench import built_in_profiles
@@ -316,3 +318,16 @@ def test_an_inverter_may_draw_by_night(draw, sign):
 def test_a_feeder_that_exports_at_noon_is_a_load():
     for peak_kw in (1000, 4000):
         assert "Loads (1) follow 'P'" in demand_mw({"a": read({"P [kW]": feeder_kw() - peak_kw * SUN})})[2]
+
+
+def test_the_option_keep_goes_to_the_files_that_have_the_series():
+    def histories(*arguments):
+        paths = {name: INPUTS / name for name in ("sentinel_999999.csv", "counter_one_zero.csv")}
+        entries, readings = read_histories(paths, cli._parser().parse_args(["init", "study", *arguments]))
+        return [entry.keep for entry in entries], readings["sentinel_999999.csv"]
+
+    assert "--keep SERIES" in str(histories()[1].notes)
+    kept, reading = histories("--keep", "Feeder")
+    assert kept == [["Feeder"], []] and only_kw(reading).max() == pytest.approx(999999)
+    with pytest.raises(InputError, match="--keep: no history file has the series 'Mill'"):
+        histories("--keep", "Feeder", "--keep", "Mill")

@@ -96,13 +96,19 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history file.")
+    overruling = "It overrules headings: with SERIES= always, otherwise if every series has a unit"
     for option, metavar, summary in (
-        ("--unit", "[FILE=|SERIES=]UNIT", "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu"),
+        (
+            "--unit",
+            "[FILE=|SERIES=]UNIT",
+            "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu. " + overruling,
+        ),
         ("--dates", "[FILE=]ORDER", "day-first, month-first or year-first"),
         ("--decimal", "[FILE=]MARK", "point or comma"),
         ("--stamps", "[FILE=]EDGE", "whether a time marks its interval's start or end"),
         ("--encoding", "[FILE=]NAME", "of a file that is not UTF-8, UTF-16 or Windows-1252"),
         ("--sheet", "[FILE=]NAME", "default: all sheets that hold a history"),
+        ("--keep", "SERIES", "the checks for sense leave it as it is; give it once for each series"),
     ):
         group.add_argument(option, metavar=metavar, help=summary, action="append", default=[])
     group.add_argument("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")

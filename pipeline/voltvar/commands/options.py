@@ -46,7 +46,7 @@ def parse_device(text: str) -> Device:
 def read_histories(
     paths: Mapping[str, Path], options: argparse.Namespace
 ) -> tuple[list[HistoryFile], dict[str, Reading]]:
-    """`paths` has the files by their names in the study. Each entry keeps only the units that it needs."""
+    """`paths` has the files by their names in the study. Each entry keeps only the units and `keep` it needs."""
     timezone, entries, readings = checked(HistoryParams, {"timezone": options.timezone}).timezone, [], {}
     spellings = {name: {name, path.name, str(path)} for name, path in paths.items()}
     files = {spelling for each in spellings.values() for spelling in each}
@@ -69,15 +69,19 @@ def read_histories(
     for name, entry in given.items():
         sharing = [each for file in (general if name in general else [name]) for each in found.get(file, [])]
         overruled = _overruled(found.get(name, []), sharing, entry)
-        reading = read_history(paths[name], entry.model_copy(update={"units": overruled | entry.units}), timezone)
+        trial = entry.model_copy(update={"units": overruled | entry.units, "keep": options.keep})
+        reading = read_history(paths[name], trial, timezone, strict=False)
         known = set(reading.units)
         if set(entry.units) - known:  # a column may have been joined with others
             known |= {each.name for each in _survey(paths[name], entry, whole=True)}
         own = {key: unit for key, unit in entry.units.items() if key in known}
-        entries.append(entry.model_copy(update={"units": overruled | own}))
+        entries.append(entry.model_copy(update={"units": overruled | own, "keep": list(reading.keep)}))
         readings[name] = reading
+    names = [name for reading in readings.values() for name in reading.units]
+    if unknown := [name for name in options.keep if name not in names]:
+        known_names = f"The series are {listed(names)}." if names else "Name its file with --history."
+        raise InputError(f"--keep: no history file has the series {listed(unknown)}. {known_names}")
     if unknown := [key for key in units if not any(key in entry.units for entry in entries)]:
-        names = [name for reading in readings.values() for name in reading.units]
         raise InputError(f"--unit: {listed(unknown)} is no file or series. The series are {listed(names)}.")
     return entries, readings
 
@@ -85,18 +89,17 @@ def read_histories(
 def _survey(path: Path, entry: HistoryFile, whole: bool = False) -> list[Series]:
     """A file's series. Its first rows are enough if they show one that needs the entry's unit."""
     found: list[Series] = []
-    for sheet in open_sheets(path, entry.encoding):
-        if entry.sheet is None or sheet.name in (entry.sheet, ""):
-            for part in [replace(sheet, rows=sheet.sample().__iter__), sheet][whole:]:
-                series: list[Series] = []
-                with suppress(InputError):  # reading the file reports it
-                    layout = Layout.find(block := Block.find(part), part.source)
-                    if layout.values:
-                        table = read_table(part, block, layout, entry.decimal)
-                        series = find_series(table, block, layout, part.source, entry.unit, entry.units)[0]
-                if any(not each.stated and each.name not in entry.units for each in series):
-                    break
-            found += series
+    for sheet in open_sheets(path, entry.encoding, entry.sheet):
+        for part in [replace(sheet, rows=sheet.sample().__iter__), sheet][whole:]:
+            series: list[Series] = []
+            with suppress(InputError):  # reading the file reports it
+                layout = Layout.find(block := Block.find(part), part.source)
+                if layout.values:
+                    table = read_table(part, block, layout, entry.decimal)
+                    series = find_series(table, block, layout, part.source, entry.unit, entry.units)[0]
+            if any(not each.stated and each.name not in entry.units for each in series):
+                break
+        found += series
     return found
 
 

@@ -77,15 +77,15 @@ class Block:
             )
         first, _, anchor = next(run for run in runs if run[1] >= 0.9 * longest)
         chosen = (np.arange(len(kept)) >= first) & (kinds[:, anchor] > 0 if runs is not counted else numeric[:, anchor])
-        above = [row for row in rows if row[0] < kept[first][0]]
-        above = title_first(above)
+        first_line = kept[first - _follows_mistyped(cells, numeric, first, anchor)][0]
+        above = title_first([row for row in rows if row[0] < first_line])
         used = np.flatnonzero((cells[chosen] != "").any(axis=0))
         above = _over_row_names(above, cells[chosen], kinds[first], used[-1] + 1, sheet.delimiter == " ")
         headings = _headings(above, width, used, sheet.delimiter == " ", anchor)
         notes = [row for _, row in above if any(row)]
         width = 1 + max([used[-1], *(column for row in headings for column, cell in enumerate(row) if cell)])
         cells, kinds, numeric = (table[chosen, :width] for table in (cells, kinds, numeric))
-        return cls(kept[first][0], cells, kinds, numeric, anchor, notes, [row[:width] for row in headings])
+        return cls(first_line, cells, kinds, numeric, anchor, notes, [row[:width] for row in headings])
 
     @property
     def notes(self) -> list[list[str]]:
@@ -144,6 +144,17 @@ def _long_run(fits: Array) -> tuple[int, int]:
             break
         position -= 1
     return runs[position][0], int(fits[runs[position][0] :].sum())
+
+
+def _follows_mistyped(cells: Array, numeric: Array, first: int, anchor: int) -> bool:
+    """Whether a row of readings whose time is mistyped stands between the headings and row `first`."""
+    columns = np.flatnonzero(numeric[first] & (np.arange(cells.shape[1]) != anchor))
+    if first < 2 or not len(columns) or not numeric[first - 1, columns].all() or numeric[first - 2].any():
+        return False
+    heading, label = cells[first - 2 : first, anchor]
+    is_measured = re.search(r"\d", label) or re.search(r"\d[.,]\d", " ".join(cells[first - 1, columns]))  # no ids
+    is_timed = re.search(rf"(?i)(?<![a-z])(t|{TIMELIKE}|period|interval|start|end)(?![a-z])", heading)
+    return bool(label and is_measured and is_timed and all(cells[first - 2, columns]))
 
 
 def _over_row_names(above: list[Row], cells: Array, kinds: Array, width: int, spaced: bool) -> list[Row]:

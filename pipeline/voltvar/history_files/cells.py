@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from voltvar import _workbook
-from voltvar._text import first_bytes, open_text
+from voltvar._text import first_bytes, listed, open_text
 from voltvar.errors import InputError
 from voltvar.history_files import nem12, numbers, stamps
 from voltvar.history_files.sheet import MAX_VALUES, SAMPLE_CELLS, TOO_MANY, NoSeriesError, Row, Sheet
@@ -28,13 +28,18 @@ _MAX_LINE = 5_000_000
 _ARCHIVES = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!")
 
 
-def open_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:
-    """A sheet for each table in the file."""
-    for sheet in _own_sheets(path, encoding):
-        if not sheet.name and not sheet.delimiter:  # Parquet
-            yield sheet
-        else:
-            yield from nem12.channels(sheet) if nem12.is_nem(sheet) else unstacked(sheet)
+def open_sheets(path: Path, encoding: str | None, chosen: str | None = None) -> Iterator[Sheet]:
+    """A sheet for each table in the file. `chosen` names one of them, or a workbook's sheet with all its tables."""
+    names, found = list[str](), False
+    for own in _own_sheets(path, encoding):
+        is_parquet = not own.name and not own.delimiter
+        for sheet in [own] if is_parquet else nem12.channels(own) if nem12.is_nem(own) else unstacked(own):
+            names.append(sheet.name)
+            if not sheet.name or chosen in (None, sheet.name, own.name):
+                found = True
+                yield sheet
+    if not found:
+        raise InputError(f"{path} has no sheet {chosen!r}, only {listed(names)}.")
 
 
 def _own_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from voltvar._types import Array
 
-OVERRULE = "history.files: keep"
+OVERRULE = "--keep SERIES, or history.files: keep"
 _PLACES_SHOWN = 3
 
 

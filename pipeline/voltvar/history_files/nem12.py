@@ -12,7 +12,7 @@ import numpy as np
 from voltvar._text import listed
 from voltvar._types import Array
 from voltvar.errors import InputError
-from voltvar.history_files import units
+from voltvar.history_files import numbers, units
 from voltvar.history_files.sheet import Row, Sheet
 
 _NO_ACTIVE_POWER = r"[G-MP-Z]"  # how the suffixes of reactive and apparent energy, power factor and voltage begin
@@ -105,9 +105,11 @@ def channels(sheet: Sheet) -> Iterator[Sheet]:
 
 
 def _value(cell: str) -> float:
-    if cell and not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", cell):
-        raise ValueError(f"{cell[:40]!r} is no number")
-    return float(cell.replace(",", ".") or "nan")
+    if re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", cell):
+        return float(cell.replace(",", "."))
+    if re.match(numbers.MISSING, cell):
+        return math.nan
+    raise ValueError(f"{cell[:40]!r} is no number")
 
 
 def _latest(days: list[_Day], count: int) -> tuple[list[_Day], list[int]]:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from voltvar._types import Array
 
 Decimal = Literal["point", "comma"]
-_MISSING = (
+MISSING = (
     r"(?i)^(-*|[–—?.x]|\*+|n/?[ade]|n\.[adv]\.?|k\.a\.|<na>|nan|nat|null|none|nil|missing|no data|\\n|#[a-z/0]+[!?]?)$"
 )
 _STATUS = (
@@ -36,7 +36,7 @@ def matches(cells: pa.Array, pattern: str) -> Array:
 
 
 def are_missing(cells: pa.Array) -> Array:
-    return matches(cells, _MISSING)
+    return matches(cells, MISSING)
 
 
 def are_known_statuses(cells: pa.Array) -> Array:

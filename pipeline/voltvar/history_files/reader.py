@@ -1,6 +1,6 @@
 """Read a history file, whatever its form."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from voltvar._text import listed
 from voltvar._types import Array
-from voltvar.config_inputs import HistoryFile
+from voltvar.config_inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
 from voltvar.history_files import registers, sense
 from voltvar.history_files.block import Block
@@ -60,28 +60,32 @@ class Reading:
         return times | {"series": series, "notes": self.notes}
 
 
-def read_history(path: Path, options: HistoryFile, timezone: str | None = None) -> Reading:
-    """All sheets of a workbook that hold a history are read, unless `options` names one."""
-    readings, refusals, names = dict[str, Reading](), list[NoSeriesError](), []
-    for sheet in open_sheets(path, options.encoding):
-        names.append(sheet.name)
-        if options.sheet is None or sheet.name in (options.sheet, ""):
-            try:
-                readings[sheet.name] = _read_sheet(sheet, options, timezone)
-            except NoSeriesError as refusal:
-                refusals.append(refusal)
-            except MemoryError as error:
-                raise InputError(f"{path} needs more memory than is free. Split it into several files.") from error
+def read_history(
+    path: Path, options: HistoryFile, timezone: str | None = None, uses: Sequence[SeriesUse] = (), strict: bool = True
+) -> Reading:
+    """All sheets of a workbook that hold a history are read, unless `options` names one.
+
+    A series that `uses` names is joined to no other. Unless `strict`, `keep` may name series of other files too.
+    """
+    readings, refusals = dict[str, Reading](), list[NoSeriesError]()
+    for sheet in open_sheets(path, options.encoding, options.sheet):
+        apart = {use.name.removeprefix(f"{options.file}:").removeprefix(f"{sheet.name} ") for use in uses}
+        try:
+            readings[sheet.name] = _read_sheet(sheet, options, timezone, apart | {use.name for use in uses})
+        except NoSeriesError as refusal:
+            refusals.append(refusal)
+        except MemoryError as error:
+            raise InputError(f"{path} needs more memory than is free. Split it into several files.") from error
     if not readings:
-        raise refusals[-1] if refusals else InputError(f"{path} has no sheet {options.sheet!r}, only {listed(names)}.")
+        raise refusals[-1]
     reading = next(iter(readings.values())) if len(readings) == 1 else _joined(readings, path)
-    if unknown := [name for name in options.keep if name not in reading.units]:
+    if strict and (unknown := [name for name in options.keep if name not in reading.units]):
         raise InputError(f"{path} has no series {listed(unknown)} to `keep`. It has {listed(list(reading.units))}.")
     notes = [*dict.fromkeys(reading.notes), *(f"Left out: {refusal}" for refusal in refusals)]
-    return replace(reading, notes=notes, keep=options.keep)
+    return replace(reading, notes=notes, keep=[name for name in dict.fromkeys(options.keep) if name in reading.units])
 
 
-def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Reading:
+def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None, apart: Collection[str]) -> Reading:
     block, source = Block.find(sheet), sheet.source
     layout = Layout.find(block, source)
     if not layout.values:
@@ -125,7 +129,7 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Rea
             parts[each] = readings
     lines = np.where(rows >= 0, line[rows], 0)
     findings = Findings(source, _stamps(wall, clock, rows), lines, len(table.groups) > 1, notes)
-    power_mw, units = _as_power(parts, clock, options, findings)
+    power_mw, units = _as_power(parts, clock, options, findings, apart)
     if not "".join(power_mw).isascii() and _is_legacy(sheet, options):
         notes.append("It is not UTF-8, so its names are read as Windows-1252 (--encoding).")
     if skipped := [" ".join(filter(None, row)) for row in table.below]:
@@ -134,11 +138,11 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None) -> Rea
 
 
 def _as_power(
-    parts: dict[Series, Array], clock: Clock, options: HistoryFile, findings: Findings
+    parts: dict[Series, Array], clock: Clock, options: HistoryFile, findings: Findings, apart: Collection[str] = ()
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Each meter's power, checked for sense, and its unit. `parts` is used up."""
     power_mw, units, coarse = dict[str, Array](), dict[str, str](), list[str]()
-    named = {*options.keep, *options.units}  # these must keep their names
+    named = {*options.keep, *options.units, *apart}  # these must keep their names
     idle = idle_counters(parts, clock.step_minutes, findings)
     for each in list(parts):
         meant = replace(each, unit=f"{each.unit}-counter") if each in idle else each

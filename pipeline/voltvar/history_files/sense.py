@@ -95,6 +95,9 @@ def size_warning(name: str, peak_mw: float, when: str, own_mw: float, grid_mw: f
     said = f"{name!r} peaks at {peak_mw:.4g} MW on {when}, but its elements have {own_mw:.4g} MW in the grid"
     remedy = "Check its unit (--unit NAME=UNIT, where pu scales it to the grid)"
     if may_ask and own_mw and peak_mw > max(100 * own_mw, 20 * grid_mw):
-        raise InputError(f"{said}, and all together {grid_mw:.4g} MW. {remedy}, or mend the powers in the grid's file.")
+        raise InputError(
+            f"{said}, and all together {grid_mw:.4g} MW. {remedy}, or mend the powers in the grid's file. "
+            f"If both are right, say so ({OVERRULE})."
+        )
     is_far = peak_mw > 5 * (own_mw or grid_mw or np.inf) or 0 < peak_mw < own_mw / 50
     return [f"Warning: {said}. {remedy}."] if is_far else []

@@ -1,6 +1,7 @@
 """Tables that stand one below the other, as a sheet for each meter or direction."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,7 +35,9 @@ class _Part:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(",".join(row).strip("#, ").casefold() for _, row in self.headings)
+        """The headings, whatever their case, spaces and brackets."""
+        rows = (unicodedata.normalize("NFKC", ",".join(row)).casefold() for _, row in self.headings)
+        return tuple(re.sub(r"[\s_()\[\]{}]", "", row).strip("#,") for row in rows)
 
     @property
     def stated(self) -> frozenset[str]:
@@ -52,8 +55,8 @@ def unstacked(sheet: Sheet) -> list[Sheet]:
     parts, gap = list[_Part](), list[Row]()
     for fits, group in groupby(sheet.rows(), lambda row: _is_reading(block.anchor, row[1])):
         rows = [(line, [cell.strip() for cell in row]) for line, row in group]
-        if fits and _is_like(gap[-2:-1], block) and block.width < 23 and any(map(_NUMBER.match, gap[-1][1][1:])):
-            rows.insert(0, gap.pop())  # a first row whose time is mistyped
+        if fits and _ends_mistyped(gap, block):
+            rows.insert(0, gap.pop())
         above, headings = _split_gap(gap if fits else [], block)
         if not fits or (rows[0][0] < block.first_line and len(rows) < 6 and not _is_like(headings, block)):
             gap += rows  # a preamble may have dates and numbers too
@@ -113,6 +116,14 @@ def _is_like(headings: list[Row], block: Block) -> bool:
     )
 
 
+def _ends_mistyped(gap: list[Row], block: Block) -> bool:
+    """Whether its last row is a block's first reading, with a time that is mistyped."""
+    if len(gap) < 2 or block.width >= 23 or not any(map(_NUMBER.match, gap[-1][1][1:])):
+        return False
+    is_new = gap[-1][0] >= block.first_line and any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in gap[-1][1][1:])
+    return _is_like(gap[-2:-1], block) or (is_new and bool(_split_gap(gap[:-1], block)[1]))
+
+
 def _is_title(row: list[str]) -> bool:
     return not is_aside(row) and not any(row[1:]) and not re.search(_FIGURE, row[0])
 
@@ -139,7 +150,8 @@ def _dated(part: _Part, anchor: int) -> _Part:
     """With a column for the date, if only the title has it."""
     first, text = part.readings[0][1], " ".join(cell for _, row in part.above for cell in row)
     kinds, dates = stamps.kinds(pa.array(first[:12])), re.findall(rf"(?i)(?<!\w)(?:{stamps.FULL_DATE})(?!\w)", text)
-    numbered = first[anchor : anchor + 1] in (["0"], ["1"]) and not says(" ".join(part.columns), "day|month")
+    names = " ".join(cell for _, row in part.headings for cell in row).casefold()
+    numbered = first[anchor : anchor + 1] in (["0"], ["1"]) and not says(names, "day|month")
     if not dates or (kinds & stamps.DATE).any() or not (kinds.any() or numbered):
         return part
     headings = [(line, ["" if at else "Date", *row]) for at, (line, row) in enumerate(part.headings)]

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 OTHER = "other"  # stated, but no active power or energy
 _POWER = r"power|leistung|load|usage|demand|consumption|energy|output|production|generation|import|export"
 _WORDS = (
+    (r"(?i)(?<=[(\[])([kmg]) (?=wh?[)\]])", r"\1"),
     (r"(?<=[a-z])(?=(Kilo|Mega)[Ww]att)", " "),
     (r"(?i)kilo-?(?=watt)", "k"),
     (r"(?i)mega-?(?=watt)", "M"),
@@ -53,10 +54,11 @@ def find_unit(text: str) -> str | None:
         introduced = re.search(rf"(?i)(^|[(\[_/:=,|]|\bin|{_POWER}|{_UNIT_WORD[4:]})\s*$", before)
         if match[0] in "Ww" and not (introduced and not re.match(r"\.?[ _-]?\w", after)):
             continue  # an initial, or west
+        parted = not match["prefix"] and re.search(r"(?<![^\W_])[kKMG] $", before)  # `K Wh`: a prefix, or a name
         hours = match["hours"] and not re.fullmatch(r"(?i) ?/ ?h(our)?", match["per"] or "")
         unit = f"{match['prefix'].upper().replace('K', 'k')}W{'h' if hours else ''}"
         scaled = re.search(r"[(\[]\D{0,3}[\d.,^ ]*\d ?$", before)  # as in (1000 kW)
-        found[bracketed] = None if scaled or match[0].startswith("mW") else unit
+        found[bracketed] = None if scaled or parted or match[0].startswith("mW") else unit
     return found.get(True, found.get(False))
 
 

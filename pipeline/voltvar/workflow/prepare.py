@@ -16,7 +16,10 @@ def prepare(study: Study, log: RunLog) -> None:
     try:
         grid = read_grid_file(path, params.grid) if path else read_named_grid(params.feeder, params.grid)
         model, files = case.make_model(grid, params), params.history.files
-        readings = {each.file: read_history(study.inputs / each.file, each, params.history.timezone) for each in files}
+        readings = {
+            each.file: read_history(study.inputs / each.file, each, params.history.timezone, params.history.series)
+            for each in files
+        }
         made = case.make_profiles(grid, model, case.on_one_calendar(readings, params.history), params.history)
     except InputError as error:
         hint = " In params.yaml, such options are settings under `grid`, `history` and `history.files`."
