@@ -13,14 +13,14 @@ import pandapower as pp
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
 from peers import batch_solvers
 from timing import Comparison, compare
-from voltvar._types import Array, Net
 from voltvar.config import Params
 from voltvar.control import Controller, load_controller
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.baselines import ModelOPF
 from voltvar.control.loop import ControlLoop
 from voltvar.grid import make_power_flow, optimal_setpoints, perturb
-from voltvar.runlog import Recording
+from voltvar.runtime.runlog import Recording
+from voltvar.runtime.types import Array, Net
 from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.setting import Setting

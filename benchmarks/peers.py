@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from voltvar._types import Array, Net
+from voltvar.runtime.types import Array, Net
 
 Solver = Callable[[], Array]  # gives the voltages, scenarios × buses
 _TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)

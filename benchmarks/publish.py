@@ -15,9 +15,9 @@ import pandas as pd
 
 from result_figures import learning_figure
 from result_tables import tables
-from voltvar._files import write_bytes, write_text
-from voltvar._types import Array
-from voltvar.evaluation.report import scores, style
+from voltvar.files.stored import write_bytes, write_text
+from voltvar.report import scores, style
+from voltvar.runtime.types import Array
 
 HERE = Path(__file__).resolve().parent
 PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "results.md")

@@ -3,8 +3,8 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltvar.evaluation.report import style
-from voltvar.methods import ABLATIONS, PAPER_METHODS
+from voltvar.config.methods import ABLATIONS, PAPER_METHODS
+from voltvar.report import style
 
 _WINDOW_DAYS = 5
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
-from voltvar.methods import ABLATIONS, PAPER_METHODS
+from voltvar.config.methods import ABLATIONS, PAPER_METHODS
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
 _CLASSICAL = ("optimum", "none", "droop", "opf_approximate", "opf_feedback", "opf_repeated")

@@ -19,10 +19,10 @@ from importlib.resources import files
 from multiprocessing import get_context
 from pathlib import Path
 
-from voltvar._process import prepare_process
-from voltvar._types import Net
 from voltvar.config import Params
-from voltvar.runlog import Recording
+from voltvar.runtime.process import prepare_process
+from voltvar.runtime.runlog import Recording
+from voltvar.runtime.types import Net
 from voltvar.study import Study
 
 STAGES = ("build_dataset", "pretrain", "finetune")

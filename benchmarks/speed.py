@@ -9,7 +9,7 @@ import os
 import sys
 from importlib.util import find_spec
 
-from voltvar._process import prepare_process
+from voltvar.runtime.process import prepare_process
 
 KEYS = ("power_flow_batch", "power_flow_step", "opf", "update", "decision")
 

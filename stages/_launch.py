@@ -29,7 +29,7 @@ sys.path.insert(0, str(ROOT / "pipeline"))
 @contextmanager
 def launch() -> Iterator["Study"]:
     """The study, with its parameters checked. Import the libraries inside the block: they start quiet there."""
-    from voltvar._process import prepare_process, reported_errors
+    from voltvar.runtime.process import prepare_process, reported_errors
     from voltvar.study import Study
 
     prepare_process()

@@ -3,7 +3,7 @@ import os
 os.environ["VOLTVAR_PROGRESS"] = "0"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
-from voltvar._process import prepare_process
+from voltvar.runtime.process import prepare_process
 
 prepare_process()
 
@@ -35,7 +35,7 @@ def setting():
 
 @pytest.fixture(scope="session")
 def true_grid(setting):
-    from voltvar.evaluation.truth import TrueGrid
+    from voltvar.simulation.true_grid import TrueGrid
 
     net = perturb(setting.feeder.net, seed=0, bias=1.25, spread=0.25)
     return TrueGrid(Feeder.from_net(net), setting.demand, setting.params.true_grid)

@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 
 from imports import ROOT
 from voltvar.config import Params
-from voltvar.runlog import Recording
+from voltvar.runtime.runlog import Recording
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies

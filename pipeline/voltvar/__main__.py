@@ -1,5 +1,5 @@
 """`python -m voltvar`."""
 
-from voltvar.cli import main
+from voltvar.commands.main import main
 
 main()

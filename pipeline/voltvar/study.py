@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Self
 
 from voltvar.config import Params
+from voltvar.config.feeder_names import GRID_SUFFIXES, check_name
+from voltvar.config.params_file import load_params
 from voltvar.errors import InputError
-from voltvar.feeder_names import GRID_SUFFIXES, check_name
-from voltvar.params_file import load_params
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,21 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from voltvar._text import first_bytes
 from voltvar.commands.inspect import grid_text, grid_units, history_text, read_grid
 from voltvar.commands.options import checked, parse_device, read_histories
 from voltvar.commands.template import study_files, write_study
-from voltvar.config import Params, TrueGridParams
-from voltvar.config_inputs import GridParams, HistoryParams
+from voltvar.config.feeder_names import BENCHMARKS, GRID_SUFFIXES
+from voltvar.config.inputs import GridParams, HistoryParams
+from voltvar.config.params import Params, TrueGridParams
+from voltvar.config.params_file import check_params
 from voltvar.errors import InputError
-from voltvar.feeder_names import BENCHMARKS, GRID_SUFFIXES
+from voltvar.files.text import first_bytes
 from voltvar.grid import benchmark_net
-from voltvar.grid_files.kind import grid_suffix
-from voltvar.grid_files.limits import limits_in
-from voltvar.grid_files.model import Model, true_net
-from voltvar.grid_files.source import SourceGrid, read_grid_file
-from voltvar.history_files import mapping
-from voltvar.params_file import check_params
+from voltvar.readers.grids.kind import grid_suffix
+from voltvar.readers.grids.limits import limits_in
+from voltvar.readers.grids.model import Model, true_net
+from voltvar.readers.grids.source import SourceGrid, read_grid_file
+from voltvar.readers.histories import mapping
 from voltvar.simulation.outlook import outlook
 from voltvar.workflow import case
 

@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from voltvar._text import aligned
 from voltvar.commands.options import checked, read_histories
-from voltvar.config_inputs import GridParams
-from voltvar.feeder_names import is_known
-from voltvar.grid_files.kind import is_grid_file
+from voltvar.config.feeder_names import is_known
+from voltvar.config.inputs import GridParams
+from voltvar.files.text import aligned
+from voltvar.readers.grids.kind import is_grid_file
 
 _SERIES_SHOWN = 30
 
@@ -29,7 +29,7 @@ def grid_units(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def read_grid(text: str, options: argparse.Namespace) -> Any:
-    from voltvar.grid_files.source import read_grid_file, read_named_grid  # a history needs no pandapower
+    from voltvar.readers.grids.source import read_grid_file, read_named_grid  # a history needs no pandapower
 
     params, path = checked(GridParams, grid_units(options)), Path(text)
     is_file = path.is_file() or (not is_known(text) and (path.suffix or len(path.parts) > 1))

@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from voltvar._text import listed
-from voltvar.config_inputs import Device, HistoryFile, HistoryParams
+from voltvar.config.inputs import Device, HistoryFile, HistoryParams
 from voltvar.errors import InputError
-from voltvar.history_files.block import Block
-from voltvar.history_files.cells import open_sheets
-from voltvar.history_files.layout import Layout
-from voltvar.history_files.reader import Reading, read_history
-from voltvar.history_files.series import Series, find_series
-from voltvar.history_files.table import read_table
+from voltvar.files.text import listed
+from voltvar.readers.histories.block import Block
+from voltvar.readers.histories.cells import open_sheets
+from voltvar.readers.histories.layout import Layout
+from voltvar.readers.histories.reader import Reading, read_history
+from voltvar.readers.histories.series import Series, find_series
+from voltvar.readers.histories.table import read_table
 
 _Section = TypeVar("_Section", bound=BaseModel)
 

@@ -14,9 +14,9 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
-from voltvar._files import atomic, sha256
-from voltvar._text import listed
 from voltvar.errors import InputError
+from voltvar.files.stored import atomic, sha256
+from voltvar.files.text import listed
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has a copy, which setup.py makes. An editable install reads the checkout.

@@ -4,10 +4,10 @@ from typing import Literal
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control.loop import SETTLED_MVAR
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, PowerFlow, optimal_setpoints
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
 # IEEE 1547-2018, category B: reactive power as a share of the rated apparent power.

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._types import Array
-from voltvar.config import UncertaintyParams
+from voltvar.config.params import UncertaintyParams
+from voltvar.runtime.types import Array
 
 _BEST_POWER_METER, _BEST_VOLTAGE_METER = 1e-3, 2e-4  # relative noise
 

@@ -7,15 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._files import check_identity, reading
-from voltvar._tensors import prefixed, under
-from voltvar._types import Array
-from voltvar.checkpoint_file import read_checkpoint
-from voltvar.config import SafetyParams
+from voltvar.config.params import SafetyParams
 from voltvar.control.features import Features
 from voltvar.control.policy import Policy
 from voltvar.control.safety import LocalSafetyLayer, SafetyLayer, VoltageModel
+from voltvar.files.checkpoints import read_checkpoint
+from voltvar.files.stored import check_identity, reading
+from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
 

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
 
 _SETTLING_ROUNDS, SETTLED_MVAR = 100, 1e-7

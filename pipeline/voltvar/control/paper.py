@@ -9,10 +9,10 @@ from d3rlpy.dataset import TransitionMiniBatch
 from d3rlpy.models import VectorEncoderFactory
 from torch import nn
 
-from voltvar._types import Array
-from voltvar.config import PaperParams
+from voltvar.config.params import PaperParams
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.features import Features
+from voltvar.runtime.types import Array
 
 
 @dataclass(frozen=True, eq=False)

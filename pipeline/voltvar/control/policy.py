@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voltvar._compiled import compiled
-from voltvar._types import Array
 from voltvar.control.features import Features
 from voltvar.grid import Feeder
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
 
 MIN_LOG_STD, MAX_LOG_STD = -9.0, 1.0
 

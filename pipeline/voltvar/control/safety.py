@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._compiled import compiled
-from voltvar._types import Array
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
 
 PASSES = 5
 FIT_POINTS = 400

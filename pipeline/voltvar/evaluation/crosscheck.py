@@ -6,8 +6,8 @@ import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.evaluation.scoring import Trace
-from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import make_power_flow
+from voltvar.simulation.true_grid import TrueGrid
 
 _TOLERANCE = 1e-6  # MW of loss, and p.u. of violation
 

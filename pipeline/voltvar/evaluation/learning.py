@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from voltvar._types import Array
 from voltvar.evaluation.scoring import Trace, trace_optimum
-from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import make_power_flow
 from voltvar.grid.opf import optimal_schedule
+from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
+from voltvar.simulation.true_grid import TrueGrid
 
 COLUMNS = ["day", "loss_mw", "gap_percent", "violation_pu", "failed_steps", "optimum_loss_mw", "optimum_violation_pu"]
 

@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
-from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import Solution, make_power_flow
+from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.plant import collapse_violation_pu
+from voltvar.simulation.true_grid import TrueGrid
 
 VIOLATING_PU = 1e-4
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from voltvar import _parquet
-from voltvar._files import reading
 from voltvar.evaluation.scoring import Trace
+from voltvar.files import parquet
+from voltvar.files.stored import reading
 from voltvar.simulation.setting import Setting
 
 _FORMAT, _VERSION = "voltvar.steps", 1
@@ -34,7 +34,7 @@ def write_steps(
             "seed": pa.repeat(pa.scalar(seed, pa.int64()), len(p_mw)),
             "time": setting.history.times(trace.step),
         }
-        columns |= {name: _parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items() if a is not None}
+        columns |= {name: parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items() if a is not None}
         tables.append(pa.table(columns))
     decision_us = {method: trace.decision_us for method, trace in traces.items()}
     header = {
@@ -43,22 +43,22 @@ def write_steps(
         "decision_us": decision_us,
         "checkpoints": checkpoints or {},
     }
-    _parquet.write_table(path, pa.concat_tables(tables, promote_options="default"), header)
+    parquet.write_table(path, pa.concat_tables(tables, promote_options="default"), header)
 
 
 def scored_checkpoints(path: Path) -> dict[str, str]:
     """The hash of each trained method's champion."""
     with reading(path, "table of steps"):
-        return dict(_parquet.open_file(path, _FORMAT, _VERSION)[1].get("checkpoints", {}))
+        return dict(parquet.open_file(path, _FORMAT, _VERSION)[1].get("checkpoints", {}))
 
 
 def read_steps(path: Path) -> dict[str, Trace]:
     with reading(path, "table of steps"):
-        file, header = _parquet.open_file(path, _FORMAT, _VERSION)
+        file, header = parquet.open_file(path, _FORMAT, _VERSION)
         names = [name for name in _COLUMNS if name != "vm_pu" or name in file.schema_arrow.names]
         table, traces = file.read(["method", *names]), {}
         for method, decision_us in header["decision_us"].items():
             rows = table.filter(pc.field("method") == method)
-            arrays = {name: _parquet.to_numpy(rows[name]) for name in names if not rows[name].null_count}
+            arrays = {name: parquet.to_numpy(rows[name]) for name in names if not rows[name].null_count}
             traces[method] = Trace(**arrays, decision_us=decision_us)
         return traces

@@ -8,11 +8,11 @@ import numpy as np
 import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
-from voltvar._types import Net
-from voltvar.config import MeterParams
-from voltvar.evaluation.truth import TrueGrid
+from voltvar.config.params import MeterParams
 from voltvar.grid import Feeder, perturb
 from voltvar.grid.reference import run_pandapower
+from voltvar.runtime.types import Net
+from voltvar.simulation.true_grid import TrueGrid
 
 _BIASES = (0.7, 0.85, 1.0, 1.25, 1.5)
 _SUBSTATION_PU = (0.98, 1.02)

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from voltvar._files import check_format, reading
 from voltvar.export.models import OBSERVATION, PREVIOUS, SETPOINT, OnnxModel
+from voltvar.files.stored import check_format, reading
 from voltvar.grid import Feeder
 
 CARD = "controller.json"

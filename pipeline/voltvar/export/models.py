@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control.learned import ControllerParts
 from voltvar.export.graph import Graph, Value
 from voltvar.export.safety import central_layer, local_layer
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 
 OBSERVATION, PREVIOUS, SETPOINT = "observation", "previous_setpoint_mvar", "setpoint_mvar"
 

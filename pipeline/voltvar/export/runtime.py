@@ -8,13 +8,13 @@ import onnxruntime
 import pandapower as pp
 from pandapower.control.basic_controller import Controller
 
-from voltvar._files import sha256
-from voltvar._text import listed
-from voltvar._types import Array, Net
 from voltvar.errors import InputError
 from voltvar.export.card import CARD, read_card
 from voltvar.export.models import OBSERVATION, PREVIOUS
+from voltvar.files.stored import sha256
+from voltvar.files.text import listed
 from voltvar.grid.reference import read_solution
+from voltvar.runtime.types import Array, Net
 from voltvar.simulation import Measurement
 
 # The sign of an injection, and the columns that hold it.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control import safety
 from voltvar.control.safety import VoltageModel
 from voltvar.export.graph import Value
 from voltvar.grid import Feeder, quadratic
 from voltvar.grid.quadratic import ACTIVE, FREE, SATURATED
+from voltvar.runtime.types import Array
 
 
 def local_layer(

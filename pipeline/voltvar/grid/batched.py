@@ -11,11 +11,11 @@ from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, splu
 
-from voltvar._types import Array, Net
 from voltvar.errors import PowerFlowError
 from voltvar.grid import kernels
 from voltvar.grid.power_flow import Linearisation, Solution
 from voltvar.grid.reference import run_pandapower, voltage_dependence, with_one_load_a_bus
+from voltvar.runtime.types import Array, Net
 
 _MODELLED = {"bus", "ext_grid", "line", "trafo", "trafo3w", "impedance", "shunt", "ward", "load", "sgen", "storage"}
 REGULATORS = ("gen", "xward", "dcline")

@@ -7,9 +7,9 @@ from importlib.resources import files
 import numpy as np
 import pandapower as pp
 
-from voltvar._types import Net
 from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
+from voltvar.runtime.types import Net
 
 # The buses of the inverters, and of the static var compensators.
 _DEVICE_BUSES = {

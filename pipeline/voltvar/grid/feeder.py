@@ -10,9 +10,9 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import unsupplied_buses
 
-from voltvar._files import reading, write_text
-from voltvar._types import Array, Net
+from voltvar.files.stored import reading, write_text
 from voltvar.grid.net_json import net_from_json
+from voltvar.runtime.types import Array, Net
 
 
 @dataclass(frozen=True, eq=False)

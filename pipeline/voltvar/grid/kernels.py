@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltvar._compiled import compiled
-from voltvar._types import Array
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
 
 _TOLERANCE_PU = 1e-10
 _DERIVATIVE_TOLERANCE = 1e-7  # relative

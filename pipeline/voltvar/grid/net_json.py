@@ -15,7 +15,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from voltvar._types import Net
+from voltvar.runtime.types import Net
 
 # They hold objects or drawings, and the power flow needs none of them.
 _LEFT_OUT = {"controller", "output_writer", "protection", "group", "dtypes", "profiles", "parameters"}

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.runtime.types import Array
 
 _MAX_ITERATIONS = 60
 

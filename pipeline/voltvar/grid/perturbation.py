@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from voltvar._types import Array, Net
+from voltvar.runtime.types import Array, Net
 
 
 def draw_line_scale(rng: np.random.Generator, n_lines: int, bias: float, spread: float) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from voltvar._types import Array
+from voltvar.runtime.types import Array
 
 
 class Solution(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from voltvar._compiled import compiled
-from voltvar._types import Array
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
 
 TOLERANCE = 1e-10
 FREE, ACTIVE, SATURATED = range(3)

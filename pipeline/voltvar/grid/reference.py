@@ -5,9 +5,9 @@ import copy
 import numpy as np
 import pandapower as pp
 
-from voltvar._types import Array, Net
 from voltvar.grid.perturbation import scale_lines
 from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.runtime.types import Array, Net
 
 # The first is tight enough to check another solver. Rounding keeps a net with a line of almost
 # no impedance from reaching it.

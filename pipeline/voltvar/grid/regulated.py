@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._types import Array, Net
 from voltvar.grid.batched import BatchedFlow, solved_idle
 from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.runtime.types import Array, Net
 
 _TOLERANCE_PU, _MAX_ITERATIONS = 1e-10, 60
 

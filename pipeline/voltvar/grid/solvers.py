@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from voltvar._types import Net
 from voltvar.grid.batched import REGULATORS, BatchedFlow, can_model
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.reference import PandapowerFlow
 from voltvar.grid.regulated import RegulatedFlow
+from voltvar.runtime.types import Net
 
 
 def make_power_flow(net: Net, solver: Literal["auto", "pandapower"] = "auto") -> PowerFlow:

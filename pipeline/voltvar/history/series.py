@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from voltvar import _parquet
-from voltvar._files import reading
-from voltvar._types import Array
 from voltvar.config import HistoryParams
 from voltvar.errors import InputError
+from voltvar.files import parquet
+from voltvar.files.stored import reading
+from voltvar.runtime.types import Array
 
 STEPS_PER_DAY = 96
 Split = Literal["pretrain", "validation", "test", "finetune"]
@@ -42,12 +42,12 @@ class History:
         frame = self.profiles.rename_axis("time").reset_index()
         frame.insert(1, "split", np.repeat(self.day_split, STEPS_PER_DAY))
         header = {"format": _FORMAT, "format_version": _VERSION, **self.profiles.attrs}
-        _parquet.write_table(path, pa.Table.from_pandas(frame, preserve_index=False), header)
+        parquet.write_table(path, pa.Table.from_pandas(frame, preserve_index=False), header)
 
     @classmethod
     def load(cls, path: Path) -> Self:
         with reading(path, "history"):
-            file, _ = _parquet.open_file(path, _FORMAT, _VERSION)
+            file, _ = parquet.open_file(path, _FORMAT, _VERSION)
 
             def column(name: str) -> pa.ChunkedArray:  # one at a time, to hold no second copy of them all
                 return file.read([name], use_threads=False)[name]

@@ -5,9 +5,9 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from voltvar._types import Net
 from voltvar.config import HistoryParams
 from voltvar.history.series import STEPS_PER_DAY, History, split_days
+from voltvar.runtime.types import Net
 
 
 def simbench_history(params: HistoryParams | None = None) -> History:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltvar._types import Array
-from voltvar.config import DatasetParams
+from voltvar.config.params import DatasetParams
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.opf import optimal_schedule
+from voltvar.runtime.types import Array
 from voltvar.simulation.demand import Demand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.plant import collapse_violation_pu

@@ -6,9 +6,9 @@ from typing import Protocol, Self
 import numpy as np
 import pandas as pd
 
-from voltvar._types import Array, Net
 from voltvar.errors import InputError
 from voltvar.history import History
+from voltvar.runtime.types import Array, Net
 
 
 class Demand(Protocol):

@@ -7,9 +7,9 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 
-from voltvar._types import Array
 from voltvar.errors import InputError, PowerFlowError
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation.plant import Plant, collapse_violation_pu
 
 __all__ = ["VoltVarEnv"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltvar.config import UncertaintyParams
+from voltvar.config.params import UncertaintyParams
 from voltvar.grid import PowerFlow
 from voltvar.grid.perturbation import draw_line_scale
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from voltvar._types import Array
-from voltvar.config import MeterParams
+from voltvar.config.params import MeterParams
+from voltvar.runtime.types import Array
 from voltvar.simulation.plant import Measurement, Plant
 
 

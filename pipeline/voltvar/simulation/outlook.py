@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.errors import InputError
 from voltvar.grid import Feeder, Solution
 from voltvar.grid.opf import optimal_schedule
+from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
 _SAMPLES, _MUCH, _VIOLATING_PU = 200, 0.05, 1e-4

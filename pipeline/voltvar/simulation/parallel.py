@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
-from voltvar._types import Array
 from voltvar.errors import InputError
+from voltvar.runtime.types import Array
 from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.zones import zone_views
 

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, PowerFlow
+from voltvar.runtime.types import Array
 from voltvar.simulation.demand import Demand
 
 

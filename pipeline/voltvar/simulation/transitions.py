@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from voltvar import _parquet
-from voltvar._files import atomic, check_identity, reading
-from voltvar._types import Array
+from voltvar.files import parquet
+from voltvar.files.stored import atomic, check_identity, reading
 from voltvar.grid import Feeder
 from voltvar.history import History
+from voltvar.runtime.types import Array
 
 _FORMAT, _VERSION = "voltvar.transitions", 1
 _VALUES_PER_PIECE = 400_000
@@ -58,7 +58,7 @@ def write_transitions(path: Path, parts: Iterable[Transitions], feeder: Feeder, 
         try:
             for piece in _pieces(parts):
                 table = _to_table(piece, history)
-                writer = writer or _parquet.open_writer(partial, table.schema, _header(feeder))
+                writer = writer or parquet.open_writer(partial, table.schema, _header(feeder))
                 writer.write_table(table)
                 rows += len(piece)
         finally:
@@ -70,14 +70,14 @@ def write_transitions(path: Path, parts: Iterable[Transitions], feeder: Feeder, 
 def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
     """Read a dataset in pieces. Refuses one that is damaged or was made for another feeder."""
     with reading(path, "dataset"):
-        file, header = _parquet.open_file(path, _FORMAT, _VERSION)
+        file, header = parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
         optional = {"optimal_action"} - set(file.schema_arrow.names)
         names, first_row = [field.name for field in fields(Transitions) if field.name not in optional], 0
         for batch in file.iter_batches(
             max(_VALUES_PER_PIECE // (3 * feeder.n_buses), 1), columns=names, use_threads=False
         ):
-            columns = {name: _parquet.to_numpy(batch.column(name)) for name in names}
+            columns = {name: parquet.to_numpy(batch.column(name)) for name in names}
             piece = Transitions(**columns, **{name: np.full_like(columns["action"], np.nan) for name in optional})
             _check_finite(piece, first_row)
             first_row += len(piece)
@@ -86,7 +86,7 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
 
 def count_transitions(path: Path) -> int:
     with reading(path, "dataset"):
-        return int(_parquet.open_file(path, _FORMAT, _VERSION)[0].metadata.num_rows)
+        return int(parquet.open_file(path, _FORMAT, _VERSION)[0].metadata.num_rows)
 
 
 def observation_names(feeder: Feeder) -> list[str]:
@@ -124,7 +124,7 @@ def _pieces(parts: Iterable[Transitions]) -> Iterator[Transitions]:
 def _to_table(piece: Transitions, history: History) -> pa.Table:
     columns = {"episode": piece.episode, "time": history.times(piece.step)}
     for name, column in piece.columns().items():
-        columns[name] = _parquet.list_column(column.astype(np.float32)) if column.ndim == 2 else column
+        columns[name] = parquet.list_column(column.astype(np.float32)) if column.ndim == 2 else column
     return pa.table(columns)
 
 

@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 from pandapower.topology import create_nxgraph
 
-from voltvar._types import Array
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 
 
 def zone_views(feeder: Feeder, zone_hops: int) -> list[Array]:

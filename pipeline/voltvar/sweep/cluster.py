@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from voltvar._process import ONE_THREAD
 from voltvar.errors import InputError
+from voltvar.runtime.process import ONE_THREAD
 
 
 def private_environment(scratch: Path) -> dict[str, str]:

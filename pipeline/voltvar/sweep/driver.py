@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from voltvar._files import code_sha256
-from voltvar._process import progress
-from voltvar._text import aligned
 from voltvar.errors import InputError, VoltvarError
-from voltvar.runlog import Recording
+from voltvar.files.stored import code_sha256
+from voltvar.files.text import aligned
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
 from voltvar.sweep.cluster import connect
 from voltvar.sweep.folder import SweepFolder

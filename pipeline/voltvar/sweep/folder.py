@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from voltvar._files import check_format, reading, write_bytes, write_json, write_text
+from voltvar.files.stored import check_format, reading, write_bytes, write_json, write_text
 from voltvar.sweep.plan import Job, Task
 from voltvar.sweep.worker import Files
 

@@ -9,11 +9,11 @@ from functools import cache, cached_property, reduce
 from pathlib import Path
 from typing import Any
 
-from voltvar._files import code_sha256
 from voltvar.config import Params
+from voltvar.config.methods import ABLATIONS, LEARNERS, PAPER_METHODS, ROWS, section_of
+from voltvar.config.params_file import check_params, parse_yaml
 from voltvar.errors import InputError
-from voltvar.methods import ABLATIONS, LEARNERS, PAPER_METHODS, ROWS, section_of
-from voltvar.params_file import check_params, parse_yaml
+from voltvar.files.stored import code_sha256
 from voltvar.study import Study
 
 _MAX_JOBS = 10_000

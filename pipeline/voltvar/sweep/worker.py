@@ -10,12 +10,12 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from voltvar._files import code_sha256, write_bytes
-from voltvar._process import prepare_process
 from voltvar.config import Params
+from voltvar.config.methods import LEARNERS
 from voltvar.errors import GateError, VoltvarError
-from voltvar.methods import LEARNERS
-from voltvar.runlog import Recording
+from voltvar.files.stored import code_sha256, write_bytes
+from voltvar.runtime.process import prepare_process
+from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
 
 Files = dict[str, bytes]  # by path in the study
@@ -56,7 +56,7 @@ def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256
 
 
 def _apply_gate(study: Study, learner: str) -> None:
-    from voltvar.checkpoint_file import read_description  # NumPy must wait for `prepare_process`
+    from voltvar.files.checkpoints import read_description  # NumPy must wait for `prepare_process`
 
     files = study.learner(learner)
     if failures := read_description(files.pretrained).gate_failures(study.params.gate):

@@ -1,5 +1,5 @@
 """MLflow runs, the registry and promotion. No other package imports MLflow."""
 
-from voltvar._process import silence_libraries
+from voltvar.runtime.process import silence_libraries
 
 silence_libraries()  # MLflow reads its telemetry switch as it is imported

@@ -8,9 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from voltvar._files import check_identity, sha256, write_bytes, write_json
-from voltvar.checkpoint_file import read_description
 from voltvar.errors import GateError, InputError
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import check_identity, sha256, write_bytes, write_json
 from voltvar.study import LearnerFiles, Study
 from voltvar.tracking.registry import Registry, Version
 from voltvar.tracking.runs import MlflowLog, find_runs, start_stage_run

@@ -8,7 +8,7 @@ from mlflow import pyfunc
 from mlflow.models import Model, ModelSignature
 from mlflow.types import Schema, TensorSpec
 
-from voltvar.checkpoint_file import read_description
+from voltvar.files.checkpoints import read_description
 
 CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
 

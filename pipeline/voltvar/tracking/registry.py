@@ -6,9 +6,9 @@ from typing import Any
 
 from mlflow.exceptions import MlflowException
 
-from voltvar._files import sha256
-from voltvar.checkpoint_file import read_description
 from voltvar.errors import InputError
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import sha256
 from voltvar.study import LearnerFiles
 from voltvar.tracking.runs import MlflowLog, producer, start_run
 from voltvar.tracking.store import Store

@@ -15,8 +15,8 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from voltvar._files import atomic
 from voltvar.errors import InputError, VoltvarError
+from voltvar.files.stored import atomic
 
 EXPERIMENT = "voltvar"
 _VERSION_TAG, _VERSION = "voltvar.format_version", 1

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from d3rlpy.dataset import TransitionMiniBatch
 
-from voltvar._files import reading
-from voltvar._tensors import prefixed, under
-from voltvar._types import Array
-from voltvar.checkpoint_file import Description, read_checkpoint, write_checkpoint
 from voltvar.config import Params
 from voltvar.control.alsac import ALSAC, ALSACConfig
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts
 from voltvar.control.safety import VoltageModel
 from voltvar.errors import InputError, TrainingError
+from voltvar.files.checkpoints import Description, read_checkpoint, write_checkpoint
+from voltvar.files.stored import reading
+from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 
 _COST_UNIT_PU = 0.01
 _WARM_UP_UPDATES = 100

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 
 
 @dataclass(frozen=True)

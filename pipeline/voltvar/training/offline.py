@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from voltvar._process import progress
-from voltvar.checkpoint_file import Description
-from voltvar.runlog import RunLog
+from voltvar.files.checkpoints import Description
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.training.agent import Agent, seeded

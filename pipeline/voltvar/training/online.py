@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar._files import sha256
-from voltvar._process import progress
-from voltvar.checkpoint_file import read_description
 from voltvar.control.learned import LearnedController
 from voltvar.control.loop import ControlLoop, Step
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import sha256
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.runlog import RunLog
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from voltvar._types import Array
-from voltvar.config import SafetyParams
+from voltvar.config.params import SafetyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.paper import PaperAlgorithm
 from voltvar.errors import TrainingError
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions

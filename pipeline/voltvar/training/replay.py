@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from d3rlpy.dataset import TransitionMiniBatch
 
-from voltvar._types import Array
 from voltvar.control.features import Features
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from voltvar._files import code_sha256
-from voltvar.checkpoint_file import read_checkpoint
 from voltvar.errors import TrainingError
+from voltvar.files.checkpoints import read_checkpoint
+from voltvar.files.stored import code_sha256
 
 
 def fingerprint(inputs: dict[str, Any]) -> str:

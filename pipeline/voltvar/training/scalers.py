@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltvar._types import Array
 from voltvar.control.features import Features, padded
 from voltvar.control.safety import VoltageModel
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
+from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.simulation.zones import zone_views

@@ -8,15 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from voltvar._types import Array
-from voltvar.config import DatasetParams, UncertaintyParams
+from voltvar.config.params import DatasetParams, UncertaintyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.safety import FIT_POINTS, VoltageModel
+from voltvar.estimation.calibration import calibrate_lines
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.calibration import calibrate_lines
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.dataset import simulate_days
 from voltvar.simulation.demand import RecordedDemand

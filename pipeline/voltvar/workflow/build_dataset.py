@@ -1,8 +1,8 @@
 """Stage one's transitions."""
 
-from voltvar._files import sha256
-from voltvar._process import progress
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.dataset import simulate_history
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study

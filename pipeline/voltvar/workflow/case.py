@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 
 from voltvar.config import HistoryParams, Params
-from voltvar.feeder_names import BENCHMARKS
+from voltvar.config.feeder_names import BENCHMARKS
 from voltvar.grid import Feeder
-from voltvar.grid_files.check import check_model
-from voltvar.grid_files.model import Model, benchmark_model, build_model
-from voltvar.grid_files.source import SourceGrid
 from voltvar.history import History, assign_profiles, simbench_history
 from voltvar.history.series import split_days
-from voltvar.history_files import mapping, profiles
-from voltvar.history_files.quarters import Quarters
-from voltvar.history_files.reader import Reading
+from voltvar.readers.grids.check import check_model
+from voltvar.readers.grids.model import Model, benchmark_model, build_model
+from voltvar.readers.grids.source import SourceGrid
+from voltvar.readers.histories import mapping, profiles
+from voltvar.readers.histories.quarters import Quarters
+from voltvar.readers.histories.reader import Reading
 from voltvar.simulation.setting import Setting
 
 

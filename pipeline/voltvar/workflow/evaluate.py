@@ -7,10 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from voltvar._files import reading, sha256, write_json, write_text
-from voltvar._process import progress
-from voltvar.checkpoint_file import read_checkpoint, read_description
-from voltvar.config import SafetyParams
+from voltvar.config.methods import PAPER_METHODS, ROWS
+from voltvar.config.params import SafetyParams
 from voltvar.control.baselines import ModelOPF
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
@@ -19,12 +17,14 @@ from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.evaluation.steps_file import read_steps, write_steps
-from voltvar.evaluation.truth import TrueGrid
+from voltvar.files.checkpoints import read_checkpoint, read_description
+from voltvar.files.stored import reading, sha256, write_json, write_text
 from voltvar.grid import Feeder
-from voltvar.methods import PAPER_METHODS, ROWS
-from voltvar.runlog import RunLog
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
 from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.true_grid import load_true_grid

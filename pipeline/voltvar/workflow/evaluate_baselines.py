@@ -1,12 +1,12 @@
 """The classical methods on the test days. No training changes them."""
 
-from voltvar._files import sha256
-from voltvar._process import progress
 from voltvar.control.baselines import Droop, ModelOPF, NoControl, RepeatedOPF
 from voltvar.control.loop import Controller
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.true_grid import load_true_grid

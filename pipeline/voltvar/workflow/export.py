@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from voltvar import __version__
-from voltvar._files import reading, sha256, write_bytes
-from voltvar.checkpoint_file import read_description
+from voltvar.config.methods import BASELINES
 from voltvar.control import Controller
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.errors import InputError, VoltvarError
-from voltvar.evaluation.experience import experience
 from voltvar.evaluation.steps_file import scored_checkpoints
 from voltvar.export import ExportedController
 from voltvar.export.card import CARD, make_card, read_card
 from voltvar.export.models import to_onnx
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import reading, sha256, write_bytes
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.methods import BASELINES
+from voltvar.report.experience import experience
 from voltvar.simulation import Measurement
 from voltvar.simulation.transitions import read_transitions
 from voltvar.study import Study

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from voltvar._files import sha256, write_bytes, write_json, write_text
+from voltvar.config.methods import section_of
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
-from voltvar.methods import section_of
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256, write_bytes, write_json, write_text
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
 from voltvar.training.measured import MeasuredScore

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from voltvar._files import sha256
-from voltvar._types import Array
-from voltvar._user_code import blaming, run_file
 from voltvar.errors import InputError
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.evaluation.steps_file import write_steps
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256
+from voltvar.runtime.runlog import RunLog
+from voltvar.runtime.types import Array
+from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation import Measurement, Plant
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting

@@ -1,10 +1,10 @@
 """The approximate model and the history."""
 
-from voltvar._files import sha256
 from voltvar.errors import InputError
-from voltvar.grid_files.source import read_grid_file, read_named_grid
-from voltvar.history_files.reader import read_history
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256
+from voltvar.readers.grids.source import read_grid_file, read_named_grid
+from voltvar.readers.histories.reader import read_history
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
 from voltvar.study import Study
 from voltvar.workflow import case

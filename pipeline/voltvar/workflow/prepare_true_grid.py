@@ -1,10 +1,10 @@
 """The true grid."""
 
-from voltvar._files import sha256
+from voltvar.files.stored import sha256
 from voltvar.grid import Feeder, perturb
-from voltvar.grid_files.model import true_net
-from voltvar.grid_files.source import read_grid_file
-from voltvar.runlog import RunLog
+from voltvar.readers.grids.model import true_net
+from voltvar.readers.grids.source import read_grid_file
+from voltvar.runtime.runlog import RunLog
 from voltvar.study import Study
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from voltvar._files import sha256, write_bytes, write_text
-from voltvar.config import UncertaintyParams
-from voltvar.methods import ABLATIONS, section_of
-from voltvar.runlog import RunLog
+from voltvar.config.methods import ABLATIONS, section_of
+from voltvar.config.params import UncertaintyParams
+from voltvar.files.stored import sha256, write_bytes, write_text
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.dataset import simulate_history
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, write_transitions

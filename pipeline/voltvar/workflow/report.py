@@ -7,17 +7,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from voltvar import __version__
-from voltvar._files import reading, sha256, write_bytes, write_text
-from voltvar._types import Array
-from voltvar.checkpoint_file import read_description
-from voltvar.evaluation import table
-from voltvar.evaluation.experience import GRIDS, experience
-from voltvar.evaluation.report import page, provenance, scores, style, tree, worst_day
-from voltvar.evaluation.report.answer import Comparison
 from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_steps
-from voltvar.evaluation.truth import TrueGrid
-from voltvar.runlog import RunLog
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import reading, sha256, write_bytes, write_text
+from voltvar.report import page, provenance, scores, style, table, tree, worst_day
+from voltvar.report.answer import Comparison
+from voltvar.report.experience import GRIDS, experience
+from voltvar.runtime.runlog import RunLog
+from voltvar.runtime.types import Array
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.true_grid import load_true_grid

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from voltvar._files import sha256, write_text
-from voltvar._process import progress
-from voltvar._text import aligned
 from voltvar.control import Controller, load_controller
 from voltvar.control.baselines import Droop, ModelOPF
 from voltvar.errors import InputError
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.stress import scenarios
-from voltvar.runlog import RunLog
+from voltvar.files.stored import sha256, write_text
+from voltvar.files.text import aligned
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.study import Study
 from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.true_grid import load_true_grid

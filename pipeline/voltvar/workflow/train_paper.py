@@ -4,11 +4,11 @@ import shutil
 
 import pandas as pd
 
-from voltvar._files import sha256, write_text
-from voltvar._process import progress
-from voltvar._tensors import prefixed
-from voltvar.checkpoint_file import Description, write_checkpoint
-from voltvar.runlog import RunLog
+from voltvar.files.checkpoints import Description, write_checkpoint
+from voltvar.files.stored import sha256, write_text
+from voltvar.files.tensors import prefixed
+from voltvar.runtime.process import progress
+from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
 from voltvar.training.paper import PaperRun

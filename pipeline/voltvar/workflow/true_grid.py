@@ -4,11 +4,11 @@ import copy
 import importlib
 from collections.abc import Callable
 
-from voltvar._user_code import blaming, run_file
-from voltvar.evaluation.truth import TrueGrid
 from voltvar.grid import Feeder
+from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 
 _REMEDY = "`true_grid.plant` names a class that is called with (feeder, history), and has measure and apply."

@@ -14,13 +14,13 @@ from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
 from torch import nn
 
-from voltvar._files import reading
-from voltvar._tensors import read_tensors, under, write_tensors
-from voltvar._types import Array
 from voltvar.control.alsac.config import ALSACConfig
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
 from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
 from voltvar.errors import InputError
+from voltvar.files.stored import reading
+from voltvar.files.tensors import read_tensors, under, write_tensors
+from voltvar.runtime.types import Array
 
 _FORMAT, _VERSION = "voltvar.alsac", 1
 

@@ -1,0 +1,144 @@
+"""The sections of `params.yaml` that describe the grid and the history. `config` has the rest."""
+
+import codecs
+import re
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from voltvar.config.schema import Count, NotNegative, Positive, Section, Seed
+
+_UNITS = [f"{prefix}W{kind}" for kind in ("", "h", "h-counter") for prefix in ("", "k", "M", "G")] + ["pu"]
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError(f"{value!r} should be an index, or a name in quotes")
+    return value
+
+
+def _labels_or_rest(value: Any) -> Any:
+    if value != "rest" and not isinstance(value, list):
+        raise ValueError(f"{value!r} should be `rest`, or a list of indices and names such as [{value}]")
+    return value if value == "rest" else list(map(_label, value))
+
+
+def _file_name(name: str) -> str:
+    if not name.strip(". ") or re.search(r"[/\\\0]", name):
+        raise ValueError(f"{name!r} should be a file's name, without a folder")
+    return name
+
+
+def _unit(name: str) -> str:
+    spelled = {unit.lower(): unit for unit in _UNITS}
+    if name.lower() not in spelled or name.startswith("mW"):
+        raise ValueError(f"{name!r} should be W, kW, MW, Wh, kWh, MWh, one of the last three with -counter, or pu")
+    return spelled[name.lower()]
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError) as error:
+        raise ValueError(f"{name!r} should be a time zone such as Europe/Berlin, America/Chicago or UTC") from error
+    return name
+
+
+def _encoding(name: str) -> str:
+    try:
+        b"a".decode(codecs.lookup(name).name, "replace")
+    except (LookupError, ValueError) as error:
+        raise ValueError(f"{name!r} should be an encoding such as cp1250 or shift_jis") from error
+    return name
+
+
+Label = Annotated[int | str, BeforeValidator(_label)]
+Labels = Annotated[list[int | str] | Literal["rest"], BeforeValidator(_labels_or_rest)]
+FileName = Annotated[str, AfterValidator(_file_name)]
+Unit = Annotated[str, AfterValidator(_unit)]
+Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
+
+
+class Device(Section):
+    """An inverter with a new PV plant of `peak_p_mw`, that of the grid's own `sgens`, or a static var compensator."""
+
+    bus: Label
+    min_q_mvar: float
+    max_q_mvar: float
+    peak_p_mw: NotNegative = 0.0
+    sn_mva: Positive | None = None
+    sgens: list[Label] = []
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_q_mvar", "max_q_mvar", strictly=True)
+
+
+class BusLimits(Section):
+    buses: list[Label]
+    min_vm_pu: Voltage | None = None
+    max_vm_pu: Voltage | None = None
+
+
+class GridParams(Section):
+    min_vm_pu: Voltage = 0.95
+    max_vm_pu: Voltage = 1.05
+    limits: list[BusLimits] = []
+    substation_vm_pu: float | None = 1.0
+    devices: Annotated[list[Device], Field(min_length=1)] | None = None
+    max_devices: Count = 20
+    impedance_unit: Literal["pu", "ohm"] | None = None
+    power_unit: Literal["MW", "kW"] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_order("min_vm_pu", "max_vm_pu", strictly=True)
+        if self.substation_vm_pu is not None:
+            self._require_order("min_vm_pu", "substation_vm_pu", strictly=False)
+            self._require_order("substation_vm_pu", "max_vm_pu", strictly=False)
+        return self
+
+
+class HistoryFile(Section):
+    """A file in `inputs/`, and what it leaves open."""
+
+    file: FileName
+    unit: Unit | None = None
+    units: dict[Annotated[str, BeforeValidator(str)], Unit] = {}
+    dates: Literal["day-first", "month-first", "year-first"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    stamps: Literal["start", "end"] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    sheet: Annotated[str, BeforeValidator(str)] | None = None
+    any_year: bool = False
+    keep: list[Annotated[str, BeforeValidator(str)]] = []
+
+
+class SeriesUse(Section):
+    name: Annotated[str, BeforeValidator(lambda value: str(_label(value)))]
+    loads: Labels = []
+    sgens: Labels = []
+    mode: Literal["power", "shape"] = "power"
+
+
+class HistoryParams(Section):
+    seed: Seed = 0
+    pretrain_days: Count = 200
+    validation_days: Count = 20
+    test_days: Count = 20
+    files: list[
+        Annotated[HistoryFile, BeforeValidator(lambda entry: {"file": entry} if isinstance(entry, str) else entry)]
+    ] = []
+    series: list[SeriesUse] = []
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    max_gap_minutes: Annotated[int, Field(ge=0, le=1440)] = 120
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len({entry.file for entry in self.files}) < len(self.files):
+            raise ValueError("each file may stand once")
+        if self.series and not self.files:
+            raise ValueError("`series` needs `files` to take them from")
+        return self

@@ -1,0 +1,231 @@
+"""The schema of `params.yaml`. `docs/parameters.md` explains each setting."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from voltvar.config.inputs import FileName, GridParams, HistoryParams
+from voltvar.config.methods import ABLATED_SETTING, ROWS, Ablation, Learner, PaperMethod, section_of
+from voltvar.config.schema import Count, Layers, NotNegative, Positive, Section, Seed, Share
+
+TrueGridKind = Literal["simulation", "second_file", "own_plant"]
+
+
+class MeterParams(Section):
+    voltage_noise: Share = 0.0
+    power_noise: Share = 0.0
+    lost_share: Share = 0.0
+
+
+def _plant_name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]*:\w+", text):
+        raise ValueError(f"{text!r} should be a file in true_grid/ or a module, and a class in it, as in rig.py:Rig")
+    return text
+
+
+class TrueGridParams(Section):
+    seed: Seed = 0
+    bias: Positive = 1.25
+    spread: Share = 0.25
+    solver: Literal["auto", "pandapower"] = "auto"
+    meters: MeterParams = MeterParams()
+    file: FileName | None = None
+    plant: Annotated[str, AfterValidator(_plant_name)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.plant and (self.file or self.meters != MeterParams()):
+            raise ValueError("a `plant` is the grid and its meters. Leave `file` null, and `meters` at 0")
+        return self
+
+    @property
+    def kind(self) -> TrueGridKind:
+        return "own_plant" if self.plant else "second_file" if self.file else "simulation"
+
+
+class UncertaintyParams(Section):
+    min_bias: Positive = 0.7
+    max_bias: Positive = 1.5
+    spread: Share = 0.25
+    voltage_noise: Share = 0.002
+    power_noise: Share = 0.01
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_bias", "max_bias", strictly=False)
+
+
+class DatasetParams(Section):
+    seed: Seed = 0
+    passes: Annotated[int, Field(ge=1, le=1000)] = 4
+    min_noise: Positive = 0.02
+    max_noise: Positive = 0.3
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        return self._require_order("min_noise", "max_noise", strictly=False)
+
+
+class AgentParams(Section):
+    gamma: Share = 0.0
+    batch_size: Annotated[int, Field(ge=2, le=65536)] = 256
+    components: Count = 48
+    critic: Literal["convex", "mlp"] = "convex"
+    critic_hidden_units: Layers = [64, 64]
+    update_actor_interval: Count = 2
+    target_entropy_per_device: Annotated[float, Field(lt=0.69)] = -4.0
+    initial_lambda: NotNegative = 1.0
+    lambda_step: Positive = 0.05
+    augmented: bool = True
+
+
+class LearnerParams(Section):
+    actor_hidden_units: Layers = [64, 64]
+    budget_pu: NotNegative = 3e-3
+    budget_without_safety_pu: NotNegative = 2e-5
+    tolerance_pu: NotNegative = 1e-5
+
+
+class LocalLearnerParams(LearnerParams):
+    actor_hidden_units: Layers = [32, 32]
+    budget_pu: NotNegative = 2e-4
+    tolerance_pu: NotNegative = 1e-4
+    zone_hops: Annotated[int, Field(ge=0)] = 0
+
+
+class SafetyParams(Section):
+    enabled: bool = True
+    margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 1e-5
+
+
+class PretrainParams(Section):
+    updates: Annotated[int, Field(ge=0)] = 6000
+    learning_rate: Positive = 4e-3
+
+
+class GateParams(Section):
+    max_gap_percent: float = 15.0
+    max_violation_pu: NotNegative = 1e-3
+
+
+class FinetuneParams(Section):
+    days: Count = 30
+    updates_per_step: Annotated[int, Field(ge=0)] = 2
+    learning_rate: Positive = 2e-3
+    calibrate: bool = True
+    rollback_loss_percent: NotNegative = 1.0
+
+
+class PaperParams(Section):
+    days: Count = 200
+    hidden_units: Layers = [256, 256]
+    batch_size: Annotated[int, Field(ge=2, le=65536)] = 256
+    gamma: Share = 0.995
+    learning_rate: Positive = 5e-4
+    multiplier_step: Positive = 1e-5
+    components: Count = 32
+    input_spread: Positive = 0.25
+    sac_initial_alpha: Positive = 1e-3
+    ddpg_noise: NotNegative = 0.1
+    local_feeders: list[str] = ["case118zh"]
+
+
+class EvaluateParams(Section):
+    checked_steps: Count = 8
+
+
+def _without_repeats(names: Any) -> Any:
+    if isinstance(names, list) and any(names.count(name) > 1 for name in names):
+        raise ValueError("each name may stand once")
+    return names
+
+
+def _own_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
+        raise ValueError(f"{name!r} should name a file in methods/ without its .py: small letters, digits and _")
+    if name in ROWS:
+        raise ValueError(f"{name!r} is one of voltvar's methods. Give yours another name")
+    return name
+
+
+class CompareParams(Section):
+    paper: Annotated[list[PaperMethod], BeforeValidator(_without_repeats)] = []
+    ablations: Annotated[list[Ablation], BeforeValidator(_without_repeats)] = []
+    own: Annotated[list[Annotated[str, AfterValidator(_own_name)]], BeforeValidator(_without_repeats)] = []
+
+
+def _known_device(name: str) -> str:
+    if not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", name):
+        raise ValueError(f"{name!r} should be cpu, auto, cuda or cuda:<number>")
+    return name
+
+
+def _feeder_name(name: str) -> str:
+    if not re.fullmatch(r"\w([\w.-]{0,98}\w)?", name):  # it becomes part of paths and of the registry's queries
+        raise ValueError(f"{name!r} should be a name of letters, digits, dots, dashes and underscores")
+    return name
+
+
+class Params(Section):
+    """All of `params.yaml`. The defaults are the benchmark."""
+
+    feeder: Annotated[str, AfterValidator(_feeder_name)] = "case33bw"
+    seed: Seed = 0
+    learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
+    compare: CompareParams = CompareParams()
+    device: Annotated[str, AfterValidator(_known_device)] = "cpu"
+    grid: GridParams = GridParams()
+    history: HistoryParams = HistoryParams()
+    true_grid: TrueGridParams = TrueGridParams()
+    uncertainty: UncertaintyParams = UncertaintyParams()
+    dataset: DatasetParams = DatasetParams()
+    agent: AgentParams = AgentParams()
+    alsac: LearnerParams = LearnerParams()
+    alsac_local: LocalLearnerParams = LocalLearnerParams()
+    safety: SafetyParams = SafetyParams()
+    pretrain: PretrainParams = PretrainParams()
+    gate: GateParams = GateParams()
+    finetune: FinetuneParams = FinetuneParams()
+    paper: PaperParams = PaperParams()
+    evaluate: EvaluateParams = EvaluateParams()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        history = self.history
+        left = 366 - history.pretrain_days - history.validation_days - history.test_days
+        if self.finetune.days > left and not history.files:
+            raise ValueError(
+                f"finetune.days is {self.finetune.days}, but the splits in `history` leave {max(left, 0)} of the "
+                "year's 366 days for it. Lower one of them"
+            )
+        if self.compare.paper and self.paper.days > history.pretrain_days:
+            raise ValueError(
+                f"paper.days is {self.paper.days}, but those methods learn on the {history.pretrain_days} days of "
+                "history.pretrain_days. Lower the one, or raise the other"
+            )
+        return self
+
+    @property
+    def trained(self) -> list[str]:
+        """The methods of ours that this study trains."""
+        return [*self.learners, *self.compare.ablations, *self.compare.paper]
+
+    def ablated(self, learner: str) -> Self:
+        """These parameters, with the one setting changed that an ablation is about."""
+        if learner not in ABLATED_SETTING:
+            return self
+        section, name, value = ABLATED_SETTING[learner]
+        return self.model_copy(update={section: getattr(self, section).model_copy(update={name: value})})
+
+    def pick(self, *names: str) -> dict[str, Any]:
+        """Some top-level settings, as plain values."""
+        return self.model_dump(include=set(names))
+
+    def learner(self, name: str) -> LearnerParams:
+        section: LearnerParams = getattr(self, section_of(name))
+        return section
+
+    def budget_pu(self, learner: str) -> float:
+        section = self.learner(learner)
+        return section.budget_pu if self.safety.enabled else section.budget_without_safety_pu

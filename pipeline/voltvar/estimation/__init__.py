@@ -1,0 +1,1 @@
+"""What readings tell of the grid."""

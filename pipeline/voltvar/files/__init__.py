@@ -1,0 +1,1 @@
+"""Atomic writes, Parquet, tensors, checkpoints, text and workbooks."""

@@ -1,0 +1,46 @@
+"""Parquet files with a versioned header and page checksums."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from voltvar.files.stored import atomic, check_format
+from voltvar.runtime.types import Array
+
+_KEY = b"voltvar"
+
+
+def list_column(matrix: Array) -> pa.Array:
+    """One list a row."""
+    return pa.FixedSizeListArray.from_arrays(pa.array(np.ascontiguousarray(matrix).ravel()), matrix.shape[1])
+
+
+def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
+    """A vector, or a matrix for a column of lists."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_nested(column.type):
+        return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def open_writer(path: Path, schema: pa.Schema, header: dict[str, Any]) -> pq.ParquetWriter:
+    schema = schema.with_metadata({_KEY: json.dumps(header)})
+    return pq.ParquetWriter(path, schema, write_page_checksum=True, use_dictionary=False)
+
+
+def write_table(path: Path, table: pa.Table, header: dict[str, Any]) -> None:
+    with atomic(path) as partial, open_writer(partial, table.schema, header) as writer:
+        writer.write_table(table)
+
+
+def open_file(path: Path, kind: str, newest: int) -> tuple[pq.ParquetFile, dict[str, Any]]:
+    """Open a file and check its header. Call it, and read, inside `stored.reading`."""
+    file = pq.ParquetFile(path, page_checksum_verification=True, pre_buffer=False)
+    header = json.loads((file.schema_arrow.metadata or {}).get(_KEY, "{}"))
+    check_format(path, header, kind, newest)
+    return file, header

@@ -1,0 +1,1 @@
+"""Process set-up, compilation, users' code, and what a stage logs."""

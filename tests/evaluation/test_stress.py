@@ -1,0 +1,34 @@
+import shutil
+
+import networkx as nx
+import pandas as pd
+import pytest
+from pandapower.topology import create_nxgraph
+
+from helpers import write_params
+from voltvar.commands.main import main
+from voltvar.evaluation.stress import reconfigured
+from voltvar.grid import benchmark_net
+
+
+@pytest.mark.parametrize("name", ["case33bw", "case69", "case118zh"])
+def test_a_reconfigured_feeder_is_another_tree(name):
+    before, after = (nx.Graph(create_nxgraph(net)) for net in (benchmark_net(name), reconfigured(benchmark_net(name))))
+    assert nx.is_tree(after) and len(nx.symmetric_difference(before, after).edges) == 2
+
+
+def test_every_scenario_changes_the_outcome(study, monkeypatch, capsys):
+    shutil.copy(study.learner("alsac").promoted, study.learner("alsac").champion)
+    write_params(study.root)
+    monkeypatch.chdir(study.root)
+    main(["stress"])
+    scores = pd.read_csv(study.reports / "stress.csv").pivot(index="scenario", columns="method", values="loss_mw")
+    assert set(scores) == {"alsac", "alsac_pretrained", "opf_feedback", "droop", "optimum"}
+    assert len(scores) == scores.alsac.nunique() == 11
+    assert (
+        scores.optimum["bias_0.7"]
+        < scores.optimum["as_trained"]
+        == scores.optimum["noise"]
+        < scores.optimum["device_out"]
+    )
+    assert "substation_0.98" in capsys.readouterr().out

@@ -1,0 +1,71 @@
+"""Every parameter that a stage reads is one that it declares, or DVC would not run it again."""
+
+import importlib
+import shutil
+
+import pytest
+from ruamel.yaml import YAML
+
+from helpers import changed, documented_method
+from imports import ROOT
+from voltvar.config.schema import Section
+from voltvar.runtime.runlog import Recording
+
+STAGES = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
+RUNS = [
+    *[(name, None) for name in ("prepare", "prepare_true_grid", "build_dataset", "evaluate_baselines")],
+    *[(name, learner) for learner in ("alsac", "alsac_local") for name in ("pretrain", "finetune")],
+    *[(f"{name}_ablation", "alsac_one_model") for name in ("pretrain", "finetune")],
+    *[("train_paper", "alsac_paper"), ("own_method", "mine"), ("evaluate", None)],
+]
+
+
+def places(section, prefix=""):
+    """The dotted name of each section, by its identity."""
+    found = {id(section): prefix}
+    for name, value in section:
+        found |= places(value, f"{prefix}{name}.") if isinstance(value, Section) else {}
+    return found
+
+
+def settings_read(params, work):
+    prefixes, read = places(params), set()
+
+    def noting(section, name):
+        value = object.__getattribute__(section, name)
+        if id(section) in prefixes and name in type(section).model_fields and not isinstance(value, Section):
+            read.add(prefixes[id(section)] + name)
+        return value
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Section, "__getattribute__", noting, raising=False)
+        work()
+    return read
+
+
+def test_a_stage_declares_every_parameter_that_it_reads(study):
+    study = changed(
+        study,
+        history={"pretrain_days": 2, "validation_days": 1, "test_days": 1},
+        learners=["alsac", "alsac_local"],
+        compare={"paper": ["alsac_paper"], "ablations": ["alsac_one_model"], "own": ["mine"]},
+        true_grid={"file": "second.json", "meters": {"voltage_noise": 1e-4}},
+        pretrain={"updates": 2},
+        finetune={"days": 1},
+        paper={"days": 1, "hidden_units": [8], "batch_size": 90},
+    )
+    for folder in (study.true_inputs, study.own_method("mine").parent):
+        folder.mkdir(exist_ok=True)
+    shutil.copy(study.true, study.true_inputs / "second.json")
+    study.own_method("mine").write_text(documented_method(), encoding="utf-8")
+    assert {name for name, _ in RUNS} == STAGES.keys() - {"promote", "report"}  # the report declares them all
+    for name, item in RUNS:
+        stage = name.removesuffix("_ablation")
+        work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
+        arguments = study, Recording(), *filter(None, [item])
+        read = settings_read(study.params, lambda work=work, arguments=arguments: work(*arguments))
+        declared = [each.replace("${item}", str(item)) for each in STAGES[name].get("do", STAGES[name])["params"]]
+        declared.append("feeder")  # it is in the paths
+        assert read and {each for each in read if not f"{each}.".startswith(tuple(f"{d}." for d in declared))} == set()
+        if stage == "pretrain":
+            shutil.copy(study.learner(item).pretrained, study.learner(item).promoted)
