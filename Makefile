@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: run test lint install results
+.PHONY: run test lint install pipeline results
 
 # The report stage prints the results. If DVC skips it, they are printed here.
 run: install
@@ -18,6 +18,11 @@ lint: install
 	.venv/bin/python -m ruff check .
 	.venv/bin/python -m ruff format --check .
 	.venv/bin/python -m mypy
+	.venv/bin/lint-imports --no-cache
+
+# dvc.yaml and stages/, from the table of stages and the imports.
+pipeline: install
+	.venv/bin/python -m voltvar.workflow.pipeline_files
 
 # A virtual environment holds absolute paths, so one that was moved or copied is made again.
 install:

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltvar.config.methods import ABLATIONS, PAPER_METHODS
+from voltvar.config.methods import names_in
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
@@ -11,9 +11,9 @@ _WINDOW_DAYS = 5
 
 def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
     """Loss, gap and violation by day. Methods share a column if they learn on the same days."""
-    ablations = [name for name in ABLATIONS if name != "alsac_scratch"]
+    ablations = [name for name in names_in("ablations") if name != "alsac_scratch"]
     groups = {
-        "The paper's methods": list(PAPER_METHODS),
+        "The paper's methods": list(names_in("paper")),
         "Stage two": ["alsac", "alsac_local", "alsac_scratch"],
         "Ablations": ["alsac", *ablations] if learning.method.isin(ablations).any() else [],
     }
@@ -22,7 +22,7 @@ def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
     grid = figure.subplots(3, len(groups), sharex="col", sharey="row", squeeze=False)
     for column, (title, names) in zip(grid.T, groups.items(), strict=True):
         rows = learning[learning.method.isin(names)]
-        window = _WINDOW_DAYS if names[0] in PAPER_METHODS else 1
+        window = _WINDOW_DAYS if names[0] in names_in("paper") else 1
         for axes, score in zip(column, ("loss_mw", "gap_percent", "violation_pu"), strict=True):
             for method, own in rows.groupby("method", sort=False):
                 seeds = own.pivot(index="day", columns="seed", values=score).rolling(window, min_periods=1).mean()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
-from voltvar.config.methods import ABLATIONS, PAPER_METHODS
+from voltvar.config.methods import names_in
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
 _CLASSICAL = ("optimum", "none", "droop", "opf_approximate", "opf_feedback", "opf_repeated")
@@ -71,10 +71,10 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
             while_learning(name, "case69", 30),
             scores(name, "case69"),
         ]
-        for name in ("alsac", *ABLATIONS)
+        for name in ("alsac", *names_in("ablations"))
     ]
     learners = ("alsac_pretrained", "alsac", "alsac_local_pretrained", "alsac_local", "alsac_scratch")
-    online = ("alsac", "alsac_local", "alsac_scratch", *PAPER_METHODS)
+    online = ("alsac", "alsac_local", "alsac_scratch", *names_in("paper"))
     parts = [f"{name}_{part}_only" for name in ("alsac", "alsac_local") for part in ("actor", "layer")]
     headline = ([label, *(scores(method, f, False) for f in FEEDERS)] for method, label in _HEADLINE.items())
     return {

@@ -2,14 +2,8 @@
 
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from voltvar.study import Study
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -26,12 +20,7 @@ if find_spec("voltvar") is None:
 sys.path.insert(0, str(ROOT / "pipeline"))
 
 
-@contextmanager
-def launch() -> Iterator["Study"]:
-    """The study, with its parameters checked. Import the libraries inside the block: they start quiet there."""
-    from voltvar.runtime.process import prepare_process, reported_errors
-    from voltvar.study import Study
+def run(name: str) -> None:
+    from voltvar.workflow import run_stage
 
-    prepare_process()
-    with reported_errors():
-        yield Study.open(ROOT)
+    run_stage(ROOT, name, *sys.argv[1:])

@@ -1,10 +1,5 @@
-"""Simulate stage one's transitions."""
+"""Simulate transitions on the family of models."""
 
-from _launch import launch
+from _launch import run
 
-with launch() as study:
-    from voltvar.tracking.runs import stage_run
-    from voltvar.workflow.build_dataset import build_dataset
-
-    with stage_run(study.root, "build_dataset") as log:
-        build_dataset(study, log)
+run("build_dataset")

@@ -1,10 +1,5 @@
-"""Score the classical methods on the test days."""
+"""Score the baselines on the test days."""
 
-from _launch import launch
+from _launch import run
 
-with launch() as study:
-    from voltvar.tracking.runs import stage_run
-    from voltvar.workflow.evaluate_baselines import evaluate_baselines
-
-    with stage_run(study.root, "evaluate_baselines") as log:
-        evaluate_baselines(study, log)
+run("evaluate_baselines")

@@ -1,10 +1,5 @@
-"""Write the approximate model and the history."""
+"""Write the model and the history."""
 
-from _launch import launch
+from _launch import run
 
-with launch() as study:
-    from voltvar.tracking.runs import stage_run
-    from voltvar.workflow.prepare import prepare
-
-    with stage_run(study.root, "prepare") as log:
-        prepare(study, log)
+run("prepare")

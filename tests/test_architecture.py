@@ -1,61 +1,71 @@
+"""What import-linter's contracts in pyproject.toml cannot say."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import grimp
 import pytest
 from ruamel.yaml import YAML
 
-from imports import ROOT, SOURCE, closure, imported_files, imported_names
-
-PACKAGE = SOURCE / "voltvar"
-LAYERS = {"grid": 1, "history": 1, "simulation": 2, "control": 3, "training": 4, "evaluation": 4, "tracking": 4}
-LAYERS |= {
-    "grid_files": 2,
-    "history_files": 2,
-    "export": 4,
-    "workflow": 5,
-    "commands": 6,
-    "sweep": 6,
-    "cli.py": 7,
-    "__main__.py": 8,
-}
-# What carries a stage's work about without being able to change its outputs.
-PLUMBING = {"__init__.py", "_process.py", "_types.py", "errors.py", "runlog.py", "params_file.py"}
-STAGES = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
+from helpers import ENVIRONMENT
+from imports import ROOT
+from voltvar.runtime.imports import PACKAGE, used_files
+from voltvar.workflow.pipeline_files import pipeline_files
+from voltvar.workflow.stages import STAGES
 
 
-def part(path):
-    return path.relative_to(PACKAGE).parts[0]
+def parts_matching(pattern):
+    found = (path for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text(encoding="utf-8")))
+    return {path.relative_to(PACKAGE).parts[0] for path in found}
 
 
-def libraries(paths):
-    return {name.split(".")[0] for path in paths for name in imported_names(path)}
+def test_the_pipeline_is_written_from_the_table():
+    files = pipeline_files(with_code=True)
+    assert {name: (ROOT / name).read_text(encoding="utf-8") for name in files} == files, "Run `make pipeline`."
+    assert {f"stages/{path.name}" for path in ROOT.glob("stages/[a-z]*.py")} == files.keys() - {"dvc.yaml"}
 
 
-def test_imports_point_one_way():
-    wrong = [
-        (path, other)
-        for path in PACKAGE.rglob("*.py")
-        for other in imported_files(path)
-        if part(other) != part(path) and LAYERS.get(part(other), -1) >= LAYERS.get(part(path), 0)
-    ]
-    assert wrong == []
+def test_a_stage_depends_on_the_code_that_it_imports_and_training_not_on_the_report():
+    graph, stages = grimp.build_graph("voltvar", cache_dir=None), YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
+    for name, stage in STAGES.items():
+        module = f"voltvar.workflow.{stage.work}"
+        deps = [dep.removesuffix(".py").replace("/", ".") for dep in stages[name].get("do", stages[name])["deps"]]
+        for used in graph.find_upstream_modules(module) - {"voltvar", "voltvar.errors"} | {module}:
+            assert used == "voltvar.runtime.released" or any(f"pipeline.{used}.".startswith(f"{dep}.") for dep in deps)
+        assert ("pipeline.voltvar.report" in deps) == (name == "report")
 
 
-def test_heavy_libraries_stay_in_their_place():
-    assert {part(path) for path in PACKAGE.rglob("*.py") if "mlflow" in libraries([path])} == {"tracking"}
-    for name in ("grid", "history", "simulation", "control"):
-        assert not libraries(closure(PACKAGE / name / "__init__.py")) & {"torch", "d3rlpy"}
+def test_nets_and_the_order_of_readings_stay_in_their_homes():
+    assert parts_matching(r"\.net\b") == {"grid", "readers"}
+    assert parts_matching(r"\b[23] \* [\w.]*n_buses|// 3\b|, 3, axis=|reshape\(3, -1\)") == set()
+
+
+@pytest.mark.parametrize("name", ["grid", "history", "simulation", "control"])
+def test_deciding_needs_no_torch(name):
+    sources = (path.read_text(encoding="utf-8") for path in used_files(PACKAGE / name / "__init__.py"))
+    assert not re.search(r"(import|from) (torch|d3rlpy)", "".join(sources))
 
 
 @pytest.mark.parametrize("name", ["build_dataset", "pretrain"])
 def test_stage_one_has_no_way_to_the_true_grid(name):
-    assert "true" not in str(STAGES[name]).replace("True", "")
-    for path in closure(ROOT / "stages" / f"{name}.py") - {PACKAGE / "config.py", PACKAGE / "study.py"}:
-        assert ".true" not in path.read_text(encoding="utf-8"), path
+    assert "true" not in str(STAGES[name])
+    for path in set(used_files(PACKAGE / "workflow" / f"{name}.py")) - {PACKAGE / "study.py"}:
+        assert path.parent.name == "config" or ".true" not in path.read_text(encoding="utf-8"), path
 
 
-@pytest.mark.parametrize("name", sorted(STAGES.keys() - {"promote"}))
-def test_a_stage_declares_the_code_that_it_uses(name):
-    stage = STAGES[name].get("do", STAGES[name])
-    work = PACKAGE / "workflow" / f"{name.removesuffix('_ablation')}.py"
-    declared = [ROOT / path for path in stage["deps"] if path.startswith("pipeline/")]
-    used = closure(work) | {work}
-    assert [path for path in used if path.name not in PLUMBING and not any(map(path.is_relative_to, declared))] == []
-    assert [path for path in declared if not any(file.is_relative_to(path) for file in used)] == []
+def test_compiled_code_is_rebuilt_when_what_it_calls_changes(tmp_path):
+    package = tmp_path / "voltvar"
+    shutil.copytree(PACKAGE / "runtime", package / "runtime")
+    (package / "__init__.py").touch()
+    head = "from voltvar.runtime.compiled import compiled\n"
+    (package / "outer.py").write_text(f"{head}from voltvar.inner import inner\n@compiled\ndef outer(): return inner()")
+    script = "from voltvar.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+
+    def answer(value):
+        (package / "inner.py").write_text(f"{head}@compiled\ndef inner(): return {value}")
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True).stdout.split()
+
+    assert [answer(1), answer(1), answer(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]

@@ -35,6 +35,16 @@ class LearnerFiles:
         return [self.learning_day(1), *later]
 
 
+class _Place:
+    """A path in a study."""
+
+    def __init__(self, pattern: str) -> None:
+        self._pattern = pattern
+
+    def __get__(self, study: "Study", owner: type) -> Path:
+        return study.root / self._pattern.format(feeder=study.params.feeder)
+
+
 @dataclass(frozen=True)
 class Study:
     """A folder with `params.yaml`. `docs/formats.md` describes the files."""
@@ -50,13 +60,16 @@ class Study:
                 return cls(root, load_params(root / "params.yaml"))
         raise InputError(f"There is no params.yaml in {folder.resolve()} or above. Go to a study's folder.")
 
-    @property
-    def inputs(self) -> Path:
-        return self.root / "inputs"
-
-    @property
-    def true_inputs(self) -> Path:
-        return self.root / "true_grid"
+    inputs, true_inputs, reports = _Place("inputs"), _Place("true_grid"), _Place("reports")
+    datasets = _Place("datasets/{feeder}")
+    approximate, true = _Place("datasets/{feeder}/approximate.json"), _Place("datasets/{feeder}/true.json")
+    history, transitions = _Place("datasets/{feeder}/history.parquet"), _Place("datasets/{feeder}/transitions.parquet")
+    baselines, steps = _Place("reports/baselines.parquet"), _Place("reports/steps.parquet")
+    results, learning, metrics = (
+        _Place("reports/results.csv"),
+        _Place("reports/learning.csv"),
+        _Place("reports/metrics.json"),
+    )
 
     def grid_file(self) -> Path | None:
         """The file that `feeder` names, or `None` for a grid that is known by its name."""
@@ -78,46 +91,6 @@ class Study:
             return [self.true_inputs / self.params.true_grid.file]
         paths = self.true_inputs.rglob("*") if self.params.true_grid.plant else ()
         return sorted(path for path in paths if path.is_file() and "__pycache__" not in path.parts)
-
-    @property
-    def datasets(self) -> Path:
-        return self.root / "datasets" / self.params.feeder
-
-    @property
-    def approximate(self) -> Path:
-        return self.datasets / "approximate.json"
-
-    @property
-    def true(self) -> Path:
-        return self.datasets / "true.json"
-
-    @property
-    def history(self) -> Path:
-        return self.datasets / "history.parquet"
-
-    @property
-    def transitions(self) -> Path:
-        return self.datasets / "transitions.parquet"
-
-    @property
-    def reports(self) -> Path:
-        return self.root / "reports"
-
-    @property
-    def baselines(self) -> Path:
-        return self.reports / "baselines.parquet"
-
-    @property
-    def steps(self) -> Path:
-        return self.reports / "steps.parquet"
-
-    @property
-    def results(self) -> Path:
-        return self.reports / "results.csv"
-
-    @property
-    def learning(self) -> Path:
-        return self.reports / "learning.csv"
 
     def learner(self, name: str) -> LearnerFiles:
         models, reports = self.root / "models" / self.params.feeder / name, self.reports / name

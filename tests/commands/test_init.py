@@ -13,8 +13,8 @@ from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.readers.histories.quarters import resample
 from voltvar.runtime.runlog import Recording
+from voltvar.simulation.setting import Setting
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.prepare import prepare
 
 
@@ -38,7 +38,7 @@ def init(*options, **histories):
 def demand(root):
     """Net demand in kW and kVAr: a row a step, and a column a bus."""
     prepare(study := Study.open(root / "study"), Recording())
-    setting = load_setting(study)
+    setting = Setting.load(study)
     steps = np.arange(len(setting.history.profiles))
     times, buses = setting.history.profiles.index, setting.feeder.net.bus.index
     return [pd.DataFrame(1e3 * power, times, buses) for power in setting.demand.at(steps)]

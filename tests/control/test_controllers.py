@@ -11,7 +11,6 @@ from voltvar.control.baselines import Droop, ModelOPF, NoControl
 from voltvar.control.features import Features, padded
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import ControlLoop
-from voltvar.control.safety import LocalSafetyLayer, SafetyLayer
 from voltvar.errors import PowerFlowError
 from voltvar.evaluation.crosscheck import check_against_pandapower
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
@@ -29,6 +28,15 @@ WINTER_EVENING, SUMMER_NOON = 20 * 96 + 72, 180 * 96 + 48
 def parts(pretrained_study, setting):
     learners = pretrained_study.params.learners
     return {name: ControllerParts.load(pretrained_study.learner(name).pretrained, setting.feeder) for name in learners}
+
+
+def corrected(feeder, parts, proposal_mvar, seen):
+    return LayerOnly(feeder, parts, proposal_mvar).decide(seen)
+
+
+def without_margins(parts):
+    model = replace(parts.voltage_model, move_margin=np.array(0.0))
+    return replace(parts, voltage_model=model, safety=SafetyParams(margin_pu=0.0))
 
 
 @pytest.fixture(params=["none", "opf_approximate", "opf_feedback", "droop", "alsac", "alsac_local", "layer_only"])
@@ -122,54 +130,54 @@ def test_no_other_bus_changes_a_local_agent(pretrained_study, setting, parts, tr
         features = Features.fit(observations, 8, setting.params.uncertainty, padded(views))
         agent = Agent.create(small_params(), "alsac_local", features, parts["alsac"].voltage_model, 0.03)
         controller = LearnedController(feeder, agent.parts)
-    corrected = 0
+    corrections = 0
     for trial in range(200):
         device, seen = trial % 4, true_grid.plant().measure(rng.integers(35136))
         seen.vm_pu[:] += rng.uniform(-0.06, 0.06)
         if trial % 5 == 0:  # also while the agent itself falls back
             seen.observation[views[device][0]] = np.nan
         answer = controller.decide(seen)[device]
-        corrected += controller.correction_mvar[device] != 0
+        corrections += controller.correction_mvar[device] != 0
         elsewhere = rng.choice([0.97, 1.04, 0.0, -3.0, 1e9, np.nan, np.inf], 99)
         elsewhere[views[device]] = seen.observation[views[device]]
         others_mvar = np.where(np.arange(4) == device, seen.setpoint_mvar, rng.uniform(0, 2, 4))
         assert controller.decide(Measurement(elsewhere, others_mvar))[device] == answer
-    assert corrected > 20
+    assert corrections > 20
 
 
 @pytest.mark.parametrize("bias", [0.75, 1.0, 1.4])
 def test_the_layer_makes_wild_proposals_safe_on_a_wrong_model(setting, parts, bias):
     feeder, rng = setting.feeder, np.random.default_rng(0)
     plant = SimulatedPlant(feeder, make_power_flow(perturb(feeder.net, 1, bias, 0.1)), setting.demand)
-    layer, raw_pu, safe_pu = parts["alsac"].layer(feeder), [], []
+    raw_pu, safe_pu = [], []
     for step in range(SUMMER_NOON - 48, SUMMER_NOON + 144):
         seen, proposal_mvar = plant.measure(step), feeder.from_unit(rng.uniform(-0.7, 0.7, 4))
         raw_pu.append(feeder.violation_pu(plant.apply(proposal_mvar).vm_pu))
-        safe_mvar = layer.correct(proposal_mvar, seen.vm_pu, seen.setpoint_mvar)
+        safe_mvar = corrected(feeder, parts["alsac"], proposal_mvar, seen)
         safe_pu.append(feeder.violation_pu(plant.apply(safe_mvar).vm_pu))
     assert np.mean(raw_pu) > 0.005 and np.mean(safe_pu) < np.mean(raw_pu) / 200
 
 
 def test_the_layer_moves_as_little_as_needed(setting, parts):
-    feeder, model = setting.feeder, replace(parts["alsac"].voltage_model, move_margin=np.array(0.0))
+    feeder, exact = setting.feeder, without_margins(parts["alsac"])
     p_mw, q_mvar = 0.75 * feeder.net.load.p_mw.to_numpy(), 0.75 * feeder.net.load.q_mvar.to_numpy()
-    layer, idle_mvar = SafetyLayer(feeder, model, 0.0), np.zeros(4)
+    model, idle_mvar = exact.voltage_model, np.zeros(4)
+    seen = Measurement(np.concatenate(setting.model.solve(p_mw, q_mvar)), idle_mvar)
 
     def vm_pu(setpoint_mvar):
         return setting.model.solve(p_mw, q_mvar - feeder.at_buses(setpoint_mvar)).vm_pu
 
     limits = {"type": "ineq", "fun": lambda q: 100 * (vm_pu(q) - 0.95)}
     peer = minimize(lambda q: q @ model.loss_hessian @ q, idle_mvar, constraints=limits, options={"ftol": 1e-12})
-    np.testing.assert_allclose(layer.correct(idle_mvar, vm_pu(idle_mvar), idle_mvar), peer.x, atol=0.015)
+    np.testing.assert_allclose(corrected(feeder, exact, idle_mvar, seen), peer.x, atol=0.015)
     safe_mvar = optimal_setpoints(feeder, setting.model, p_mw, q_mvar) + 0.1
-    assert peer.x.max() > 0.1 and (layer.correct(safe_mvar, vm_pu(idle_mvar), idle_mvar) == safe_mvar).all()
+    assert peer.x.max() > 0.1 and (corrected(feeder, exact, safe_mvar, seen) == safe_mvar).all()
 
 
 def test_the_local_rule_keeps_its_own_bus_in_limits(setting, parts):
-    model = replace(parts["alsac"].voltage_model, move_margin=np.array(0.0))
-    vm_pu = np.ones(33)
-    vm_pu[[17, 32]] = 1.06, 0.94
-    corrected_mvar = LocalSafetyLayer(setting.feeder, model, 0.0).correct(np.zeros(4), vm_pu, np.zeros(4))
+    exact, seen = without_margins(parts["alsac_local"]), Measurement(np.repeat([0.0, 0.0, 1.0], 33), np.zeros(4))
+    seen.vm_pu[[17, 32]] = 1.06, 0.94
+    corrected_mvar, model = corrected(setting.feeder, exact, np.zeros(4), seen), exact.voltage_model
     np.testing.assert_allclose(corrected_mvar * model.slope[range(4), [17, 21, 24, 32]], [-0.01, 0, 0, 0.01])
 
 

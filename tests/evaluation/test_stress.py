@@ -7,13 +7,14 @@ from pandapower.topology import create_nxgraph
 
 from helpers import write_params
 from voltvar.commands.main import main
-from voltvar.evaluation.stress import reconfigured
-from voltvar.grid import benchmark_net
+from voltvar.grid import Feeder, benchmark_net
+from voltvar.grid.variants import reconfigured
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case69", "case118zh"])
 def test_a_reconfigured_feeder_is_another_tree(name):
-    before, after = (nx.Graph(create_nxgraph(net)) for net in (benchmark_net(name), reconfigured(benchmark_net(name))))
+    feeder = Feeder.from_net(benchmark_net(name))
+    before, after = (nx.Graph(create_nxgraph(each.net)) for each in (feeder, reconfigured(feeder)))
     assert nx.is_tree(after) and len(nx.symmetric_difference(before, after).edges) == 2
 
 

@@ -12,10 +12,10 @@ from grids import messy_net
 from voltvar.commands.main import main
 from voltvar.config import GridParams
 from voltvar.errors import InputError
-from voltvar.grid import make_power_flow
+from voltvar.grid import Feeder, make_power_flow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.readers.grids.matlab import evaluate
-from voltvar.readers.grids.model import build_model, true_net
+from voltvar.readers.grids.model import build_model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
 
 # 2 MW and 1 MVAr behind 3 + 4j ohms, at 10 kV.
@@ -193,8 +193,8 @@ def test_a_device_at_a_wrong_bus_is_refused(bus, message):
 def test_a_second_file_gives_the_true_network_alone():
     model, other, params = model_of().net, messy_net(), GridParams(substation_vm_pu=None)
     other.line["length_km"], other.load["p_mw"] = 4.0, 0.0
-    true = true_net(SourceGrid(other, "true.json", []), model, params)
+    true = true_feeder(SourceGrid(other, "true.json", []), Feeder.from_net(model), params).net
     assert (true.line.length_km == 4).all() and true.load.equals(model.load) and true.sgen.equals(model.sgen)
     other.switch["closed"] = False
     with pytest.raises(InputError, match=r"true\.json must supply the same buses.*41, 55"):
-        true_net(SourceGrid(other, "true.json", []), model, params)
+        true_feeder(SourceGrid(other, "true.json", []), Feeder.from_net(model), params)

@@ -25,11 +25,11 @@ from voltvar.grid.regulated import RegulatedFlow
 from voltvar.readers.grids.characteristics import settle_curves
 from voltvar.readers.grids.check import check_model
 from voltvar.readers.grids.ignored import ignored_taps, unread_power
-from voltvar.readers.grids.model import build_model, true_net
+from voltvar.readers.grids.model import build_model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
 from voltvar.runtime.runlog import Recording
+from voltvar.simulation.setting import Setting
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.prepare import prepare
 
 INPUTS, PARAMS = Path(__file__).parents[1] / "inputs", GridParams(substation_vm_pu=None)
@@ -76,7 +76,7 @@ def test_a_wards_admittance_does_not_follow_the_history(tmp_path, capsys):
     main(["init", str(tmp_path), f"--grid={INPUTS / 'ward.json'}", f"--history={INPUTS / 'feeder_head.csv'}"])
     prepare(study := Study.open(tmp_path), Recording())
     assert capsys.readouterr().out.count("at the peak and at light load: the model agrees") == 2
-    setting = load_setting(study)
+    setting = Setting.load(study)
     lightest = setting.history.profiles.filter(like="Feeder head").to_numpy().argmin()
     assert setting.model.solve(*setting.demand.at(lightest)).loss_mw == pytest.approx(0.0258770, abs=1e-7)
 
@@ -145,7 +145,7 @@ def test_a_wrong_conversion_is_refused(fault):
 
 def test_both_solvers_agree_on_the_true_grid_where_voltages_are_held(mixed):
     grid, model = mixed
-    true = perturb(true_net(grid, model.net, PARAMS), 0, 1.2, 0.2)
+    true = perturb(true_feeder(grid, Feeder.from_net(model.net), PARAMS).net, 0, 1.2, 0.2)
     assert true.gen.equals(model.net.gen) and true.user_pf_options == model.net.user_pf_options
     fast, slow, demand = make_power_flow(true), PandapowerFlow(true), peak(model)
     batch = demand[:, None] * np.array([[1], [0.1], [np.nan]])

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from ruamel.yaml import YAML
 
 from helpers import documented_method, free_port, small_params, write_params
 from imports import ROOT
@@ -19,7 +18,7 @@ from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.runtime.runlog import Recording
 from voltvar.sweep.cluster import private_environment
-from voltvar.sweep.plan import STAGE_PARAMS, parse_settings, plan_jobs
+from voltvar.sweep.plan import parse_settings, plan_jobs
 from voltvar.sweep.worker import run_task
 from voltvar.tracking.runs import find_runs
 from voltvar.tracking.store import open_store
@@ -39,19 +38,18 @@ def task_counts(jobs):
     return pd.Series([key.split("-")[0] for key in keys]).value_counts().to_dict()
 
 
-def test_tasks_depend_on_the_parameters_that_dvc_declares():
-    stages = {
-        name: stage.get("do", stage) for name, stage in YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"].items()
-    }
-    stages["finetune"]["params"] += stages["promote"]["params"]
-    assert {name: tuple(stages[name]["params"]) for name in STAGE_PARAMS} == STAGE_PARAMS
-
-
 def test_common_work_is_planned_once():
     settings = parse_settings(["true_grid.bias=0.8, 1.4"])
     jobs = plan_jobs(small_params(), ["case33bw", "case69"], ["alsac", "alsac_local", "droop"], [0, 1, 2], settings)
     assert len(jobs) == 2 * 2 * (1 + 2 * 3)
-    shared = {"prepare": 2, "build_dataset": 2, "prepare_true_grid": 4, "evaluate_baselines": 4, "pretrain": 12}
+    shared = {
+        "prepare": 2,
+        "build_dataset": 2,
+        "prepare_true_grid": 4,
+        "evaluate_baselines": 4,
+        "pretrain": 12,
+        "promote": 12,
+    }
     assert task_counts(jobs) == shared | {"finetune": 24, "evaluate": 28}
 
 

@@ -14,6 +14,7 @@ from voltvar.files.tensors import read_tensors, write_tensors
 from voltvar.grid import Feeder, benchmark_net
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation import Measurement
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
@@ -21,7 +22,6 @@ from voltvar.training.agent import Agent
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
 from voltvar.workflow.finetune import finetune
-from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.pretrain import pretrain
 
 
@@ -196,7 +196,7 @@ class FaultyPlant:
 
 def test_faults_are_logged_kept_out_of_the_replay_and_survived(study, true_grid):
     plant, files = FaultyPlant(true_grid.plant()), study.learner("alsac")
-    run = OnlineRun(load_setting(study), "alsac", plant, files, "")
+    run = OnlineRun(Setting.load(study), "alsac", plant, files, "")
     run.run(Recording())
     stored = pd.read_parquet(files.online / "learning")
     assert len(stored) == 3 * 96 and set(stored.step[~stored.valid] % 96) == {10, 20, 21, 30, 40, 50}

@@ -9,7 +9,7 @@ import pytest
 from d3rlpy.algos import DDPG, SAC
 
 from helpers import changed, documented_method, replay_in_pandapower, small_params
-from voltvar.config.methods import ABLATED_SETTING, PAPER_METHODS
+from voltvar.config.methods import METHODS, names_in
 from voltvar.config.params import PaperParams, Params
 from voltvar.control import load_controller
 from voltvar.control.alsac import ALSAC
@@ -18,13 +18,13 @@ from voltvar.evaluation.steps_file import read_steps
 from voltvar.files.checkpoints import read_checkpoint
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation import Measurement
+from voltvar.simulation.setting import Setting
 from voltvar.sweep.plan import plan_jobs
 from voltvar.training.paper import PaperRun
 from voltvar.training.replay import Replay, sample
 from voltvar.workflow import train_paper as stage
 from voltvar.workflow.evaluate import evaluate
 from voltvar.workflow.evaluate_baselines import evaluate_baselines
-from voltvar.workflow.inputs import load_setting
 from voltvar.workflow.own_method import own_method
 from voltvar.workflow.pretrain import pretrain
 
@@ -46,7 +46,7 @@ def test_the_stored_controller_is_the_trained_actor_and_nothing_else(study, monk
     study, runs = changed(study, paper=PAPER | {"local_feeders": local}), []
     monkeypatch.setattr(stage, "PaperRun", lambda *arguments: runs.append(PaperRun(*arguments)) or runs[0])
     stage.train_paper(study, Recording(), method)
-    algorithm, feeder, files = runs[0].learner.algorithm, load_setting(study).feeder, study.learner(method)
+    algorithm, feeder, files = runs[0].learner.algorithm, Setting.load(study).feeder, study.learner(method)
     assert type(algorithm) is kind and algorithm.grad_step == 2 * 96 - 161
     seen = np.stack(pd.read_parquet(files.learning_day(2)).observation[::10]).astype(float)
     controller = load_controller(files.champion, feeder)
@@ -61,8 +61,8 @@ def test_the_stored_controller_is_the_trained_actor_and_nothing_else(study, monk
 
 
 def test_the_five_share_one_scaling_and_the_penalty_is_in_the_reward(pretrained_study, monkeypatch):
-    setting = load_setting(changed(pretrained_study, paper=PAPER))
-    runs = {method: PaperRun(setting, method, pretrained_study.transitions) for method in PAPER_METHODS}
+    setting = Setting.load(changed(pretrained_study, paper=PAPER))
+    runs = {method: PaperRun(setting, method, pretrained_study.transitions) for method in names_in("paper")}
     features = runs["sac_5"].parts.features
     assert all(np.array_equal(run.parts.features.projection, features.projection) for run in runs.values())
     seen = np.stack(pd.read_parquet(pretrained_study.transitions).observation)
@@ -86,17 +86,17 @@ def test_the_learning_days_are_scored_as_pandapower_solves_them(study):
     learning, day = pd.read_csv(study.learning), pd.read_parquet(study.learner("ddpg_5").learning_day(2))
     assert learning.day.tolist() == [1, 2] and (learning.optimum_loss_mw < learning.loss_mw).all()
     assert (learning.loss_mw[1], learning.violation_pu[1]) == pytest.approx((-day.reward.mean(), day.cost.mean()), 1e-4)
-    p_mw, q_mvar = load_setting(study).demand.at(day.step[50])
+    p_mw, q_mvar = Setting.load(study).demand.at(day.step[50])
     loss_mw, _ = replay_in_pandapower(pp.from_json(str(study.true)), p_mw, q_mvar, day.action[50].astype(float))
     assert loss_mw == pytest.approx(-day.reward[50], abs=1e-6)
     row = pd.read_csv(study.results).set_index("method").loc["ddpg_5"]
     assert row.learning_violation_pu == pytest.approx(learning.violation_pu.mean()) and row.intervention_share == 0
 
 
-@pytest.mark.parametrize("name", ABLATED_SETTING)
+@pytest.mark.parametrize("name", [name for name in names_in("ablations") if METHODS[name].changes])
 def test_an_ablation_changes_one_setting(name):
     ours, ablated = (pd.json_normalize(params.model_dump()).iloc[0] for params in (Params(), Params().ablated(name)))
-    assert [key for key in ours.index if ours[key] != ablated[key]] == [".".join(ABLATED_SETTING[name][:2])]
+    assert [key for key in ours.index if ours[key] != ablated[key]] == list(METHODS[name].changes)
 
 
 def test_scratch_makes_no_update_and_one_model_has_its_own_dataset(study):
@@ -118,7 +118,7 @@ def test_imitation_learns_the_opfs_set_points_whatever_the_rewards(study):
     pq.write_table(table.set_column(table.schema.get_field_index(field.name), field, column), study.transitions)
     study = changed(study, pretrain={"updates": 400}, safety={"enabled": False})
     pretrain(study, Recording(), "alsac_imitation")
-    controller = load_controller(study.learner("alsac_imitation").promoted, load_setting(study).feeder)
+    controller = load_controller(study.learner("alsac_imitation").promoted, Setting.load(study).feeder)
     seen = Measurement(np.array(table["observation"][40].as_py()), np.zeros(4))
     np.testing.assert_allclose(controller.decide(seen), answer, atol=0.05)
 

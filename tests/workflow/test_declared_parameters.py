@@ -1,20 +1,18 @@
 """Every parameter that a stage reads is one that it declares, or DVC would not run it again."""
 
-import importlib
 import shutil
+from functools import partial
 
 import pytest
-from ruamel.yaml import YAML
 
 from helpers import changed, documented_method
-from imports import ROOT
 from voltvar.config.schema import Section
 from voltvar.runtime.runlog import Recording
+from voltvar.workflow.stages import ITEM, STAGES
 
-STAGES = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
 RUNS = [
     *[(name, None) for name in ("prepare", "prepare_true_grid", "build_dataset", "evaluate_baselines")],
-    *[(name, learner) for learner in ("alsac", "alsac_local") for name in ("pretrain", "finetune")],
+    *[(name, learner) for learner in ("alsac", "alsac_local") for name in ("pretrain", "promote", "finetune")],
     *[(f"{name}_ablation", "alsac_one_model") for name in ("pretrain", "finetune")],
     *[("train_paper", "alsac_paper"), ("own_method", "mine"), ("evaluate", None)],
 ]
@@ -51,6 +49,7 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
         compare={"paper": ["alsac_paper"], "ablations": ["alsac_one_model"], "own": ["mine"]},
         true_grid={"file": "second.json", "meters": {"voltage_noise": 1e-4}},
         pretrain={"updates": 2},
+        gate={"max_gap_percent": 1e6, "max_violation_pu": 1.0},
         finetune={"days": 1},
         paper={"days": 1, "hidden_units": [8], "batch_size": 90},
     )
@@ -58,14 +57,9 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
         folder.mkdir(exist_ok=True)
     shutil.copy(study.true, study.true_inputs / "second.json")
     study.own_method("mine").write_text(documented_method(), encoding="utf-8")
-    assert {name for name, _ in RUNS} == STAGES.keys() - {"promote", "report"}  # the report declares them all
+    assert {name for name, _ in RUNS} == STAGES.keys() - {"report"}  # the report declares them all
     for name, item in RUNS:
-        stage = name.removesuffix("_ablation")
-        work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
-        arguments = study, Recording(), *filter(None, [item])
-        read = settings_read(study.params, lambda work=work, arguments=arguments: work(*arguments))
-        declared = [each.replace("${item}", str(item)) for each in STAGES[name].get("do", STAGES[name])["params"]]
+        read = settings_read(study.params, partial(STAGES[name].run, study, Recording(), item))
+        declared = [each.replace(ITEM, str(item)) for each in STAGES[name].params]
         declared.append("feeder")  # it is in the paths
         assert read and {each for each in read if not f"{each}.".startswith(tuple(f"{d}." for d in declared))} == set()
-        if stage == "pretrain":
-            shutil.copy(study.learner(item).pretrained, study.learner(item).promoted)

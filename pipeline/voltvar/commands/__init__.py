@@ -1,1 +1,1 @@
-"""The commands that need no study: `init` and `inspect`."""
+"""The command line."""

@@ -20,14 +20,14 @@ from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.params_file import check_params
 from voltvar.errors import InputError
 from voltvar.files.text import first_bytes
-from voltvar.grid import benchmark_net
+from voltvar.grid import Feeder, benchmark_net
+from voltvar.readers import case
 from voltvar.readers.grids.kind import grid_suffix
 from voltvar.readers.grids.limits import limits_in
-from voltvar.readers.grids.model import Model, true_net
+from voltvar.readers.grids.model import Model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
-from voltvar.readers.histories import mapping
 from voltvar.simulation.outlook import outlook
-from voltvar.workflow import case
+from voltvar.simulation.setting import Setting
 
 
 class _Draft:
@@ -63,8 +63,8 @@ def init(options: argparse.Namespace) -> None:
         raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
     grid, model = _grid(draft, options)
     made = _history(draft, options, grid, model)
-    setting = case.make_setting(model, made, draft.params)
-    _true_grid(draft, options, model)
+    setting = Setting(draft.params, *case.completed(model, made, draft.params))
+    _true_grid(draft, options, setting.feeder)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
     else:
@@ -89,16 +89,15 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
     if is_benchmark := grid.source in BENCHMARKS:
         grid = replace(grid, net=benchmark_net(name, draft.params.grid))
     else:
-        draft.set("grid", substation_vm_pu=None, **limits_in(grid.net))
+        draft.set("grid", substation_vm_pu=None, **limits_in(grid))
     model, limits = case.make_model(replace(grid, notes=[]), draft.params), draft.params.grid
     if model.devices and not is_benchmark:
         draft.set("grid", devices=model.devices)
-    devices, others = model.net.sgen, sum(len(entry.buses) for entry in limits.limits)
-    least, most = devices.reindex(columns=["min_q_mvar", "max_q_mvar"]).sum()
+    others = sum(len(entry.buses) for entry in limits.limits)
     draft.note(
         [
             *model.notes,
-            f"{len(devices)} devices, with {least:.4g} to {most:.4g} MVAr in all.",
+            model.reach,
             f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
             + f" {others} buses have others." * bool(others),
         ]
@@ -125,8 +124,7 @@ def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model
     stated = checked(HistoryParams, {"timezone": options.timezone, "max_gap_minutes": options.max_gap_minutes})
     draft.set("history", files=entries, **stated.model_dump(exclude_defaults=True))
     if quarters := case.on_one_calendar(readings, draft.params.history):
-        elements = mapping.elements_table(model.loads, model.sgens)
-        draft.set("history", series=mapping.default_uses(elements, model.net.bus.name, quarters))
+        draft.set("history", series=case.default_uses(model, quarters))
     made = case.make_profiles(grid, model, quarters, draft.params.history)
     print("The history:" if made else "The history is the built-in year.")
     if made:
@@ -156,7 +154,7 @@ def _split(draft: _Draft, n_days: int) -> str:
     )
 
 
-def _true_grid(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
+def _true_grid(draft: _Draft, options: argparse.Namespace, model: Feeder) -> None:
     print("The true grid:")
     place, _, name = (options.true_grid or "").rpartition(":")
     if not options.true_grid:
@@ -172,7 +170,7 @@ def _true_grid(draft: _Draft, options: argparse.Namespace, model: Model) -> None
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
     else:
         path, params = Path(options.true_grid), draft.params.grid
-        true_net(read_grid_file(path, params), model.net, params)
+        true_feeder(read_grid_file(path, params), model, params)
         draft.copies[f"true_grid/{path.name}"] = path
         draft.set("true_grid", file=path.name)
         draft.note([f"The true grid is the network of {path.name}, with the model's demand and devices."])

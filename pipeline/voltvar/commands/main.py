@@ -62,6 +62,12 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--pretrained", action="store_true", help="the promoted checkpoint, tuned to no true grid")
     export.set_defaults(run=_export)
 
+    snapshot = command("snapshot", "write a scored step as a pandapower net that solves to its figures")
+    snapshot.add_argument("method", metavar="METHOD")
+    snapshot.add_argument("row", metavar="ROW", type=int, help="of its test steps, from 0")
+    snapshot.add_argument("--output", metavar="FILE", type=Path, required=True)
+    snapshot.set_defaults(run=_snapshot)
+
     ui = command("ui", "open the MLflow UI on this study's store")
     ui.add_argument("--port", type=int, default=5000, help="on 127.0.0.1 (default: 5000)")
     ui.add_argument("--no-browser", action="store_true", help="only print the address")
@@ -148,6 +154,12 @@ def _export(study: "Study", options: argparse.Namespace) -> None:
         parent = options.output or study.root / "exports" / study.params.feeder
         name = f"{learner}_pretrained" if options.pretrained else learner
         export(study, learner, parent if options.output and len(learners) == 1 else parent / name, options.pretrained)
+
+
+def _snapshot(study: "Study", options: argparse.Namespace) -> None:
+    from voltvar.commands.snapshot import snapshot
+
+    snapshot(study, options.method, options.row, options.output)
 
 
 def _sweep(study: "Study", options: argparse.Namespace) -> None:

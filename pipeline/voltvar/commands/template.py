@@ -17,21 +17,20 @@ from ruamel.yaml.comments import CommentedMap, CommentedSeq
 from voltvar.errors import InputError
 from voltvar.files.stored import atomic, sha256
 from voltvar.files.text import listed
+from voltvar.workflow.pipeline_files import pipeline_files
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has a copy, which setup.py makes. An editable install reads the checkout.
 _ROOT = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parents[1]
-_COPIED = ("stages/*.py", ".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
+_COPIED = ("stages/_launch.py", ".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
 _IGNORED = "__pycache__/\n/dvc_plots/\n/datasets/\n/models/\n/mlruns/\n/reports/\n/exports/\n/.python\n"
 
 
 def study_files(changes: Mapping[str, Any], notes: Sequence[str]) -> dict[str, bytes]:
     """`changes` has settings by their dotted names. `notes` head `params.yaml` as comments."""
     files = {path.relative_to(_ROOT).as_posix(): path.read_bytes() for glob in _COPIED for path in _ROOT.glob(glob)}
-    pipeline = re.sub(r"(?m)^(#.*| *- pipeline/.*)\n", "", (_ROOT / "dvc.yaml").read_text(encoding="utf-8"))
-    head = "# Each stage lists what can change its outputs. After upgrading voltvar, run `dvc repro --force`.\n"
     return files | {
-        "dvc.yaml": (head + pipeline).encode(),
+        **{name: text.encode() for name, text in pipeline_files(with_code=False).items()},
         "params.yaml": _params_text(changes, notes).encode(),
         ".dvcignore": (_ROOT / ".dvcignore").read_bytes(),
         ".gitignore": _IGNORED.encode(),

@@ -1,39 +1,66 @@
-"""The names of the methods. `docs/method.md` says what each is."""
+"""The table of methods: each one's name, how it is trained, how it is built and how it is drawn."""
 
-from typing import Literal, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
-Learner = Literal["alsac", "alsac_local"]
-PaperMethod = Literal["sac_0.5", "sac_5", "ddpg_0.5", "ddpg_5", "alsac_paper"]
-Ablation = Literal[
-    "alsac_scratch",
-    "alsac_no_safety",
-    "alsac_one_model",
-    "alsac_plain_lagrangian",
-    "alsac_paper_gamma",
-    "alsac_imitation",
-]
-BASELINES = ("none", "optimum", "opf_approximate", "opf_feedback", "opf_repeated", "droop")
-LEARNERS, PAPER_METHODS, ABLATIONS = get_args(Learner), get_args(PaperMethod), get_args(Ablation)
 
-# The ablations that are a change of one setting. The other two change how stage one runs.
-ABLATED_SETTING = {
-    "alsac_scratch": ("pretrain", "updates", 0),
-    "alsac_no_safety": ("safety", "enabled", False),
-    "alsac_plain_lagrangian": ("agent", "augmented", False),
-    "alsac_paper_gamma": ("agent", "gamma", 0.995),
-}
+@dataclass(frozen=True)
+class Method:
+    """`group` says which stages make it: none for a baseline, and else those of that list in `params.yaml`."""
 
-# Each row that `results.csv` can have, with the training that it needs.
-ROWS: dict[str, str | None] = (
-    dict.fromkeys(BASELINES)
-    | {"opf_calibrated": "alsac"}
-    | {f"{name}{part}": name for name in LEARNERS for part in ("_pretrained", "", "_actor_only", "_layer_only")}
-    | {name: name for name in PAPER_METHODS}
-    | {f"{name}{part}": name for name in ABLATIONS for part in ("_pretrained", "")}
+    name: str
+    group: Literal["baseline", "calibrated", "learners", "ablations", "paper"]
+    look: tuple[str, str, Any]  # colour, marker and line
+    summary: str = ""  # for the report
+    controller: str = ""  # a baseline's class in `control.baselines`, which takes the feeder and a model
+    options: Mapping[str, Any] = field(default_factory=dict)  # of that class, or of the paper's algorithm
+    section: str = "alsac"  # of `params.yaml`
+    changes: Mapping[str, Any] = field(default_factory=dict)  # to the parameters, by dotted name
+    dataset: Mapping[str, Any] = field(default_factory=dict)  # changes for a dataset of its own
+    local: bool = False  # one actor a device
+    imitates: bool = False  # the OPF, in stage one
+
+    @property
+    def rows(self) -> list[str]:
+        """In the results: before stage two, the champion, and its actor and safety layer apart."""
+        parts = {"learners": PARTS, "ablations": PARTS[:2]}.get(self.group, [""])
+        return [self.name + part for part in parts if part != PARTS[0] or "pretrain.updates" not in self.changes]
+
+
+PARTS = ("_pretrained", "", "_actor_only", "_layer_only")
+_PAPER, _ABLATED = "as in the paper", "#AA4499"
+_ONE_MODEL = {"uncertainty.min_bias": 1.0, "uncertainty.max_bias": 1.0, "uncertainty.spread": 0.0}
+# The colours are Okabe and Ito's and Paul Tol's, for colour-blind readers. Methods of a kind share one.
+_TABLE = (
+    Method("none", "baseline", ("#777777", "X", "-"), "no control", "NoControl"),
+    Method("optimum", "baseline", ("#000000", "*", "--")),
+    Method(
+        "opf_approximate", "baseline", ("#E69F00", "D", "-"), "an OPF on your model", "ModelOPF", {"feedback": False}
+    ),
+    Method("opf_feedback", "baseline", ("#D55E00", "D", "-"), "that OPF, corrected by measured voltages", "ModelOPF"),
+    Method("opf_repeated", "baseline", ("#D55E00", "s", "--"), "that OPF, three times a step", "RepeatedOPF"),
+    Method("droop", "baseline", ("#CC79A7", "P", "-"), "the IEEE 1547 curve", "Droop"),
+    Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the twin of stage two", "ModelOPF"),
+    Method("alsac", "learners", ("#0072B2", "o", "-")),
+    Method("alsac_local", "learners", ("#009E73", "o", "-"), section="alsac_local", local=True),
+    Method("sac_0.5", "paper", ("#882255", "<", ":"), _PAPER, options={"kind": "sac", "penalty": 0.5}),
+    Method("sac_5", "paper", ("#882255", ">", "-"), _PAPER, options={"kind": "sac", "penalty": 5.0}),
+    Method("ddpg_0.5", "paper", ("#999933", "<", ":"), _PAPER, options={"kind": "ddpg", "penalty": 0.5}),
+    Method("ddpg_5", "paper", ("#999933", ">", "-"), _PAPER, options={"kind": "ddpg", "penalty": 5.0}),
+    Method(
+        "alsac_paper", "paper", ("#332288", "h", "-"), _PAPER, options={"kind": "alsac", "penalty": None}, local=True
+    ),
+    Method("alsac_scratch", "ablations", ("#44AA99", "p", "--"), changes={"pretrain.updates": 0}),
+    Method("alsac_no_safety", "ablations", (_ABLATED, "o", "-"), changes={"safety.enabled": False}),
+    Method("alsac_one_model", "ablations", (_ABLATED, "s", "--"), dataset=_ONE_MODEL),
+    Method("alsac_plain_lagrangian", "ablations", (_ABLATED, "d", ":"), changes={"agent.augmented": False}),
+    Method("alsac_paper_gamma", "ablations", (_ABLATED, "^", "-."), changes={"agent.gamma": 0.995}),
+    Method("alsac_imitation", "ablations", (_ABLATED, "v", (0, (5, 1, 1, 1, 1, 1))), imitates=True),
 )
-del ROWS["alsac_scratch_pretrained"]
+METHODS = {method.name: method for method in _TABLE}
+ROWS = {row: method for method in _TABLE for row in method.rows}
 
 
-def section_of(learner: str) -> str:
-    """The section of `params.yaml` that a learner or an ablation follows."""
-    return "alsac" if learner in ABLATIONS else learner
+def names_in(group: str) -> tuple[str, ...]:
+    return tuple(method.name for method in _TABLE if method.group == group)

@@ -3,10 +3,10 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
 
 from voltvar.config.inputs import FileName, GridParams, HistoryParams
-from voltvar.config.methods import ABLATED_SETTING, ROWS, Ablation, Learner, PaperMethod, section_of
+from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.schema import Count, Layers, NotNegative, Positive, Section, Seed, Share
 
 TrueGridKind = Literal["simulation", "second_file", "own_plant"]
@@ -141,6 +141,10 @@ def _without_repeats(names: Any) -> Any:
     return names
 
 
+def _one_of(group: str) -> Any:
+    return GetPydanticSchema(lambda _, handler: handler(Literal[names_in(group)]))
+
+
 def _own_name(name: str) -> str:
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
         raise ValueError(f"{name!r} should name a file in methods/ without its .py: small letters, digits and _")
@@ -150,8 +154,8 @@ def _own_name(name: str) -> str:
 
 
 class CompareParams(Section):
-    paper: Annotated[list[PaperMethod], BeforeValidator(_without_repeats)] = []
-    ablations: Annotated[list[Ablation], BeforeValidator(_without_repeats)] = []
+    paper: Annotated[list[Annotated[str, _one_of("paper")]], BeforeValidator(_without_repeats)] = []
+    ablations: Annotated[list[Annotated[str, _one_of("ablations")]], BeforeValidator(_without_repeats)] = []
     own: Annotated[list[Annotated[str, AfterValidator(_own_name)]], BeforeValidator(_without_repeats)] = []
 
 
@@ -172,7 +176,9 @@ class Params(Section):
 
     feeder: Annotated[str, AfterValidator(_feeder_name)] = "case33bw"
     seed: Seed = 0
-    learners: Annotated[list[Learner], Field(min_length=1), BeforeValidator(_without_repeats)] = ["alsac"]
+    learners: Annotated[
+        list[Annotated[str, _one_of("learners")]], Field(min_length=1), BeforeValidator(_without_repeats)
+    ] = ["alsac"]
     compare: CompareParams = CompareParams()
     device: Annotated[str, AfterValidator(_known_device)] = "cpu"
     grid: GridParams = GridParams()
@@ -212,18 +218,15 @@ class Params(Section):
         return [*self.learners, *self.compare.ablations, *self.compare.paper]
 
     def ablated(self, learner: str) -> Self:
-        """These parameters, with the one setting changed that an ablation is about."""
-        if learner not in ABLATED_SETTING:
-            return self
-        section, name, value = ABLATED_SETTING[learner]
-        return self.model_copy(update={section: getattr(self, section).model_copy(update={name: value})})
+        """These parameters, as a method changes them."""
+        return self.changed(METHODS[learner].changes)
 
     def pick(self, *names: str) -> dict[str, Any]:
         """Some top-level settings, as plain values."""
         return self.model_dump(include=set(names))
 
     def learner(self, name: str) -> LearnerParams:
-        section: LearnerParams = getattr(self, section_of(name))
+        section: LearnerParams = getattr(self, METHODS[name].section)
         return section
 
     def budget_pu(self, learner: str) -> float:

@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from voltvar.control.loop import SETTLED_MVAR
+from voltvar.config.methods import Method
+from voltvar.control.loop import SETTLED_MVAR, Controller
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, PowerFlow, optimal_setpoints
 from voltvar.runtime.types import Array
@@ -14,9 +15,14 @@ from voltvar.simulation import Measurement, SimulatedPlant
 _DROOP_VM_PU, _DROOP_SHARE = (0.92, 0.98, 1.02, 1.08), (0.44, 0.0, 0.0, -0.44)
 
 
+def build_baseline(method: Method, feeder: Feeder, model: PowerFlow) -> Controller:
+    controller: Controller = globals()[method.controller](feeder, model, **method.options)
+    return controller
+
+
 class NoControl:
-    def __init__(self, feeder: Feeder) -> None:
-        self._idle_mvar = feeder.clip(np.zeros(feeder.n_devices))
+    def __init__(self, feeder: Feeder, model: PowerFlow | None = None) -> None:
+        self._idle_mvar = feeder.device_set.idle
 
     def decide(self, measurement: Measurement) -> Array:
         return self._idle_mvar
@@ -43,7 +49,7 @@ class ModelOPF:
     keeps the last demand or error that it had at that bus.
     """
 
-    def __init__(self, feeder: Feeder, model: PowerFlow, feedback: bool) -> None:
+    def __init__(self, feeder: Feeder, model: PowerFlow, feedback: bool = True) -> None:
         self._feeder, self._model, self._feedback = feeder, model, feedback
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
 

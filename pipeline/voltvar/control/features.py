@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from voltvar.config.params import UncertaintyParams
+from voltvar.config.params import MeterParams, UncertaintyParams
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 
-_BEST_POWER_METER, _BEST_VOLTAGE_METER = 1e-3, 2e-4  # relative noise
+_BEST_METERS = MeterParams(power_noise=1e-3, voltage_noise=2e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,10 @@ class Features:
         """
         from sklearn.utils.extmath import randomized_svd  # slow to import, and not needed to decide
 
-        mean = observations.mean(axis=0, dtype=float)
-        size = np.sqrt(np.square(observations).mean(axis=0, dtype=float)).reshape(3, -1)
-        size = np.maximum(size, 0.1 * size.mean(axis=1, keepdims=True) + 1e-12)  # a bus without load reads zero
-        power, voltage = max(stated.power_noise, _BEST_POWER_METER), max(stated.voltage_noise, _BEST_VOLTAGE_METER)
-        scale = 1 / (size * [[power], [power], [voltage]]).ravel()
+        mean, metering = observations.mean(axis=0, dtype=float), Metering.of(observations)
+        size = np.sqrt(np.square(observations).mean(axis=0, dtype=float))
+        size = np.maximum(size, 0.1 * metering.by_quantity(np.mean, size) + 1e-12)  # a bus without load reads zero
+        scale = 1 / (size * np.maximum(metering.noise(stated), metering.noise(_BEST_METERS)))
         standard = (observations - mean.astype(np.float32)) * scale.astype(np.float32)
 
         def whitening(columns: Array | slice, count: int) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class Features:
             view_projection[agent, :own, :own], view_noise[agent, :own] = whitening(view[:own], own)
         # The history never shows the substation's voltage move, so a network would answer a move at
         # random. The components leave out a shift of all voltages; the safety layer still sees it.
-        shift = np.where((np.arange(len(mean)) >= 2 * size.shape[1]) & (mean > 0), scale, 0).astype(np.float32)
+        shift = np.where((metering.quantity == "vm_pu") & (mean > 0), scale, 0).astype(np.float32)
         standard -= np.outer(standard @ shift, shift / (shift @ shift))
         projection, noise = whitening(slice(None), min(components, *standard.shape))
         projection -= np.outer(scale * shift, (shift / scale) @ projection) / (shift @ shift)
@@ -81,6 +81,11 @@ class Features:
     def size(self) -> int:
         return int(self.projection.shape[1] + self.views.size)
 
+    @property
+    def seen(self) -> Array:
+        """For each actor, the positions of its readings."""
+        return self.views if len(self.views) else np.arange(len(self.mean))[None]
+
     def actor_views(self) -> list[list[int]] | None:
         """The positions in the features that belong to each agent."""
         if not len(self.views):
@@ -99,11 +104,10 @@ class Features:
 
 def _plausible_range(observations: Array) -> tuple[Array, Array]:
     """Powers up to five times what the bus has seen, and voltages within 0.25 p.u. of what it has."""
-    extremes = np.stack([observations.min(axis=0), observations.max(axis=0)], dtype=float)
-    powers, vm_pu = np.split(extremes, [2 * observations.shape[1] // 3], axis=1)
-    peak = np.abs(powers).max(axis=0)
-    largest = 5 * peak + peak.mean()
-    return np.append(-largest, vm_pu.min(axis=0) - 0.25), np.append(largest, vm_pu.max(axis=0) + 0.25)
+    lowest, highest = np.stack([observations.min(axis=0), observations.max(axis=0)], dtype=float)
+    peak, is_voltage = np.maximum(-lowest, highest), Metering.of(observations).quantity == "vm_pu"
+    largest = 5 * peak + peak[~is_voltage].mean()
+    return np.where(is_voltage, lowest - 0.25, -largest), np.where(is_voltage, highest + 0.25, largest)
 
 
 def padded(views: list[Array]) -> Array:

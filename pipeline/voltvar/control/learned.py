@@ -1,6 +1,5 @@
 """The learned controller: an actor, its safety layer, and the rule for bad measurements."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -8,13 +7,14 @@ from typing import Self
 import numpy as np
 
 from voltvar.config.params import SafetyParams
+from voltvar.control.decision import CENTRAL_LAYER, LOCAL_LAYER, NO_LAYER, decide
 from voltvar.control.features import Features
-from voltvar.control.policy import Policy
-from voltvar.control.safety import LocalSafetyLayer, SafetyLayer, VoltageModel
+from voltvar.control.voltage_model import VoltageModel
 from voltvar.files.checkpoints import read_checkpoint
 from voltvar.files.stored import check_identity, reading
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
+from voltvar.grid.quadratic import inverse_root
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
@@ -46,56 +46,71 @@ class ControllerParts:
         """All but the actor, which is stored with its algorithm."""
         return prefixed("features", vars(self.features)) | prefixed("voltage_model", vars(self.voltage_model))
 
-    def layer(self, feeder: Feeder) -> SafetyLayer | LocalSafetyLayer:
-        kind = LocalSafetyLayer if len(self.features.views) else SafetyLayer
-        return kind(feeder, self.voltage_model, self.safety.margin_pu)
+    def policy(self, feeder: Feeder) -> tuple:
+        """The scaling and the actor, as `decide` takes them."""
+        features, actor, layers = self.features, self.actor, range(len(self.actor) // 2)
+        projection = features.view_projection if len(features.views) else features.projection[None]
+        weights = [
+            projection,
+            actor["shortcut"],
+            *(actor[f"{kind}_{n}"] for n in layers for kind in ("bias", "weight")),
+        ]
+        return (
+            np.stack([features.mean, features.lowest, features.highest]),
+            features.seen,
+            feeder.metering.positions("vm_pu"),
+            np.array([projection.shape[2], *(actor[f"bias_{layer}"].shape[2] for layer in layers)]),
+            np.hstack([part.reshape(len(projection), -1) for part in weights], dtype=np.float32),
+            self.activation == "relu",
+            feeder.device_set.limits,
+        )
+
+    def layer(self, feeder: Feeder) -> tuple:
+        """The safety layer, as `decide` takes it. Local agents each keep their own bus in limits."""
+        model, margin_pu = self.voltage_model, self.safety.margin_pu
+        return (
+            (LOCAL_LAYER if len(self.features.views) else CENTRAL_LAYER) if self.safety.enabled else NO_LAYER,
+            feeder.device_bus,
+            model.mean_state,
+            model.slope,
+            model.slope_by_state.reshape(len(model.mean_state), -1),
+            inverse_root(model.loss_hessian),
+            float(model.move_margin),
+            np.stack([feeder.min_vm_pu + margin_pu, feeder.max_vm_pu - margin_pu]),
+            feeder.device_set.limits,
+        )
 
 
 class LearnedController:
     """The actor proposes, and the safety layer corrects.
 
-    An actor with a missing or implausible reading falls back on a safe rule: it holds its set points,
-    and the layer corrects them by the voltages that can be trusted. After each decision,
-    `correction_mvar` and `fell_back` say what happened. With `rng`, the policy is sampled.
+    After each decision, `correction_mvar` and `fell_back` say what happened. With `rng`, the policy is sampled.
     """
 
     def __init__(self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None) -> None:
-        self._feeder, self._rng = feeder, rng
-        self._policy = Policy(feeder, parts.features, parts.actor, parts.activation)
-        self._layer = parts.layer(feeder) if parts.safety.enabled else None
-        self._features, self._first_voltage = parts.features, 2 * feeder.n_buses
-        self._proposal_mvar = self._setpoint_mvar = np.zeros(feeder.n_devices)
-        self.fell_back = False
+        self._arguments = np.arange(len(parts.features.seen)), parts.policy(feeder), parts.layer(feeder)
+        self._rng, self.fell_back = rng, False
+        self._proposal_mvar = self._setpoint_mvar = self._no_noise = np.zeros(feeder.n_devices)
 
     @property
     def correction_mvar(self) -> Array:
         return self._setpoint_mvar - self._proposal_mvar
 
     def decide(self, measurement: Measurement) -> Array:
-        observation, previous_mvar = measurement.observation, measurement.setpoint_mvar
-        noise = None if self._rng is None else self._rng.standard_normal(len(previous_mvar))
-        proposal_mvar = self._policy.propose(observation, noise)
-        self.fell_back = math.isnan(proposal_mvar.dot(proposal_mvar))
-        if self.fell_back:
-            observation = np.where(self._features.plausible(observation), observation, np.nan)
-            proposal_mvar = np.where(np.isnan(proposal_mvar), self._feeder.clip(previous_mvar), proposal_mvar)
-        self._proposal_mvar = self._setpoint_mvar = proposal_mvar
-        if self._layer is not None:
-            self._setpoint_mvar = self._layer.correct(proposal_mvar, observation[self._first_voltage :], previous_mvar)
+        noise = self._no_noise if self._rng is None else self._rng.standard_normal(len(self._no_noise))
+        seen, previous = np.array(measurement.observation, float), np.array(measurement.setpoint_mvar, float)
+        self._setpoint_mvar, self._proposal_mvar, self.fell_back = decide(seen, previous, noise, *self._arguments)
         return self._setpoint_mvar
 
 
-class LayerOnly:
-    """The safety layer behind an actor that proposes nothing: what the layer does without learning."""
+class LayerOnly(LearnedController):
+    """The safety layer behind a fixed proposal. With idle devices, it is what the layer does without learning."""
 
-    def __init__(self, feeder: Feeder, parts: ControllerParts) -> None:
-        self._layer, self._idle_mvar = parts.layer(feeder), feeder.clip(np.zeros(feeder.n_devices))
-        self.correction_mvar = np.zeros(feeder.n_devices)
-
-    def decide(self, measurement: Measurement) -> Array:
-        setpoint_mvar = self._layer.correct(self._idle_mvar, measurement.vm_pu, measurement.setpoint_mvar)
-        self.correction_mvar = setpoint_mvar - self._idle_mvar
-        return setpoint_mvar
+    def __init__(self, feeder: Feeder, parts: ControllerParts, proposal_mvar: Array | None = None) -> None:
+        super().__init__(feeder, parts)
+        actors, (*policy, _), layer = self._arguments
+        no_range = np.stack([feeder.device_set.idle if proposal_mvar is None else proposal_mvar] * 3)
+        self._arguments = actors, (*policy, no_range), layer
 
 
 def load_controller(path: str | Path, feeder: Feeder) -> LearnedController:

@@ -41,7 +41,7 @@ class ControlLoop:
 
     def __init__(self, feeder: Feeder, plant: Plant) -> None:
         self._feeder, self._plant = feeder, plant
-        self._setpoint_mvar = feeder.clip(np.zeros(feeder.n_devices))
+        self._setpoint_mvar = feeder.device_set.idle
         self._error: str | None = None
 
     def restore(self, setpoint_mvar: Array) -> None:
@@ -72,7 +72,7 @@ class ControlLoop:
         return self._ask(self._plant.apply, self._setpoint_mvar)
 
     def _ask(self, call: Callable[[Any], Measurement], argument: Any) -> Measurement:
-        size = 3 * self._feeder.n_buses
+        size = len(self._feeder.metering)
         try:
             answer = call(argument)
             observation, reported = np.array(answer.observation, float), np.array(answer.setpoint_mvar, float)

@@ -9,6 +9,7 @@ from d3rlpy.dataset import TransitionMiniBatch
 from d3rlpy.models import VectorEncoderFactory
 from torch import nn
 
+from voltvar.config.methods import METHODS
 from voltvar.config.params import PaperParams
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.features import Features
@@ -25,7 +26,7 @@ class PaperAlgorithm:
 
     @classmethod
     def create(cls, method: str, params: PaperParams, features: Features, n_devices: int, device: str) -> Self:
-        kind, _, penalty = method.partition("_")
+        kind, penalty = (METHODS[method].options[name] for name in ("kind", "penalty"))
         hidden, rate = params.hidden_units, params.learning_rate
         shared: dict[str, Any] = {"batch_size": params.batch_size, "gamma": params.gamma}
         shared |= {"actor_learning_rate": rate, "critic_learning_rate": rate}
@@ -49,7 +50,7 @@ class PaperAlgorithm:
             )
         algorithm = config.create(device)
         algorithm.create_impl((features.size,), n_devices)
-        return cls(algorithm, None if kind == "alsac" else float(penalty), params.ddpg_noise if kind == "ddpg" else 0.0)
+        return cls(algorithm, penalty, params.ddpg_noise if kind == "ddpg" else 0.0)
 
     def explore(self, features: Array, rng: np.random.Generator) -> Array:
         """An action in [−1, 1] for one row of features."""
@@ -63,7 +64,7 @@ class PaperAlgorithm:
         return dict(self.algorithm.update(batch))
 
     def actor_arrays(self) -> dict[str, Array]:
-        """The deterministic actor, as `Policy` takes it."""
+        """The deterministic actor, as `ControllerParts` takes it."""
         if self.penalty is None:
             body = self.algorithm.modules.actor.body
             arrays = {name: value.detach().cpu().numpy().copy() for name, value in body.named_parameters()}

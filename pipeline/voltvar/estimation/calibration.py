@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 
 _GAUSS_NEWTON_STEPS = 4
@@ -18,7 +19,7 @@ def calibrate_lines(model: BatchedFlow, observations: Array, bias_std: float, li
     logarithms is a common error of `bias_std` plus one of `line_std` each. Whatever the factors
     cannot explain counts as meter noise, so that poor data moves them little.
     """
-    p_mw, q_mvar, measured_pu = np.split(observations.astype(float), 3, axis=1)
+    p_mw, q_mvar, measured_pu = Metering.of(observations).split(observations.astype(float))
     n_lines = len(model.line_branch)
 
     def log_scale(standard: Array) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.evaluation.scoring import Trace
-from voltvar.grid import make_power_flow
 from voltvar.simulation.true_grid import TrueGrid
 
 _TOLERANCE = 1e-6  # MW of loss, and p.u. of violation
@@ -14,7 +13,7 @@ _TOLERANCE = 1e-6  # MW of loss, and p.u. of violation
 
 def check_against_pandapower(grid: TrueGrid, traces: Mapping[str, Trace], count: int) -> int:
     """Check each method's worst step and `count` − 1 drawn ones. Returns how many were checked."""
-    reference, feeder = make_power_flow(grid.feeder.net, "pandapower"), grid.feeder
+    reference, feeder = grid.feeder.power_flow("pandapower"), grid.feeder
     rng, checked = np.random.default_rng(0), 0
     for method, trace in traces.items():
         solved = np.flatnonzero(~trace.failed)

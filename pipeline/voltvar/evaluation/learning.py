@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from voltvar.evaluation.scoring import Trace, trace_optimum
-from voltvar.grid import make_power_flow
 from voltvar.grid.opf import optimal_schedule
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
@@ -19,7 +18,7 @@ class LearningScorer:
     """Methods that learn on the same days share the optimum of those days."""
 
     def __init__(self, grid: TrueGrid) -> None:
-        self._grid, self._solver = grid, make_power_flow(grid.feeder.net)
+        self._grid, self._solver = grid, grid.feeder.power_flow()
         self._optima: dict[bytes, Trace] = {}
 
     def score(self, days: Iterable[Transitions]) -> pd.DataFrame:

@@ -7,7 +7,6 @@ import numpy as np
 
 from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
-from voltvar.grid import Solution, make_power_flow
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.plant import collapse_violation_pu
@@ -47,7 +46,7 @@ class Trace:
         """A user's own plant is scored by what it `measured`, and fails a step by losing a reading."""
         feeder = grid.feeder
         if grid.own_plant and measured is not None:
-            solution = Solution(*np.split(measured.astype(float), 3, axis=1))
+            solution = feeder.metering.split(measured.astype(float))
         else:
             solution = grid.solve(steps, setpoint_mvar)
         failed = failed | ~np.isfinite(solution.loss_mw + solution.vm_pu.sum(axis=1))
@@ -98,9 +97,9 @@ def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant:
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
     if grid.own_plant:
-        return trace_controller(grid, RepeatedOPF(grid.feeder, make_power_flow(grid.feeder.net)), days)
+        return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow()), days)
     plant = grid.exact_plant()
-    return trace_controller(grid, Optimum(grid.feeder, make_power_flow(grid.feeder.net), plant), days, plant)
+    return trace_controller(grid, Optimum(grid.feeder, grid.feeder.power_flow(), plant), days, plant)
 
 
 def _mean(values: Array) -> float:

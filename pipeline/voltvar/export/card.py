@@ -11,10 +11,10 @@ import pandas as pd
 from voltvar.export.models import OBSERVATION, PREVIOUS, SETPOINT, OnnxModel
 from voltvar.files.stored import check_format, reading
 from voltvar.grid import Feeder
+from voltvar.grid.metering import QUANTITIES
 
 CARD = "controller.json"
 FORMAT, _VERSION = "voltvar.export", 1
-_QUANTITIES = (("p_mw", "MW"), ("q_mvar", "MVAr"), ("vm_pu", "p.u."))
 _CONVENTION = (
     "Powers are injections at the bus: generation is positive, and load negative. They include the substation's and "
     "the devices', but not the shunts'. A bus without supply reads 0, and a lost reading is NaN. "
@@ -24,12 +24,14 @@ _CONVENTION = (
 
 def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> dict[str, Any]:
     buses = [
-        {"bus": int(bus), "bus_name": None if pd.isna(name) else str(name)} for bus, name in feeder.net.bus.name.items()
+        {"bus": int(bus), "bus_name": None if pd.isna(name) else str(name)} for bus, name in feeder.bus_names.items()
     ]
+    metering = feeder.metering
     readings = [
-        {"name": f"{quantity}[{bus['bus']}]", "quantity": quantity, "unit": unit, **bus}
-        for quantity, unit in _QUANTITIES
-        for bus in buses
+        {"name": name, "quantity": quantity, "unit": QUANTITIES[quantity].unit, **buses[bus]}
+        for name, quantity, bus in zip(
+            metering.names(feeder.bus_names.index), metering.quantity, metering.bus, strict=True
+        )
     ]
     devices = [
         {"name": str(row["name"]), "unit": "MVAr", "device": position, **buses[feeder.device_bus[position]]}
@@ -51,7 +53,12 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         inputs = [tensor(OBSERVATION, [readings[position] for position in model.readings]), tensor(PREVIOUS, own)]
         digest = hashlib.sha256(model.content).hexdigest()
         described.append({"file": file, "sha256": digest, "inputs": inputs, "outputs": [tensor(SETPOINT, own)]})
-    head = {"format": FORMAT, "format_version": _VERSION, "feeder": str(feeder.net.name), "convention": _CONVENTION}
+    head = {
+        "format": FORMAT,
+        "format_version": _VERSION,
+        "feeder": feeder.identity()["name"],
+        "convention": _CONVENTION,
+    }
     return head | about | {"buses": [bus["bus"] for bus in buses], "models": described}
 
 

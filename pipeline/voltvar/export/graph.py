@@ -1,64 +1,87 @@
-"""ONNX graphs, written as array expressions. Every number is a float64."""
+"""ONNX graphs, built by NumPy expressions on `Value`s. Every number is a float64 or an int64."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
 import numpy as np
 import onnx
-from onnx import TensorProto, helper, numpy_helper
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from onnx import helper, numpy_helper
 
 from voltvar import __version__
 
 _OPSET, _IR_VERSION = 17, 8
+_OPERATORS = {
+    **{"add": "Add", "subtract": "Sub", "multiply": "Mul", "divide": "Div", "matmul": "MatMul", "negative": "Neg"},
+    **{"minimum": "Min", "maximum": "Max", "absolute": "Abs", "sign": "Sign", "exp": "Exp", "tanh": "Tanh"},
+    **{"less": "Less", "less_equal": "LessOrEqual", "greater": "Greater", "greater_equal": "GreaterOrEqual"},
+    **{"equal": "Equal", "bitwise_and": "And", "bitwise_or": "Or", "invert": "Not"},
+}
+_DERIVED = {
+    "not_equal": lambda a, b: ~(a == b),
+    "isnan": lambda a: ~(a == a),
+    "isinf": lambda a: abs(a) == np.inf,
+    "isfinite": lambda a: abs(a) < np.inf,
+}
+
+
+def example(given: Any) -> Any:
+    """An array of its shape and type."""
+    array = np.asarray(given.example if isinstance(given, Value) else given)
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
 class Graph:
     def __init__(self) -> None:
         self._nodes, self._inputs, self._numbers = list[onnx.NodeProto](), list[onnx.ValueInfoProto](), count()
+        self._constants: dict[tuple, onnx.TensorProto] = {}
 
-    def _new(self) -> "Value":
-        return Value(self, f"v{next(self._numbers)}")
+    def new(self, like: Any, name: str | None = None) -> "Value":
+        return Value(self, name or f"v{next(self._numbers)}", example(like))
 
     def input(self, name: str, size: int) -> "Value":
-        self._inputs.append(helper.make_tensor_value_info(name, TensorProto.DOUBLE, [size]))
-        return Value(self, name)
+        self._inputs.append(_declared(value := self.new(np.zeros(size), name)))
+        return value
 
-    def value(self, given: Any) -> "Value":
-        if isinstance(given, Value):
-            return given
-        array = np.asarray(given, float if isinstance(given, int | float) and not isinstance(given, bool) else None)
-        return self.op(
-            "Constant", value=numpy_helper.from_array(array.astype(float) if array.dtype.kind == "f" else array)
+    def name(self, given: Any, kind: Any = None) -> str:
+        """Of a value or a constant, as a tensor of the type `kind`."""
+        array = example(given).astype(kind or example(given).dtype)
+        if not isinstance(given, Value):
+            key = array.dtype, array.shape, array.tobytes()
+            return self._constants.setdefault(key, numpy_helper.from_array(array, f"c{len(self._constants)}")).name
+        same = array.dtype == given.example.dtype
+        return given.name if same else self.op("Cast", [given], array, to=_type(array)).name
+
+    def op(self, kind: str, inputs: Sequence[Any], like: Any, **attributes: Any) -> "Value":
+        return self.node(kind, inputs, [like], **attributes)[0]
+
+    def node(self, kind: str, inputs: Sequence[Any], likes: Sequence[Any], **attributes: Any) -> list["Value"]:
+        names, outputs = (
+            [each if isinstance(each, str) else self.name(each) for each in inputs],
+            [*map(self.new, likes)],
         )
+        self._nodes.append(helper.make_node(kind, names, [output.name for output in outputs], **attributes))
+        return outputs
 
-    def op(self, kind: str, *inputs: Any, **attributes: Any) -> "Value":
-        names, output = [self.value(each).name for each in inputs], self._new()
-        self._nodes.append(helper.make_node(kind, names, [output.name], **attributes))
-        return output
+    @contextmanager
+    def inside(self, nodes: list[onnx.NodeProto]) -> Iterator[None]:
+        """Add to the nodes of a branch, or of a loop's body."""
+        outer, self._nodes = self._nodes, nodes
+        yield
+        self._nodes = outer
 
-    def loop(self, most: int, go_on: Any, state: Sequence[Any], body: Callable[..., Sequence[Any]]) -> list["Value"]:
-        """`body(turn, *state)` returns whether to go on, and then the new state."""
-        given = [self.value(each).name for each in (np.int64(most), go_on, *state)]
-        outer, self._nodes = self._nodes, []
-        inputs = [self._new() for _ in given]
-        outputs = [self.op("Identity", each) for each in body(inputs[0].number(), *inputs[2:])]
-        types = [TensorProto.INT64, TensorProto.BOOL, *[TensorProto.DOUBLE] * len(state)]
+    def body(self, nodes: list[onnx.NodeProto], inputs: Sequence["Value"], outputs: Sequence[Any]) -> onnx.GraphProto:
+        with self.inside(nodes):
+            declared = [_declared(self.op("Identity", [each], each)) for each in outputs]
+        return helper.make_graph(nodes, f"g{next(self._numbers)}", [*map(_declared, inputs)], declared)
 
-        def declared(values: list[Value], kinds: list[Any]) -> list[onnx.ValueInfoProto]:
-            shapes: list[list[int] | None] = [None if kind == TensorProto.DOUBLE else [] for kind in kinds]
-            return list(map(helper.make_tensor_value_info, [value.name for value in values], kinds, shapes))
-
-        graph = helper.make_graph(self._nodes, self._new().name, declared(inputs, types), declared(outputs, types[1:]))
-        self._nodes, results = outer, [self._new() for _ in state]
-        self._nodes.append(helper.make_node("Loop", given, [result.name for result in results], body=graph))
-        return results
-
-    def to_bytes(self, name: str, output: "Value", size: int, metadata: Mapping[str, str]) -> bytes:
+    def to_bytes(self, name: str, output: "Value", metadata: Mapping[str, str]) -> bytes:
         self._nodes.append(helper.make_node("Identity", [output.name], [name]))
-        outputs = [helper.make_tensor_value_info(name, TensorProto.DOUBLE, [size])]
+        outputs, constants = [_declared(self.new(output, name))], list(self._constants.values())
         model = helper.make_model(
-            helper.make_graph(self._nodes, "voltvar", self._inputs, outputs),
+            helper.make_graph(self._nodes, "voltvar", self._inputs, outputs, constants),
             opset_imports=[helper.make_opsetid("", _OPSET)],
             ir_version=_IR_VERSION,
             producer_name="voltvar",
@@ -68,63 +91,69 @@ class Graph:
         onnx.checker.check_model(model)
         return bytes(model.SerializeToString())
 
-
-def _binary(kind: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
-    return lambda self, other: self.graph.op(kind, *((other, self) if swapped else (self, other)))
-
-
-class Value:
-    __array_ufunc__ = None  # so that NumPy leaves `array + value` to us
-
-    def __init__(self, graph: Graph, name: str) -> None:
-        self.graph, self.name = graph, name
-
-    __add__, __radd__, __sub__, __rsub__ = _binary("Add"), _binary("Add", True), _binary("Sub"), _binary("Sub", True)
-    __mul__, __rmul__ = _binary("Mul"), _binary("Mul", True)
-    __truediv__, __rtruediv__ = _binary("Div"), _binary("Div", True)
-    __matmul__, __rmatmul__ = _binary("MatMul"), _binary("MatMul", True)
-    __lt__, __gt__, __le__, __ge__ = map(_binary, ("Less", "Greater", "LessOrEqual", "GreaterOrEqual"))
-    __and__, __or__, equals = _binary("And"), _binary("Or"), _binary("Equal")
-    at_least, at_most = _binary("Max"), _binary("Min")
-
-    def __neg__(self) -> "Value":
-        return self.graph.op("Neg", self)
-
-    def __abs__(self) -> "Value":
-        return self.graph.op("Abs", self)
-
-    def __invert__(self) -> "Value":
-        return self.graph.op("Not", self)
-
-    def __getitem__(self, positions: Any) -> "Value":
-        return self.graph.op(
-            "Gather", self, positions if isinstance(positions, Value) else np.asarray(positions, np.int64)
+    def apply(self, function: Any, *given: Any) -> "Value":
+        """A NumPy function of values and constants."""
+        if (name := function.__name__) in _DERIVED:
+            return _DERIVED[name](*given)  # type: ignore[operator]
+        given = given[0] if name == "concatenate" else given
+        examples = [example(each) for each in given]
+        like = example(function(examples) if name == "concatenate" else function(*examples))
+        if name == "where":
+            return self.op("Where", [given[0], *(self.name(each, like.dtype) for each in given[1:])], like)
+        inputs = [self.name(each, like.dtype if name == "sum" else np.result_type(*examples)) for each in given]
+        if name in ("sum", "argmax"):
+            return self.op("ReduceSum" if name == "sum" else "ArgMax", inputs, like, keepdims=0)
+        return (
+            self.op("Concat", inputs, like, axis=0)
+            if name == "concatenate"
+            else self.op(_OPERATORS[name], inputs, like)
         )
 
-    def apply(self, kind: str) -> "Value":
-        return self.graph.op(kind, self)
+    def gather(self, array: Any, index: Any) -> "Value":
+        positions = np.arange(len(array))[index] if isinstance(index, slice) else index
+        return self.op("Gather", [array, positions], example(array)[0 * example(positions)])
 
-    def number(self) -> "Value":
-        return self.graph.op("Cast", self, to=TensorProto.DOUBLE)
+    def scatter(self, array: Any, index: Any, entries: Any) -> "Value":
+        """A copy of `array`, with other entries at a position or at several."""
+        positions = self.op("Reshape", [index, [-1, 1]], example(index).reshape(-1, 1))
+        shape = (len(positions), *example(array).shape[1:])
+        return self.op("ScatterND", [array, positions, self.op("Reshape", [entries, shape], example(entries))], array)
 
-    def pick(self, if_true: Any, if_false: Any) -> "Value":
-        return self.graph.op("Where", self, if_true, if_false)
 
-    def known(self) -> "Value":
-        """Whether it is finite."""
-        return abs(self) < np.inf
+def _type(array: Any) -> int:
+    return helper.np_dtype_to_tensor_dtype(array.dtype)
 
-    def sum(self) -> "Value":
-        return self.graph.op("ReduceSum", self, keepdims=0)
 
-    def any(self) -> "Value":
-        return self.number().sum() > 0
+def _declared(value: "Value") -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(value.name, _type(value.example), value.shape)
 
-    def argmax(self) -> "Value":
-        return self.graph.op("ArgMax", self, keepdims=0)
 
-    def reshape(self, *shape: int) -> "Value":
-        return self.graph.op("Reshape", self, np.array(shape, np.int64))
+class Value(NDArrayOperatorsMixin):
+    """A tensor of a graph. `example` has its shape and type."""
 
-    def join(self, *others: Any) -> "Value":
-        return self.graph.op("Concat", self, *others, axis=0)
+    def __init__(self, graph: Graph, name: str, example: Any) -> None:
+        self.graph, self.name, self.example, self.shape = graph, name, example, example.shape
+
+    def __array_ufunc__(self, function: Any, method: str, *given: Any) -> "Value":
+        return self.graph.apply(function, *given)
+
+    def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> "Value":
+        return self.graph.apply(function, *given)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A traced condition belongs in an `if`. Use & and | in place of `and` and `or`.")
+
+    def __len__(self) -> int:
+        return len(self.example)
+
+    def astype(self, kind: Any = None) -> "Value":
+        return self
+
+    copy = astype
+
+    def reshape(self, shape: tuple[int, ...]) -> "Value":
+        return self.graph.op("Reshape", [self, shape], self.example.reshape(shape))
+
+    @property
+    def T(self) -> "Value":
+        return self.graph.op("Transpose", [self], self.example.T)

@@ -13,6 +13,8 @@ from voltvar.export.card import CARD, read_card
 from voltvar.export.models import OBSERVATION, PREVIOUS
 from voltvar.files.stored import sha256
 from voltvar.files.text import listed
+from voltvar.grid import Solution
+from voltvar.grid.metering import Metering
 from voltvar.grid.reference import read_solution
 from voltvar.runtime.types import Array, Net
 from voltvar.simulation import Measurement
@@ -33,7 +35,8 @@ class ExportedController:
         if not (folder / CARD).is_file():
             raise InputError(f"{folder} has no {CARD}. Give the folder that `voltvar export` wrote.")
         self.card, self._models = read_card(folder / CARD), []
-        names = [f"{quantity}[{bus}]" for quantity in ("p_mw", "q_mvar", "vm_pu") for bus in self.card["buses"]]
+        self.metering = Metering.everywhere(len(self.card["buses"]))
+        names = self.metering.names(self.card["buses"])
         position, options = {name: number for number, name in enumerate(names)}, onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         onnxruntime.disable_telemetry_events()
@@ -51,8 +54,8 @@ class ExportedController:
             np.asarray(measurement.observation, float),
             np.asarray(measurement.setpoint_mvar, float),
         )
-        if len(observation) != 3 * len(self.card["buses"]):
-            raise InputError(f"The controller takes {3 * len(self.card['buses'])} readings, not {len(observation)}.")
+        if len(observation) != len(self.metering):
+            raise InputError(f"The controller takes {len(self.metering)} readings, not {len(observation)}.")
         return np.concatenate(
             [
                 session.run(None, {OBSERVATION: observation[readings], PREVIOUS: previous_mvar[devices]})[0]
@@ -97,7 +100,7 @@ class VoltVarController(Controller):
         if not hasattr(self, "_controller"):  # the net was saved and loaded
             self._controller = ExportedController(self.folder)
         order = net.bus.index.get_indexer(self._controller.card["buses"])
-        observation = np.concatenate([values[order] for values in read_solution(net)])
+        observation = self._controller.metering.read(Solution(*(values[order] for values in read_solution(net))))
         self.setpoint_mvar = self._controller.decide(Measurement(observation, self._injected_mvar(net)))
         for setpoint_mvar, shares in zip(self.setpoint_mvar, self.shares, strict=True):
             for name, index, share in shares:

@@ -52,7 +52,7 @@ def sha256(path: Path) -> str:
 @cache
 def code_sha256() -> str:
     """A hash of the package's code and data, whatever its line endings."""
-    digest, package = hashlib.sha256(), Path(__file__).parent
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
     for path in sorted([*package.rglob("*.py"), *package.glob("*/data/*")], key=Path.as_posix):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

@@ -1,17 +1,23 @@
-"""What a controller has to know of a net: its buses, limits and devices."""
+"""A network with its limits, devices and meters. Outside `grid` and `readers`, nothing reaches into its net."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.topology import unsupplied_buses
+from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.files.stored import reading, write_text
+from voltvar.grid.devices import DeviceSet
+from voltvar.grid.metering import Metering
 from voltvar.grid.net_json import net_from_json
+from voltvar.grid.power_flow import PowerFlow
+from voltvar.grid.solvers import make_power_flow
 from voltvar.runtime.types import Array, Net
 
 
@@ -69,12 +75,48 @@ class Feeder:
         return _device_rows(self.net)
 
     @cached_property
-    def half_range_mvar(self) -> Array:
-        return (self.max_q_mvar - self.min_q_mvar) / 2
+    def device_set(self) -> DeviceSet:
+        return DeviceSet(self.device_bus, self.min_q_mvar, self.max_q_mvar, np.zeros(self.n_devices), self.n_buses)
 
-    @cached_property
-    def _device_incidence(self) -> Array:
-        return (self.device_bus[:, None] == np.arange(self.n_buses)).astype(float)
+    half_range_mvar = property(attrgetter("device_set.half_range"))
+    at_buses, clip = property(attrgetter("device_set.at_buses")), property(attrgetter("device_set.clip"))
+    to_unit, from_unit = property(attrgetter("device_set.to_unit")), property(attrgetter("device_set.from_unit"))
+
+    @property
+    def metering(self) -> Metering:
+        return Metering.everywhere(self.n_buses)
+
+    @property
+    def bus_names(self) -> pd.Series:
+        """Indexed by the buses' labels."""
+        return self.net.bus.name
+
+    @property
+    def n_lines(self) -> int:
+        return len(self.net.line)
+
+    @property
+    def nominal_load_mw(self) -> float:
+        return float(self.net.load.p_mw.sum())
+
+    def power_flow(self, solver: Literal["auto", "pandapower"] = "auto") -> PowerFlow:
+        return make_power_flow(self.net, solver)
+
+    def graph(self) -> tuple[nx.Graph, Array]:
+        """The buses in service and their closed branches, and the substations' buses, all as positions."""
+        labels, substations = self.net.bus.index, self.net.ext_grid.bus[self.net.ext_grid.in_service]
+        return nx.relabel_nodes(create_nxgraph(self.net, multi=False), labels.get_loc), labels.get_indexer(substations)
+
+    def demand_terms(self) -> pd.DataFrame:
+        """A row for each load and plant: its `bus`, the `position` of that, its `profile`, `p_mw` and `q_mvar`.
+
+        Generation is negative. A net with a table `demand` has all of it there.
+        """
+        if (terms := self.net.get("demand")) is None:
+            terms = pd.concat([self.net.load, self.net.sgen.assign(p_mw=-self.net.sgen.peak_p_mw, q_mvar=0.0)])
+            terms[["p_mw", "q_mvar"]] = terms[["p_mw", "q_mvar"]].mul(terms.scaling * terms.in_service, axis=0)
+        terms = terms.reindex(columns=["bus", "profile", "p_mw", "q_mvar"])[(terms.p_mw != 0) | (terms.q_mvar != 0)]
+        return terms.assign(position=self.net.bus.index.get_indexer(terms.bus))
 
     def identity(self) -> dict[str, Any]:
         """What a dataset or checkpoint must share with this feeder to be used on it."""
@@ -85,20 +127,6 @@ class Feeder:
             "min_q_mvar": self.min_q_mvar.tolist(),
             "max_q_mvar": self.max_q_mvar.tolist(),
         }
-
-    def at_buses(self, setpoint_mvar: Array) -> Array:
-        """The devices' injections summed by bus."""
-        return setpoint_mvar @ self._device_incidence
-
-    def clip(self, setpoint_mvar: Array) -> Array:
-        return np.minimum(np.maximum(setpoint_mvar, self.min_q_mvar), self.max_q_mvar)
-
-    def to_unit(self, setpoint_mvar: Array) -> Array:
-        """Set points as actions: −1 at a device's lower limit, and 1 at its upper one."""
-        return (setpoint_mvar - self.min_q_mvar) / self.half_range_mvar - 1
-
-    def from_unit(self, action: Array) -> Array:
-        return self.min_q_mvar + (action + 1) * self.half_range_mvar
 
     def excursion_pu(self, vm_pu: Array) -> Array:
         """How far each bus lies outside its limits. NaN stays NaN."""

@@ -1,15 +1,15 @@
-"""The small quadratic programme behind the OPF and the safety layer."""
+"""The small quadratic programme behind the OPF and the safety layer. `export.tracing` also makes ONNX of it."""
 
 import numpy as np
 
-from voltvar.runtime.compiled import compiled
+from voltvar.runtime.arrays import pick, with_row, within
+from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
-TOLERANCE = 1e-10
-FREE, ACTIVE, SATURATED = range(3)
+_TOLERANCE = 1e-10
 # The price of a violation, in units of the cost of the largest move per p.u. It is so high that
 # the least violation comes first, and the least cost second.
-PENALTY = 1e7
+_PENALTY = 1e7
 
 
 @compiled
@@ -38,106 +38,68 @@ def inverse_root(hessian: Array) -> Array:
     return root
 
 
-@compiled
-def _split(vectors: Array, count: int, basis: Array, triangle: Array, share: Array) -> float:
-    """Split `vectors[count]` into a combination `share` of the vectors before it and a remainder.
+@inlined
+def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling: Array) -> Array:
+    """The minimum of ½|R⁻¹(x − x₀)|² + Σ ceilingᵢ max(0, rowsᵢ·x − boundsᵢ).
 
-    The remainder is left in `basis[count]`. Returns its square, which is 0 for a dependent vector.
+    This is the dual method of Goldfarb and Idnani, with a ceiling on each multiplier. A row's `side` is 1 while its
+    multiplier is 0, −1 while that is at its ceiling, and 0 while the row is active. The first `count` of `active`
+    are those, and the next one is entering. Their first `done` vectors have an orthogonal `basis`.
     """
-    size = vectors.shape[1]
-    square = 0.0
-    for j in range(count + 1):
-        whole = 0.0
-        for k in range(size):
-            basis[j, k] = vectors[j, k]
-            whole += vectors[j, k] ** 2
-        for i in range(j):
-            triangle[i, j] = 0.0
-        for _ in range(2):  # neighbouring buses give almost parallel rows, so orthogonalise twice
-            for i in range(j):
-                overlap = 0.0
-                for k in range(size):
-                    overlap += basis[i, k] * basis[j, k]
-                overlap /= triangle[i, i]
-                triangle[i, j] += overlap
-                for k in range(size):
-                    basis[j, k] -= overlap * basis[i, k]
-        square = 0.0
-        for k in range(size):
-            square += basis[j, k] ** 2
-        triangle[j, j] = square
-        if square <= 1e-20 * whole or j == size:
-            square = 0.0
-    for i in range(count - 1, -1, -1):
-        share[i] = triangle[i, count]
-        for j in range(i + 1, count):
-            share[i] -= triangle[i, j] * share[j]
-    return square
+    size = len(x)
+    side, multiplier, active = np.ones(len(bounds)), np.zeros(len(bounds)), np.zeros(size + 1, np.int64)
+    basis, mixture, scale = np.zeros((size + 1, size)), np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    share, rest, square = np.zeros(size + 1), x, 0.0
+    count, done, error, entered = 0, 0, 0.0, True
+    for _ in range(20 * len(bounds)):
+        if entered:
+            errors = side * (rows @ x - bounds)
+            active[count] = np.argmax(errors)
+            error = errors[active[count]]
+            if error <= _TOLERANCE:
+                break
 
-
-@compiled
-def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling: Array) -> None:
-    """Move x to the minimum of ½|R⁻¹(x − x₀)|² + Σ ceilingᵢ max(0, rowsᵢ·x − boundsᵢ).
-
-    This is the dual method of Goldfarb and Idnani, with a ceiling on each multiplier.
-    """
-    n_rows, size = len(bounds), len(x)
-    state, multiplier = np.zeros(n_rows, np.int64), np.zeros(n_rows)
-    active, count = np.zeros(size + 1, np.int64), 0
-    vectors, basis = np.zeros((size + 1, size)), np.zeros((size + 1, size))
-    triangle, share = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    entering, error, sign = -1, 0.0, 1.0
-    for _ in range(20 * n_rows):
-        if entering < 0:
-            error = TOLERANCE
-            for row in range(n_rows):
-                excess = -bounds[row]
-                for k in range(size):
-                    excess += rows[row, k] * x[k]
-                if state[row] == FREE and excess > error:
-                    entering, error, sign = row, excess, 1.0
-                elif state[row] == SATURATED and -excess > error:
-                    entering, error, sign = row, -excess, -1.0
-            if entering < 0:
-                return
-        for j in range(size):
-            vectors[count, j] = 0.0
-            for k in range(j + 1):
-                vectors[count, j] += rows[entering, k] * root[k, j]
-        square = _split(vectors, count, basis, triangle, share)
+        # Split the entering vector into a `share` of each one before it, with −1 for itself, and a `rest`.
+        for offset in range(count + 1 - done):
+            scale[done + offset] = 0.0
+            rest, overlap = rows[active[done + offset]] @ root, np.zeros(size + 1)
+            whole = rest @ rest
+            for _ in range(2):  # neighbouring buses give almost parallel rows, so orthogonalise twice
+                more = scale * (basis @ rest)
+                rest, overlap = rest - more @ basis, overlap - more
+            share, square = overlap @ mixture, rest @ rest
+            share[done + offset] = -1.0
+            scale[done + offset] = 1.0 / square
+            basis, mixture = with_row(basis, done + offset, rest), with_row(mixture, done + offset, share)
+            square = 0.0 if (square <= 1e-20 * whole) | (count == size) else square
 
         # The step ends when the entering row is met, or when a multiplier reaches 0 or its ceiling.
-        step = error / square if square > 0 else np.inf
-        blocking, lands_on = -1, ACTIVE
-        active[count], share[count] = entering, -1.0
+        entering, step, blocking = active[count], error / square if square > 0 else np.inf, -1
         for position in range(count + 1):
-            row, rate = active[position], -sign * share[position]
-            if rate != 0.0:
-                room = max((ceiling[row] - multiplier[row]) / rate if rate > 0 else -multiplier[row] / rate, 0.0)
-                if room < step:
-                    step, blocking, lands_on = room, position, SATURATED if rate > 0 else FREE
-        if not step < np.inf:
-            return
+            row, rate = active[position], -side[entering] * share[position]
+            room = ((ceiling[row] if rate > 0 else 0.0) - multiplier[row]) / rate
+            if (rate != 0) & (max(room, 0.0) < step):
+                step, blocking = max(room, 0.0), position
+        if np.isinf(step):
+            break
         for position in range(count + 1):
-            multiplier[active[position]] -= sign * step * share[position]
+            multiplier[active[position]] = multiplier[active[position]] - side[entering] * step * share[position]
         if square > 0:
-            error -= step * square
-            for k in range(size):
-                for j in range(k, size):
-                    x[k] -= sign * step * root[k, j] * basis[count, j]
+            x, error = x - side[entering] * step * (root @ rest), error - step * square
 
+        entered = (blocking < 0) | (blocking == count)
         if blocking < 0:
-            state[entering], count, entering = ACTIVE, count + 1, -1
-            continue
-        row = active[blocking]
-        state[row], multiplier[row] = lands_on, ceiling[row] if lands_on == SATURATED else 0.0
-        if blocking == count:
-            entering = -1
+            side[entering] = 0.0
+            count, done = count + 1, count + 1
         else:
-            count -= 1
-            active[blocking] = active[count]
-            for k in range(size):
-                vectors[blocking, k] = vectors[count, k]
+            row, saturates = active[blocking], side[entering] * share[blocking] < 0
+            side[row] = -1.0 if saturates else 1.0
+            multiplier[row] = ceiling[row] if saturates else 0.0
+            for position in range(count - blocking):
+                active[blocking + position] = active[blocking + position + 1]
+                scale[blocking + position + 1] = 0.0
+            count, done = count if entered else count - 1, blocking
+    return x
 
 
 @compiled
@@ -158,29 +120,12 @@ def nearest_feasible(
     Distance is measured by the Hessian whose `inverse_root` is `root`. Where no set point holds
     the limits, the sum of the violations is least. A bus whose voltage is NaN is ignored.
     """
-    n_buses, size = slope_for_min.shape
-    rows = np.zeros((2 * size + 2 * n_buses, size))
-    bounds, ceiling = np.empty(len(rows)), np.empty(len(rows))
-    largest_cost = 1e-12
+    size, span = len(target), max_q_mvar - min_q_mvar
+    price = 1e-12
     for k in range(size):
-        rows[2 * k, k], bounds[2 * k], ceiling[2 * k] = 1.0, max_q_mvar[k], np.inf
-        rows[2 * k + 1, k], bounds[2 * k + 1], ceiling[2 * k + 1] = -1.0, -min_q_mvar[k], np.inf
-        largest_cost += ((max_q_mvar[k] - min_q_mvar[k]) / root[k, k]) ** 2
-    count = 2 * size
-    for bus in range(n_buses):
-        for side in range(2):
-            bound = max_vm_pu[bus] - vm_pu[bus] if side else vm_pu[bus] - min_vm_pu[bus]
-            reach = 0.0
-            for k in range(size):
-                slope = slope_for_max[bus, k] if side else -slope_for_min[bus, k]
-                rows[count, k] = slope
-                bound += slope * anchor[k]
-                reach += max(slope * min_q_mvar[k], slope * max_q_mvar[k])
-            if reach > bound:  # otherwise no set point can break this limit
-                bounds[count], ceiling[count] = bound, PENALTY * largest_cost
-                count += 1
-    x = target.copy()
-    _dual_active_set(x, root, rows, bounds[:count], ceiling)
-    for k in range(size):
-        x[k] = min(max(x[k], min_q_mvar[k]), max_q_mvar[k])
-    return x
+        price = price + span[k] * span[k] / root[k, k] ** 2
+    rows = np.concatenate((np.eye(size), -np.eye(size), -slope_for_min, slope_for_max))
+    room = np.concatenate((max_q_mvar - anchor, anchor - min_q_mvar, vm_pu - min_vm_pu, max_vm_pu - vm_pu))
+    ceiling = np.concatenate((np.full(2 * size, np.inf), np.ones(2 * len(vm_pu)) * (_PENALTY * price)))
+    bounds = pick(np.isfinite(room), rows @ anchor + room, np.full(len(room), np.inf))
+    return within(_dual_active_set(target, root, rows, bounds, ceiling), min_q_mvar, max_q_mvar)

@@ -9,34 +9,12 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from voltvar.config.methods import ROWS
+
 WIDTH_IN = 5.2  # narrow enough to be read on a phone
 GAP, VIOLATION = "Loss above the optimum (%)", "Mean violation (p.u.)"
 _LINEAR_BELOW = {GAP: 0.1, VIOLATION: 1e-6}
 
-# Colours that colour-blind readers can tell apart, by Okabe and Ito and by Paul Tol.
-# There are too few for all methods, so those of a kind share one and differ in marker and line.
-_LOOKS = {
-    "none": ("#777777", "X", "-"),
-    "optimum": ("#000000", "*", "--"),
-    "opf_approximate": ("#E69F00", "D", "-"),
-    "opf_feedback": ("#D55E00", "D", "-"),
-    "opf_repeated": ("#D55E00", "s", "--"),
-    "opf_calibrated": ("#56B4E9", "D", "-"),
-    "droop": ("#CC79A7", "P", "-"),
-    "alsac": ("#0072B2", "o", "-"),
-    "alsac_local": ("#009E73", "o", "-"),
-    "alsac_paper": ("#332288", "h", "-"),
-    "alsac_scratch": ("#44AA99", "p", "--"),
-    "sac_0.5": ("#882255", "<", ":"),
-    "sac_5": ("#882255", ">", "-"),
-    "ddpg_0.5": ("#999933", "<", ":"),
-    "ddpg_5": ("#999933", ">", "-"),
-    "alsac_no_safety": ("#AA4499", "o", "-"),
-    "alsac_one_model": ("#AA4499", "s", "--"),
-    "alsac_plain_lagrangian": ("#AA4499", "d", ":"),
-    "alsac_paper_gamma": ("#AA4499", "^", "-."),
-    "alsac_imitation": ("#AA4499", "v", (0, (5, 1, 1, 1, 1, 1))),
-}
 _PARTS = {"_pretrained": None, "_actor_only": "^", "_layer_only": "v"}
 _OWN_COLOUR, _OWN_MARKERS = "#663300", "sodp^v<>"
 
@@ -46,7 +24,7 @@ def colour(method: str) -> str:
 
 
 def line(method: str) -> dict[str, Any]:
-    shade, _, dashes = _LOOKS.get(_whole(method), (_OWN_COLOUR, "", "-"))
+    shade, _, dashes = ROWS[method].look if method in ROWS else (_OWN_COLOUR, "", "-")
     return {"color": shade, "linestyle": dashes}
 
 
@@ -54,14 +32,10 @@ def marker(method: str, own: Sequence[str] = ()) -> dict[str, Any]:
     """A stage or a part of a controller is hollow. `own` names the user's methods."""
     if method in own:
         return {"color": _OWN_COLOUR, "marker": _OWN_MARKERS[own.index(method) % len(_OWN_MARKERS)]}
-    shade, shape, _ = _LOOKS[whole := _whole(method)]
+    whole, (shade, shape, _) = ROWS[method].name, ROWS[method].look
     if whole == method:
         return {"color": shade, "marker": shape}
     return {"color": shade, "marker": _PARTS[method.removeprefix(whole)] or shape, "markerfacecolor": "none"}
-
-
-def _whole(method: str) -> str:
-    return next((method.removesuffix(part) for part in _PARTS if method.endswith(part)), method)
 
 
 def drawing() -> AbstractContextManager[None]:

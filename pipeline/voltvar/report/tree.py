@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from pandapower.topology import create_nxgraph
 
 from voltvar.grid import Feeder
 from voltvar.report import style
@@ -25,14 +24,12 @@ def worst_voltage_pu(feeder: Feeder, vm_pu: Array) -> Array:
 
 def layout(feeder: Feeder) -> tuple[Array, nx.Graph, nx.DiGraph]:
     """Each bus's branches from the substation and its row, which are NaN without supply; the graph; its tree."""
-    labels = feeder.net.bus.index
-    graph = nx.relabel_nodes(create_nxgraph(feeder.net, multi=False), labels.get_loc)
-    sources = labels.get_indexer(feeder.net.ext_grid.bus[feeder.net.ext_grid.in_service])
+    graph, sources = feeder.graph()
     graph.add_edges_from((_ROOT, int(bus)) for bus in sources)
     tree, reach = nx.bfs_tree(graph, _ROOT), dict[int, int]()
     for bus in nx.dfs_postorder_nodes(tree, _ROOT):
         reach[bus] = 1 + max((reach[child] for child in tree[bus]), default=0)
-    position, rows, waiting = np.full((len(labels), 2), np.nan), count(1), [(_ROOT, -1, 0, True)]
+    position, rows, waiting = np.full((feeder.n_buses, 2), np.nan), count(1), [(_ROOT, -1, 0, True)]
     while waiting:  # the longest branch goes straight on, and the others below all that it carries
         bus, depth, row, straight = waiting.pop()
         row = row if straight else next(rows)

@@ -1,14 +1,29 @@
 """The one setting with which voltvar's inner loops are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
+from voltvar.runtime.imports import used_files
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, inline: str = "never") -> _Function:
     """Compile on first use and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
     flags = {"contract", "reassoc", "arcp", "nsz"}
-    return cast(_Function, numba.njit(cache=True, fastmath=flags, error_model="numpy")(function))
+    dispatcher = numba.njit(cache=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True, inline=inline)(
+        function
+    )
+    if not numba.config.DISABLE_JIT:  # Numba's own stamp is of one file, and misses a change in what that calls
+        sources = map(Path.read_bytes, used_files(Path(function.__code__.co_filename)))
+        dispatcher._cache._cache_file._source_stamp = hashlib.sha256(b"".join(sources)).hexdigest()
+    return cast(_Function, dispatcher)
+
+
+def inlined(function: _Function) -> _Function:
+    """For a function with one caller. Each level of calls optimises all below it again, which takes seconds."""
+    return compiled(function, "always")

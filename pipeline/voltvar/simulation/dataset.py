@@ -45,7 +45,7 @@ def _episode(
     """`actions` has one row more than `steps`: the set points that the day starts under."""
     # The step after midnight may belong to another split, so the day's last demand stands in for it.
     p_mw, q_mvar = demand.at(np.append(steps, steps[-1]))
-    observed = np.hstack(model.solve(p_mw, q_mvar - feeder.at_buses(actions)))
+    observed = feeder.metering.read(model.solve(p_mw, q_mvar - feeder.at_buses(actions)))
     outcome = model.solve(p_mw[:-1], q_mvar[:-1] - feeder.at_buses(actions[1:]))
     least = model.solve(p_mw[:-1], q_mvar[:-1] - feeder.at_buses(best))
     return Transitions(
@@ -58,7 +58,7 @@ def _episode(
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
         optimal_action=best,
         least_cost=feeder.violation_pu(least.vm_pu),
-        outcome=np.hstack(outcome),
+        outcome=feeder.metering.read(outcome),
         next_observation=observed[1:],
         terminal=np.zeros(len(steps), bool),
         timeout=steps == steps[-1],

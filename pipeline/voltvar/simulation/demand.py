@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
-import pandas as pd
 
 from voltvar.errors import InputError
+from voltvar.grid import Feeder
 from voltvar.history import History
 from voltvar.runtime.types import Array, Net
 
@@ -37,30 +37,20 @@ class ProfileDemand:
 
     @classmethod
     def from_net(cls, net: Net, history: History) -> Self:
-        """Scale each load's nominal power, and each `sgen`'s `peak_p_mw`, by the profile it names.
+        """Scale each load's nominal power, and each `sgen`'s `peak_p_mw`, by the profile it names."""
+        return cls.of(Feeder.from_net(net), history)
 
-        A net with a table `demand` has all of it there, with generation negative.
-        """
-        names = history.profiles.columns
-        p_mw, q_mvar = np.zeros((2, len(names), len(net.bus)))
-
-        def add(total: Array, table: pd.DataFrame, power: pd.Series) -> None:
-            power = power * table.scaling * table.in_service
-            table, power = table[power != 0], power[power != 0]
-            wanted = table.reindex(columns=["profile"]).profile
-            profile = names.get_indexer(wanted)
-            if (profile < 0).any():
-                raise InputError(
-                    f"The history has no profile {wanted.iloc[profile.argmin()]!r} for the element at bus "
-                    f"{table.bus.iloc[profile.argmin()]}. Name one in its table's column `profile`."
-                )
-            np.add.at(total, (profile, net.bus.index.get_indexer(table.bus)), power.to_numpy(float))
-
-        loads = net.demand.assign(scaling=1.0, in_service=True) if "demand" in net else net.load
-        add(p_mw, loads, loads.p_mw)
-        add(q_mvar, loads, loads.q_mvar)
-        if "demand" not in net:
-            add(p_mw, net.sgen, -net.sgen.peak_p_mw)
+    @classmethod
+    def of(cls, feeder: Feeder, history: History) -> Self:
+        terms, names = feeder.demand_terms(), history.profiles.columns
+        if ((profile := names.get_indexer(terms.profile)) < 0).any():
+            raise InputError(
+                f"The history has no profile {terms.profile.iloc[profile.argmin()]!r} for the element at bus "
+                f"{terms.bus.iloc[profile.argmin()]}. Name one in its table's column `profile`."
+            )
+        p_mw, q_mvar = np.zeros((2, len(names), feeder.n_buses))
+        for total, power in ((p_mw, terms.p_mw), (q_mvar, terms.q_mvar)):
+            np.add.at(total, (profile, terms.position), power.to_numpy(float))
         return cls(np.ascontiguousarray(history.profiles.to_numpy()), p_mw, q_mvar)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
 
     def __init__(self, feeder: Feeder, plant: Plant, days: Array) -> None:
         self.feeder, self._plant, self._days = feeder, plant, days
-        self.observation_space = Box(-_LARGEST, _LARGEST, (3 * feeder.n_buses,), np.float32)
+        self.observation_space = Box(-_LARGEST, _LARGEST, (len(feeder.metering),), np.float32)
         self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
         self._steps = days[0, :0]
 
@@ -39,7 +39,7 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         super().reset(seed=seed)
         self._steps = self._days[(options or {}).get("day", self.np_random.integers(len(self._days)))]
         with suppress(PowerFlowError):  # the plant is still at the last episode's demand
-            self._plant.apply(self.feeder.clip(np.zeros(self.feeder.n_devices)))
+            self._plant.apply(self.feeder.device_set.idle)
         return self._plant.measure(self._steps[0]).observation.astype(np.float32), {"step": int(self._steps[0])}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -56,6 +56,6 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         except PowerFlowError:
             self._steps = self._steps[:0]
             info |= {"cost": collapse_violation_pu(feeder), "failed": True}
-            return (np.zeros(3 * feeder.n_buses, np.float32), -float(feeder.net.load.p_mw.sum()), True, False, info)
+            return (np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info)
         info |= {"cost": float(feeder.violation_pu(outcome.vm_pu)), "failed": False}
         return following.observation.astype(np.float32), -outcome.loss_mw, False, not len(self._steps), info

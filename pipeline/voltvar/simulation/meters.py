@@ -3,6 +3,7 @@
 import numpy as np
 
 from voltvar.config.params import MeterParams
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.plant import Measurement, Plant
 
@@ -14,8 +15,9 @@ class NoisyMeters:
     every method that is scored.
     """
 
-    def __init__(self, plant: Plant, params: MeterParams, seed: tuple[int, ...]) -> None:
+    def __init__(self, plant: Plant, metering: Metering, params: MeterParams, seed: tuple[int, ...]) -> None:
         self._plant, self._params, self._seed, self._step = plant, params, seed, 0
+        self._share = metering.noise(params)
 
     def measure(self, step: int) -> Measurement:
         self._step = int(step)
@@ -26,14 +28,9 @@ class NoisyMeters:
 
     def _read(self, exact: Measurement, phase: int) -> Measurement:
         params, size = self._params, len(exact.observation)
-        share = np.repeat([params.power_noise, params.power_noise, params.voltage_noise], size // 3)
         noise = np.random.default_rng([*self._seed, self._step, phase]).standard_normal(size)
-        observation = exact.observation * (1 + share * noise)
+        observation = exact.observation * (1 + self._share * noise)
         outage = np.random.default_rng([*self._seed, self._step, 3])
         if outage.random() < params.lost_share:
             observation[outage.random(size) < 0.5] = np.nan
         return Measurement(observation, exact.setpoint_mvar)
-
-
-def metered(plant: Plant, params: MeterParams, seed: tuple[int, ...]) -> Plant:
-    return plant if params == MeterParams() else NoisyMeters(plant, params, seed)

@@ -16,7 +16,7 @@ def outlook(setting: Setting) -> list[str]:
     """Notes from the model's optimum at a sample of stage one's steps. Refuses a model that mostly diverges."""
     feeder, steps = setting.feeder, setting.history.days("pretrain").ravel()
     p_mw, q_mvar = setting.demand.at(np.sort(np.random.default_rng(0).permutation(steps)[:_SAMPLES]))
-    schedules = feeder.clip(np.zeros(feeder.n_devices)), optimal_schedule(feeder, setting.model, p_mw, q_mvar, 1e-3)
+    schedules = feeder.device_set.idle, optimal_schedule(feeder, setting.model, p_mw, q_mvar, 1e-3)
     idle, best = (setting.model.solve(p_mw, q_mvar - feeder.at_buses(schedule)) for schedule in schedules)
     if (diverged := np.isnan(best.loss_mw).mean()) > 0.5:
         raise InputError(
@@ -53,6 +53,6 @@ def _infeasibility(feeder: Feeder, vm_pu: Array) -> list[str]:
     row, bus = np.unravel_index(np.nanargmax(feeder.excursion_pu(vm_pu)), vm_pu.shape)
     return [
         f"Warning: no set point holds the voltage limits in about {share:.0%} of the history's steps. At worst, bus "
-        f"{feeder.net.bus.index[bus]} stays at {vm_pu[row, bus]:.3f} p.u. Training will only make the violation as "
+        f"{feeder.bus_names.index[bus]} stays at {vm_pu[row, bus]:.3f} p.u. Training will only make the violation as "
         "small as it can. Check the limits, the taps and the units, or add devices."
     ]

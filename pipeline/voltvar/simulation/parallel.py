@@ -34,7 +34,7 @@ class VoltVarParallelEnv(ParallelEnv):
         self.state_space = env.observation_space
         self.observation_spaces = {name: Box(-np.inf, np.inf, view.shape) for name, view in self._views.items()}
         self.action_spaces = {name: Box(-1.0, 1.0, (1,)) for name in self.possible_agents}
-        self._state = np.zeros(3 * env.feeder.n_buses, np.float32)
+        self._state = np.zeros(len(env.feeder.metering), np.float32)
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]

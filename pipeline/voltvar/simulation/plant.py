@@ -1,12 +1,14 @@
 """Plants: grids that give measurements and take set points."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
 
 from voltvar.errors import PowerFlowError
-from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid import Feeder, PowerFlow, Solution
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import Demand
 
@@ -22,21 +24,16 @@ class Measurement:
     observation: Array
     setpoint_mvar: Array
 
-    @property
-    def p_mw(self) -> Array:
-        return self.observation[: len(self.observation) // 3]
+    p_mw, q_mvar = property(attrgetter("state.p_mw")), property(attrgetter("state.q_mvar"))
+    vm_pu = property(attrgetter("state.vm_pu"))
 
     @property
-    def q_mvar(self) -> Array:
-        return self.observation[len(self.observation) // 3 : 2 * len(self.observation) // 3]
-
-    @property
-    def vm_pu(self) -> Array:
-        return self.observation[2 * len(self.observation) // 3 :]
+    def state(self) -> Solution:
+        return Metering.of(self.observation).split(self.observation)
 
     @property
     def loss_mw(self) -> float:
-        return float(self.p_mw.sum())
+        return float(self.state.loss_mw)
 
 
 class Plant(Protocol):
@@ -54,7 +51,7 @@ class SimulatedPlant:
 
     def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
         self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
-        self._setpoint_mvar = feeder.clip(np.zeros(feeder.n_devices))
+        self._setpoint_mvar = feeder.device_set.idle
         self.p_mw, self.q_mvar = demand.at(0)  # the demand now
 
     def measure(self, step: int) -> Measurement:
@@ -71,7 +68,7 @@ class SimulatedPlant:
         solution = self._power_flow.solve(self.p_mw, self.q_mvar - self._feeder.at_buses(self._setpoint_mvar))
         if np.isnan(solution.vm_pu[0]):
             raise PowerFlowError("The power flow did not converge.")
-        return Measurement(np.concatenate(solution), self._setpoint_mvar)
+        return Measurement(self._feeder.metering.read(solution), self._setpoint_mvar)
 
 
 def collapse_violation_pu(feeder: Feeder) -> float:

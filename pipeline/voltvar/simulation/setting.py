@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 from voltvar.config import Params
-from voltvar.grid import Feeder, PowerFlow, make_power_flow
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.history import History
 from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily
+from voltvar.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +20,18 @@ class Setting:
     feeder: Feeder
     history: History
 
+    @classmethod
+    def load(cls, study: Study) -> Self:
+        return cls(study.params, Feeder.load(study.approximate), History.load(study.history))
+
     @cached_property
     def model(self) -> PowerFlow:
-        return make_power_flow(self.feeder.net)
+        return self.feeder.power_flow()
 
     @cached_property
     def demand(self) -> ProfileDemand:
-        return ProfileDemand.from_net(self.feeder.net, self.history)
+        return ProfileDemand.of(self.feeder, self.history)
 
     @cached_property
     def family(self) -> ModelFamily:
-        return ModelFamily(self.model, len(self.feeder.net.line), self.params.uncertainty)
+        return ModelFamily(self.model, self.feeder.n_lines, self.params.uncertainty)

@@ -75,7 +75,7 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
         optional = {"optimal_action"} - set(file.schema_arrow.names)
         names, first_row = [field.name for field in fields(Transitions) if field.name not in optional], 0
         for batch in file.iter_batches(
-            max(_VALUES_PER_PIECE // (3 * feeder.n_buses), 1), columns=names, use_threads=False
+            max(_VALUES_PER_PIECE // len(feeder.metering), 1), columns=names, use_threads=False
         ):
             columns = {name: parquet.to_numpy(batch.column(name)) for name in names}
             piece = Transitions(**columns, **{name: np.full_like(columns["action"], np.nan) for name in optional})
@@ -87,10 +87,6 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
 def count_transitions(path: Path) -> int:
     with reading(path, "dataset"):
         return int(parquet.open_file(path, _FORMAT, _VERSION)[0].metadata.num_rows)
-
-
-def observation_names(feeder: Feeder) -> list[str]:
-    return [f"{quantity}[{bus}]" for quantity in ("p_mw", "q_mvar", "vm_pu") for bus in feeder.net.bus.index]
 
 
 def _header(feeder: Feeder) -> dict[str, Any]:
@@ -105,7 +101,7 @@ def _header(feeder: Feeder) -> dict[str, Any]:
             "reward": "MW",
             **dict.fromkeys(("cost", "least_cost"), "p.u."),
         },
-        "observation_names": observation_names(feeder),
+        "observation_names": feeder.metering.names(feeder.bus_names.index),
         "action_names": [f"setpoint_mvar[{sgen}]" for sgen in feeder.devices.index],
     }
 

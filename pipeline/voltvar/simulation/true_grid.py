@@ -1,15 +1,23 @@
 """The true grid. Only the plant, the optimum and the scoring are built from it."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
-from voltvar.config.params import TrueGridParams
-from voltvar.grid import Feeder, PowerFlow, Solution, make_power_flow
+from voltvar.config.params import MeterParams, TrueGridParams
+from voltvar.grid import Feeder, PowerFlow, Solution
+from voltvar.grid.variants import copied
 from voltvar.runtime.types import Array
-from voltvar.simulation import Plant, SimulatedPlant
+from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation.demand import Demand
-from voltvar.simulation.meters import metered
+from voltvar.simulation.meters import NoisyMeters
+from voltvar.simulation.plant import Plant, SimulatedPlant
+from voltvar.simulation.setting import Setting
+from voltvar.study import Study
+
+_REMEDY = "`true_grid.plant` names a class that is called with (feeder, history), and has measure and apply."
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +29,16 @@ class TrueGrid:
     params: TrueGridParams
     own_plant: Callable[[], Plant] | None = None
 
+    @classmethod
+    def load(cls, study: Study, setting: Setting) -> Self:
+        params = study.params.true_grid
+        own_plant = _plant_maker(study, setting, params.plant) if params.plant else None
+        return cls(Feeder.load(study.true), setting.demand, params, own_plant)
+
     @cached_property
     def power_flow(self) -> PowerFlow:
         """The solver that `true_grid.solver` asks for."""
-        return make_power_flow(self.feeder.net, self.params.solver)
+        return self.feeder.power_flow(self.params.solver)
 
     def solve(self, steps: Array, setpoint_mvar: Array) -> Solution:
         p_mw, q_mvar = self.demand.at(steps)
@@ -37,4 +51,21 @@ class TrueGrid:
         """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
         if self.own_plant:
             return self.own_plant()
-        return metered(self.exact_plant(), self.params.meters, (self.params.seed, stream))
+        if self.params.meters == MeterParams():
+            return self.exact_plant()
+        return NoisyMeters(self.exact_plant(), self.feeder.metering, self.params.meters, (self.params.seed, stream))
+
+
+def _plant_maker(study: Study, setting: Setting, reference: str) -> Callable[[], Plant]:
+    place, _, name = reference.rpartition(":")
+    source = study.true_inputs / place if place.endswith(".py") else place
+
+    def make() -> Plant:
+        with blaming(source, _REMEDY):
+            module = importlib.import_module(source) if isinstance(source, str) else run_file(source)
+            plant: Plant = getattr(module, name)(copied(setting.feeder), setting.history)
+            if not callable(plant.measure) or not callable(plant.apply):
+                raise TypeError("measure and apply must be methods")
+            return plant
+
+    return make

@@ -1,8 +1,6 @@
 """What each local agent may see."""
 
 import networkx as nx
-import numpy as np
-from pandapower.topology import create_nxgraph
 
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
@@ -13,10 +11,8 @@ def zone_views(feeder: Feeder, zone_hops: int) -> list[Array]:
 
     The device's own three readings come first.
     """
-    graph, labels = create_nxgraph(feeder.net), feeder.net.bus.index
-    views = []
-    for bus in labels[feeder.device_bus]:
+    graph, labels, views = feeder.graph()[0], feeder.bus_names.index, []
+    for bus in feeder.device_bus:
         hops = nx.single_source_shortest_path_length(graph, bus, zone_hops)
-        zone = labels.get_indexer(sorted(hops, key=lambda other: (hops[other], other)))
-        views.append((zone[:, None] + feeder.n_buses * np.arange(3)).ravel())
+        views.append(feeder.metering.at(sorted(hops, key=lambda other: (hops[other], labels[other]))))
     return views

@@ -15,10 +15,11 @@ from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
 from voltvar.sweep.cluster import connect
 from voltvar.sweep.folder import SweepFolder
-from voltvar.sweep.plan import STAGE_PARAMS, Job, Task
+from voltvar.sweep.plan import Job, Task
 from voltvar.sweep.worker import Outcome, run_task
 from voltvar.tracking.runs import MlflowLog, start_run
 from voltvar.tracking.store import open_store
+from voltvar.workflow.stages import STAGES
 
 _RETRIES = 3  # when a worker or its node dies; a task that fails by itself is not tried again
 
@@ -66,7 +67,7 @@ def _tasks_left(jobs: Sequence[Job], folder: SweepFolder) -> list[Task]:
         need(job.evaluation)
     # Stage by stage: job by job, the last job's long chain would run while the other workers idle.
     # An evaluation runs as soon as it can, so that rows come in all along.
-    order = ["evaluate", "evaluate_baselines", *STAGE_PARAMS]
+    order = ["evaluate", "evaluate_baselines", *STAGES]
     return sorted(left.values(), key=lambda task: order.index(task.stage))
 
 
@@ -112,7 +113,7 @@ def _log(parent: MlflowLog, task: Task, outcome: Outcome, jobs: Sequence[Job]) -
     wanted = {method for job in jobs if job.evaluation.key == task.key for method in job.methods}
     calls = [call for call in outcome.log.calls if call[0] != "method" or call[1][0] in wanted]
     with start_run(parent.store, task.name, parent.run_id) as log:
-        log.tags({"stage": task.stage, "task": task.key})
+        log.tags({"stage": STAGES[task.stage].work, "task": task.key})
         Recording(calls).replay(log)
         if outcome.error is not None:
             log.fail(outcome.error)

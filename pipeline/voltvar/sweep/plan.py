@@ -10,25 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from voltvar.config import Params
-from voltvar.config.methods import ABLATIONS, LEARNERS, PAPER_METHODS, ROWS, section_of
+from voltvar.config.methods import METHODS, ROWS
 from voltvar.config.params_file import check_params, parse_yaml
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.study import Study
+from voltvar.workflow.stages import ITEM, STAGES
 
 _MAX_JOBS = 10_000
-# The parameters of each stage, as in dvc.yaml. A sweep has no registry, so its `finetune` applies the gate.
-STAGE_PARAMS = {
-    "prepare": ("feeder", "grid", "history", "finetune.days"),
-    "prepare_true_grid": ("grid", *(f"true_grid.{name}" for name in ("seed", "bias", "spread", "file", "plant"))),
-    "build_dataset": ("uncertainty.min_bias", "uncertainty.max_bias", "uncertainty.spread", "dataset"),
-    "pretrain": ("seed", "device", "uncertainty", "dataset", "agent", "${item}", "safety", "pretrain"),
-    "finetune": ("seed", "device", "true_grid", "uncertainty", "${item}", "safety", "finetune", "gate"),
-    "train_paper": ("seed", "device", "true_grid", "uncertainty", "paper"),
-    "own_method": ("seed", "true_grid"),
-    "evaluate_baselines": ("true_grid",),
-    "evaluate": ("seed", "learners", "compare", "true_grid", "evaluate"),
-}
 
 
 @cache
@@ -48,16 +37,20 @@ class Task:
 
     @cached_property
     def key(self) -> str:
-        values = self.params.model_dump()
-        names = [name.replace("${item}", section_of(self.learner or "")) for name in STAGE_PARAMS[self.stage]]
-        used = {name: reduce(lambda section, key: section[key], name.split("."), values) for name in names}
+        used = {
+            name: _setting(self.params, name.replace(ITEM, self.learner or "")) for name in STAGES[self.stage].params
+        }
         inputs = [task.key for task in self.inputs] + [_digest(file) for file in self.files.values()]
         text = json.dumps([self.learner, used, inputs, code_sha256()], sort_keys=True)
         return f"{self.stage}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     @property
     def name(self) -> str:
-        return f"{self.stage} {self.learner}" if self.learner else self.stage
+        return f"{STAGES[self.stage].work} {self.learner or ''}".strip()
+
+
+def _setting(params: Params, dotted: str) -> Any:
+    return reduce(lambda section, key: section[key], dotted.split("."), params.pick(dotted.partition(".")[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +90,8 @@ def plan_jobs(
     The grids and histories are read from the study at `root`.
     """
     sources, feeders = sources or {}, _unique(feeders or [base.feeder])
-    training = ROWS | {name: name for name in sources}
+    training = {row: {"baseline": None, "calibrated": "alsac"}.get(each.group, each.name) for row, each in ROWS.items()}
+    training |= {name: name for name in sources}
     chosen = [None, *base.trained, *base.compare.own]
     wanted = [text.partition("@")[::2] for text in methods or [row for row in training if training[row] in chosen]]
     for method, only in wanted:
@@ -125,16 +119,18 @@ def plan_jobs(
             for seed in seeds if trained else seeds[:1]:  # no training seed changes a baseline
                 params = _only(base, values | {"seed": seed}, trained)
                 rows = [method for method in here if training[method] == trained]
-                if trained in LEARNERS:
+                if params.learners:
                     rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
-                    rows = [method for method in rows if params.finetune.calibrate or method != "opf_calibrated"]
+                    rows = [
+                        method for method in rows if params.finetune.calibrate or ROWS[method].group != "calibrated"
+                    ]
                 if rows:
                     study = Study(root, params)
-                    given, true = (
-                        {study.relative(path): content(path) for path in paths}
-                        for paths in (study.input_files(), study.true_grid_files())
-                    )
-                    jobs.append(Job(_evaluation(params, trained, sources, given, true), tuple(rows), swept))
+                    given = {
+                        study.relative(path): content(path) for path in study.input_files() + study.true_grid_files()
+                    }
+                    given |= {study.relative(study.own_method(name)): sources[name] for name in params.compare.own}
+                    jobs.append(Job(_evaluation(params, given), tuple(rows), swept))
     if not jobs:
         raise InputError("--methods: these need `safety.enabled` or `finetune.calibrate`, which is off.")
     return jobs
@@ -142,27 +138,24 @@ def plan_jobs(
 
 def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Params:
     """The parameters of a job, which trains one method at most."""
-    kind = "paper" if trained in PAPER_METHODS else "ablations" if trained in ABLATIONS else "own"
-    params = _changed(base, {**values, "compare": {} if trained in (None, *LEARNERS) else {kind: [trained]}})
-    return params.model_copy(update={"learners": [trained] if trained in LEARNERS else []})
+    group = METHODS[trained].group if trained in METHODS else "own"
+    params = _changed(base, {**values, "compare": {group: [trained]} if trained and group != "learners" else {}})
+    return params.changed({"learners": [trained] if group == "learners" else []})
 
 
-def _evaluation(
-    params: Params, trained: str | None, sources: Mapping[str, bytes], given: dict[str, bytes], true: dict[str, bytes]
-) -> Task:
-    prepared = Task("prepare", params, files=given)
-    dataset = Task("build_dataset", params, (prepared,))
-    grids = prepared, Task("prepare_true_grid", params, (prepared,), files=true)
-    plant = true if params.true_grid.plant else {}
-    inputs: tuple[Task, ...] = (*grids, Task("evaluate_baselines", params, grids, files=plant))
-    if trained in PAPER_METHODS:
-        inputs += (Task("train_paper", params, (*grids, dataset), trained, plant),)
-    elif trained and trained in sources:
-        inputs += (Task("own_method", params, grids, trained, plant | {f"methods/{trained}.py": sources[trained]}),)
-    elif trained:
-        pretrained = Task("pretrain", params, (prepared, dataset), trained)
-        inputs += (pretrained, Task("finetune", params, (*grids, pretrained), trained, plant))
-    return Task("evaluate", params, inputs, files=plant)
+def _evaluation(params: Params, given: Mapping[str, bytes]) -> Task:
+    """Each task's inputs are the earlier tasks, and the user's files, that have what its stage depends on."""
+    made: list[tuple[Path, Task]] = []
+    for name, stage in STAGES.items():
+        for item in _setting(params, stage.each) if stage.each else [None]:
+            deps, outs = (
+                [Path(str(path).replace(ITEM, item or "")) for path in paths]
+                for paths in (stage.deps, stage.outs + stage.kept)
+            )
+            inputs = dict.fromkeys(task for path, task in made if any(map(path.is_relative_to, deps)))
+            files = {path: content for path, content in given.items() if any(map(Path(path).is_relative_to, deps))}
+            made += zip(outs, itertools.repeat(Task(name, params, tuple(inputs), item, files)))
+    return next(task for _, task in made if task.stage == "evaluate")
 
 
 def _changed(base: Params, values: Mapping[str, Any]) -> Params:

@@ -1,22 +1,20 @@
 """Run one task in a scratch study. Inputs and outputs travel as bytes, so no folder is shared."""
 
 import contextlib
-import importlib
 import io
 import os
-import shutil
 import tempfile
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from voltvar.config import Params
-from voltvar.config.methods import LEARNERS
-from voltvar.errors import GateError, VoltvarError
+from voltvar.errors import VoltvarError
 from voltvar.files.stored import code_sha256, write_bytes
 from voltvar.runtime.process import prepare_process
 from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
+from voltvar.workflow.stages import STAGES
 
 Files = dict[str, bytes]  # by path in the study
 
@@ -42,10 +40,7 @@ def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256
                 raise VoltvarError("This worker has another voltvar than the driver. Install the same on every node.")
             for name, content in given.items():
                 write_bytes(study.root / name, content)
-            if stage == "finetune" and learner and learner in LEARNERS:
-                _apply_gate(study, learner)
-            work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
-            work(study, outcome.log, *([learner] if learner else []))
+            STAGES[stage].run(study, outcome.log, learner)
         except Exception as error:  # the sweep reports it, and goes on with the other jobs
             outcome.error = str(error) if isinstance(error, VoltvarError) else f"{type(error).__name__}: {error}"
             return outcome
@@ -53,12 +48,3 @@ def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256
         outcome.files = {name: path.read_bytes() for name, path in made.items() if name not in given}
     outcome.log.metrics({"seconds": time.monotonic() - started})
     return outcome
-
-
-def _apply_gate(study: Study, learner: str) -> None:
-    from voltvar.files.checkpoints import read_description  # NumPy must wait for `prepare_process`
-
-    files = study.learner(learner)
-    if failures := read_description(files.pretrained).gate_failures(study.params.gate):
-        raise GateError(f"The pretrained checkpoint fails the gate: {'; '.join(failures)}.")
-    shutil.copyfile(files.pretrained, files.promoted)

@@ -8,7 +8,11 @@ from mlflow import pyfunc
 from mlflow.models import Model, ModelSignature
 from mlflow.types import Schema, TensorSpec
 
+from voltvar.control import load_controller
 from voltvar.files.checkpoints import read_description
+from voltvar.grid import Feeder
+from voltvar.grid.metering import Metering
+from voltvar.simulation import Measurement
 
 CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
 
@@ -21,7 +25,7 @@ def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
     def schema(**sizes: int) -> Schema:
         return Schema([TensorSpec(np.dtype("float64"), (-1, size), name) for name, size in sizes.items()])
 
-    inputs = schema(observation=3 * identity["buses"], previous_setpoint_mvar=n_devices)
+    inputs = schema(observation=len(Metering.everywhere(identity["buses"])), previous_setpoint_mvar=n_devices)
     model = Model(signature=ModelSignature(inputs, schema(setpoint_mvar=n_devices)))
     pyfunc.add_to_model(model, loader_module=__name__)
     return {CHECKPOINT: checkpoint.read_bytes(), _FEEDER: feeder.read_bytes(), "MLmodel": model.to_yaml().encode()}
@@ -29,14 +33,9 @@ def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
 
 class _Predictor:
     def __init__(self, folder: Path) -> None:
-        from voltvar.control import load_controller  # promotion needs none of this, and runs every time
-        from voltvar.grid import Feeder
-
         self._controller = load_controller(folder / CHECKPOINT, Feeder.load(folder / _FEEDER))
 
     def predict(self, model_input: dict[str, Any], params: Any = None) -> dict[str, Any]:
-        from voltvar.simulation import Measurement
-
         rows = zip(model_input["observation"], model_input["previous_setpoint_mvar"], strict=True)
         return {"setpoint_mvar": np.array([self._controller.decide(Measurement(*map(np.array, row))) for row in rows])}
 

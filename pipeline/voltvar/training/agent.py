@@ -13,7 +13,7 @@ from voltvar.config import Params
 from voltvar.control.alsac import ALSAC, ALSACConfig
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts
-from voltvar.control.safety import VoltageModel
+from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import Description, read_checkpoint, write_checkpoint
 from voltvar.files.stored import reading

@@ -34,7 +34,7 @@ class MeasuredScore:
         for steps in days:
             outcomes = np.array([step.after.observation for step in steps])
             believed = np.asarray(features.plausible(outcomes).all(axis=1))
-            p_mw, q_mvar, vm_pu = np.split(outcomes[believed], 3, axis=1)
+            p_mw, q_mvar, vm_pu = feeder.metering.split(outcomes[believed])
             losses += loss_mw(p_mw, q_mvar).tolist()
             violations += feeder.violation_pu(vm_pu).tolist()
             failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact_meters & ~believed)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from voltvar.config.methods import METHODS
 from voltvar.files.checkpoints import Description
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
@@ -32,7 +33,7 @@ def pretrain(
     )
     agent.set_budget(params.budget_pu(learner) + replay.least_cost_pu)
     answers = None
-    if learner == "alsac_imitation":
+    if METHODS[learner].imitates:
         pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
         answers = Replay.filled(pieces, rows, feeder, agent.parts.features, keep_next=False)
     validation = FamilyValidation(setting)
@@ -73,5 +74,5 @@ def pretrain(
 
 def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
     params = setting.params
-    zone_hops = params.alsac_local.zone_hops if learner == "alsac_local" else None
+    zone_hops = params.alsac_local.zone_hops if METHODS[learner].local else None
     return Agent.create(params, learner, *fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE)))

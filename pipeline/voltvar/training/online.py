@@ -10,6 +10,7 @@ import numpy as np
 
 from voltvar.control.learned import LearnedController
 from voltvar.control.loop import ControlLoop, Step
+from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256
 from voltvar.history.series import STEPS_PER_DAY
@@ -65,6 +66,8 @@ class OnlineRun:
             validation={},
             true_grid=self._params.true_grid.kind,
         )
+        if (wanted := self._params.finetune.days) > (left := len(setting.history.days("finetune"))):
+            raise InputError(f"params.yaml: finetune.days is {wanted}, but the splits leave {left}. Lower it.")
         self._days = setting.history.spread_days("finetune", self._params.finetune.days)
 
         saved = saved_progress(files.finetune_resume, run_fingerprint)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from voltvar.config.methods import METHODS
 from voltvar.config.params import SafetyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts
@@ -32,7 +33,7 @@ class PaperRun:
 
     def __init__(self, setting: Setting, method: str, dataset: Path) -> None:
         self._setting, params = setting, setting.params
-        local = method == "alsac_paper" and params.feeder in params.paper.local_feeders
+        local = METHODS[method].local and params.feeder in params.paper.local_feeders
         self._rng = seeded(params.seed, _STAGE)
         self._features, self._voltage_model, *_ = fit_paper_scalers(setting, dataset, local, self._rng)
         device = torch_device(params.device)

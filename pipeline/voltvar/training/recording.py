@@ -24,7 +24,7 @@ def to_transitions(steps: Sequence[Step], following: Step | None, feeder: Feeder
     upcoming = np.vstack([before[1:], following.before.observation if following else after[-1]])
     midnight = (numbers + 1) % STEPS_PER_DAY == 0
     usable = features.plausible(upcoming).all(axis=1) & ~midnight
-    p_mw, _, vm_pu = np.split(after, 3, axis=1)
+    p_mw, _, vm_pu = feeder.metering.split(after)
     with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
         return Transitions(
             episode=numbers // STEPS_PER_DAY,

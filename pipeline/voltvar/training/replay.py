@@ -8,13 +8,14 @@ from d3rlpy.dataset import TransitionMiniBatch
 
 from voltvar.control.features import Features
 from voltvar.grid import Feeder
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 
 
 def saved_mw(observations: Array, rewards: Array) -> Array:
     """The loss before a move, less that after it."""
-    return observations[:, : observations.shape[1] // 3].sum(axis=1, dtype=float) + rewards
+    return Metering.of(observations).split(observations).p_mw.sum(axis=1, dtype=float) + rewards
 
 
 class Replay:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltvar.control.features import Features, padded
-from voltvar.control.safety import VoltageModel
+from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
@@ -57,7 +57,7 @@ def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.rand
 
 def _sample(feeder: Feeder, dataset: Path, rng: np.random.Generator) -> list[Array]:
     """Observations, the set points under which they were made, and rewards."""
-    share = np.clip(_SAMPLE_VALUES / (3 * feeder.n_buses), *_SAMPLE_ROWS) / max(count_transitions(dataset), 1)
+    share = np.clip(_SAMPLE_VALUES / len(feeder.metering), *_SAMPLE_ROWS) / max(count_transitions(dataset), 1)
     drawn = []
     for piece in read_transitions(dataset, feeder):
         rows = piece.valid & (rng.random(len(piece)) < share)

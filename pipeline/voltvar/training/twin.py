@@ -12,7 +12,7 @@ from voltvar.config.params import DatasetParams, UncertaintyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
-from voltvar.control.safety import FIT_POINTS, VoltageModel
+from voltvar.control.voltage_model import FIT_POINTS, VoltageModel
 from voltvar.estimation.calibration import calibrate_lines
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
@@ -114,8 +114,8 @@ class Twin:
         def replayed() -> Iterator[list[Step]]:
             controller, steps = LearnedController(feeder, parts), list[Step]()
             for day in filter(len, days):
-                p_mw, q_mvar, _ = np.split(day.outcome.astype(float), 3, axis=1)
-                error = day.outcome - np.hstack(self.model.solve(-p_mw, -q_mvar))
+                p_mw, q_mvar, _ = feeder.metering.split(day.outcome.astype(float))
+                error = day.outcome - feeder.metering.read(self.model.solve(-p_mw, -q_mvar))
                 demand = RecordedDemand(-p_mw, feeder.at_buses(day.action) - q_mvar)
                 loop = ControlLoop(feeder, _Corrected(SimulatedPlant(feeder, self.model, demand), error))
                 if steps:
@@ -127,10 +127,10 @@ class Twin:
 
 def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
     """For each move: the largest change of voltage that is predicted, its error, the loss, and its error."""
-    p_mw, q_mvar, before_pu = np.split(day.observation.astype(float), 3, axis=1)
+    p_mw, q_mvar, before_pu = feeder.metering.split(day.observation.astype(float))
     after = model.solve(-p_mw, -q_mvar - feeder.at_buses(day.action - day.previous_action))
     predicted_pu = after.vm_pu - model.solve(-p_mw, -q_mvar).vm_pu
-    error_pu = np.abs(day.outcome[:, 2 * feeder.n_buses :] - before_pu - predicted_pu).max(axis=1)
+    error_pu = np.abs(feeder.metering.split(day.outcome).vm_pu - before_pu - predicted_pu).max(axis=1)
     return np.stack([np.abs(predicted_pu).max(axis=1), error_pu, after.loss_mw, after.loss_mw + day.reward])
 
 

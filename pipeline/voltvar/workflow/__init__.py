@@ -1,4 +1,5 @@
-"""The work of each stage: read a study's files, call the library, write the outputs.
+"""The table of stages, and one function a stage: read a study's files, call the library, write the outputs."""
 
-The DVC stages and the sweep's jobs both run these functions.
-"""
+from voltvar.workflow.run import run_stage
+
+__all__ = ["run_stage"]

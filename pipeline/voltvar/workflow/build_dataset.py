@@ -4,13 +4,13 @@ from voltvar.files.stored import sha256
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.dataset import simulate_history
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import write_transitions
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
 
 
 def build_dataset(study: Study, log: RunLog) -> None:
-    params, setting = study.params, load_setting(study)
+    params, setting = study.params, Setting.load(study)
     log.params(params.pick("feeder", "uncertainty", "dataset"))
     log.came_from(sha256(study.approximate))
     episodes = len(setting.history.days("pretrain")) * params.dataset.passes

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from voltvar.config.methods import PAPER_METHODS, ROWS
+from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.params import SafetyParams
-from voltvar.control.baselines import ModelOPF
+from voltvar.control.baselines import build_baseline
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_pandapower
@@ -26,21 +26,19 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
 
 def evaluate(study: Study, log: RunLog) -> None:
-    params, setting = study.params, load_setting(study)
-    grid = load_true_grid(study, setting)
+    params, setting = study.params, Setting.load(study)
+    grid = TrueGrid.load(study, setting)
     log.params(params.model_dump())
     trained = params.trained
-    controllers = _calibrated_opf(study.learner(params.learners[0]), setting) if params.learners else {}
+    controllers = _on_the_twin(study.learner(params.learners[0]), setting) if params.learners else {}
     for name in trained:
         controllers |= _controllers(name, study.learner(name), setting.feeder)
     if trained:
         first = study.learner(trained[0])
-        log.came_from(sha256(first.champion if trained[0] in PAPER_METHODS else first.finetuned))
+        log.came_from(sha256(first.champion if trained[0] in params.compare.paper else first.finetuned))
         log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
     else:  # a sweep also scores the baselines alone
         log.came_from(sha256(study.baselines))
@@ -71,7 +69,7 @@ def evaluate(study: Study, log: RunLog) -> None:
         method: {name: row[name] if math.isfinite(row[name]) else None for name in headline}
         for method, row in scores.items()
     }
-    write_json(study.reports / "metrics.json", metrics)
+    write_json(study.metrics, metrics)
     for method, row in scores.items():
         log.method(method, {"method": method, **params.model_dump()}, row)
     log.artifact("results.csv", study.results.read_bytes())
@@ -79,12 +77,12 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.produced(sha256(study.results))
 
 
-def _calibrated_opf(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
+def _on_the_twin(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
     """Stage two's calibration is no learning, and an OPF can use it just as well."""
     with reading(files.finetuned, "checkpoint"):
         line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
         twin = line_scale and setting.model.with_line_scale(np.array(line_scale))
-    return {"opf_calibrated": ModelOPF(setting.feeder, twin, feedback=True)} if twin else {}
+    return {name: build_baseline(METHODS[name], setting.feeder, twin) for name in names_in("calibrated") if twin}
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar import __version__
-from voltvar.config.methods import BASELINES
+from voltvar.config.methods import names_in
 from voltvar.control import Controller
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.errors import InputError, VoltvarError
@@ -84,7 +84,7 @@ def _scores(study: Study, learner: str, method: str) -> dict[str, Any]:
     with reading(study.results, "table of results"):
         table = pd.read_csv(study.results, float_precision="round_trip", index_col="method")
         rows = table.drop(columns=["feeder", "seed"]).to_dict("index")
-        baselines = {name: rows[name] for name in BASELINES if name in rows}
+        baselines = {name: rows[name] for name in names_in("baseline") if name in rows}
         return {"scored_on": scored_on, "scores": rows[method], "baseline_scores": baselines}
 
 

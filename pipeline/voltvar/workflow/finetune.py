@@ -5,29 +5,29 @@ from dataclasses import replace
 
 import pandas as pd
 
-from voltvar.config.methods import section_of
+from voltvar.config.methods import METHODS
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.files.stored import sha256, write_bytes, write_json, write_text
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import write_transitions
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
 from voltvar.training.recording import to_transitions
 from voltvar.training.resume import fingerprint
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
-    params, setting, files = study.params, load_setting(study), study.learner(learner)
-    feeder, new_plant = (setting.feeder, load_true_grid(study, setting).plant)
+    params, setting, files = study.params, Setting.load(study), study.learner(learner)
+    feeder, new_plant = (setting.feeder, TrueGrid.load(study, setting).plant)
     # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
     promoted = ControllerParts.load(files.promoted, feeder)
     used = params.pick(
-        "feeder", "seed", "device", "true_grid", "uncertainty", section_of(learner), "safety", "finetune"
+        "feeder", "seed", "device", "true_grid", "uncertainty", METHODS[learner].section, "safety", "finetune"
     )
     log.params(used | {"learner": learner})
     hashes = [sha256(path) for path in (files.promoted, study.approximate, study.true, study.history)]

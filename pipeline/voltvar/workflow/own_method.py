@@ -10,18 +10,18 @@ from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation import Measurement, Plant
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
 _REMEDY = "docs/comparing.md shows what such a file holds."
 
 
 def own_method(study: Study, log: RunLog, name: str) -> None:
-    params, setting, path = study.params, load_setting(study), study.own_method(name)
+    params, setting, path = study.params, Setting.load(study), study.own_method(name)
     if not path.is_file():
         raise InputError(f"{path} is missing, but `compare.own` in params.yaml names it. {_REMEDY}")
-    grid, test_days = load_true_grid(study, setting), setting.history.days("test")
+    grid, test_days = TrueGrid.load(study, setting), setting.history.days("test")
     log.params(params.pick("feeder", "seed", "true_grid") | {"learner": name})
     log.came_from(sha256(study.true))
     log.artifact(path.name, path.read_bytes())

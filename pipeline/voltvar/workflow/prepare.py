@@ -2,12 +2,13 @@
 
 from voltvar.errors import InputError
 from voltvar.files.stored import sha256
+from voltvar.readers import case
 from voltvar.readers.grids.source import read_grid_file, read_named_grid
 from voltvar.readers.histories.reader import read_history
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
+from voltvar.simulation.setting import Setting
 from voltvar.study import Study
-from voltvar.workflow import case
 
 
 def prepare(study: Study, log: RunLog) -> None:
@@ -24,26 +25,21 @@ def prepare(study: Study, log: RunLog) -> None:
     except InputError as error:
         hint = " In params.yaml, such options are settings under `grid`, `history` and `history.files`."
         raise InputError(f"{error}{hint if ' --' in str(error) else ''}") from error
-    setting = case.make_setting(model, made, params)
-    feeder, history = setting.feeder, setting.history
+    feeder, history = case.completed(model, made, params)
     if not feeder.n_devices:
         raise InputError(
             f"{grid.source} has no generator that could be a device. List the devices under `grid.devices` in "
             "params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
         )
-    if params.finetune.days > (left := len(history.days("finetune"))):
-        raise InputError(
-            f"params.yaml: finetune.days is {params.finetune.days}, but the splits leave {left}. Lower it."
-        )
     notes = [
         f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.",
         *model.notes,
         *(made.notes if made else []),
-        *outlook(setting),
+        *outlook(Setting(params, feeder, history)),
     ]
     feeder.save(study.approximate)
     history.save(study.history)
-    log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": feeder.net.load.p_mw.sum()})
+    log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": feeder.nominal_load_mw})
     log.artifact("notes.txt", "\n".join(notes).encode())
     log.dataset(study.relative(study.history), sha256(study.history))
     log.produced(sha256(study.approximate))

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from voltvar.config.methods import ABLATIONS, section_of
-from voltvar.config.params import UncertaintyParams
+from voltvar.config.methods import METHODS
 from voltvar.files.stored import sha256, write_bytes, write_text
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.dataset import simulate_history
@@ -18,14 +17,13 @@ from voltvar.simulation.transitions import count_transitions, write_transitions
 from voltvar.study import Study
 from voltvar.training import offline
 from voltvar.training.resume import fingerprint
-from voltvar.workflow.inputs import load_setting
 
 
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
-    setting, files = load_setting(study), study.learner(learner)
+    setting, files = Setting.load(study), study.learner(learner)
     used = study.params.pick(
-        "feeder", "seed", "device", "uncertainty", "agent", section_of(learner), "safety", "pretrain"
+        "feeder", "seed", "device", "uncertainty", "agent", METHODS[learner].section, "safety", "pretrain"
     )
     with _dataset(study, setting, learner) as dataset:
         log.params(used | {"learner": learner, "transitions": count_transitions(dataset)})
@@ -38,7 +36,7 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
         )
     write_text(files.pretrain_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
     agent.save(files.pretrained, description)
-    if learner in ABLATIONS:  # they pass no gate: a poor one is a result
+    if METHODS[learner].group == "ablations":  # they pass no gate: a poor one is a result
         write_bytes(files.promoted, files.pretrained.read_bytes())
     files.pretrain_resume.unlink()
     log.produced(sha256(files.pretrained))
@@ -51,12 +49,12 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
 
 @contextmanager
 def _dataset(study: Study, setting: Setting, learner: str) -> Iterator[Path]:
-    """The study's dataset, or for `alsac_one_model` the same days simulated on the model as it stands."""
-    if learner != "alsac_one_model":
+    """The study's dataset, or the method's own."""
+    if not METHODS[learner].dataset:
         yield study.transitions
         return
-    certain = setting.params.model_copy(update={"uncertainty": UncertaintyParams(min_bias=1, max_bias=1, spread=0)})
+    changed = replace(setting, params=setting.params.changed(METHODS[learner].dataset))
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         path = Path(scratch) / study.transitions.name
-        write_transitions(path, simulate_history(replace(setting, params=certain)), setting.feeder, setting.history)
+        write_transitions(path, simulate_history(changed), setting.feeder, setting.history)
         yield path

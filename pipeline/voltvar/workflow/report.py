@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from voltvar import __version__
+from voltvar.config.methods import METHODS
 from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_steps
 from voltvar.files.checkpoints import read_description
@@ -16,35 +17,26 @@ from voltvar.report.answer import Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
-_CLASSICAL = {
-    "none": "no control",
-    "droop": "the IEEE 1547 curve",
-    "opf_approximate": "an OPF on your model",
-    "opf_feedback": "that OPF, corrected by measured voltages",
-    "opf_repeated": "that OPF, measuring and moving three times a step",
-    "opf_calibrated": "that OPF, on the model fitted in stage two",
-}
 _SPLITS = {"pretrain": "stage one", "finetune": "stage two", "validation": "validation", "test": "the test"}
 
 
 def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None) -> None:
     """The page answers for the first learner. `versions` names the registered checkpoints by their hashes."""
-    params, setting, traces = study.params, load_setting(study), read_steps(study.steps)
+    params, setting, traces = study.params, Setting.load(study), read_steps(study.steps)
     ours, history, n_devices = params.learners[0], setting.history, setting.feeder.n_devices
     log.params(params.pick("feeder", "learners"))
     log.came_from(sha256(study.results))
     day = worst_day.find_worst_day(traces[ours], traces["none"])
     with style.drawing():
-        figures = _score_figures(study) | _grid_figures(load_true_grid(study, setting), traces, ours, day)
+        figures = _score_figures(study) | _grid_figures(TrueGrid.load(study, setting), traces, ours, day)
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 
-    alternatives = {name: what for name, what in _CLASSICAL.items() if name in traces}
-    alternatives |= dict.fromkeys(params.compare.paper, "as in the paper") | dict.fromkeys(params.compare.own, "yours")
+    alternatives = {name: method.summary for name, method in METHODS.items() if method.summary and name in traces}
+    alternatives |= dict.fromkeys(params.compare.own, "yours")
     tolerance_pu = params.learner(ours).tolerance_pu
     against = {name: Comparison.of(traces[ours], traces[name], tolerance_pu) for name in (*alternatives, "optimum")}
     text = page.render(

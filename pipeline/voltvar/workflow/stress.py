@@ -12,16 +12,16 @@ from voltvar.files.stored import sha256, write_text
 from voltvar.files.text import aligned
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
 
 def stress(study: Study, log: RunLog) -> None:
-    params, setting = study.params, load_setting(study)
+    params, setting = study.params, Setting.load(study)
     if params.true_grid.plant:
         raise InputError("params.yaml: `voltvar stress` changes the true grid, so it needs `true_grid.plant: null`.")
-    feeder, days, trained_on = setting.feeder, setting.history.days("test"), load_true_grid(study, setting)
+    feeder, days, trained_on = setting.feeder, setting.history.days("test"), TrueGrid.load(study, setting)
     learned: dict[str, Controller] = {}
     for learner in params.learners:
         learned[learner] = load_controller(study.learner(learner).champion, feeder)
@@ -31,7 +31,7 @@ def stress(study: Study, log: RunLog) -> None:
 
     busiest_device = int(np.abs(trace_optimum(trained_on, days).setpoint_mvar).mean(axis=0).argmax())
     rows, cells = [], [["gap, % / violation, p.u.", *learned, "opf_feedback", "droop", "optimum's"]]
-    for scenario, grid in progress(list(scenarios(feeder.net, trained_on, busiest_device)), "stress"):
+    for scenario, grid in progress(list(scenarios(feeder, trained_on, busiest_device)), "stress"):
         optimum = trace_optimum(grid, days)
         classical: dict[str, Controller] = {
             "opf_feedback": ModelOPF(feeder, setting.model, True),

@@ -9,19 +9,19 @@ from voltvar.files.stored import sha256, write_text
 from voltvar.files.tensors import prefixed
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import write_transitions
+from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 from voltvar.training.paper import PaperRun
-from voltvar.workflow.inputs import load_setting
-from voltvar.workflow.true_grid import load_true_grid
 
 
 def train_paper(study: Study, log: RunLog, method: str) -> None:
-    params, setting, files = study.params, load_setting(study), study.learner(method)
+    params, setting, files = study.params, Setting.load(study), study.learner(method)
     log.params(params.pick("feeder", "seed", "device", "true_grid", "paper") | {"learner": method})
     log.dataset(study.relative(study.transitions), dataset_sha256 := sha256(study.transitions))
     log.came_from(sha256(study.true))
-    run, plant, curves = PaperRun(setting, method, study.transitions), load_true_grid(study, setting).plant(1), []
+    run, plant, curves = PaperRun(setting, method, study.transitions), TrueGrid.load(study, setting).plant(1), []
     shutil.rmtree(files.online, ignore_errors=True)
     for day, (measured, point) in enumerate(progress(run.days(plant), f"train {method}", params.paper.days), 1):
         write_transitions(files.learning_day(day), [measured], setting.feeder, setting.history)

@@ -1,12 +1,13 @@
 """AL-SAC behind d3rlpy's interface."""
 
 import copy
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
 import torch
 from d3rlpy.algos.qlearning.base import QLearningAlgoBase
-from d3rlpy.base import DeviceArg, LearnableConfigWithShape
+from d3rlpy.base import DeviceArg, LearnableConfigWithShape, register_learnable
 from d3rlpy.constants import ActionSpace
 from d3rlpy.dataset import TransitionMiniBatch
 from d3rlpy.optimizers import OptimizerWrapper
@@ -14,15 +15,32 @@ from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
 from torch import nn
 
-from voltvar.control.alsac.config import ALSACConfig
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
 from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
+from voltvar.control.alsac.settings import ALSACSettings
 from voltvar.errors import InputError
 from voltvar.files.stored import reading
 from voltvar.files.tensors import read_tensors, under, write_tensors
 from voltvar.runtime.types import Array
 
 _FORMAT, _VERSION = "voltvar.alsac", 1
+
+
+@dataclass()
+class ALSACConfig(ALSACSettings):
+    __doc__ = ALSACSettings.__doc__
+
+    def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> "ALSAC":
+        if enable_ddp:
+            raise InputError("AL-SAC trains in one process. Leave enable_ddp off.")
+        return ALSAC(self, device, enable_ddp)
+
+    @staticmethod
+    def get_type() -> str:
+        return "alsac"
+
+
+register_learnable(ALSACConfig)
 
 
 class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):

@@ -12,8 +12,8 @@ from d3rlpy.types import Shape, TorchObservation
 from torch import Tensor, nn
 from torch.nn import functional
 
-from voltvar.control.alsac.config import ALSACConfig
 from voltvar.control.alsac.networks import Actor, Multipliers
+from voltvar.control.alsac.settings import ALSACSettings
 from voltvar.errors import InputError, TrainingError
 
 _SPREAD_WEIGHT = 1e-3  # in imitation, so that fitting the spread takes little from fitting the mean
@@ -45,7 +45,7 @@ class ALSACImpl(QLearningAlgoImplBase):
     _modules: ALSACModules
 
     def __init__(
-        self, observation_shape: Shape, action_size: int, modules: ALSACModules, config: ALSACConfig, device: str
+        self, observation_shape: Shape, action_size: int, modules: ALSACModules, config: ALSACSettings, device: str
     ) -> None:
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config

@@ -6,6 +6,7 @@ import numpy as np
 
 from voltvar.config import GridParams
 from voltvar.errors import InputError
+from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
@@ -13,9 +14,9 @@ _COLUMNS = ["min_vm_pu", "max_vm_pu"]
 _SUBSTATION_ROOM_PU = 0.001
 
 
-def limits_in(net: Net) -> dict[str, Any]:
+def limits_in(grid: SourceGrid) -> dict[str, Any]:
     """The net's own limits as settings of `grid`: the commonest, and the buses with others."""
-    default = GridParams()
+    default, net = GridParams(), grid.net
     limits = net.bus.drop(net.ext_grid.bus).reindex(columns=_COLUMNS).astype(float).round(6)
     limits = limits.where((limits > 0.5) & (limits < 1.5)).fillna({name: getattr(default, name) for name in _COLUMNS})
     groups = sorted(limits[limits.min_vm_pu < limits.max_vm_pu].groupby(_COLUMNS), key=lambda group: -len(group[1]))

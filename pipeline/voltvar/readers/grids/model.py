@@ -10,6 +10,7 @@ from pandapower.topology import unsupplied_buses
 from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
 from voltvar.files.text import listed
+from voltvar.grid import Feeder
 from voltvar.grid.batched import can_model
 from voltvar.grid.net_json import empty_net
 from voltvar.readers.grids.devices import add_devices, find_devices
@@ -34,6 +35,11 @@ class Model:
     sgens: pd.DataFrame
     devices: list[Device]
     notes: list[str]
+
+    @property
+    def reach(self) -> str:
+        least, most = self.net.sgen.reindex(columns=["min_q_mvar", "max_q_mvar"]).sum()
+        return f"{len(self.net.sgen)} devices, with {least:.4g} to {most:.4g} MVAr in all."
 
 
 def build_model(grid: SourceGrid, name: str, params: GridParams) -> Model:
@@ -83,9 +89,9 @@ def benchmark_model(net: Net, params: GridParams) -> Model:
     return Model(net, net.load.copy(), plants.assign(p_mw=plants.peak_p_mw), [], [])
 
 
-def true_net(grid: SourceGrid, model: Net, params: GridParams) -> Net:
+def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
     """The network of a second file, with the model's demand, devices and limits."""
-    net = network_of(grid, params)
+    net, model = network_of(grid, params), feeder.net
     if odd := net.bus.index.symmetric_difference(model.bus.index).tolist():
         raise InputError(f"{grid.source} must have the model's buses, but only one of them has {listed(odd)}. Mend it.")
     net.bus = net.bus.loc[model.bus.index].assign(min_vm_pu=model.bus.min_vm_pu, max_vm_pu=model.bus.max_vm_pu)
@@ -98,7 +104,7 @@ def true_net(grid: SourceGrid, model: Net, params: GridParams) -> Net:
     net.update(
         {name: copy.deepcopy(model[name]) for name in ("name", "load", "sgen", "gen", "demand") if name in model}
     )
-    return net
+    return Feeder.from_net(net)
 
 
 def supplied_buses(net: Net) -> pd.Index:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from voltvar.config import HistoryParams, Params
 from voltvar.config.feeder_names import BENCHMARKS
+from voltvar.config.inputs import SeriesUse
 from voltvar.grid import Feeder
 from voltvar.history import History, assign_profiles, simbench_history
 from voltvar.history.series import split_days
@@ -13,7 +14,6 @@ from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.histories import mapping, profiles
 from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
-from voltvar.simulation.setting import Setting
 
 
 def make_model(grid: SourceGrid, params: Params) -> Model:
@@ -39,9 +39,13 @@ def make_profiles(
     return None if grid.source in BENCHMARKS else profiles.built_in(elements, grid.profiles)
 
 
-def make_setting(model: Model, made: profiles.Profiles | None, params: Params) -> Setting:
+def default_uses(model: Model, quarters: Quarters) -> list[SeriesUse]:
+    return mapping.default_uses(mapping.elements_table(model.loads, model.sgens), model.net.bus.name, quarters)
+
+
+def completed(model: Model, made: profiles.Profiles | None, params: Params) -> tuple[Feeder, History]:
     if made is None:
         assign_profiles(model.net)
-        return Setting(params, Feeder.from_net(model.net), simbench_history(params.history))
+        return Feeder.from_net(model.net), simbench_history(params.history)
     model.net["demand"] = made.demand
-    return Setting(params, Feeder.from_net(model.net), History(made.table, split_days(made.n_days, params.history)))
+    return Feeder.from_net(model.net), History(made.table, split_days(made.n_days, params.history))

@@ -1,19 +1,15 @@
 """AL-SAC's settings."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
-from d3rlpy.base import DeviceArg, LearnableConfig, register_learnable
+from d3rlpy.base import LearnableConfig
 
 from voltvar.control.alsac.networks import ACTIVATIONS
 from voltvar.errors import InputError
 
-if TYPE_CHECKING:
-    from voltvar.control.alsac.algorithm import ALSAC
-
 
 @dataclass()
-class ALSACConfig(LearnableConfig):
+class ALSACSettings(LearnableConfig):
     r"""Augmented-Lagrangian soft actor-critic (G. Chen, arXiv:2410.15188).
 
     It maximises the return while the expected discounted cost stays within a budget. Rewards have two
@@ -108,17 +104,3 @@ class ALSACConfig(LearnableConfig):
         }
         if broken := [rule for rule, holds in rules.items() if not holds]:
             raise InputError(f"ALSACConfig: {'; '.join(broken)}.")
-
-    def create(self, device: DeviceArg = False, enable_ddp: bool = False) -> "ALSAC":
-        from voltvar.control.alsac.algorithm import ALSAC
-
-        if enable_ddp:
-            raise InputError("AL-SAC trains in one process. Leave enable_ddp off.")
-        return ALSAC(self, device, enable_ddp)
-
-    @staticmethod
-    def get_type() -> str:
-        return "alsac"
-
-
-register_learnable(ALSACConfig)

@@ -1,0 +1,45 @@
+"""What the safety layer knows of the grid."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from voltvar.grid import Feeder, PowerFlow
+from voltvar.runtime.types import Array
+
+FIT_POINTS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class VoltageModel:
+    """How the voltages answer a move of the set points: ΔV = S Δq, with S taken halfway through the move.
+
+    S is linear in a state, which is the voltage at each device and then each set point.
+    """
+
+    mean_state: Array
+    slope: Array  # S at the mean state: devices × buses, in p.u. per MVAr
+    slope_by_state: Array  # state × devices × buses
+    loss_hessian: Array
+    move_margin: Array  # a scalar: the share by which S may be wrong
+
+    @classmethod
+    def fit(cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float) -> Self:
+        """Regress the model's sensitivities on the state, at a sample of operating points."""
+        rows = slice(None, None, max(1, len(observations) // FIT_POINTS))
+        (p_mw, q_mvar, _), setpoints = feeder.metering.split(observations[rows].astype(float)), setpoints[rows]
+        vm_pu = model.solve(-p_mw, -q_mvar).vm_pu[:, feeder.device_bus]
+        solved = np.flatnonzero(np.isfinite(vm_pu).all(axis=1))
+        state = np.hstack([vm_pu, setpoints])[solved]
+        spread = state.std(axis=0) + 1e-9
+        standard = (state - state.mean(axis=0)) / spread
+        ridge = 1e-4 * len(state) * np.eye(len(spread))
+        weights = np.linalg.solve(standard.T @ standard + ridge, standard.T) / spread[:, None]
+        weights = np.vstack([np.full(len(state), 1 / len(state)), weights])  # the first row gives the mean
+        slopes, hessian = np.zeros((len(weights), feeder.n_devices, feeder.n_buses)), np.zeros(1)
+        for row, weight in zip(solved, weights.T, strict=True):  # one point at a time, whatever the feeder's size
+            point = model.linearise(-p_mw[row], -q_mvar[row], feeder.device_bus)
+            slopes += weight[:, None, None] * point.sensitivity_pu_per_mvar.T
+            hessian = hessian + weight[0] * point.loss_hessian
+        return cls(state.mean(axis=0), slopes[0].copy(), slopes[1:].astype(np.float32), hessian, np.array(move_margin))

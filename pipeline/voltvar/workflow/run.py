@@ -1,0 +1,32 @@
+"""A stage as DVC runs it: in a process of its own, logged to MLflow."""
+
+from pathlib import Path
+
+from voltvar.runtime.process import prepare_process, reported_errors
+from voltvar.study import Study
+from voltvar.workflow.stages import STAGES, Stage
+
+
+def run_stage(root: str | Path, name: str, item: str | None = None) -> None:
+    """Run a stage of the study at `root`, for one `item` of its list. An error ends the process with its message."""
+    prepare_process()
+    with reported_errors():
+        _run(Study.open(Path(root)), STAGES[name], item or "")
+
+
+def _run(study: Study, stage: Stage, item: str) -> None:
+    from voltvar.tracking import promotion, registry, runs, store  # NumPy must wait for `prepare_process`
+
+    with store.open_store(study.root) as opened:
+        if stage.registry == "promote":  # it logs a run only when the choice changes
+            return promotion.promote(study, opened, item)
+        models = {name: registry.Registry(opened, study.params.feeder, name) for name in {item, *study.params.trained}}
+        with runs.start_stage_run(opened, f"{stage.work} {item}".strip()) as log:
+            if stage.registry == "cite":
+                names = (pair for name in study.params.trained for pair in models[name].names().items())
+                return stage.run(study, log, item, versions=dict(names))
+            stage.run(study, log, item)
+            if stage.registry == "register":
+                models[item].register(study.learner(item).pretrained, log)
+            elif stage.registry == "crown":
+                models[item].crown(study.learner(item), log)

@@ -1,0 +1,117 @@
+"""The table of stages. `dvc.yaml` and `stages/` are written from it, and a sweep is planned by it."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal
+
+from voltvar.config import Params
+from voltvar.study import Study
+
+ITEM = "${item}"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The function `work` of the module of that name does it, with the study, a log, and an item of `each`."""
+
+    work: str
+    summary: str
+    params: tuple[str, ...]  # all of them, if it lists none
+    deps: tuple[Path, ...]
+    outs: tuple[Path, ...]
+    each: str | None = None  # a list in `params.yaml`
+    kept: tuple[Path, ...] = ()  # outputs that DVC must not delete before the stage runs
+    registry: Literal["register", "promote", "crown", "cite"] | None = None  # what it does there, under DVC
+
+    def run(self, study: Study, log: Any, item: str | None, **more: Any) -> None:
+        getattr(import_module(f"voltvar.workflow.{self.work}"), self.work)(study, log, *filter(None, [item]), **more)
+
+
+_STUDY = Study(Path(), Params.model_construct(feeder="${feeder}"))
+_OWN = _STUDY.learner(ITEM)
+_MODEL = _STUDY.approximate, _STUDY.history
+_PLANT = (*_MODEL, _STUDY.true, _STUDY.true_inputs)
+_SCORES = _STUDY.steps, _STUDY.results, _STUDY.learning
+
+
+def _pretrain(summary: str, each: str, section: str, *outs: Path) -> Stage:
+    params = "seed", "device", "uncertainty", "dataset", "agent", section, "safety", "pretrain"
+    outs = _OWN.pretrained, _OWN.pretrain_curves, *outs
+    return Stage("pretrain", summary, params, (*_MODEL, _STUDY.transitions), outs, each, registry="register")
+
+
+def _finetune(summary: str, each: str, section: str) -> Stage:
+    """Measured days outlive a stopped run. That also keeps it out of DVC's run cache, so `champion` is always set."""
+    params = "seed", "device", "true_grid", "uncertainty", section, "safety", "finetune"
+    outs = _OWN.finetuned, _OWN.champion, _OWN.finetune_curves, _OWN.finetune_summary
+    return Stage("finetune", summary, params, (*_PLANT, _OWN.promoted), outs, each, (_OWN.online,), "crown")
+
+
+STAGES = {
+    "prepare": Stage(
+        "prepare", "Write the model and the history", ("feeder", "grid", "history"), (_STUDY.inputs,), _MODEL
+    ),
+    "prepare_true_grid": Stage(
+        "prepare_true_grid",
+        "Write the true grid",
+        ("grid", *(f"true_grid.{name}" for name in ("seed", "bias", "spread", "file", "plant"))),
+        (_STUDY.true_inputs, _STUDY.approximate),
+        (_STUDY.true,),
+    ),
+    "build_dataset": Stage(
+        "build_dataset",
+        "Simulate transitions on the family of models",
+        (*(f"uncertainty.{name}" for name in ("min_bias", "max_bias", "spread")), "dataset"),
+        _MODEL,
+        (_STUDY.transitions,),
+    ),
+    "pretrain": _pretrain("Stage one: train on the transitions", "learners", ITEM),
+    "promote": Stage(
+        "promote",
+        "Settle which checkpoint is promoted. It always runs, as the alias may have moved in MLflow",
+        ("gate",),
+        (_OWN.pretrained,),
+        (),
+        "learners",
+        kept=(_OWN.promoted, _OWN.promotion),  # a refusal leaves the last choice in place
+        registry="promote",
+    ),
+    "finetune": _finetune("Stage two: learn on the plant, and name the champion", "learners", ITEM),
+    "pretrain_ablation": _pretrain("Stage one of an ablation", "compare.ablations", "alsac", _OWN.promoted),
+    "finetune_ablation": _finetune("Stage two of an ablation", "compare.ablations", "alsac"),
+    "train_paper": Stage(
+        "train_paper",
+        "Train one of the paper's methods on the plant",
+        ("seed", "device", "true_grid", "uncertainty", "paper"),
+        (*_PLANT, _STUDY.transitions),
+        (_OWN.champion, _OWN.finetune_curves, _OWN.online),
+        "compare.paper",
+    ),
+    "own_method": Stage(
+        "own_method",
+        "Make a method of your own, and run it on the test days",
+        ("seed", "true_grid"),
+        (*_PLANT, _STUDY.own_method(ITEM)),
+        (_OWN.test_steps,),
+        "compare.own",
+    ),
+    "evaluate_baselines": Stage(
+        "evaluate_baselines", "Score the baselines on the test days", ("true_grid",), _PLANT, (_STUDY.baselines,)
+    ),
+    "evaluate": Stage(
+        "evaluate",
+        "Score what was trained on the test days",
+        ("seed", "learners", "compare", "true_grid", "evaluate"),
+        (*_PLANT, _STUDY.baselines, _OWN.champion.parents[1], _OWN.online.parent),
+        (*_SCORES, _STUDY.metrics),
+    ),
+    "report": Stage(
+        "report",
+        "Write the report, and print the results",
+        (),
+        (*_PLANT, _STUDY.transitions, *_SCORES, _OWN.champion.parents[1]),
+        (_STUDY.reports / "index.html", _STUDY.reports / "results.png"),
+        registry="cite",
+    ),
+}
