@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,13 +49,13 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--any-year", metavar="FILE", help="match this history to the others by month and day", **many)
     init.add_argument("--max-gap-minutes", metavar="N", type=int, help="the longest that is filled (default: 120)")
     _add_reading_options(init)
-    init.set_defaults(alone=_init)
+    init.set_defaults(alone=_in_own_module("init"))
 
     inspect = command("inspect", "say what is understood of a grid or history file")
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--json", action="store_true", help="print one JSON object")
     _add_reading_options(inspect)
-    inspect.set_defaults(alone=_inspect, any_year=[])
+    inspect.set_defaults(alone=_in_own_module("inspect"), any_year=[])
 
     export = command("export", "write the champion as ONNX, with its card and as an MLflow model")
     export.add_argument("--learner", help="default: each of `learners` in params.yaml")
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     snapshot.add_argument("method", metavar="METHOD")
     snapshot.add_argument("row", metavar="ROW", type=int, help="of its test steps, from 0")
     snapshot.add_argument("--output", metavar="FILE", type=Path, required=True)
-    snapshot.set_defaults(run=_snapshot)
+    snapshot.set_defaults(run=_in_own_module("snapshot"))
 
     ui = command("ui", "open the MLflow UI on this study's store")
     ui.add_argument("--port", type=int, default=5000, help="on 127.0.0.1 (default: 5000)")
@@ -102,13 +103,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history file.")
+    units = "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu. "
     overruling = "It overrules headings: with SERIES= always, otherwise if every series has a unit"
     for option, metavar, summary in (
-        (
-            "--unit",
-            "[FILE=|SERIES=]UNIT",
-            "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu. " + overruling,
-        ),
+        ("--unit", "[FILE=|SERIES=]UNIT", units + overruling),
         ("--dates", "[FILE=]ORDER", "day-first, month-first or year-first"),
         ("--decimal", "[FILE=]MARK", "point or comma"),
         ("--stamps", "[FILE=]EDGE", "whether a time marks its interval's start or end"),
@@ -134,16 +132,9 @@ def _folder_name(text: str) -> str:
     return text
 
 
-def _init(options: argparse.Namespace) -> None:
-    from voltvar.commands.init import init
-
-    init(options)
-
-
-def _inspect(options: argparse.Namespace) -> None:
-    from voltvar.commands.inspect import inspect
-
-    inspect(options)
+def _in_own_module(name: str) -> Callable[..., None]:
+    """The function `name` of the module `name`, imported only when it is called."""
+    return lambda *arguments: getattr(import_module(f"voltvar.commands.{name}"), name)(*arguments)
 
 
 def _export(study: "Study", options: argparse.Namespace) -> None:
@@ -154,12 +145,6 @@ def _export(study: "Study", options: argparse.Namespace) -> None:
         parent = options.output or study.root / "exports" / study.params.feeder
         name = f"{learner}_pretrained" if options.pretrained else learner
         export(study, learner, parent if options.output and len(learners) == 1 else parent / name, options.pretrained)
-
-
-def _snapshot(study: "Study", options: argparse.Namespace) -> None:
-    from voltvar.commands.snapshot import snapshot
-
-    snapshot(study, options.method, options.row, options.output)
 
 
 def _sweep(study: "Study", options: argparse.Namespace) -> None:
@@ -174,7 +159,7 @@ def _sweep(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _ui(study: "Study", options: argparse.Namespace) -> None:
-    from voltvar.tracking.ui import serve
+    from voltvar.tracking.store import serve
 
     serve(study.root, options.port, open_browser=not options.no_browser)
 

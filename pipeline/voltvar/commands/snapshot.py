@@ -1,6 +1,6 @@
 """`voltvar snapshot`: a reported step, as one file to solve in another tool."""
 
-from pathlib import Path
+import argparse
 
 from voltvar.errors import InputError
 from voltvar.evaluation.steps_file import read_steps
@@ -10,7 +10,8 @@ from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 
 
-def snapshot(study: Study, method: str, row: int, output: Path) -> None:
+def snapshot(study: Study, options: argparse.Namespace) -> None:
+    method, row, output = options.method, options.row, options.output
     if study.params.true_grid.plant:
         raise InputError("params.yaml: the grid of `true_grid.plant` is unknown, so no file can solve to its figures.")
     if method not in (traces := read_steps(study.steps)):

@@ -27,19 +27,15 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         {"bus": int(bus), "bus_name": None if pd.isna(name) else str(name)} for bus, name in feeder.bus_names.items()
     ]
     metering = feeder.metering
+    names = metering.names(feeder.bus_names.index)
     readings = [
         {"name": name, "quantity": quantity, "unit": QUANTITIES[quantity].unit, **buses[bus]}
-        for name, quantity, bus in zip(
-            metering.names(feeder.bus_names.index), metering.quantity, metering.bus, strict=True
-        )
+        for name, quantity, bus in zip(names, metering.quantity, metering.bus, strict=True)
     ]
     devices = [
         {"name": str(row["name"]), "unit": "MVAr", "device": position, **buses[feeder.device_bus[position]]}
-        | {
-            "min_q_mvar": row["min_q_mvar"],
-            "max_q_mvar": row["max_q_mvar"],
-            "sgens": json.loads(row.get("shares", "{}")),
-        }
+        | {limit: row[limit] for limit in ("min_q_mvar", "max_q_mvar")}
+        | {"sgens": json.loads(row.get("shares", "{}"))}
         | ({"others": json.loads(row["other_shares"])} if "other_shares" in row else {})
         for position, row in enumerate(feeder.devices.to_dict("records"))
     ]
@@ -53,13 +49,8 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         inputs = [tensor(OBSERVATION, [readings[position] for position in model.readings]), tensor(PREVIOUS, own)]
         digest = hashlib.sha256(model.content).hexdigest()
         described.append({"file": file, "sha256": digest, "inputs": inputs, "outputs": [tensor(SETPOINT, own)]})
-    head = {
-        "format": FORMAT,
-        "format_version": _VERSION,
-        "feeder": feeder.identity()["name"],
-        "convention": _CONVENTION,
-    }
-    return head | about | {"buses": [bus["bus"] for bus in buses], "models": described}
+    head = {"format": FORMAT, "format_version": _VERSION, "feeder": feeder.identity()["name"]}
+    return head | {"convention": _CONVENTION} | about | {"buses": [bus["bus"] for bus in buses], "models": described}
 
 
 def read_card(path: Path) -> dict[str, Any]:

@@ -50,18 +50,15 @@ class ExportedController:
             )
 
     def decide(self, measurement: Measurement) -> Array:
-        observation, previous_mvar = (
-            np.asarray(measurement.observation, float),
-            np.asarray(measurement.setpoint_mvar, float),
-        )
+        observation = np.asarray(measurement.observation, float)
+        previous_mvar = np.asarray(measurement.setpoint_mvar, float)
         if len(observation) != len(self.metering):
             raise InputError(f"The controller takes {len(self.metering)} readings, not {len(observation)}.")
-        return np.concatenate(
-            [
-                session.run(None, {OBSERVATION: observation[readings], PREVIOUS: previous_mvar[devices]})[0]
-                for session, readings, devices in self._models
-            ]
-        )
+        setpoints_mvar = [
+            session.run(None, {OBSERVATION: observation[readings], PREVIOUS: previous_mvar[devices]})[0]
+            for session, readings, devices in self._models
+        ]
+        return np.concatenate(setpoints_mvar)
 
 
 class VoltVarController(Controller):
@@ -100,7 +97,7 @@ class VoltVarController(Controller):
         if not hasattr(self, "_controller"):  # the net was saved and loaded
             self._controller = ExportedController(self.folder)
         order = net.bus.index.get_indexer(self._controller.card["buses"])
-        observation = self._controller.metering.read(Solution(*(values[order] for values in read_solution(net))))
+        observation = Metering.everywhere(len(order)).read(Solution(*(values[order] for values in read_solution(net))))
         self.setpoint_mvar = self._controller.decide(Measurement(observation, self._injected_mvar(net)))
         for setpoint_mvar, shares in zip(self.setpoint_mvar, self.shares, strict=True):
             for name, index, share in shares:

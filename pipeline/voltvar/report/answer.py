@@ -40,16 +40,9 @@ class Comparison:
         loss = _three_ways(saved_mwh, np.nan_to_num(doubt_mwh), "less loss", "about the same loss", "more loss")
         safety = _three_ways(violations_pu[1] - violations_pu[0], tolerance_pu, "safer", "as safe", "less safe")
         hours = [HOURS_PER_YEAR * float(np.mean(trace.violation_pu > VIOLATING_PU)) for trace in (ours, theirs)]
-        return cls(
-            saved_mwh,
-            doubt_mwh,
-            100 * STEPS_PER_DAY * saved_mw.sum() / theirs.loss_mw[both].sum() if both.any() else np.nan,
-            float(violations_pu[0]),
-            float(violations_pu[1]),
-            hours[0],
-            hours[1],
-            f"{safety}, {loss}",
-        )
+        saved_percent = 100 * STEPS_PER_DAY * saved_mw.sum() / theirs.loss_mw[both].sum() if both.any() else np.nan
+        our_pu, their_pu = map(float, violations_pu)
+        return cls(saved_mwh, doubt_mwh, saved_percent, our_pu, their_pu, hours[0], hours[1], f"{safety}, {loss}")
 
     @property
     def removed_percent(self) -> float | None:

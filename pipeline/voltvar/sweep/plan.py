@@ -119,16 +119,14 @@ def plan_jobs(
             for seed in seeds if trained else seeds[:1]:  # no training seed changes a baseline
                 params = _only(base, values | {"seed": seed}, trained)
                 rows = [method for method in here if training[method] == trained]
-                if params.learners:
-                    rows = [method for method in rows if params.safety.enabled or not method.endswith("_only")]
-                    rows = [
-                        method for method in rows if params.finetune.calibrate or ROWS[method].group != "calibrated"
-                    ]
+                if params.learners and not params.safety.enabled:
+                    rows = [method for method in rows if not method.endswith("_only")]
+                if params.learners and not params.finetune.calibrate:
+                    rows = [method for method in rows if ROWS[method].group != "calibrated"]
                 if rows:
                     study = Study(root, params)
-                    given = {
-                        study.relative(path): content(path) for path in study.input_files() + study.true_grid_files()
-                    }
+                    paths = study.input_files() + study.true_grid_files()
+                    given = {study.relative(path): content(path) for path in paths}
                     given |= {study.relative(study.own_method(name)): sources[name] for name in params.compare.own}
                     jobs.append(Job(_evaluation(params, given), tuple(rows), swept))
     if not jobs:

@@ -28,18 +28,18 @@ def promote(study: Study, store: Store, learner: str) -> None:
     if chosen is None and failures:
         with start_stage_run(store, f"promote {learner}") as log:
             _describe(log, study, newest, "gate")
+            command = f"voltvar promote {newest.version}" + ("" if learner == "alsac" else f" --learner {learner}")
             raise GateError(
                 f"{registry.name} version {newest.version} fails the gate: {'; '.join(failures)}. Train longer "
-                f"(pretrain.updates), ease `gate` in params.yaml, or overrule it with `{_command(learner, newest)}`."
+                f"(pretrain.updates), ease `gate` in params.yaml, or overrule it with `{command}`."
             )
     version, by = (newest, "gate") if chosen is None else (chosen, "user")
     _require_pretrained(registry, version)
     if not (is_newest := version.version == newest.version):
         _require_same_feeder(study, registry, version)
     write_bytes(files.promoted, files.pretrained.read_bytes() if is_newest else registry.download(version))
-    write_json(
-        files.promotion, {"format_version": 1, "model": registry.name, "version": int(version.version), "by": by}
-    )
+    choice = {"model": registry.name, "version": int(version.version), "by": by}
+    write_json(files.promotion, {"format_version": 1, **choice})
     if by == "gate":
         _set_by_gate(registry, version)
     else:
@@ -127,11 +127,8 @@ def _require_same_feeder(study: Study, registry: Registry, version: Version) -> 
     with tempfile.TemporaryDirectory() as scratch:
         (copy := Path(scratch) / "checkpoint").write_bytes(registry.download(version))
         if own.exists():
-            check_identity(
-                f"{registry.name} version {version.version}",
-                read_description(copy).feeder,
-                read_description(own).feeder,
-            )
+            theirs, ours = read_description(copy).feeder, read_description(own).feeder
+            check_identity(f"{registry.name} version {version.version}", theirs, ours)
 
 
 def _describe(log: MlflowLog, study: Study, version: Version, by: str) -> None:
@@ -140,7 +137,3 @@ def _describe(log: MlflowLog, study: Study, version: Version, by: str) -> None:
     log.tags({"model": version.name})
     log.dataset(study.relative(study.transitions), version.tags["dataset_sha256"])
     log.link(version.run_id)
-
-
-def _command(learner: str, version: Version) -> str:
-    return f"voltvar promote {version.version}" + ("" if learner == "alsac" else f" --learner {learner}")

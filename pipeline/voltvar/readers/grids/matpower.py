@@ -21,6 +21,7 @@ from voltvar.readers.grids.matlab import evaluate
 from voltvar.runtime.types import Array, Net
 
 _COLUMNS = {"bus": 13, "branch": 11, "gen": 10}
+_FIELDS = ("baseMVA", "dcline", *_COLUMNS)
 _LEAST_PLAUSIBLE_PU = 0.75
 _ANY_KV = 10.0
 
@@ -49,11 +50,7 @@ def _mat_variables(path: Path) -> Iterator[tuple[str, Any]]:
                 yield from flat(value, f"{prefix}{name}.") if not prefix and not name.startswith("#") else ()
             elif not isinstance(value, h5py.Dataset):
                 yield prefix + name, value
-            elif (
-                name in ("baseMVA", "dcline", *_COLUMNS)
-                and not (value.external or value.is_virtual)
-                and value.size < 1e8
-            ):
+            elif name in _FIELDS and not (value.external or value.is_virtual) and value.size < 1e8:
                 yield prefix + name, value[()].T
 
     if h5py.is_hdf5(path):
@@ -68,15 +65,11 @@ def _case(variables: Mapping[str, Any], path: Path) -> dict[str, Any]:
     prefixes = [name.removesuffix("bus") for name in variables if name.rpartition(".")[2] == "bus"]
     prefixes = [prefix for prefix in prefixes if f"{prefix}branch" in variables and f"{prefix}baseMVA" in variables]
     if len(prefixes) != 1:
-        found = (
-            f"several cases: {', '.join(prefixes)} Keep one"
-            if prefixes
-            else "no case. It needs baseMVA, bus and branch"
-        )
+        several = f"several cases: {', '.join(prefixes)} Keep one"
+        found = several if prefixes else "no case. It needs baseMVA, bus and branch"
         raise InputError(f"{path} holds {found}, as MATPOWER's savecase writes them.")
-    fields = {
-        name.removeprefix(prefixes[0]): value for name, value in variables.items() if name.startswith(prefixes[0])
-    }
+    (prefix,) = prefixes
+    fields = {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
     case: dict[str, Any] = {}
     for name, columns in ({"baseMVA": 1} | _COLUMNS).items():
         try:
@@ -121,9 +114,8 @@ def _to_net(case: dict[str, Any], path: Path, params: GridParams) -> tuple[Net, 
         notes.append(f"It lacks base voltages. {_ANY_KV:g} kV stands in, which changes no result in p.u. or MW.")
     net = _convert(case, params.impedance_unit or "pu", params.power_unit or "MW")
     if None in stated and not _lowest_pu(net) > _LEAST_PLAUSIBLE_PU:
-        choices = product(
-            [stated[0]] if stated[0] else ["pu", "ohm"][: 2 - no_base], [stated[1]] if stated[1] else ["MW", "kW"]
-        )
+        impedance_units = [stated[0]] if stated[0] else ["pu", "ohm"][: 2 - no_base]
+        choices = product(impedance_units, [stated[1]] if stated[1] else ["MW", "kW"])
         lowest = {units: _lowest_pu(_convert(case, *units)) for units in choices}
         hints = [
             f"with --impedance-unit {units[0]} --power-unit {units[1]} its lowest voltage is {vm_pu:.3f} p.u."

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from voltvar.readers.histories import numbers, stamps, units
-from voltvar.readers.histories.block import TIMELIKE, Block, texts
-from voltvar.readers.histories.sheet import NoSeriesError
+from voltvar.readers.histories.block import TIMELIKE, Block, NoSeriesError, texts
 from voltvar.readers.histories.stamps import DATE, TIME
 from voltvar.runtime.types import Array
 
 END = r"end|ending|ends|ende|endtime|he|to|until|bis|fin|tot|fine|hasta"
 _START = r"start|starting|starttime|begin|beginning|beginn|from|von|anfang|van|début"
 _UTC = r"utc|gmt"
+_HALF = r"(?i)^[ap]\.?m\.?$"
 _IN_UTC = r"(?i)\b(time|zeit)(s|stamps?| ?zone)?\W+((are|is) )?(in )?UTC\b(?! ?[+/-])"
 _CALENDAR = {
     "year": r"year|yr|jahr|ann[ée]e|año|anno|jaar",
@@ -81,9 +81,8 @@ class Layout:
             if len(timed) >= 23:
                 self.values, self.across = timed, np.array([stamps.read_time(parts.time[c].as_py()) for c in timed])
                 self.across[-1] = self.across[-1] or stamps.DAY_SECONDS
-                self.ending = (
-                    False if any(parts.until.to_pylist()) or any(parts.zone.to_pylist()[c] for c in timed) else None
-                )
+                is_span = any(parts.until.to_pylist()) or any(parts.zone.to_pylist()[c] for c in timed)
+                self.ending = False if is_span else None
                 return True
             stems = {re.sub(r"\d", "", bare[column]) for column in counted}
             repeated = len(set(block.cells[:, self.time.get("date", block.anchor)])) < len(block.cells) / 20
@@ -95,9 +94,8 @@ class Layout:
     def _read_time_headings(self, columns: "_Columns") -> None:
         headings = " ".join(columns.heading[c] for role, c in self.time.items() if role in ("date", "time", "hour"))
         self.utc = says(headings, _UTC) and not re.search(r"(?i)(utc|gmt) ?[+/-]", headings)
-        self.utc |= not says(headings, "local") and any(
-            re.search(_IN_UTC, " ".join(row)) for row in columns.block.notes
-        )
+        noted_utc = any(re.search(_IN_UTC, " ".join(row)) for row in columns.block.notes)
+        self.utc |= noted_utc and not says(headings, "local")
         self.standard = any("without daylight saving" in " ".join(row).lower() for row in columns.block.above)
         if says(headings, f"{_START}|{END}"):
             self.ending = not says(headings, _START)
@@ -109,10 +107,7 @@ class Layout:
                 self.time.setdefault("local", column)
             elif says(columns.heading[column], "time ?zone|tz|zeitzone|offset") and not columns.numeric[column]:
                 self.time.setdefault("zone", column)
-            elif (
-                numbers.matches(texts(columns.block.cells[:, column]), r"(?i)^[ap]\.?m\.?$").all()
-                and "period" not in self.time
-            ):
+            elif "period" not in self.time and numbers.matches(texts(columns.block.cells[:, column]), _HALF).all():
                 self.time.setdefault("half", column)
 
     def _deal_out(self, columns: "_Columns", left: list[int]) -> None:

@@ -13,7 +13,7 @@ from voltvar.config.inputs import SeriesUse
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.readers.histories.quarters import Quarters
+from voltvar.readers.histories.profiles import Quarters
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Array
 
@@ -27,26 +27,20 @@ _UNIT_ENDING = r"(?i)([ _](p|p_?in))?[ _(\[]+[kmg]?wh?[)\]]?$"
 def elements_table(loads: pd.DataFrame, sgens: pd.DataFrame) -> pd.DataFrame:
     """Indexed by table and index. `sort` is load, pv, wind or steady. `series` and `mode` are still to be set."""
     columns = ["name", "bus", "p_mw", "q_mvar", "profile"]
-    described = [f"{row.type} {row.name}" for row in sgens.itertuples()]
-    sorts = [
-        "pv"
-        if re.search(_SOLAR, text)
-        else "wind"
-        if re.search(_WIND, text)
-        else "steady"
-        if re.search(_STEADY, text) or re.search(_STEADY, str(kind))
-        else "pv"
-        for text, kind in zip(described, sgens.type, strict=True)
-    ]
+    sorts = [_plant_sort(str(row.type), str(row.name)) for row in sgens.itertuples()]
     tables = {
         "load": loads.reindex(columns=columns).assign(sort="load"),
         "sgen": sgens.reindex(columns=columns).assign(sort=sorts),
     }
-    return (
-        pd.concat(tables, names=["table", "index"])
-        .assign(series=None, mode=None)
-        .astype({"p_mw": float, "q_mvar": float})
-    )
+    elements = pd.concat(tables, names=["table", "index"]).assign(series=None, mode=None)
+    return elements.astype({"p_mw": float, "q_mvar": float})
+
+
+def _plant_sort(kind: str, name: str) -> str:
+    for sort, words in (("pv", _SOLAR), ("wind", _WIND), ("steady", _STEADY)):
+        if re.search(words, f"{kind} {name}") or re.search(words, kind):
+            return sort
+    return "pv"
 
 
 def assign(elements: pd.DataFrame, bus_names: pd.Series, quarters: Quarters, uses: Sequence[SeriesUse]) -> pd.DataFrame:

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.readers.histories import numbers, stamps
-from voltvar.readers.histories.block import Block, as_grid, is_aside, texts
+from voltvar.readers.histories.block import MAX_VALUES, TOO_MANY, Block, Sheet, as_grid, is_aside, texts
 from voltvar.readers.histories.layout import Layout, is_identity
-from voltvar.readers.histories.sheet import MAX_VALUES, TOO_MANY, Sheet
 from voltvar.runtime.types import Array
 
 _PIECE_CELLS = 500_000
+_Piece = tuple[Array, Array, Array]  # of some rows: the codes of their times and labels, and their values
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ def read_table(sheet: Sheet, block: Block, layout: Layout, decimal: numbers.Deci
             )
 
     times, labels = _Codes(list(layout.time.values())), _Codes(label_columns := layout.labels + layout.units)
-    pieces, below, faults, count = list[tuple[Array, Array, Array]](), list[list[str]](), dict[int, str](), 0
+    pieces, below, faults, count = list[_Piece](), list[list[str]](), dict[int, str](), 0
     words: dict[int, list[tuple[int, str]]] = {}
     for cells, lines in _pieces(sheet, block, layout, below):
         flat = value_cells(cells)
@@ -138,10 +138,9 @@ def _pieces(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]) 
             row = [cell.strip() for cell in piece[position][1]]
             if any(row) and row not in block.above and len(below) < 1000:
                 below.append(row)
-                if not stray and not is_aside(row) and _looks_like_reading(cells[position], block, layout):
-                    shown = next(
-                        (cells[position, c] for c in dated if not stamps.kinds(texts(cells[position, [c]]))), row[0]
-                    )
+                if not stray and not is_aside(row) and _looks_like_reading(cells[position], layout):
+                    untimed = (cells[position, c] for c in dated if not stamps.kinds(texts(cells[position, [c]])))
+                    shown = next(untimed, row[0])
                     stray, stray_line = f"line {lines[position]}: {shown[:40]!r}", lines[position]
         if stray and (lines[good] > stray_line).any():
             raise InputError(f"{sheet.source}, {stray} is no time like those around it. Mend or delete that row.")
@@ -160,7 +159,7 @@ def _pieces(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]) 
             yield cells, lines
 
 
-def _looks_like_reading(row: Array, block: Block, layout: Layout) -> bool:
+def _looks_like_reading(row: Array, layout: Layout) -> bool:
     has_number = numbers.are_numbers(texts(row[layout.values])).any()
     return bool(has_number and not re.search(r"(?i)total|sum|mean|average|min|max|mittel", " ".join(row)))
 
@@ -169,7 +168,7 @@ def _groups(label_cells: Array, keys: Sequence[int]) -> Array:
     return pd.factorize(np.array(["\x1f".join(row) for row in label_cells[:, list(keys)]], object))[0]
 
 
-def _keys(pieces: list[tuple[Array, Array, Array]], label_cells: Array, headings: Sequence[str]) -> list[int]:
+def _keys(pieces: list[_Piece], label_cells: Array, headings: Sequence[str]) -> list[int]:
     """The labels that name a series, or that are needed to tell rows of one time apart. A quality flag is neither."""
     varying = [key for key in range(len(headings)) if len(set(label_cells[:, key])) > 1]
     n_rows, n_times = sum(len(piece[0]) for piece in pieces), 1 + max(piece[0].max() for piece in pieces)
@@ -196,9 +195,7 @@ def _keys(pieces: list[tuple[Array, Array, Array]], label_cells: Array, headings
     return sorted(keys) or [key for key in constant_names[:1] if len(set(label_cells[:, key])) == 1]
 
 
-def _scatter(
-    pieces: list[tuple[Array, Array, Array]], group_of: Array, n_times: int, n_groups: int
-) -> tuple[Array, Array]:
+def _scatter(pieces: list[_Piece], group_of: Array, n_times: int, n_groups: int) -> tuple[Array, Array]:
     """The matrix, and each of its rows' time. A group's second reading at a time goes into a row further down."""
     matrix = np.full((n_times, n_groups, pieces[0][2].shape[1]), np.nan)
     seen, repeats = np.zeros((n_times, n_groups), bool), []

@@ -96,9 +96,8 @@ def unit_in_notes(name: str, notes: Iterable[list[str]]) -> str | None:
     """From a line such as `P: PV power (W)` or `time in UTC, electricity in kW`."""
     pattern = rf"(?i)(?:^|[#,;:])\s*{re.escape(name)}\s*(?:[:=(\[]|- |in )([^,;]*)"
     for row in notes if name else ():
-        if (found := re.search(pattern, (":" if len(row) == 2 else ",").join(row))) and (
-            unit := find_unit(f"({found[1]})")
-        ):
+        found = re.search(pattern, (":" if len(row) == 2 else ",").join(row))
+        if found and (unit := find_unit(f"({found[1]})")):
             return unit
     return None
 
