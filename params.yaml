@@ -69,14 +69,14 @@ alsac:
   actor_hidden_units: [64, 64]
   budget_pu: 3.0e-3 # the mean violation that the actor may leave to the safety layer
   budget_without_safety_pu: 2.0e-5
-  tolerance_pu: 1.0e-5 # the guard and the champion gate take violations this close as equal
+  tolerance_pu: 1.0e-5 # the guard and the choice of champion take violations this close as equal
 
 alsac_local:
   actor_hidden_units: [32, 32]
   budget_pu: 2.0e-4
   budget_without_safety_pu: 2.0e-5
   tolerance_pu: 1.0e-4
-  zone_hops: 0 # an agent also sees the buses this many branches away
+  zone_hops: 0 # a local actor also sees the buses this many branches away
 
 safety:
   enabled: true

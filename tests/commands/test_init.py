@@ -11,7 +11,7 @@ from grids import messy_net, readings_kw
 from imports import ROOT
 from voltvar.commands.main import main
 from voltvar.config import Params
-from voltvar.readers.histories.profiles import resample
+from voltvar.readers.histories.quarters import resample
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study

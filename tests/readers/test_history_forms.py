@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from voltvar import cli
-from voltvar.commands import inspect
-from voltvar.commands.inspect import read_histories
+from voltvar.commands import inspect, options
 from voltvar.config.inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
 from voltvar.readers.histories import units
@@ -325,7 +324,7 @@ COUNTER = table("t,a [kWh],b [kW]", lambda t, a, b: f"{t},{5000 + A[t > TIMES].s
 def test_the_users_unit_wins_and_the_study_reads_it_alike(tmp_path, monkeypatch, capsys, text, unit, expected, note):
     (path := tmp_path / "meter.csv").write_text(text)
     results = []
-    monkeypatch.setattr(inspect, "read_histories", lambda *a: results.append(read_histories(*a)) or results[0])
+    monkeypatch.setattr(inspect, "read_histories", lambda *a: results.append(options.read_histories(*a)) or results[0])
     cli.main(["inspect", str(path), "--json", "--unit", unit])
     found = json.loads(capsys.readouterr().out)
     assert {each["name"]: each["unit"] for each in found["series"]} == expected
@@ -361,7 +360,7 @@ def test_a_sheet_is_chosen_with_all_its_blocks(tmp_path):
             pd.DataFrame(cells).to_excel(book, sheet_name=name, header=False, index=False)
 
     def chosen(*arguments):
-        return read_histories({"a": path}, cli._parser().parse_args(["inspect", "a", *arguments]))[1]["a"]
+        return options.read_histories({"a": path}, cli._parser().parse_args(["inspect", "a", *arguments]))[1]["a"]
 
     check(chosen("--sheet", "b", "--unit", "W"), {"x": A / 1e3, "y": B / 1e3})
     check(chosen("--sheet", "b block 2"), {"y": B})

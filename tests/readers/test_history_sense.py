@@ -7,15 +7,16 @@ import pandas as pd
 import pytest
 
 from voltvar import cli
-from voltvar.commands.inspect import read_histories
+from voltvar.commands.options import read_histories
 from voltvar.config.inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
-from voltvar.history.series import built_in_profiles
+from voltvar.history.simbench import built_in_profiles
 from voltvar.readers.histories import mapping, profiles, sense
 from voltvar.readers.histories.clock import Clock
-from voltvar.readers.histories.profiles import Quarters
+from voltvar.readers.histories.codes import find_codes
+from voltvar.readers.histories.findings import Findings
+from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading, _as_power, read_history
-from voltvar.readers.histories.sense import Findings, find_codes
 from voltvar.readers.histories.series import Series
 
 INPUTS = Path(__file__).parents[1] / "inputs"

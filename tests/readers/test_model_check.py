@@ -22,9 +22,10 @@ from voltvar.grid import Feeder, make_power_flow, perturb
 from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.reference import PandapowerFlow, branch_loss_mw
 from voltvar.grid.regulated import RegulatedFlow
+from voltvar.readers.grids.characteristics import settle_curves
 from voltvar.readers.grids.check import check_model
+from voltvar.readers.grids.ignored import ignored_taps, unread_power
 from voltvar.readers.grids.model import build_model, true_feeder
-from voltvar.readers.grids.pandapower_files import ignored_taps, settle_curves, unread_power
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation.setting import Setting

@@ -17,10 +17,12 @@ from voltvar.commands.main import main
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.runtime.runlog import Recording
+from voltvar.sweep.cluster import private_environment
 from voltvar.sweep.plan import parse_settings, plan_jobs
-from voltvar.sweep.worker import private_environment, run_task
+from voltvar.sweep.worker import run_task
 from voltvar.tracking.runs import find_runs
-from voltvar.tracking.store import _listening, open_store
+from voltvar.tracking.store import open_store
+from voltvar.tracking.ui import _listening
 from voltvar.workflow.evaluate import evaluate
 from voltvar.workflow.evaluate_baselines import evaluate_baselines
 from voltvar.workflow.finetune import finetune
@@ -74,7 +76,7 @@ def test_bad_options_are_refused_before_ray_starts(tmp_path, monkeypatch, capsys
 
 
 def test_a_dead_address_is_refused():
-    from voltvar.sweep.worker import connect
+    from voltvar.sweep.cluster import connect
 
     with pytest.raises(InputError, match="no Ray answers"), connect(f"127.0.0.1:{free_port()}", None):
         pass

@@ -13,7 +13,8 @@ from voltvar.files.checkpoints import read_checkpoint, write_checkpoint
 from voltvar.tracking.promotion import promote
 from voltvar.tracking.registry import Registry
 from voltvar.tracking.runs import find_runs, stage_run, start_run
-from voltvar.tracking.store import _first_page, open_store
+from voltvar.tracking.store import open_store
+from voltvar.tracking.ui import _first_page
 
 
 @pytest.fixture

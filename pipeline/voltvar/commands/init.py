@@ -1,54 +1,33 @@
-"""`voltvar init`: a new study, from the user's grid and history and the checkout's files."""
+"""`voltvar init`: a new study, from the user's grid and history."""
 
 import argparse
-import io
 import math
 import re
 import shlex
-import shutil
-import subprocess
-import sys
-import textwrap
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
-from ruamel.yaml import YAML
-from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
-from voltvar.commands.inspect import (
-    checked,
-    grid_text,
-    grid_units,
-    history_text,
-    parse_device,
-    read_grid,
-    read_histories,
-)
+from voltvar.commands.inspect import grid_text, grid_units, history_text, read_grid
+from voltvar.commands.options import checked, parse_device, read_histories
+from voltvar.commands.template import study_files, write_study
 from voltvar.config.feeder_names import BENCHMARKS, GRID_SUFFIXES
 from voltvar.config.inputs import GridParams, HistoryParams
 from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.params_file import check_params
 from voltvar.errors import InputError
-from voltvar.files.stored import atomic, sha256
-from voltvar.files.text import first_bytes, listed
+from voltvar.files.text import first_bytes
 from voltvar.grid import Feeder, benchmark_net
 from voltvar.readers import case
 from voltvar.readers.grids.kind import grid_suffix
-from voltvar.readers.grids.model import Model, limits_in, true_feeder
+from voltvar.readers.grids.limits import limits_in
+from voltvar.readers.grids.model import Model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
-from voltvar.workflow.pipeline_files import pipeline_files
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel has a copy, which setup.py makes. An editable install reads the checkout.
-_ROOT = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parents[1]
-_COPIED = ("stages/_launch.py", ".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
-_IGNORED = "__pycache__/\n/dvc_plots/\n/datasets/\n/models/\n/mlruns/\n/reports/\n/exports/\n/.python\n"
 
 
 class _Draft:
@@ -115,17 +94,22 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
     if model.devices and not is_benchmark:
         draft.set("grid", devices=model.devices)
     others = sum(len(entry.buses) for entry in limits.limits)
-    band = f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
-    draft.note([*model.notes, model.reach, f"{band} {others} buses have others." if others else band])
+    draft.note(
+        [
+            *model.notes,
+            model.reach,
+            f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
+            + f" {others} buses have others." * bool(others),
+        ]
+    )
     return grid, model
 
 
 def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model: Model) -> Any:
     paths: dict[str, Path] = {}
-    reserved = {"README.md", *(draft.changes["feeder"] + suffix for suffix in GRID_SUFFIXES)}
     for path in map(Path, dict.fromkeys(options.history)):
         name = path.name
-        while name in paths or f"inputs/{name}" in draft.copies or name in reserved:
+        while name in paths or f"inputs/{name}" in draft.copies or name == "README.md" or _is_feeder(name, draft):
             name = f"{path.resolve().parent.name or 'history'}_{name}"
         paths[name] = path
     entries, readings = read_histories(paths, options)
@@ -146,6 +130,10 @@ def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model
     if made:
         draft.note([*made.notes, _split(draft, made.n_days)])
     return made
+
+
+def _is_feeder(name: str, draft: _Draft) -> bool:
+    return any(name == draft.changes["feeder"] + suffix for suffix in GRID_SUFFIXES)
 
 
 def _split(draft: _Draft, n_days: int) -> str:
@@ -176,8 +164,9 @@ def _true_grid(draft: _Draft, options: argparse.Namespace, model: Feeder) -> Non
         if place.endswith(".py"):
             first_bytes(Path(place), 10**8)
             draft.copies[f"true_grid/{Path(place).name}"] = Path(place)
-        stated = checked(TrueGridParams, {"plant": f"{Path(place).name}:{name}"}, "--true-grid")
-        draft.set("true_grid", plant=stated.plant)
+        draft.set(
+            "true_grid", plant=checked(TrueGridParams, {"plant": f"{Path(place).name}:{name}"}, "--true-grid").plant
+        )
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
     else:
         path, params = Path(options.true_grid), draft.params.grid
@@ -185,83 +174,3 @@ def _true_grid(draft: _Draft, options: argparse.Namespace, model: Feeder) -> Non
         draft.copies[f"true_grid/{path.name}"] = path
         draft.set("true_grid", file=path.name)
         draft.note([f"The true grid is the network of {path.name}, with the model's demand and devices."])
-
-
-def study_files(changes: Mapping[str, Any], notes: Sequence[str]) -> dict[str, bytes]:
-    """`changes` has settings by their dotted names. `notes` head `params.yaml` as comments."""
-    files = {path.relative_to(_ROOT).as_posix(): path.read_bytes() for glob in _COPIED for path in _ROOT.glob(glob)}
-    return files | {
-        **{name: text.encode() for name, text in pipeline_files(with_code=False).items()},
-        "params.yaml": _params_text(changes, notes).encode(),
-        ".dvcignore": (_ROOT / ".dvcignore").read_bytes(),
-        ".gitignore": _IGNORED.encode(),
-        ".python": sys.executable.encode(),
-    }
-
-
-def _params_text(changes: Mapping[str, Any], notes: Sequence[str]) -> str:
-    """The shipped file, with only the lines of the changed settings rewritten."""
-    lines = (_ROOT / "params.yaml").read_text(encoding="utf-8").splitlines()
-    section = ""
-    for number, line in enumerate(lines):
-        if found := re.match(r"( *)(\w+):([^#]*?)( #.*)?$", line):
-            indent, key, _, comment = found.groups("")
-            section = section if indent else key
-            if (name := f"{section}.{key}" if indent else key) in changes:
-                value = changes[name]
-                rows = [f"\n{indent}  - {_flow(row)}" for row in value] if isinstance(value, list) else []
-                lines[number] = f"{indent}{key}:" + ("" if rows else f" {_flow(value)}") + comment + "".join(rows)
-    if notes:
-        printable = ["".join(letter if letter.isprintable() else " " for letter in note) for note in notes]
-        wrapped = [textwrap.fill(note, 120, initial_indent="# - ", subsequent_indent="#   ") for note in printable]
-        heading = "# docs/parameters.md explains every setting. `voltvar init` understood and assumed:"
-        lines[0] = "\n".join([heading, *wrapped])
-    return "\n".join(lines) + "\n"
-
-
-def _flow(value: Any) -> str:
-    yaml, wrapped = YAML(), CommentedSeq([CommentedMap(value) if isinstance(value, dict) else value])
-    wrapped.fa.set_flow_style()
-    yaml.width = 10**9
-    with io.StringIO() as text:
-        yaml.dump(wrapped, text)
-        return "null" if value is None else text.getvalue().strip()[1:-1]
-
-
-def write_study(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, Path]) -> None:
-    """All of it or nothing, and never over another file. The user's own ignore files stay."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Name a folder for the study.")
-
-    def is_there(name: str) -> bool:
-        if name in (".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore") or name.endswith("README.md"):
-            return (folder / name).exists()
-        path = folder / name
-        return path.is_file() and (
-            sha256(path) == sha256(copies[name]) if name in copies else path.read_bytes() == files[name]
-        )
-
-    new = [name for name in (*copies, *sorted(files, key="params.yaml".__eq__)) if not is_there(name)]
-    if taken := [name for name in new if (folder / name).exists() or (folder / name).is_symlink()]:
-        raise InputError(f"{folder} already has {listed(taken)}, and init overwrites nothing. Name another folder.")
-    try:
-        for name in new:
-            with atomic(folder / name) as partial:
-                shutil.copyfile(copies[name], partial) if name in copies else partial.write_bytes(files[name])
-    except BaseException:
-        for name in new:
-            with suppress(OSError):
-                (folder / name).unlink()
-        raise
-    _give_dvc_a_repository(folder)
-
-
-def _give_dvc_a_repository(folder: Path) -> None:
-    def git(*arguments: str) -> int:
-        return subprocess.run(["git", *arguments], cwd=folder, capture_output=True, check=False).returncode
-
-    with suppress(OSError):
-        if git("check-ignore", "-q", "dvc.lock") == 1 or git("init", "-q") == 0:  # 1: inside one, which tracks it
-            return
-    if not (local := folder / ".dvc" / "config.local").exists():
-        local.write_text("[core]\n    no_scm = true\n")

@@ -159,7 +159,7 @@ def _sweep(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _ui(study: "Study", options: argparse.Namespace) -> None:
-    from voltvar.tracking.store import serve
+    from voltvar.tracking.ui import serve
 
     serve(study.root, options.port, open_browser=not options.no_browser)
 

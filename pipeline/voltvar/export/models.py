@@ -1,4 +1,4 @@
-"""A learned controller as ONNX models: one that is central, or one a local agent."""
+"""A learned controller as ONNX models: one that is central, or one for each local actor."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

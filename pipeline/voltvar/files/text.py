@@ -1,13 +1,9 @@
-"""Users' text in any encoding, their workbooks as values with no formula or macro run, and text for messages."""
+"""Users' text: files in whichever encoding they were saved, and lists and tables for messages."""
 
 import codecs
-import zipfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TextIO
-
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
+from typing import TextIO
 
 from voltvar.errors import InputError
 
@@ -19,8 +15,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
-WORKBOOK_SIGNATURES = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
-_MAX_UNPACKED_BYTES = 2e9
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -80,32 +74,3 @@ def aligned(cells: Sequence[Sequence[str]]) -> str:
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
     )
-
-
-def sheet_names(path: Path) -> list[str]:
-    with _opened(path) as workbook:
-        return workbook.sheet_names
-
-
-def read_sheets(path: Path) -> Iterator[tuple[str, list[list[Any]]]]:
-    """Each sheet's name and rows, from its cell A1."""
-    with _opened(path) as workbook:
-        for sheet in workbook.sheets_metadata:
-            if sheet.typ == SheetTypeEnum.WorkSheet:
-                yield sheet.name, workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[CalamineWorkbook]:
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                    raise InputError(f"{path} unpacks to more than 2 GB, the limit for a workbook. Save it as CSV.")
-        with path.open("rb") as file:
-            yield CalamineWorkbook.from_filelike(file)
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is no workbook that can be read ({error}). Unpack it if it is an archive, "
-            "or else save it again as .xlsx without a password."
-        ) from error

@@ -1,5 +1,6 @@
 """Load and PV series, and the days that each stage may use."""
 
-from voltvar.history.series import History, assign_profiles, simbench_history
+from voltvar.history.series import History
+from voltvar.history.simbench import assign_profiles, simbench_history
 
 __all__ = ["History", "assign_profiles", "simbench_history"]

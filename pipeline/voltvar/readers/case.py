@@ -12,7 +12,7 @@ from voltvar.readers.grids.check import check_model
 from voltvar.readers.grids.model import Model, benchmark_model, build_model
 from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.histories import mapping, profiles
-from voltvar.readers.histories.profiles import Quarters
+from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
 
 

@@ -1,8 +1,6 @@
-"""Run a sweep's tasks on Ray. As each comes back, log it under one parent run, store it, and renew the tables."""
+"""Run a sweep's tasks on Ray, and log each under one parent run as it comes back."""
 
-import json
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,98 +8,20 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from voltvar.errors import InputError, VoltvarError
-from voltvar.files.stored import check_format, code_sha256, reading, write_bytes, write_json, write_text
+from voltvar.files.stored import code_sha256
 from voltvar.files.text import aligned
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
+from voltvar.sweep.cluster import connect
+from voltvar.sweep.folder import SweepFolder
 from voltvar.sweep.plan import Job, Task
-from voltvar.sweep.worker import Files, Outcome, connect, run_task
+from voltvar.sweep.worker import Outcome, run_task
 from voltvar.tracking.runs import MlflowLog, start_run
 from voltvar.tracking.store import open_store
 from voltvar.workflow.stages import STAGES
 
 _RETRIES = 3  # when a worker or its node dies; a task that fails by itself is not tried again
-_FORMAT, _VERSION = "voltvar.sweep", 1
-_SUMMARISED = ("loss_mw", "gap_percent", "violation_pu", "learning_violation_pu")
-
-
-class SweepFolder:
-    """The outputs of finished tasks, and the tables made from them."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._state = path, path / "sweep.json"
-        self._tables: dict[Path, pd.DataFrame] = {}
-
-    def run_id(self) -> str | None:
-        """The MLflow parent run of an earlier start."""
-        if not self._state.exists():
-            return None
-        with reading(self._state, "sweep state", "Delete it; finished tasks are kept."):
-            state = json.loads(self._state.read_text(encoding="utf-8"))
-            check_format(self._state, state, _FORMAT, _VERSION)
-            return str(state["run_id"])
-
-    def remember_run(self, run_id: str) -> None:
-        write_json(self._state, {"format": _FORMAT, "format_version": _VERSION, "run_id": run_id})
-
-    def outputs(self, task: Task) -> Path:
-        return self.path / "tasks" / task.key
-
-    def is_done(self, task: Task) -> bool:
-        return self.outputs(task).is_dir()
-
-    def store(self, task: Task, files: Files) -> None:
-        """All of a task's outputs appear at once, or none."""
-        partial = self.path / "tasks" / f".{task.key}.partial"
-        shutil.rmtree(partial, ignore_errors=True)
-        for name, content in files.items():
-            write_bytes(partial / name, content)
-        partial.rename(self.outputs(task))
-
-    def load(self, task: Task) -> Files:
-        folder = self.outputs(task)
-        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-    def write_tables(self, jobs: Sequence[Job], errors: Mapping[str, str]) -> pd.DataFrame:
-        """Write a row for every job, finished or not, and return the summary over the seeds."""
-        results = pd.DataFrame([self._row(job, method, errors) for job in jobs for method in job.methods])
-        results = results.reindex(columns=[*results.columns.union(_SUMMARISED, sort=False).drop("error"), "error"])
-        groups = results.assign(finished=results.status == "finished", failed=results.status == "failed").groupby(
-            ["feeder", *jobs[0].values, "method"], sort=False
-        )
-        summary = groups.agg(seeds=("seed", "size"), finished=("finished", "sum"), failed=("failed", "sum"))
-        for name in _SUMMARISED:  # a mean with a seed missing is no mean
-            summary[name] = groups[name].agg(lambda values: values.mean(skipna=False))
-            summary[f"{name}_std"] = groups[name].agg(lambda values: values.std(skipna=False))
-        write_text(self.path / "results.csv", results.to_csv(index=False))
-        write_text(self.path / "summary.csv", summary.to_csv())
-        done = [job for job in jobs if self.is_done(job.evaluation)]
-        curves = [self._table(job.evaluation, "learning.csv").assign(**_swept(job)) for job in done]
-        write_text(self.path / "learning.csv", pd.concat(curves).to_csv(index=False) if curves else "")
-        return summary.reset_index()
-
-    def _table(self, task: Task, name: str) -> pd.DataFrame:
-        if (path := self.outputs(task) / "reports" / name) not in self._tables:
-            with reading(path, "table", "Delete its task's folder."):
-                self._tables[path] = pd.read_csv(
-                    path, float_precision="round_trip", keep_default_na=False, na_values=""
-                )
-        return self._tables[path]
-
-    def _row(self, job: Job, method: str, errors: Mapping[str, str]) -> dict[str, Any]:
-        task = job.evaluation
-        row = {"feeder": task.params.feeder, "method": method, "seed": task.params.seed, **_swept(job)}
-        if self.is_done(task):
-            for scores in self._table(task, "results.csv").to_dict("records"):
-                if scores["method"] == method:
-                    return row | {"status": "finished", **scores, "error": ""}
-            return row | {"status": "failed", "error": "The evaluation has no such method."}
-        return row | {"status": "failed" if task.key in errors else "pending", "error": errors.get(task.key, "")}
-
-
-def _swept(job: Job) -> dict[str, str]:
-    return {name: value if isinstance(value, str) else json.dumps(value) for name, value in job.values.items()}
 
 
 def run_sweep(study: Study, jobs: Sequence[Job], path: Path, address: str | None, workers: int | None) -> None:
@@ -171,8 +91,10 @@ def _execute(
                 waiting.remove(task)
                 shared |= {t.key: ray.put(folder.load(t)) for t in task.inputs if t.key not in shared}
                 inputs = [shared[needed.key] for needed in task.inputs]
-                on_gpu = task.learner is not None and task.params.device != "cpu" and "GPU" in ray.cluster_resources()
-                call = remote.options(num_gpus=float(on_gpu), name=task.key)
+                gpus = float(
+                    task.learner is not None and task.params.device != "cpu" and "GPU" in ray.cluster_resources()
+                )
+                call = remote.options(num_gpus=gpus, name=task.key)
                 running[call.remote(task.stage, task.learner, task.params, code_sha256(), task.files, *inputs)] = task
         in_use = {needed.key for task in running.values() for needed in task.inputs}
         shared = {key: reference for key, reference in shared.items() if key in in_use}

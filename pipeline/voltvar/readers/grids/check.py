@@ -87,9 +87,11 @@ def _changes(net: Net, model: Model, params: GridParams) -> Iterator[str]:
             net[name].loc[rows, "scaling"] = 1.0
         yield "all its generators have a scaling of 0, and their p_mw is taken as their peak all the same"
     if len(peaks := net.sgen.reindex(columns=["peak_p_mw"]).peak_p_mw.dropna()):
-        q_mvar = (net.sgen.q_mvar * net.sgen.scaling)[peaks.index]
+        rows = net.sgen.loc[peaks.index]
         net.sgen.loc[peaks.index, ["q_mvar", "min_p_mw", "max_p_mw"]] = np.nan
-        net.sgen.loc[peaks.index, ["p_mw", "q_mvar", "scaling"]] = np.c_[peaks, q_mvar, np.ones(len(peaks))]
+        net.sgen.loc[peaks.index, ["p_mw", "q_mvar", "scaling"]] = np.c_[
+            peaks, rows.q_mvar * rows.scaling, peaks * 0 + 1
+        ]
         yield "its sgens peak at their peak_p_mw"
 
     members = [

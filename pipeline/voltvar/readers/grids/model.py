@@ -1,10 +1,8 @@
-"""From a grid as it stands to the model that the stages work on: a network, one load a bus, idle devices, limits."""
+"""From a grid as it stands to the model that the stages work on: a network, one load a bus, and idle devices."""
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.topology import unsupplied_buses
@@ -15,9 +13,10 @@ from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.grid.batched import can_model
 from voltvar.grid.net_json import empty_net
-from voltvar.readers.grids.elements import add_devices, added_notes, find_devices, loads_of, sgens_of
+from voltvar.readers.grids.devices import add_devices, find_devices
+from voltvar.readers.grids.elements import added_notes, loads_of, sgens_of
+from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.source import SourceGrid
-from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
 MAX_BUSES, MAX_DEVICES = 5000, 200
@@ -25,8 +24,6 @@ _EMPTIED = (
     *("load", "sgen", "gen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"),
     *("controller", "group", "measurement", "poly_cost", "pwl_cost"),
 )
-_COLUMNS = ["min_vm_pu", "max_vm_pu"]
-_SUBSTATION_ROOM_PU = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +101,9 @@ def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
         )
     if not grid.solve(copy.deepcopy(net)):
         raise InputError(f"{grid.source}: its power flow diverges without any load. Check its impedances and units.")
-    shared = ("name", "load", "sgen", "gen", "demand")
-    net.update({name: copy.deepcopy(model[name]) for name in shared if name in model})
+    net.update(
+        {name: copy.deepcopy(model[name]) for name in ("name", "load", "sgen", "gen", "demand") if name in model}
+    )
     return Feeder.from_net(net)
 
 
@@ -132,31 +130,3 @@ def network_of(grid: SourceGrid, params: GridParams) -> Net:
         raise InputError(f"{grid.source}: no xward can share the slack's power here. Set their slack_weight to 0.")
     net.ext_grid["vm_pu"] = params.substation_vm_pu or net.ext_grid.vm_pu
     return net
-
-
-def limits_in(grid: SourceGrid) -> dict[str, Any]:
-    """The net's own limits as settings of `grid`: the commonest, and the buses with others."""
-    default, net = GridParams(), grid.net
-    limits = net.bus.drop(net.ext_grid.bus).reindex(columns=_COLUMNS).astype(float).round(6)
-    limits = limits.where((limits > 0.5) & (limits < 1.5)).fillna({name: getattr(default, name) for name in _COLUMNS})
-    groups = sorted(limits[limits.min_vm_pu < limits.max_vm_pu].groupby(_COLUMNS), key=lambda group: -len(group[1]))
-    entries = [
-        {"buses": buses.index.tolist(), **dict(zip(_COLUMNS, map(float, pair), strict=True))} for pair, buses in groups
-    ]
-    return {name: entries[0][name] for name in _COLUMNS} | {"limits": entries[1:]} if entries else {}
-
-
-def set_limits(net: Net, params: GridParams) -> None:
-    """A substation's own bus gets limits that hold its voltage, which no set point moves."""
-    net.bus[_COLUMNS] = params.min_vm_pu, params.max_vm_pu
-    for position, entry in enumerate(params.limits):
-        buses = find_rows(net.bus, entry.buses, "bus", f"grid.limits.{position}.buses")
-        for name in _COLUMNS:
-            net.bus.loc[buses, name] = getattr(entry, name) or net.bus[name][buses]
-    if (crossed := net.bus.min_vm_pu >= net.bus.max_vm_pu).any():
-        raise InputError(
-            f"params.yaml: `grid.limits` leave bus {crossed.idxmax()} a minimum above its maximum. Mend it."
-        )
-    for bus, vm_pu in zip(net.ext_grid.bus, net.ext_grid.vm_pu, strict=True):
-        net.bus.at[bus, "min_vm_pu"] = np.fmin(net.bus.min_vm_pu[bus], vm_pu - _SUBSTATION_ROOM_PU)
-        net.bus.at[bus, "max_vm_pu"] = np.fmax(net.bus.max_vm_pu[bus], vm_pu + _SUBSTATION_ROOM_PU)

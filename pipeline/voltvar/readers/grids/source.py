@@ -14,10 +14,11 @@ from voltvar.errors import InputError
 from voltvar.files.text import first_bytes
 from voltvar.grid import benchmark_net
 from voltvar.grid.reference import branch_loss_mw, read_solution, run_pandapower
-from voltvar.readers.grids import matpower
+from voltvar.readers.grids import matpower, pandapower_files
+from voltvar.readers.grids.characteristics import settle_curves
 from voltvar.readers.grids.elements import loads_of
+from voltvar.readers.grids.ignored import ignored_taps, unread_power
 from voltvar.readers.grids.kind import grid_suffix
-from voltvar.readers.grids.pandapower_files import ignored_taps, read_excel, read_json, settle_curves, unread_power
 from voltvar.runtime.types import Net
 
 _MAX_BYTES, _MAX_M_BYTES = 500 * 10**6, 20 * 10**6
@@ -88,7 +89,7 @@ def read_grid_file(path: Path, params: GridParams) -> SourceGrid:
     if suffix in (".m", ".mat"):
         net, notes = (matpower.read_m if suffix == ".m" else matpower.read_mat)(path, params)
     elif suffix:
-        net, notes = (read_json if suffix == ".json" else read_excel)(path)
+        net, notes = (pandapower_files.read_json if suffix == ".json" else pandapower_files.read_excel)(path)
     else:
         raise InputError(f"{path} is no grid file. Give pandapower JSON or Excel, or MATPOWER .m or .mat.")
     _check(net, str(path))
@@ -103,9 +104,9 @@ def _settle_options(net: Net) -> list[str]:
     }
     used = ", ".join(f"{name}={value!r}" for name, value in net.user_pf_options.items())
     notes = [f"Its stored power-flow options apply: {used}."] * bool(used)
-    if not stored.get("ac", 1):
-        notes.append("It asks for a DC power flow, which has no voltages. It is solved as AC.")
-    return notes
+    return notes + ["It asks for a DC power flow, which has no voltages. It is solved as AC."] * (
+        not stored.get("ac", 1)
+    )
 
 
 def read_named_grid(name: str, params: GridParams) -> SourceGrid:

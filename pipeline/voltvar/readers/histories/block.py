@@ -1,54 +1,29 @@
-"""A sheet: rows of text from any kind of file, where its readings stand, and what stands above them."""
+"""Where in a sheet the readings stand, and what stands above them."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby, islice, takewhile
+from itertools import groupby, takewhile
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from voltvar.errors import InputError
 from voltvar.readers.histories import numbers, stamps, units
+from voltvar.readers.histories.sheet import NoSeriesError, Row, Sheet
 from voltvar.runtime.types import Array
 
-MAX_VALUES = 2 * 10**9
-TOO_MANY = f"more than {MAX_VALUES:,} values, which is the limit. Export a shorter time or fewer series."
-SAMPLE_ROWS, SAMPLE_CELLS = 400, 300_000
-Row = tuple[int, list[str]]  # with its line in the file
 _LONG_RUN = 45  # rows, which is more than a preamble has
 _HEADING_ROWS = 8
 TIMELIKE = r"time|timestamp|date|datetime|datum|zeit|zeitstempel|epoch|unix|serial|ts"
 _FORMAT = r"(?i)\b(yyyy|jjjj|hh:mm|dd[./-]mm|mm[./-]dd)|^[(\[].*[)\]]$"
 
 
-class NoSeriesError(InputError):
-    """A sheet holds something else than a history."""
-
-
-@dataclass(frozen=True)
-class Sheet:
-    name: str
-    source: str  # for messages
-    rows: Callable[[], Iterator[Row]]
-    delimiter: str | None = None
-    title: str = ""  # stands before its series' names
-    notes: tuple[str, ...] = ()  # for the user
-
-    def sample(self) -> list[Row]:
-        rows, cells = list[Row](), 0
-        for row in islice(self.rows(), SAMPLE_ROWS):
-            rows.append(row)
-            if (cells := cells + len(row[1])) > SAMPLE_CELLS and len(rows) > 100:
-                break
-        return rows
-
-
 def as_grid(rows: Sequence[list[str]], width: int) -> Array:
-    padded = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
-    return np.array(padded, object).reshape(len(rows), width)
+    return np.array([row if len(row) == width else (row + [""] * width)[:width] for row in rows], object).reshape(
+        len(rows), width
+    )
 
 
 def texts(cells: Array) -> pa.Array:

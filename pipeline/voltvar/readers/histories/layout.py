@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from voltvar.readers.histories import numbers, stamps, units
-from voltvar.readers.histories.block import TIMELIKE, Block, NoSeriesError, texts
+from voltvar.readers.histories.block import TIMELIKE, Block, texts
+from voltvar.readers.histories.sheet import NoSeriesError
 from voltvar.readers.histories.stamps import DATE, TIME
 from voltvar.runtime.types import Array
 

@@ -13,7 +13,7 @@ from voltvar.config.inputs import SeriesUse
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.readers.histories.profiles import Quarters
+from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Array
 

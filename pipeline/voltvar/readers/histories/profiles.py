@@ -1,118 +1,21 @@
-"""From readings to a history's profiles, in whole days of quarter-hours, and the table of demand that scales them."""
+"""From elements and the series that they follow to a history's profiles, and the table of demand that scales them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from voltvar.errors import InputError
 from voltvar.files.text import listed
-from voltvar.history.series import STEPS_PER_DAY, built_in_profiles
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.history.simbench import built_in_profiles
 from voltvar.readers.histories import sense
-from voltvar.readers.histories.block import MAX_VALUES, TOO_MANY
-from voltvar.readers.histories.reader import Reading
-from voltvar.readers.histories.sense import OVERRULE, runs
+from voltvar.readers.histories.findings import OVERRULE, runs
+from voltvar.readers.histories.quarters import STEP_MINUTES, Quarters, by_day_of_year, fill_gaps
 from voltvar.runtime.types import Array
 
-STEP_MINUTES = 24 * 60 // STEPS_PER_DAY
-_DARK_SHARE, _LONGEST_NIGHT = 0.05, 20 * 60 // STEP_MINUTES
 LEAST_DAYS = 14
 _SORTS = {"load": "Loads", "pv": "PV plants", "wind": "Wind turbines", "steady": "Other generators"}
-
-
-@dataclass(frozen=True, eq=False)
-class Quarters:
-    """Each series in MW over `days`, with NaN where no reading covers a quarter-hour."""
-
-    days: pd.DatetimeIndex
-    series: dict[str, Array]
-    files: dict[str, list[str]]  # each file's series
-    shapes: set[str]  # the series without a unit
-    keep: set[str]  # those that the user vouches for
-
-    @classmethod
-    def of(cls, readings: Mapping[str, Reading], any_year: set[str]) -> Self:
-        """A series that goes on in another file is joined. Two of one name that differ are named `file:name`."""
-        dated = {file: each for file, each in readings.items() if not (each.yearless or file in any_year)}
-        dated = dated or dict(list(readings.items())[:1])
-        zones = [each.start.tz for each in dated.values()]
-        if None in zones and any(zones):
-            raise InputError(
-                f"{list(dated)[zones.index(None)]} has local times, and {next(f for f in dated if dated[f].start.tz)} "
-                "has times with an offset from UTC. Name the local zone with --timezone, as in Europe/Berlin."
-            )
-        zone = next((zone for zone in zones if zone and zone.utcoffset(None)), zones[0])
-
-        def start(reading: Reading) -> pd.Timestamp:
-            first = reading.start
-            return first.tz_convert(zone) if zone and first.tz else first.tz_localize(None).tz_localize(zone)
-
-        def span(reading: Reading) -> tuple[pd.Timestamp, pd.Timestamp]:
-            last = start(reading) + pd.Timedelta(minutes=reading.steps * reading.step_minutes - 1)
-            return start(reading).normalize(), last.normalize()
-
-        firsts, lasts = zip(*map(span, dated.values()), strict=True)
-        days = pd.date_range(min(firsts), max(lasts))
-        if len(days) * STEPS_PER_DAY * sum(len(each.power_mw) for each in readings.values()) > MAX_VALUES:
-            raise InputError(f"From {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, the history has {TOO_MANY}")
-        found: dict[str, dict[str, Array]] = {}
-        for file, reading in readings.items():
-            own = days if file in dated else pd.date_range(*span(reading))
-            lead_minutes = (start(reading) - own[0]) / pd.Timedelta(minutes=1)
-            for name, power_mw in reading.power_mw.items():
-                values = resample(power_mw, reading.step_minutes, lead_minutes, len(own) * STEPS_PER_DAY)
-                found.setdefault(name, {})[file] = values if file in dated else by_day_of_year(values, own, days)
-
-        quarters = cls(days, {}, {file: [] for file in readings}, set(), set())
-        for name, parts in found.items():
-            joined = np.fmax.reduce(list(parts.values()))
-            is_one = (joined > np.fmin.reduce(list(parts.values()))).sum() <= len(parts)  # they may share an edge
-            for file, values in parts.items():
-                quarters.series[key := name if is_one else f"{file}:{name}"] = joined if is_one else values
-                quarters.files[file].append(key)
-                quarters.shapes.update([key] * (readings[file].units[name] == "pu"))
-                quarters.keep.update([key] * (name in readings[file].keep))
-        return quarters
-
-
-def resample(power_mw: Array, step_minutes: int, lead_minutes: float, count: int) -> Array:
-    """The mean over each quarter-hour, so that the energy is kept. One that is partly covered gets that part's mean."""
-    known = ~np.isnan(power_mw)
-    edges, wanted = lead_minutes + step_minutes * np.arange(len(known) + 1), STEP_MINUTES * np.arange(count + 1)
-    energy, covered = (
-        np.diff(np.interp(wanted, edges, np.append(0, np.cumsum(values))))
-        for values in (np.nan_to_num(power_mw), known)
-    )
-    return np.divide(energy, covered, out=np.full(count, np.nan), where=covered > 1e-6).astype(np.float32)
-
-
-def by_day_of_year(values: Array, own: pd.DatetimeIndex, days: pd.DatetimeIndex) -> Array:
-    """For each of `days`, the most complete of `own` with its month and day. 28 February stands in for the 29th."""
-    rows = np.vstack([values.reshape(len(own), STEPS_PER_DAY), np.full(STEPS_PER_DAY, np.nan, values.dtype)])
-    worst_first = np.argsort(-np.isnan(rows[:-1]).sum(axis=1), kind="stable")
-    best = dict(zip((100 * own.month + own.day)[worst_first], worst_first, strict=True))
-    best.setdefault(229, best.get(228, -1))
-    return rows[[best.get(day, -1) for day in 100 * days.month + days.day]].ravel()
-
-
-def fill_gaps(values: Array, max_gap_minutes: int, is_generation: bool) -> Array:
-    """Short gaps by a straight line. A plant that fell silent at dusk and woke at dawn made nothing in between."""
-    missing = np.isnan(values)
-    if missing.all() or not missing.any():
-        return values
-    filled, known = values.copy(), np.flatnonzero(~missing)
-    line = np.interp(np.arange(len(values)), known, values[known])
-    dark = _DARK_SHARE * np.abs(values[known]).max()
-    for first, stop in runs(missing):
-        over_midnight = (first - 1) // STEPS_PER_DAY != stop // STEPS_PER_DAY
-        is_night = over_midnight and stop - first <= _LONGEST_NIGHT and np.abs(line[first:stop]).max() <= dark
-        if is_generation and is_night:
-            filled[first:stop] = 0.0
-        elif (stop - first) * STEP_MINUTES <= max_gap_minutes:
-            filled[first:stop] = line[first:stop]
-    return filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +88,7 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
             total = sum(columns[name] * np.float32(p_mw) for name, p_mw in peers.groupby("series").p_mw.sum().items())
             columns[key := _free(f"{_SORTS[sort]}, summed", columns)] = np.divide(total, np.abs(total).max() or 1.0)
             elements.loc[rows.index, "series"] = key
-            names = listed([index if pd.isna(name) else name for (_, index), name in rows.name.items()])
-            notes.append(f"{_SORTS[sort]} with no series ({len(rows)}) follow the others' sum: {names}.")
+            notes.append(f"{_SORTS[sort]} with no series ({len(rows)}) follow the others' sum: {_names(rows)}.")
     return _completed(elements, columns, quarters.days[kept], notes)
 
 
@@ -250,6 +152,10 @@ def _whole_days(days: pd.DatetimeIndex, broken: dict[str, Array], max_gap_minute
     if worst:
         notes.append(f"{(~kept).sum()} of {len(days)} days are left out, for {why}.")
     return kept
+
+
+def _names(rows: pd.DataFrame) -> str:
+    return listed([index if pd.isna(name) else name for (_, index), name in rows.name.items()])
 
 
 def _free(name: str, taken: dict) -> str:

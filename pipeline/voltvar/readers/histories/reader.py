@@ -11,13 +11,15 @@ import pandas as pd
 from voltvar.config.inputs import HistoryFile, SeriesUse
 from voltvar.errors import InputError
 from voltvar.files.text import listed
-from voltvar.readers.histories import sense
-from voltvar.readers.histories.block import MAX_VALUES, TOO_MANY, Block, NoSeriesError, Sheet
-from voltvar.readers.histories.cells import open_sheets
-from voltvar.readers.histories.clock import Clock, WallClock, read_clock, read_wall_clock
+from voltvar.readers.histories import registers, sense
+from voltvar.readers.histories.block import Block
+from voltvar.readers.histories.calendar import WallClock, read_wall_clock
+from voltvar.readers.histories.cells import MAX_VALUES, TOO_MANY, NoSeriesError, Sheet, open_sheets
+from voltvar.readers.histories.clock import Clock, read_clock
+from voltvar.readers.histories.counters import idle_counters
+from voltvar.readers.histories.findings import Findings
 from voltvar.readers.histories.layout import Layout
-from voltvar.readers.histories.power import idle_counters, merge_intervals, merge_tariffs, to_power_mw
-from voltvar.readers.histories.sense import Findings
+from voltvar.readers.histories.power import to_power_mw
 from voltvar.readers.histories.series import Series, find_series
 from voltvar.readers.histories.table import read_table
 from voltvar.runtime.types import Array
@@ -147,8 +149,8 @@ def _as_power(
         power, is_coarse = to_power_mw(parts.pop(each), meant, clock, each.name in options.keep, findings)
         _add(power_mw, units, each.name, each.unit, power, f"{each.name} [{each.unit}]")
         coarse += [each.name] * (is_coarse and each.name not in (*named, *coarse))
-    findings.notes.extend(merge_intervals(power_mw, units, coarse))
-    findings.notes.extend(merge_tariffs(power_mw, units, named))
+    findings.notes.extend(registers.merge_intervals(power_mw, units, coarse))
+    findings.notes.extend(registers.merge_tariffs(power_mw, units, named))
     for name, power in power_mw.items():
         if name not in options.keep:
             power_mw[name] = sense.checked(power, name, units[name] == "pu", clock.step_minutes, findings)

@@ -1,88 +1,16 @@
-"""What is wrong with a series, and where: loggers' codes, wild values, a meter that sticks, its size in the grid."""
-
-from dataclasses import dataclass
+"""Whether a series of power makes sense: wild values, a meter that sticks, a constant, and its size in the grid."""
 
 import numpy as np
-import pandas as pd
 from scipy.ndimage import minimum_filter1d
 
 from voltvar.errors import InputError
+from voltvar.readers.histories.findings import OVERRULE, Findings, run_lengths
 from voltvar.runtime.types import Array
 
-OVERRULE = "--keep SERIES, or history.files: keep"
-_PLACES_SHOWN = 3
-_DIGITS = [int(digit * count) for digit in "789" for count in range(4, 13)]
-_WORD_ENDS = [2**bits - less for bits in (15, 16, 23, 24, 31, 32) for less in (0, 1, 2)]
-_SIZES = [number / 10**shift for number in _DIGITS + _WORD_ENDS for shift in range(5) if number > 30 * 10**shift]
-_CODES = np.array([*(size for size in _SIZES if size > 900 or f"{size}"[0] in "36"), 999])
-_CODES = np.unique([*_CODES, *-_CODES, -1, -99, -99.9, -99.99])
-_NO_MEASUREMENT = 1e15  # such as the largest float
 _APPLIANCE_MW = 0.03  # a car's charger or a water heater may draw this much, however little the house does otherwise
 _FEW = 5
 _FLAT_MINUTES, _STUCK_MINUTES = 6 * 60, 12 * 60
 _DROPPED = f"That is taken as missing ({OVERRULE})."
-
-
-def runs(mask: Array) -> Array:
-    """A row for each run of true values: its first position, and the one after its last."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
-def run_lengths(mask: Array) -> Array:
-    """For each true value, the length of its run."""
-    lengths, found = np.diff(runs(mask)).ravel(), np.zeros(len(mask), int)
-    found[mask] = np.repeat(lengths, lengths)
-    return found
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """The notes on a sheet's series."""
-
-    source: str
-    seconds: Array  # each interval's stamp, as the file has it
-    line: Array  # the first line with that stamp, or 0
-    is_long: bool  # then a stamp has a line for each series
-    notes: list[str]
-
-    def place(self, step: int) -> str:
-        line = f" ({'first on ' * self.is_long}line {self.line[step]})" if self.line[step] else ""
-        return f"{pd.Timestamp(self.seconds[step], unit='s'):%Y-%m-%d %H:%M}{line}"
-
-    def add(self, name: str, where: Array, what: str, outcome: str, values: Array | None = None) -> None:
-        """If `where` marks any interval. The first of `values` there stands for `{}` in `what`."""
-        if len(spans := runs(where)):
-            places = [self.place(a) + f" for {b - a:,} steps" * int(b > a + 1) for a, b in spans[:_PLACES_SHOWN]]
-            more = f" and {len(spans) - _PLACES_SHOWN:,} more times" * (len(spans) > _PLACES_SHOWN)
-            what = what if values is None else what.format(f"{values[spans[0, 0]]:.10g}")
-            self.notes.append(f"{name!r} {what} at {', '.join(places)}{more}. {outcome}")
-
-
-def find_codes(readings: Array) -> Array:
-    """A reading may also be such a number by chance. It is a code if it has nothing to do with the others."""
-    found, suspect = np.abs(readings) >= _NO_MEASUREMENT, np.isin(readings, _CODES)
-    rest = readings[~(found | suspect | np.isnan(readings))]
-    if not len(rest):
-        return found | (suspect & (np.abs(readings) > 900))
-    if not suspect.any():
-        return found
-    low, high = np.quantile(rest, [0.005, 0.995], method="nearest")
-    usual_step = np.quantile(np.abs(np.diff(rest, prepend=rest[0])), 0.99)
-    known = np.flatnonzero(~np.isnan(readings))
-    values = readings[known]
-    for code in np.unique(readings[suspect]):
-        first, stop = runs(values == code).T
-        beside = np.pad(values, 1, constant_values=np.nan)[[first, stop + 1]]
-        jump = np.median(np.fmin.reduce(np.abs(beside - code)))
-        is_far = max(code - high, low - code) > (high - low) / 2 and np.abs(rest - code).min() > usual_step / 2
-        stands_out = jump > usual_step * (0.5 if low < code < high and (stop - first).max() > 2 else 2)
-        if abs(code) < 900:  # a small one is a common reading
-            is_code = is_far and (code > 100 * high or code < 0 < low or code < -10 * high)
-        else:
-            is_code = (stands_out and jump > 0.1 * abs(code)) or (is_far and jump > usual_step)
-            is_code |= code < 0 <= rest.min()
-        found |= (readings == code) & is_code
-    return found
 
 
 def checked(power_mw: Array, name: str, is_shape: bool, step_minutes: int, findings: Findings) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.readers.histories import units
-from voltvar.readers.histories.block import Block, NoSeriesError
+from voltvar.readers.histories.block import Block
 from voltvar.readers.histories.layout import Layout, says
+from voltvar.readers.histories.sheet import NoSeriesError
 from voltvar.readers.histories.table import Table
 from voltvar.runtime.types import Array
 

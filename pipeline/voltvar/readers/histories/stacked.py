@@ -10,8 +10,9 @@ from itertools import chain, groupby
 import pyarrow as pa
 
 from voltvar.readers.histories import stamps, units
-from voltvar.readers.histories.block import TIMELIKE, Block, NoSeriesError, Row, Sheet, is_aside, title_first
+from voltvar.readers.histories.block import TIMELIKE, Block, is_aside, title_first
 from voltvar.readers.histories.layout import says
+from voltvar.readers.histories.sheet import NoSeriesError, Row, Sheet
 
 _STAMP = re.compile(r"\W*(\d+$|([^\W\d]{2,10}\.?,? ){0,2}\d+([-/.:h]\w|\w*[,.]? \w|\w{5}|[年년]))")
 _NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d")

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.readers.histories import numbers, stamps
-from voltvar.readers.histories.block import MAX_VALUES, TOO_MANY, Block, Sheet, as_grid, is_aside, texts
+from voltvar.readers.histories.block import Block, as_grid, is_aside, texts
+from voltvar.readers.histories.sheet import MAX_VALUES, TOO_MANY, Sheet
 from voltvar.readers.histories.layout import Layout, is_identity
 from voltvar.runtime.types import Array
 
