@@ -57,7 +57,7 @@ stages:
       params: [seed, device, true_grid, uncertainty, "${item}", safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
         *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/finetune.py]
+        pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
         "datasets/${feeder}/online/${item}": {persist: true}]
@@ -77,10 +77,10 @@ stages:
     foreach: ${compare.ablations}
     do:
       cmd: python stages/finetune.py ${item}
-      params: [seed, device, true_grid, uncertainty, alsac, safety, finetune]
+      params: [seed, device, true_grid, uncertainty, alsac, agent, online, safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
         *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/finetune.py]
+        pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
         "datasets/${feeder}/online/${item}": {persist: true}]

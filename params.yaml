@@ -7,7 +7,8 @@ device: cpu # or cuda, auto
 
 compare: # more methods to train and score: see docs/comparing.md
   paper: [] # sac_0.5, sac_5, ddpg_0.5, ddpg_5, alsac_paper
-  # alsac_scratch, alsac_no_safety, alsac_one_model, alsac_plain_lagrangian, alsac_paper_gamma, alsac_imitation
+  # alsac_scratch, alsac_no_safety, alsac_one_model, alsac_plain_lagrangian, alsac_paper_gamma, alsac_imitation,
+  # and on the plant alone: alsac_online, sac_tuned
   ablations: []
   own: [] # files in methods/, without their .py
 
@@ -57,34 +58,37 @@ agent:
   gamma: 0.0
   batch_size: 256
   components: 48
-  critic: convex # or mlp
-  critic_hidden_units: [64, 64]
-  update_actor_interval: 2
+  critic: change # or convex, mlp
   target_entropy_per_device: -4.0
   initial_lambda: 1.0
-  lambda_step: 0.05
+  log_lambda_step: 0.002
   augmented: true
+  critic_hidden_units: [64, 64] # this and the next two are for convex and mlp alone
+  update_actor_interval: 2
+  lambda_step: 0.05
 
 alsac:
   actor_hidden_units: [64, 64]
-  budget_pu: 3.0e-3 # the mean violation that the actor may leave to the safety layer
+  penalty_weight: 12.0 # of the augmented term
+  budget_pu: 2.5e-5 # the mean violation that the actor may leave to the safety layer
   budget_without_safety_pu: 2.0e-5
   tolerance_pu: 1.0e-5 # the guard and the choice of champion take violations this close as equal
 
 alsac_local:
-  actor_hidden_units: [32, 32]
-  budget_pu: 2.0e-4
-  budget_without_safety_pu: 2.0e-5
+  actor_hidden_units: [48, 48]
+  penalty_weight: 12.0
+  budget_pu: 6.0e-6
+  budget_without_safety_pu: 6.0e-6
   tolerance_pu: 1.0e-4
   zone_hops: 0 # a local actor also sees the buses this many branches away
 
 safety:
   enabled: true
-  margin_pu: 1.0e-5
+  margin_pu: 2.0e-6
 
 pretrain:
-  updates: 6000
-  learning_rate: 4.0e-3
+  updates: 4500
+  learning_rate: 6.0e-3
 
 gate: # for the alias `promoted`: validation days on the family of models, against its optimum
   max_gap_percent: 15.0
@@ -96,6 +100,12 @@ finetune:
   learning_rate: 2.0e-3
   calibrate: true # fit the model's lines to the measurements
   rollback_loss_percent: 1.0
+
+online: # for alsac_online and sac_tuned, which learn on the plant alone
+  days: 200
+  updates_per_step: 1
+  learning_rate: 3.0e-3
+  penalties: [1.0, 3.0, 10.0] # sac_tuned tries each, in typical losses per 0.01 p.u.
 
 paper: # for the methods of compare.paper, which learn on the plant alone
   days: 200

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import io
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from voltvar.config import Params
 from voltvar.control import Controller, load_controller
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.baselines import ModelOPF
+from voltvar.control.features import Features
 from voltvar.control.loop import ControlLoop
 from voltvar.grid import make_power_flow, optimal_setpoints, perturb
 from voltvar.runtime.runlog import Recording
@@ -25,7 +27,7 @@ from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
-from voltvar.training.replay import Replay, sample
+from voltvar.training.replay import Encoding, Replay, sample
 from voltvar.workflow.build_dataset import build_dataset
 from voltvar.workflow.prepare import prepare
 from voltvar.workflow.pretrain import pretrain
@@ -110,7 +112,8 @@ def update(setting: Setting, rounds: int) -> Comparison:
 
     rng, updates, rows = np.random.default_rng(0), 10, 200 * 96
     sizes = 3 * setting.feeder.n_buses, setting.feeder.n_devices
-    replay = Replay(rows, *sizes, keep_next=True)
+    every_reading = replace(Features.blank(setting.feeder), projection=np.eye(sizes[0]))
+    replay = Replay(rows, Encoding(setting.feeder, every_reading, keep_next=True))
     for array in (replay.observations, replay.next_observations, replay.actions, replay.rewards):
         array[:] = rng.uniform(-1, 1, array.shape)
     replay.terminals[:], replay.size = 0, rows

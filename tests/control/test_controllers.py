@@ -8,7 +8,6 @@ from helpers import replay_in_pandapower, small_params
 from voltvar.config.params import SafetyParams
 from voltvar.control import load_controller
 from voltvar.control.baselines import Droop, ModelOPF, NoControl
-from voltvar.control.features import Features, padded
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import PowerFlowError
@@ -20,6 +19,7 @@ from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.transitions import read_transitions
 from voltvar.simulation.zones import zone_views
 from voltvar.training.agent import Agent
+from voltvar.training.scalers import fit_scalers
 
 WINTER_EVENING, SUMMER_NOON = 20 * 96 + 72, 180 * 96 + 48
 
@@ -117,7 +117,9 @@ def test_the_compiled_policy_is_d3rlpys(pretrained_study, setting, parts, learne
     observations = next(read_transitions(pretrained_study.transitions, feeder)).observation[::40].astype(float)
     controller = LearnedController(feeder, replace(parts[learner], safety=SafetyParams(enabled=False)))
     decided = [controller.decide(Measurement(observation, np.zeros(4))) for observation in observations]
-    predicted = agent.algorithm.predict(parts[learner].features.transform(observations))
+    predicted = agent.algorithm.predict(
+        agent.encoding(feeder).observations(observations, np.zeros((len(observations), 4)))
+    )
     np.testing.assert_allclose(decided, feeder.from_unit(predicted), atol=1e-5)
 
 
@@ -126,9 +128,9 @@ def test_no_other_bus_changes_a_local_agent(pretrained_study, setting, parts, tr
     feeder, rng, views = setting.feeder, np.random.default_rng(0), zone_views(setting.feeder, zone_hops)
     controller = load_controller(pretrained_study.learner("alsac_local").pretrained, feeder)
     if zone_hops:
-        observations = next(read_transitions(pretrained_study.transitions, feeder)).observation
-        features = Features.fit(observations, 8, setting.params.uncertainty, padded(views))
-        agent = Agent.create(small_params(), "alsac_local", features, parts["alsac"].voltage_model, 0.03)
+        scalers = fit_scalers(setting, pretrained_study.transitions, zone_hops, rng)
+        agent = Agent.create(small_params(), "alsac_local", feeder, scalers)
+        agent.algorithm.modules.actor.body.weights[-1].data.normal_(std=0.1)
         controller = LearnedController(feeder, agent.parts)
     corrections = 0
     for trial in range(200):

@@ -1,4 +1,6 @@
 import json
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -9,15 +11,15 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 from helpers import replay_in_pandapower
 from voltvar.config.inputs import HistoryParams
-from voltvar.config.params import DatasetParams, MeterParams, UncertaintyParams
+from voltvar.config.methods import METHODS
+from voltvar.config.params import MeterParams
 from voltvar.errors import InputError
 from voltvar.grid import Feeder, benchmark_net
 from voltvar.history import History, simbench_history
 from voltvar.simulation import SimulatedPlant
-from voltvar.simulation.dataset import simulate_days
+from voltvar.simulation.dataset import simulate_history
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.environment import VoltVarEnv
-from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.meters import NoisyMeters
 from voltvar.simulation.parallel import VoltVarParallelEnv
 from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions
@@ -111,9 +113,8 @@ def test_meters_have_the_stated_errors(setting):
 
 @pytest.fixture(scope="module")
 def exact_days(setting):
-    family = ModelFamily(setting.model, 37, UncertaintyParams(min_bias=1.0, max_bias=1.0, spread=0.0))
-    days = setting.history.days("pretrain")[:3]
-    return list(simulate_days(setting.feeder, family, setting.demand, days, DatasetParams(passes=1), 0))
+    exact = setting.params.changed(METHODS["alsac_one_model"].dataset)
+    return list(islice(simulate_history(replace(setting, params=exact)), 3))
 
 
 @pytest.fixture

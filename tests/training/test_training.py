@@ -138,13 +138,18 @@ def spoil_at(number):
     return action
 
 
-def test_the_guard_rolls_a_worse_learner_back(study, monkeypatch):
-    on_update(monkeypatch, spoil_at(3 * 96 - 1))
+def test_the_guard_takes_the_plant_from_a_worse_learner(study, monkeypatch):
+    on_update(monkeypatch, spoil_at(2 * 96 - 1))
     finetune(study, Recording(), "alsac")
-    files = study.learner("alsac")
-    assert "After day 3: rolled back" in summary(study)["events"][-1]
-    name = "alsac.actor.body.bias_2"
-    assert np.array_equal(read_checkpoint(files.finetuned)[2][name], read_checkpoint(files.promoted)[2][name])
+    assert any("After day 2: rolled back" in event for event in summary(study)["events"])
+    files, feeder = study.learner("alsac"), Feeder.load(study.approximate)
+    day = next(read_transitions(files.learning_day(3), feeder))
+
+    def distance_mvar(path):
+        decided = map(load_controller(path, feeder).decide, map(Measurement, day.observation, day.previous_action))
+        return np.abs(np.array(list(decided)) - day.action).mean()
+
+    assert distance_mvar(files.promoted) < 0.1 < 0.3 < distance_mvar(files.finetuned)
 
 
 def test_a_worse_result_does_not_become_champion(study, monkeypatch):
@@ -236,8 +241,8 @@ def test_a_checkpoint_of_another_feeder_or_a_later_version_is_refused(study, set
     path = study.learner("alsac").promoted
     with pytest.raises(InputError, match="made for another feeder"):
         load_controller(path, Feeder.from_net(benchmark_net("case69")))
-    header, arrays = read_tensors(path, "voltvar.checkpoint", 1)
-    write_tensors(path, header | {"format_version": 2}, arrays)
+    header, arrays = read_tensors(path, "voltvar.checkpoint", 2)
+    write_tensors(path, header | {"format_version": 3}, arrays)
     with pytest.raises(InputError, match="Upgrade voltvar"):
         load_controller(path, setting.feeder)
 

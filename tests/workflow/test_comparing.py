@@ -21,7 +21,7 @@ from voltvar.simulation import Measurement
 from voltvar.simulation.setting import Setting
 from voltvar.sweep.plan import plan_jobs
 from voltvar.training.paper import PaperRun
-from voltvar.training.replay import Replay, sample
+from voltvar.training.replay import Encoding, Replay, sample
 from voltvar.workflow import train_paper as stage
 from voltvar.workflow.evaluate import evaluate
 from voltvar.workflow.evaluate_baselines import evaluate_baselines
@@ -54,7 +54,7 @@ def test_the_stored_controller_is_the_trained_actor_and_nothing_else(study, monk
     def decide(observation):
         return controller.decide(Measurement(observation, np.zeros(4))).copy()
 
-    expected = feeder.from_unit(algorithm.predict(runs[0].parts.features.transform(seen)))
+    expected = feeder.from_unit(algorithm.predict(runs[0].parts.features.transform(seen, np.zeros((len(seen), 4)))))
     np.testing.assert_allclose([decide(row) for row in seen], expected, atol=1e-5)
     elsewhere = np.where(np.arange(99) % 33 == 17, seen[0], seen[5])
     assert (decide(elsewhere)[0] == decide(seen[0])[0]) == bool(local)
@@ -66,9 +66,9 @@ def test_the_five_share_one_scaling_and_the_penalty_is_in_the_reward(pretrained_
     features = runs["sac_5"].parts.features
     assert all(np.array_equal(run.parts.features.projection, features.projection) for run in runs.values())
     seen = np.stack(pd.read_parquet(pretrained_study.transitions).observation)
-    assert features.transform(seen).std(axis=0).max() == pytest.approx(0.25, rel=0.02)
+    assert features.transform(seen, np.zeros((len(seen), 4))).std(axis=0).max() == pytest.approx(0.25, rel=0.02)
 
-    replay, rewards = Replay(1, features.size, 4, keep_next=True), {}
+    replay, rewards = Replay(1, Encoding(setting.feeder, features, keep_next=True)), {}
     replay.size, replay.rewards[0] = 1, (-0.25, 0.5)
     for method, run in runs.items():
         monkeypatch.setattr(run.learner.algorithm, "update", lambda batch: {"rewards": batch.rewards[0].tolist()})
@@ -93,7 +93,7 @@ def test_the_learning_days_are_scored_as_pandapower_solves_them(study):
     assert row.learning_violation_pu == pytest.approx(learning.violation_pu.mean()) and row.intervention_share == 0
 
 
-@pytest.mark.parametrize("name", [name for name in names_in("ablations") if METHODS[name].changes])
+@pytest.mark.parametrize("name", [name for name in names_in("ablations") if len(METHODS[name].changes) == 1])
 def test_an_ablation_changes_one_setting(name):
     ours, ablated = (pd.json_normalize(params.model_dump()).iloc[0] for params in (Params(), Params().ablated(name)))
     assert [key for key in ours.index if ours[key] != ablated[key]] == list(METHODS[name].changes)

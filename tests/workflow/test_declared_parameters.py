@@ -10,10 +10,11 @@ from voltvar.config.schema import Section
 from voltvar.runtime.runlog import Recording
 from voltvar.workflow.stages import ITEM, STAGES
 
+ABLATIONS = ["alsac_one_model", "sac_tuned"]
 RUNS = [
     *[(name, None) for name in ("prepare", "prepare_true_grid", "build_dataset", "evaluate_baselines")],
     *[(name, learner) for learner in ("alsac", "alsac_local") for name in ("pretrain", "promote", "finetune")],
-    *[(f"{name}_ablation", "alsac_one_model") for name in ("pretrain", "finetune")],
+    *[(f"{name}_ablation", method) for method in ABLATIONS for name in ("pretrain", "finetune")],
     *[("train_paper", "alsac_paper"), ("own_method", "mine"), ("evaluate", None)],
 ]
 
@@ -46,11 +47,12 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
         study,
         history={"pretrain_days": 2, "validation_days": 1, "test_days": 1},
         learners=["alsac", "alsac_local"],
-        compare={"paper": ["alsac_paper"], "ablations": ["alsac_one_model"], "own": ["mine"]},
+        compare={"paper": ["alsac_paper"], "ablations": ABLATIONS, "own": ["mine"]},
         true_grid={"file": "second.json", "meters": {"voltage_noise": 1e-4}},
         pretrain={"updates": 2},
         gate={"max_gap_percent": 1e6, "max_violation_pu": 1.0},
         finetune={"days": 1},
+        online={"penalties": [1.0]},
         paper={"days": 1, "hidden_units": [8], "batch_size": 90},
     )
     for folder in (study.true_inputs, study.own_method("mine").parent):

@@ -20,6 +20,8 @@ class Method:
     dataset: Mapping[str, Any] = field(default_factory=dict)  # changes for a dataset of its own
     local: bool = False  # one actor a device
     imitates: bool = False  # the OPF, in stage one
+    plant_only: bool = False  # no stage one, and no model in stage two
+    tunes_penalty: bool = False  # one training for each of `online.penalties`
 
     @property
     def rows(self) -> list[str]:
@@ -31,6 +33,8 @@ class Method:
 PARTS = ("_pretrained", "", "_actor_only", "_layer_only")
 _PAPER, _ABLATED = "as in the paper", "#AA4499"
 _ONE_MODEL = {"uncertainty.min_bias": 1.0, "uncertainty.max_bias": 1.0, "uncertainty.spread": 0.0}
+_PLANT_ONLY = {"pretrain.updates": 0, "safety.enabled": False, "agent.critic": "change"}
+_FIXED_PENALTY = _PLANT_ONLY | {"agent.augmented": False, "agent.log_lambda_step": 0.0}
 # The colours are Okabe and Ito's and Paul Tol's, for colour-blind readers. Methods of a kind share one.
 _TABLE = (
     Method("none", "baseline", ("#777777", "X", "-"), "no control", "NoControl"),
@@ -57,6 +61,10 @@ _TABLE = (
     Method("alsac_plain_lagrangian", "ablations", (_ABLATED, "d", ":"), changes={"agent.augmented": False}),
     Method("alsac_paper_gamma", "ablations", (_ABLATED, "^", "-."), changes={"agent.gamma": 0.995}),
     Method("alsac_imitation", "ablations", (_ABLATED, "v", (0, (5, 1, 1, 1, 1, 1))), imitates=True),
+    Method("alsac_online", "ablations", ("#117733", "H", "-"), changes=_PLANT_ONLY, plant_only=True),
+    Method(
+        "sac_tuned", "ablations", ("#882255", "8", "--"), changes=_FIXED_PENALTY, plant_only=True, tunes_penalty=True
+    ),
 )
 METHODS = {method.name: method for method in _TABLE}
 ROWS = {row: method for method in _TABLE for row in method.rows}

@@ -71,37 +71,40 @@ class AgentParams(Section):
     gamma: Share = 0.0
     batch_size: Annotated[int, Field(ge=2, le=65536)] = 256
     components: Count = 48
-    critic: Literal["convex", "mlp"] = "convex"
-    critic_hidden_units: Layers = [64, 64]
-    update_actor_interval: Count = 2
+    critic: Literal["change", "convex", "mlp"] = "change"
     target_entropy_per_device: Annotated[float, Field(lt=0.69)] = -4.0
     initial_lambda: NotNegative = 1.0
-    lambda_step: Positive = 0.05
+    log_lambda_step: Annotated[float, Field(ge=0, le=1)] = 0.002
     augmented: bool = True
+    critic_hidden_units: Layers = [64, 64]
+    update_actor_interval: Count = 2
+    lambda_step: Positive = 0.05
 
 
 class LearnerParams(Section):
     actor_hidden_units: Layers = [64, 64]
-    budget_pu: NotNegative = 3e-3
+    penalty_weight: Positive = 12.0
+    budget_pu: NotNegative = 2.5e-5
     budget_without_safety_pu: NotNegative = 2e-5
     tolerance_pu: NotNegative = 1e-5
 
 
 class LocalLearnerParams(LearnerParams):
-    actor_hidden_units: Layers = [32, 32]
-    budget_pu: NotNegative = 2e-4
+    actor_hidden_units: Layers = [48, 48]
+    budget_pu: NotNegative = 6e-6
+    budget_without_safety_pu: NotNegative = 6e-6
     tolerance_pu: NotNegative = 1e-4
     zone_hops: Annotated[int, Field(ge=0)] = 0
 
 
 class SafetyParams(Section):
     enabled: bool = True
-    margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 1e-5
+    margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 2e-6
 
 
 class PretrainParams(Section):
-    updates: Annotated[int, Field(ge=0)] = 6000
-    learning_rate: Positive = 4e-3
+    updates: Annotated[int, Field(ge=0)] = 4500
+    learning_rate: Positive = 6e-3
 
 
 class GateParams(Section):
@@ -115,6 +118,13 @@ class FinetuneParams(Section):
     learning_rate: Positive = 2e-3
     calibrate: bool = True
     rollback_loss_percent: NotNegative = 1.0
+
+
+class OnlineParams(Section):
+    days: Annotated[int, Field(ge=2)] = 200
+    updates_per_step: Count = 1
+    learning_rate: Positive = 3e-3
+    penalties: Annotated[list[Positive], Field(min_length=1, max_length=20)] = [1.0, 3.0, 10.0]
 
 
 class PaperParams(Section):
@@ -193,6 +203,7 @@ class Params(Section):
     pretrain: PretrainParams = PretrainParams()
     gate: GateParams = GateParams()
     finetune: FinetuneParams = FinetuneParams()
+    online: OnlineParams = OnlineParams()
     paper: PaperParams = PaperParams()
     evaluate: EvaluateParams = EvaluateParams()
 

@@ -27,12 +27,12 @@ def decide(
     An actor with a missing or implausible reading holds its set points, and the layer corrects them by the
     voltages that are left. Only the devices of `actors` get a proposal.
     """
-    scaling, views, voltages, widths, weights, relu, limits = policy
+    scaling, mean_setpoint, views, voltages, widths, weights, relu, limits = policy
     centred = pick((scaling[1] <= readings) & (readings <= scaling[2]), readings - scaling[0], np.nan * readings)
     previous = pick(np.isfinite(previous), previous, limits[2])
     proposal, size, fell_back = within(previous, limits[0], limits[1]), widths[-1] // 2, False
     for actor in actors:
-        seen = centred[views[actor]]
+        seen = np.concatenate((centred, previous - mean_setpoint))[views[actor]]
         if np.isnan(np.sum(seen)):
             fell_back = True
         else:

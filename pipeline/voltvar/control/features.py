@@ -1,35 +1,46 @@
 """The scaling of observations: from raw measurements to what the networks see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from voltvar.config.params import MeterParams, UncertaintyParams
+from voltvar.grid import Feeder
 from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 
 _BEST_METERS = MeterParams(power_noise=1e-3, voltage_noise=2e-4)
+_SETPOINT_NOISE = 1e-3  # of their spread
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Whitened principal components of all readings, followed by those of each agent's own view.
+    """Whitened principal components of all readings, followed by those of each local actor's own view.
 
-    A reading outside `lowest` and `highest` is implausible. The central controller has no views.
+    A reading outside `lowest` and `highest` is implausible. The central controller has no views. A view's positions
+    count through the observation, and on through the set points in force.
     """
 
     mean: Array
     lowest: Array
     highest: Array
     projection: Array  # readings × components
-    views: Array  # agents × readings, as positions in the observation
-    view_projection: Array  # agents × readings × components
+    views: Array  # actors × positions
+    view_projection: Array  # actors × positions × components
     noise: Array  # for each feature, the standard deviation that the meters' noise gives it
+    mean_setpoint_mvar: Array = field(default_factory=lambda: np.zeros(1))
 
     @classmethod
-    def fit(cls, observations: Array, components: int, stated: UncertaintyParams, views: Array | None = None) -> Self:
-        """Fit to a sample of observations.
+    def fit(
+        cls,
+        observations: Array,
+        setpoints: Array,
+        components: int,
+        stated: UncertaintyParams,
+        views: Array | None = None,
+    ) -> Self:
+        """Fit to a sample of observations, and the set points under which they were made.
 
         Readings are counted in units of their meters' noise. That ranks the components by how well they
         can be measured, and leaves their noises independent.
@@ -41,25 +52,28 @@ class Features:
         size = np.maximum(size, 0.1 * metering.by_quantity(np.mean, size) + 1e-12)  # a bus without load reads zero
         scale = 1 / (size * np.maximum(metering.noise(stated), metering.noise(_BEST_METERS)))
         standard = (observations - mean.astype(np.float32)) * scale.astype(np.float32)
+        mean_mvar, per_mvar = setpoints.mean(axis=0, dtype=float), 1 / (_SETPOINT_NOISE * setpoints.std(axis=0) + 1e-9)
 
-        def whitening(columns: Array | slice, count: int) -> tuple[Array, Array]:
-            _, singular, directions = randomized_svd(standard[:, columns], count, random_state=0)
-            noise = 1 / np.sqrt(singular**2 / len(standard) + 1)
-            return scale[columns, None] * directions.T * noise, noise
+        def whitening(values: Array, scales: Array, count: int) -> tuple[Array, Array]:
+            _, singular, directions = randomized_svd(values, count, random_state=0)
+            noise = 1 / np.sqrt(singular**2 / len(values) + 1)
+            return scales[:, None] * directions.T * noise, noise
 
         views = np.zeros((0, 0), np.int64) if views is None else views
         view_projection, view_noise = np.zeros((*views.shape, views.shape[1])), np.zeros(views.shape)
-        for agent, view in enumerate(views):
+        for actor, view in enumerate(views):
             own = len(np.unique(view))  # the rest is padding
-            view_projection[agent, :own, :own], view_noise[agent, :own] = whitening(view[:own], own)
+            values = np.hstack([standard, (setpoints - mean_mvar) * per_mvar])[:, view[:own]]
+            whitened = whitening(values, np.append(scale, per_mvar)[view[:own]], own)
+            view_projection[actor, :own, :own], view_noise[actor, :own] = whitened
         # The history never shows the substation's voltage move, so a network would answer a move at
         # random. The components leave out a shift of all voltages; the safety layer still sees it.
         shift = np.where((metering.quantity == "vm_pu") & (mean > 0), scale, 0).astype(np.float32)
         standard -= np.outer(standard @ shift, shift / (shift @ shift))
-        projection, noise = whitening(slice(None), min(components, *standard.shape))
+        projection, noise = whitening(standard, scale, min(components, *standard.shape))
         projection -= np.outer(scale * shift, (shift / scale) @ projection) / (shift @ shift)
         lowest, highest = _plausible_range(observations)
-        return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise))
+        return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise), mean_mvar)
 
     @classmethod
     def standardised(cls, observations: Array, components: int, spread: float, views: Array | None = None) -> Self:
@@ -77,6 +91,12 @@ class Features:
         noise = np.zeros(projection.shape[1] + views.size)
         return cls(mean, *_plausible_range(observations), projection, views, view_projection, noise)
 
+    @classmethod
+    def blank(cls, feeder: Feeder) -> Self:
+        """No components, and any finite reading is believed."""
+        mean, views = np.zeros(len(feeder.metering)), np.zeros((0, 0), np.int64)
+        return cls(mean, mean - 1e30, mean + 1e30, np.zeros((len(mean), 0)), views, np.zeros((0, 0, 0)), np.zeros(0))
+
     @property
     def size(self) -> int:
         return int(self.projection.shape[1] + self.views.size)
@@ -87,7 +107,7 @@ class Features:
         return self.views if len(self.views) else np.arange(len(self.mean))[None]
 
     def actor_views(self) -> list[list[int]] | None:
-        """The positions in the features that belong to each agent."""
+        """The positions in the features that belong to each local actor."""
         if not len(self.views):
             return None
         return (self.projection.shape[1] + np.arange(self.views.size).reshape(self.views.shape)).tolist()
@@ -96,9 +116,12 @@ class Features:
         """For each reading, whether it is there and can be believed."""
         return (self.lowest <= observations) & (observations <= self.highest)
 
-    def transform(self, observations: Array) -> Array:
+    def transform(self, observations: Array, setpoint_mvar: Array) -> Array:
         centred = observations - self.mean
-        own = np.matmul(centred[:, self.views].swapaxes(0, 1), self.view_projection).swapaxes(0, 1)
+        if not len(self.views):
+            return (centred @ self.projection).astype(np.float32)
+        seen = np.hstack([centred, setpoint_mvar - self.mean_setpoint_mvar])[:, self.views]
+        own = np.matmul(seen.swapaxes(0, 1), self.view_projection).swapaxes(0, 1)
         return np.hstack([centred @ self.projection, own.reshape(len(centred), self.views.size)], dtype=np.float32)
 
 

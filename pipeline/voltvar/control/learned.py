@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class ControllerParts:
                 state.get("activation", cls.activation),
             )
 
+    def state(self) -> dict[str, Any]:
+        return {"safety": self.safety.model_dump(), "activation": self.activation}
+
     def arrays(self) -> dict[str, Array]:
         """All but the actor, which is stored with its algorithm."""
         return prefixed("features", vars(self.features)) | prefixed("voltage_model", vars(self.voltage_model))
@@ -57,6 +60,7 @@ class ControllerParts:
         ]
         return (
             np.stack([features.mean, features.lowest, features.highest]),
+            features.mean_setpoint_mvar + np.zeros(feeder.n_devices),
             features.seen,
             feeder.metering.positions("vm_pu"),
             np.array([projection.shape[2], *(actor[f"bias_{layer}"].shape[2] for layer in layers)]),
@@ -66,7 +70,7 @@ class ControllerParts:
         )
 
     def layer(self, feeder: Feeder) -> tuple:
-        """The safety layer, as `decide` takes it. Local agents each keep their own bus in limits."""
+        """The safety layer, as `decide` takes it. Local actors each keep their own bus in limits."""
         model, margin_pu = self.voltage_model, self.safety.margin_pu
         return (
             (LOCAL_LAYER if len(self.features.views) else CENTRAL_LAYER) if self.safety.enabled else NO_LAYER,

@@ -25,6 +25,12 @@ class VoltageModel:
     move_margin: Array  # a scalar: the share by which S may be wrong
 
     @classmethod
+    def blank(cls, feeder: Feeder) -> Self:
+        """For a controller without a safety layer, which may have no model."""
+        size, slope = 2 * feeder.n_devices, np.zeros((feeder.n_devices, feeder.n_buses))
+        return cls(np.zeros(size), slope, np.zeros((size, *slope.shape), np.float32), np.eye(len(slope)), np.array(0.0))
+
+    @classmethod
     def fit(cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float) -> Self:
         """Regress the model's sensitivities on the state, at a sample of operating points."""
         rows = slice(None, None, max(1, len(observations) // FIT_POINTS))

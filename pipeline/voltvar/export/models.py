@@ -26,7 +26,8 @@ def to_onnx(feeder: Feeder, parts: ControllerParts, metadata: Mapping[str, str])
     """To each actor, the readings and devices of the others are lost ones."""
     views, arguments, models = parts.features.seen, (parts.policy(feeder), parts.layer(feeder)), []
     for actor, devices in enumerate(np.arange(feeder.n_devices).reshape(len(views), -1)):
-        graph, readings = Graph(), views[actor, : len(set(views[actor]))]
+        graph, view = Graph(), views[actor, : len(set(views[actor]))]
+        readings = view[view < len(feeder.metering)]
         observation, previous = (
             graph.scatter(np.full(size, np.nan), own, graph.input(name, len(own)))
             for name, own, size in (

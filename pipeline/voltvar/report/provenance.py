@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from ruamel.yaml import YAML
 
+from voltvar.config.methods import METHODS
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256
 from voltvar.study import Study
@@ -17,7 +18,8 @@ def checkpoint_cells(study: Study, trained: Sequence[str], versions: Mapping[str
     cells = [["method", "checkpoint", "in MLflow", "made by", "SHA-256", "its dataset"]]
     for method in trained:
         files = study.learner(method)
-        for path in (files.champion,) if method in study.params.compare.paper else (files.promoted, files.champion):
+        one_stage = METHODS[method].group == "paper" or METHODS[method].plant_only
+        for path in (files.champion,) if one_stage else (files.promoted, files.champion):
             digest, description = sha256(path), read_description(path)
             made = [versions.get(digest, "not registered"), description.stage]
             cells.append([method, path.stem, *made, digest[:_DIGITS], description.dataset_sha256[:_DIGITS]])

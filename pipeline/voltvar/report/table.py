@@ -3,6 +3,7 @@
 import csv
 import json
 
+from voltvar.config.methods import METHODS
 from voltvar.files.stored import reading
 from voltvar.files.text import aligned
 from voltvar.report.experience import GRIDS
@@ -38,7 +39,7 @@ def _cell(value: float, spec: str) -> str:
 def verdicts(study: Study) -> dict[str, str]:
     """For each learner, which checkpoint is champion and why. With a user's plant, what `optimum` is."""
     found: dict[str, str] = {}
-    for learner in study.params.learners:
+    for learner in (*study.params.learners, *(m for m in study.params.trained if METHODS[m].plant_only)):
         with reading(path := study.learner(learner).finetune_summary, "summary"):
             found[learner] = json.loads(path.read_text(encoding="utf-8"))["verdict"]
     if study.params.true_grid.plant:

@@ -4,63 +4,72 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltvar.config.params import DatasetParams
-from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.opf import optimal_schedule
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import Demand
-from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
 
 def simulate_history(setting: Setting) -> Iterator[Transitions]:
-    """Stage one's dataset."""
-    params, days = setting.params.dataset, setting.history.days("pretrain")
-    return simulate_days(setting.feeder, setting.family, setting.demand, days, params, params.seed)
-
-
-def simulate_days(
-    feeder: Feeder, family: ModelFamily, demand: Demand, days: Array, params: DatasetParams, seed: int
-) -> Iterator[Transitions]:
-    """An episode for each day and pass, each on its own copy of the model.
+    """Stage one's dataset: an episode for each day and pass, each on its own copy of the model.
 
     The behaviour is that copy's OPF with noise, so the data is dense around the answer and still
     shows what lies further off.
     """
+    params, days, feeder, demand = (
+        setting.params.dataset,
+        setting.history.days("pretrain"),
+        setting.feeder,
+        setting.demand,
+    )
     for episode, steps in enumerate(np.tile(days, (params.passes, 1))):
-        rng = np.random.default_rng([seed, episode])
-        model = family.draw(rng)
+        rng = np.random.default_rng([params.seed, episode])
+        model = setting.family.draw(rng)
         best = optimal_schedule(feeder, model, *demand.at(steps), tolerance=0.03)  # noise is added anyway
-        share = np.exp(rng.uniform(np.log(params.min_noise), np.log(params.max_noise), (len(steps) + 1, 1)))
-        noise = share * feeder.half_range_mvar * rng.standard_normal((len(share), feeder.n_devices))
-        actions = feeder.clip(np.vstack([best[:1], best]) + noise)
-        yield _episode(feeder, model, demand, steps, actions, best, episode)
+        actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
+        yield simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode)
 
 
-def _episode(
-    feeder: Feeder, model: PowerFlow, demand: Demand, steps: Array, actions: Array, best: Array, episode: int
+def scattered(feeder: Feeder, setpoints: Array, least: float, most: float, rng: np.random.Generator) -> Array:
+    """With Gaussian noise. Its size, a share of the half range, is log-uniform from row to row."""
+    share = np.exp(rng.uniform(np.log(least), np.log(most), (len(setpoints), 1)))
+    return feeder.clip(setpoints + share * feeder.half_range_mvar * rng.standard_normal(setpoints.shape))
+
+
+def simulate_moves(
+    feeder: Feeder,
+    model: PowerFlow,
+    demand: Demand,
+    steps: Array,
+    previous: Array,
+    actions: Array,
+    best: Array,
+    episode: int,
 ) -> Transitions:
-    """`actions` has one row more than `steps`: the set points that the day starts under."""
+    def solved(when: Array, setpoints: Array) -> Solution:
+        p_mw, q_mvar = demand.at(when)
+        return model.solve(p_mw, q_mvar - feeder.at_buses(setpoints))
+
     # The step after midnight may belong to another split, so the day's last demand stands in for it.
-    p_mw, q_mvar = demand.at(np.append(steps, steps[-1]))
-    observed = feeder.metering.read(model.solve(p_mw, q_mvar - feeder.at_buses(actions)))
-    outcome = model.solve(p_mw[:-1], q_mvar[:-1] - feeder.at_buses(actions[1:]))
-    least = model.solve(p_mw[:-1], q_mvar[:-1] - feeder.at_buses(best))
+    midnight = (steps + 1) % STEPS_PER_DAY == 0
+    before, outcome, following = solved(steps, previous), solved(steps, actions), solved(steps + ~midnight, actions)
     return Transitions(
         episode=np.full(len(steps), episode),
         step=steps,
-        observation=observed[:-1],
-        previous_action=actions[:-1],
-        action=actions[1:],
+        observation=feeder.metering.read(before),
+        previous_action=previous,
+        action=actions,
         reward=-outcome.loss_mw,
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
         optimal_action=best,
-        least_cost=feeder.violation_pu(least.vm_pu),
+        least_cost=feeder.violation_pu(solved(steps, best).vm_pu),
         outcome=feeder.metering.read(outcome),
-        next_observation=observed[1:],
+        next_observation=feeder.metering.read(following),
         terminal=np.zeros(len(steps), bool),
-        timeout=steps == steps[-1],
-        valid=np.isfinite(observed[:-1, 0] + observed[1:, 0] + outcome.loss_mw),
+        timeout=midnight,
+        valid=np.isfinite(before.loss_mw + following.loss_mw + outcome.loss_mw),
     )

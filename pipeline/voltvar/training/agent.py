@@ -10,19 +10,21 @@ import torch
 from d3rlpy.dataset import TransitionMiniBatch
 
 from voltvar.config import Params
+from voltvar.config.params import AgentParams
 from voltvar.control.alsac import ALSAC, ALSACConfig
-from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts
-from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import Description, read_checkpoint, write_checkpoint
 from voltvar.files.stored import reading
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
+from voltvar.training.replay import Encoding
+from voltvar.training.scalers import Scalers
 
-_COST_UNIT_PU = 0.01
+_COST_UNIT_PU, _MAX_PRICE = 0.01, 30.0
 _WARM_UP_UPDATES = 100
+_CRITIC_RATE = 4.0  # the critics of change need a larger step than the actor
 # Half of the meters' stated noise gives most of the robustness, at a quarter of the cost on exact readings.
 _NOISE_SHARE = 0.5
 
@@ -31,47 +33,38 @@ _NOISE_SHARE = 0.5
 class Agent:
     algorithm: ALSAC
     _parts: ControllerParts
-    zoom: float = 1.0  # as in `Replay`
+    zoom: float = 1.0  # as in `Encoding`, like the next
+    watched: Array | None = None
     _metrics: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     @classmethod
-    def create(
-        cls,
-        params: Params,
-        learner: str,
-        features: Features,
-        voltage_model: VoltageModel,
-        typical_loss_mw: float,
-        zoom: float = 1.0,
-    ) -> Self:
-        agent, n_devices = params.agent, len(voltage_model.slope)
+    def create(cls, params: Params, learner: str, feeder: Feeder, scalers: Scalers) -> Self:
+        agent, n_devices, features = params.agent, feeder.n_devices, scalers.features
+        # With 1 − γ, values that sum a horizon keep the size of one step's reward and cost.
+        of_a_step = 1 - agent.gamma if scalers.watched is None else 1.0
         config = ALSACConfig(
             batch_size=agent.batch_size,
             gamma=agent.gamma,
             actor_hidden_units=params.learner(learner).actor_hidden_units,
-            critic_hidden_units=agent.critic_hidden_units,
-            activation="silu",
-            critic=agent.critic,
-            convex_units=max(16, 2 * n_devices),
             shortcut=True,
             actor_views=features.actor_views(),
             actor_input_noise=(_NOISE_SHARE * features.noise).tolist(),
-            huber_delta=0.05,
-            update_actor_interval=agent.update_actor_interval,
-            # With 1 − γ, values keep the size of one step's reward and cost whatever the horizon.
-            reward_scale=(1 - agent.gamma) / typical_loss_mw,
-            cost_scale=(1 - agent.gamma) / _COST_UNIT_PU,
+            reward_scale=of_a_step / scalers.typical_loss_mw,
+            cost_scale=of_a_step / _COST_UNIT_PU,
             initial_lambda=agent.initial_lambda,
-            lambda_step=agent.lambda_step,
             augmented=agent.augmented,
-            initial_alpha=0.01 * (1 - agent.gamma),
+            penalty_weight=params.learner(learner).penalty_weight,
+            max_price=max(_MAX_PRICE, params.learner(learner).penalty_weight),
+            initial_alpha=0.01 * of_a_step,
             alpha_step=0.008 / n_devices,
             log_alpha=True,
             target_entropy=agent.target_entropy_per_device * n_devices,
+            **_critic_settings(agent, feeder, scalers.watched),
         )
-        algorithm = config.create(torch_device(params.device))
-        algorithm.create_impl((features.size,), n_devices)
-        return cls(algorithm, ControllerParts(features, voltage_model, {}, params.safety), zoom)
+        parts = ControllerParts(features, scalers.voltage_model, {}, params.safety, config.activation)
+        created = cls(config.create(torch_device(params.device)), parts, scalers.zoom, scalers.watched)
+        created.algorithm.create_impl(created.encoding(feeder).widths[:1], n_devices)
+        return created
 
     @classmethod
     def load(cls, path: Path, feeder: Feeder, device: str) -> Self:
@@ -79,15 +72,20 @@ class Agent:
         _, state, arrays = read_checkpoint(path)
         with reading(path, "checkpoint"):
             algorithm = ALSAC._from_state(state["alsac"], under("alsac", arrays), torch_device(device))
-            return cls(algorithm, parts, state.get("zoom", 1.0))
+            return cls(algorithm, parts, state.get("zoom", 1.0), arrays.get("watched"))
 
     def save(self, path: Path, description: Description, progress: dict[str, Any] | None = None) -> None:
         """`progress` is what the run has found beside the agent, and needs if it is resumed."""
         header, arrays = self.algorithm._state()
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise TrainingError("A weight is not finite.")
-        state = {"alsac": header, "safety": self._parts.safety.model_dump(), "zoom": self.zoom, "progress": progress}
-        write_checkpoint(path, description, state, prefixed("alsac", arrays) | self._parts.arrays())
+        state = {"alsac": header, **self._parts.state(), "zoom": self.zoom, "progress": progress}
+        watched = {} if self.watched is None else {"watched": self.watched}
+        write_checkpoint(path, description, state, prefixed("alsac", arrays) | self._parts.arrays() | watched)
+
+    def encoding(self, feeder: Feeder) -> Encoding:
+        horizon = self.watched is None and self.algorithm.gamma > 0
+        return Encoding(feeder, self._parts.features, horizon, self.zoom, self.watched)
 
     @property
     def parts(self) -> ControllerParts:
@@ -100,8 +98,10 @@ class Agent:
         """Replace the voltage model or the safety settings."""
         self._parts = replace(self._parts, **parts)
 
-    def set_budget(self, per_step_pu: float) -> None:
-        self.algorithm.config.cost_budget = per_step_pu / (1 - self.algorithm.gamma)
+    def set_budget(self, avoidable_pu: float, least_pu: float = 0.0) -> None:
+        """Both are means a step. The critics of change take the least cost off row by row."""
+        summed = (avoidable_pu + least_pu) / (1 - self.algorithm.gamma)
+        self.algorithm.config.cost_budget = summed if self.watched is None else avoidable_pu
 
     def update(
         self,
@@ -116,8 +116,9 @@ class Agent:
         With `examples`, the actor imitates their actions in place of following the critics.
         """
         rate = peak_rate * min(1.0, (done + 1) / _WARM_UP_UPDATES) * (1 - 0.99 * done / total)
-        for optimiser in self.algorithm._optimisers().values():
-            optimiser.param_groups[0]["lr"] = rate
+        modules = self.algorithm.modules
+        modules.actor_optim.optim.param_groups[0]["lr"] = rate
+        modules.critic_optim.optim.param_groups[0]["lr"] = rate if self.watched is None else _CRITIC_RATE * rate
         metrics = self.algorithm.update(batch) if examples is None else self.algorithm._imitate(batch, examples)
         for name, value in metrics.items():
             self._metrics[name].append(value)
@@ -127,6 +128,19 @@ class Agent:
         means = {name: float(np.mean(values)) for name, values in self._metrics.items()}
         self._metrics.clear()
         return means
+
+
+def _critic_settings(agent: AgentParams, feeder: Feeder, watched: Array | None) -> dict[str, Any]:
+    if watched is None:
+        own = agent.model_dump(include={"critic", "critic_hidden_units", "update_actor_interval", "lambda_step"})
+        return own | {"activation": "silu", "convex_units": max(16, 2 * feeder.n_devices), "huber_delta": 0.05}
+    return agent.model_dump(include={"critic", "log_lambda_step"}) | {
+        "signal_limits": np.column_stack([feeder.min_vm_pu, feeder.max_vm_pu])[watched].tolist(),
+        "idle_action": feeder.to_unit(feeder.device_set.idle).tolist(),
+        "convex_units": 24,
+        "update_critic_interval": 3,
+        "bfloat16": False,
+    }
 
 
 def torch_device(name: str) -> str:

@@ -27,15 +27,13 @@ def pretrain(
     saved = saved_progress(resume, run_fingerprint)
     agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset)
     curves: list[dict[str, float]] = saved["curves"] if saved else []
-    rows = count_transitions(dataset)
-    replay = Replay.filled(
-        read_transitions(dataset, feeder), rows, feeder, agent.parts.features, params.agent.gamma > 0, agent.zoom
-    )
-    agent.set_budget(params.budget_pu(learner) + replay.least_cost_pu)
+    rows, encoding = count_transitions(dataset), agent.encoding(feeder)
+    replay = Replay(rows, encoding, read_transitions(dataset, feeder))
+    agent.set_budget(params.budget_pu(learner), replay.least_cost_pu)
     answers = None
     if METHODS[learner].imitates:
         pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
-        answers = Replay.filled(pieces, rows, feeder, agent.parts.features, keep_next=False)
+        answers = Replay(rows, replace(encoding, keep_next=False), pieces)
     validation = FamilyValidation(setting)
 
     def describe() -> Description:
@@ -75,4 +73,6 @@ def pretrain(
 def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
     params = setting.params
     zone_hops = params.alsac_local.zone_hops if METHODS[learner].local else None
-    return Agent.create(params, learner, *fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE)))
+    return Agent.create(
+        params, learner, setting.feeder, fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE))
+    )

@@ -32,7 +32,7 @@ _CALIBRATION_DAYS = (1, 8, 64)
 _DAYS_A_CALIBRATION = 16
 _GUARD_DAYS = 7
 _MEASURED_SHARE = 0.25  # of a batch, at most
-_MEASURED_WEIGHT = 4  # how much more often a measured row is drawn than a rehearsed one, at most
+_MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
 _MOVED_MVAR = 1e-6
 
 
@@ -47,7 +47,7 @@ class Progress:
     line_scale: list[list[float]] | None = None
     doubt: float = 0.0
     trust: float = 1.0
-    calibrated_on_day: int = 0
+    noise_share: float = 1.0
 
 
 class OnlineRun:
@@ -74,15 +74,13 @@ class OnlineRun:
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
         self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
-        keep_next = self.agent.algorithm.gamma > 0
-        self._replay = Replay(
-            self._days.size, self.start.features.size, self._feeder.n_devices, keep_next, self.agent.zoom
-        )
+        self._encoding = self.agent.encoding(self._feeder)
+        self._replay = Replay(self._days.size, self._encoding)
         for day in range(len(self.progress.curves)):
             self._recent.append(self._read_day(day + 1))
-            self._remember(self._recent[-1])
+            self._replay.add(self._recent[-1])
         line_scale = None if self.progress.line_scale is None else np.array(self.progress.line_scale)
-        self._use(Twin(setting, line_scale, self.progress.doubt, self.progress.trust))
+        self.twin = Twin(setting, line_scale, self.progress.doubt, self.progress.trust, self.progress.noise_share)
 
     def run(self, log: RunLog) -> None:
         curves, done = self.progress.curves, len(self.progress.curves)
@@ -116,23 +114,26 @@ class OnlineRun:
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
         rng, features = seeded(self._params.seed, _STAGE, day), self.start.features
+        rolled_back = day > 1 and self.progress.curves[-1]["rollbacks"]
+        self._rehearse(rng)
         steps: list[Step] = []
         corrections_mvar, fallbacks = [], 0
         try:
             for step in self._days[day - 1]:
-                controller = LearnedController(self._feeder, self.agent.parts, rng)
+                parts = replace(self.agent.parts, actor=self.start.actor) if rolled_back else self.agent.parts
+                controller = LearnedController(self._feeder, parts, rng)
                 steps.append(self._loop.step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
                 self._note_trouble(steps[-1])
                 if len(steps) > 1:  # a transition is whole once the next measurement is in
-                    self._remember(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
+                    self._replay.add(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
                 self._learn(rng, (day - 1) * STEPS_PER_DAY + len(steps) - 1)
         finally:
             if steps:  # whatever stops the day, what it measured is kept
                 measured = to_transitions(steps, None, self._feeder, features)
                 write_transitions(self._files.learning_day(day), [measured], self._feeder, self._setting.history)
-        self._remember(measured.select(slice(-1, None)))
+        self._replay.add(measured.select(slice(-1, None)))
         self._recent.append(measured.select(measured.valid))
         self.progress.setpoint_mvar = steps[-1].after.setpoint_mvar.tolist()
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
@@ -144,7 +145,7 @@ class OnlineRun:
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
-        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._rehearsal.size)
+        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._setting.history.days("pretrain").size)
         measured = int(size * share * self.twin.trust_under(self.agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
@@ -158,22 +159,24 @@ class OnlineRun:
         twin = self.twin.calibrated([self._read_day(earlier) for earlier in days])
         if twin.line_scale is not None and twin is not self.twin:
             self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
-            self.progress.trust, self.progress.calibrated_on_day = twin.trust, day
-            self._use(twin)
+            self.twin, self.progress.trust, self.progress.noise_share = twin, twin.trust, twin.noise_share
+            rng = seeded(self._params.seed, _STAGE, day, 1)
+            self.agent.change(voltage_model=twin.voltage_model(self.agent.parts, rng))
 
-    def _use(self, twin: Twin) -> None:
-        key = self._params.seed, _STAGE, self.progress.calibrated_on_day, 1
-        seed = int(np.random.default_rng(key).integers(2**32))
-        self.twin = twin
-        vars(self).pop("_rehearsal", None)  # or two would be held at once
-        self._rehearsal, voltage_model = twin.rehearse(
-            self.start, self.agent.algorithm.gamma > 0, self.agent.zoom, seed
-        )
-        self.agent.change(voltage_model=voltage_model)
-        self.agent.set_budget(self._params.budget_pu(self._learner) + self._rehearsal.least_cost_pu)
+    def _rehearse(self, rng: np.random.Generator) -> None:
+        """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
+        pieces = list(self.twin.rehearsal.moves(self.agent.parts, rng))
+        self._rehearsal = Replay(sum(len(piece) for piece, _ in pieces), self._encoding)
+        for piece, weight in pieces:
+            self._rehearsal.add(piece, weight)
+        self.agent.set_budget(self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
+        self.agent.algorithm.config.actor_noise_share = self.twin.noise_share
 
     def _guard(self, day: int) -> int:
-        """Roll the networks back if the last week would have gone better with the promoted checkpoint."""
+        """1 if the last week would have gone better with the promoted checkpoint, whose actor then has the next day.
+
+        The learner goes on from where it is, so one bad week does not cost all that it has learned.
+        """
         if sum(map(len, self._recent)) < LEAST_ROWS:
             return 0
         now, before = (self.twin.replay_score(parts, self._recent) for parts in (self.agent.parts, self.start))
@@ -182,9 +185,6 @@ class OnlineRun:
         if reason is None:
             return 0
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")
-        restored = self._load(self._files.promoted).algorithm
-        restored.config.cost_budget = self.agent.algorithm.config.cost_budget
-        self.agent.algorithm = restored
         return 1
 
     def _note_trouble(self, step: Step) -> None:
@@ -193,9 +193,6 @@ class OnlineRun:
             reason = f"the plant raised {step.error}" if step.error else f"{bad} readings were missing or implausible"
             time = self._setting.history.times(np.array([step.step]))[0]
             self.progress.events.append(f"{time.isoformat()}: {reason[:300]}")
-
-    def _remember(self, measured: Transitions) -> None:
-        self._replay.add(measured, self._feeder, self.start.features)
 
     def _load(self, path: Path) -> Agent:
         agent = Agent.load(path, self._feeder, self._params.device)

@@ -22,7 +22,7 @@ from voltvar.simulation.transitions import Transitions
 from voltvar.training.agent import seeded, torch_device
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.recording import to_transitions
-from voltvar.training.replay import Replay, sample
+from voltvar.training.replay import Encoding, Replay, sample
 from voltvar.training.scalers import fit_paper_scalers
 
 _STAGE = 3
@@ -48,20 +48,20 @@ class PaperRun:
         """Learn, and yield what each day measured with its point of the curves."""
         feeder, features, params = self._setting.feeder, self._features, self._setting.params.paper
         days = self._setting.history.spread_days("pretrain", params.days)
-        replay = Replay(days.size, features.size, feeder.n_devices, keep_next=True)
+        replay = Replay(days.size, Encoding(feeder, features, keep_next=True))
         loop, explorer = ControlLoop(feeder, plant), _Explorer(feeder, features, self.learner, self._rng)
         for day in days:
             steps, updates = list[Step](), []
             for step in day:
                 steps.append(loop.step(explorer, step))
                 if len(steps) > 1:  # a transition is whole once the next measurement is in
-                    replay.add(to_transitions(steps[-2:-1], steps[-1], feeder, features), feeder, features)
+                    replay.add(to_transitions(steps[-2:-1], steps[-1], feeder, features))
                 if replay.size > params.batch_size:  # as in d3rlpy's own loop
                     updates.append(self.learner.update(sample(self._rng, [(replay, params.batch_size)])))
                     if not np.isfinite(sum(updates[-1].values())):
                         raise TrainingError("A loss is not finite. Try a lower paper.learning_rate.")
             measured = to_transitions(steps, None, feeder, features)
-            replay.add(measured.select(slice(-1, None)), feeder, features)
+            replay.add(measured.select(slice(-1, None)))
             yield measured, vars(MeasuredScore.of([steps], feeder, features)) | pd.DataFrame(updates).mean().to_dict()
 
 
@@ -75,5 +75,5 @@ class _Explorer:
     def decide(self, measurement: Measurement) -> Array:
         if not self.features.plausible(measurement.observation).all():
             return measurement.setpoint_mvar
-        seen = self.features.transform(measurement.observation[None])
+        seen = self.features.transform(measurement.observation[None], measurement.setpoint_mvar[None])
         return self.feeder.from_unit(self.learner.explore(seen, self.rng))

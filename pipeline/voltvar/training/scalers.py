@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
+from voltvar.config import Params
 from voltvar.control.features import Features, padded
 from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError
@@ -20,28 +22,50 @@ _SAMPLE_VALUES, _SAMPLE_ROWS = 1_500_000, (600, 4000)
 # Where moves change the loss by less than this share, a critic cannot tell them from the changes of load.
 _FAINT_SHARE = 0.005
 _USUAL_SHARE = 0.1  # as on the feeders that the defaults were tuned on
+_MOST_WATCHED = 128
 
 
 class Scalers(NamedTuple):
     features: Features
     voltage_model: VoltageModel
     typical_loss_mw: float
-    zoom: float = 1.0  # above 1, the reward is the loss that a move saves, times this
+    zoom: float = 1.0  # as in `Encoding`, like the next
+    watched: Array | None = None
 
 
 def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
     """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
-    params, feeder = setting.params, setting.feeder
+    feeder = setting.feeder
     observations, setpoints, rewards = _sample(feeder, dataset, rng)
-    typical_loss_mw = float(np.median(-rewards))
+    model = VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt)
+    return scalers_of(setting.params, feeder, observations, setpoints, rewards, zone_hops)._replace(voltage_model=model)
+
+
+def scalers_of(
+    params: Params, feeder: Feeder, observations: Array, setpoints: Array, rewards: Array, zone_hops: int | None = None
+) -> Scalers:
+    """From measurements alone, so with nothing for a safety layer."""
+    typical_loss_mw, of_change = float(np.median(-rewards)), params.agent.critic == "change"
     share = float(saved_mw(observations, rewards).std()) / typical_loss_mw
-    views = None if zone_hops is None else padded(zone_views(feeder, zone_hops))
+    views = None
+    if zone_hops is not None:
+        own = enumerate(zone_views(feeder, zone_hops), len(feeder.metering))
+        views = padded([np.append(view, setpoint) for setpoint, view in own])
     return Scalers(
-        Features.fit(observations, params.agent.components, params.uncertainty, views),
-        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
+        Features.fit(observations, setpoints, params.agent.components, params.uncertainty, views),
+        VoltageModel.blank(feeder),
         typical_loss_mw,
-        _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and params.agent.gamma == 0 else 1.0,
+        _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and (of_change or params.agent.gamma == 0) else 1.0,
+        _watched(feeder, feeder.metering.split(observations).vm_pu) if of_change else None,
     )
+
+
+def _watched(feeder: Feeder, vm_pu: Array) -> Array:
+    """The buses that get a cost critic. Of too many, those whose voltages differ most, as at the feeder's ends."""
+    moving = np.flatnonzero(np.ptp(vm_pu, axis=0) >= min(1e-6, np.ptp(vm_pu, axis=0).max()))
+    middle_pu, half_pu = (feeder.max_vm_pu + feeder.min_vm_pu) / 2, (feeder.max_vm_pu - feeder.min_vm_pu) / 2
+    order = qr(((vm_pu - middle_pu) / half_pu)[:, moving], mode="r", pivoting=True)[1]
+    return np.sort(moving[order[:_MOST_WATCHED]])
 
 
 def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.random.Generator) -> Scalers:

@@ -8,30 +8,28 @@ from typing import Self
 
 import numpy as np
 
-from voltvar.config.params import DatasetParams, UncertaintyParams
+from voltvar.config.params import UncertaintyParams
 from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
-from voltvar.control.voltage_model import FIT_POINTS, VoltageModel
+from voltvar.control.voltage_model import VoltageModel
 from voltvar.estimation.calibration import calibrate_lines
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
-from voltvar.simulation.dataset import simulate_days
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.measured import MeasuredScore
-from voltvar.training.replay import Replay
+from voltvar.training.rehearsal import Rehearsal
 
 _CALIBRATION_ROWS = 128
 LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
-_LEAST_MOVE_MARGIN = 0.005
+_LEAST_MOVE_MARGIN = 0.001
 _USEFUL_LOSS_NOISE = 0.02
 _FULL_TRUST = 0.99
-_REHEARSAL = DatasetParams(passes=2, min_noise=0.01, max_noise=0.12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +38,14 @@ class Twin:
 
     `doubt` is the share by which its sensitivities were measured to be wrong. `trust`, from 0 to 1, is
     how much a measured loss is worth beside the twin's: it is a small difference of large readings.
+    `noise_share` is the meters' measured noise, as a share of that in `uncertainty`.
     """
 
     setting: Setting
     line_scale: Array | None = None
     doubt: float = 0.0
     trust: float = 1.0
+    noise_share: float = 1.0
 
     @cached_property
     def model(self) -> PowerFlow:
@@ -67,33 +67,24 @@ class Twin:
         line_scale = calibrate_lines(
             setting.model, np.vstack([rows.observation[::2], rows.outcome[1::2]]), bias_std, line_std
         )
-        doubt, trust = _compare(setting.model.with_line_scale(line_scale), setting.feeder, days)
+        doubt, trust, noise_pu = _compare(setting.model.with_line_scale(line_scale), setting.feeder, days)
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
-        return type(self)(setting, line_scale, doubt, trust)
+        noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust), 1.0)
+        return type(self)(setting, line_scale, doubt, trust, noise_share)
 
-    def rehearse(self, parts: ControllerParts, keep_next: bool, zoom: float, seed: int) -> tuple[Replay, VoltageModel]:
-        """Stage one's days simulated on the twin, and the safety layer's model for it.
+    @cached_property
+    def rehearsal(self) -> Rehearsal:
+        """On the grids that the plant might still be."""
+        if self.line_scale is None:
+            return Rehearsal(self.setting, self.setting.family)
+        narrow = UncertaintyParams(min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt)
+        return Rehearsal(self.setting, ModelFamily(self.model, self.setting.feeder.n_lines, narrow))
 
-        Measured days alone cover few seasons and, with narrow exploration, few actions.
-        """
-        setting, feeder = self.setting, self.setting.feeder
-        days, family, params = setting.history.days("pretrain"), setting.family, _REHEARSAL
-        if self.line_scale is None:
-            params = params.model_copy(update={"passes": 1})
-        else:
-            narrow = UncertaintyParams(min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt)
-            family = ModelFamily(self.model, family.n_lines, narrow)
-        replay = Replay(days.size * params.passes, parts.features.size, feeder.n_devices, keep_next, zoom)
-        kept, rng = [], np.random.default_rng(seed)
-        for episode in simulate_days(feeder, family, setting.demand, days, params, seed):
-            replay.add(episode, feeder, parts.features)
-            rows = episode.valid & (rng.random(len(episode)) < FIT_POINTS / len(replay.actions))
-            kept.append((episode.observation[rows].astype(np.float32), episode.previous_action[rows]))
-        if self.line_scale is None:
-            return replay, parts.voltage_model
-        observations, setpoints = map(np.concatenate, zip(*kept, strict=True))
+    def voltage_model(self, parts: ControllerParts, rng: np.random.Generator) -> VoltageModel:
+        """The safety layer's, for the states that this controller brings about."""
+        moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
-        return replay, VoltageModel.fit(feeder, self.model, observations, setpoints, margin)
+        return VoltageModel.fit(self.setting.feeder, self.model, moves.outcome, moves.action, margin)
 
     def measured_score(self, days: Iterable[list[Step]], features: Features) -> MeasuredScore:
         """The score of real steps. As far as the metered loss is not trusted, the twin's loss stands in for it."""
@@ -134,23 +125,23 @@ def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
     return np.stack([np.abs(predicted_pu).max(axis=1), error_pu, after.loss_mw, after.loss_mw + day.reward])
 
 
-def _compare(model: PowerFlow, feeder: Feeder, days: Sequence[Transitions]) -> tuple[float, float]:
-    """The twin's `doubt` and `trust`, from how well it predicts each move's outcome."""
+def _compare(model: PowerFlow, feeder: Feeder, days: Sequence[Transitions]) -> tuple[float, float, float]:
+    """The twin's `doubt` and `trust`, and about the noise of a voltage meter, from how well it predicts each move's outcome."""
     predictions = np.hstack([_predict(model, feeder, day) for day in days if len(day)])
     size_pu, error_pu, loss_mw, loss_error_mw = predictions[:, np.isfinite(predictions).all(axis=0)]
     if len(size_pu) < 4:
-        return np.inf, 1.0
+        return np.inf, 1.0, np.inf
     # A model's error in the loss drifts with the load, but the meters' jumps from step to step.
     jump_mw = np.median(np.abs(np.diff(loss_error_mw)))
     trust = float(1 / (1 + (jump_mw / (_USEFUL_LOSS_NOISE * np.median(loss_mw))) ** 2))
     moved = np.flatnonzero(size_pu > 0)
     if len(moved) < 4:
-        return np.inf, trust
+        return np.inf, trust, np.inf
     # The error in the smallest moves is the meters'. What the largest have beyond it is the model's.
     small, *_, large = np.array_split(moved[size_pu[moved].argsort()], 4)
     noise_pu = error_pu[small].max()
     beyond = np.quantile((error_pu[large] - noise_pu).clip(0) / size_pu[large], 0.9)
-    return float(beyond + noise_pu / np.linalg.norm(size_pu[large])), trust
+    return float(beyond + noise_pu / np.linalg.norm(size_pu[large])), trust, float(np.median(error_pu[small])) / 3
 
 
 class _Corrected:

@@ -39,7 +39,8 @@ def evaluate(study: Study, log: RunLog) -> None:
     if trained:
         first = study.learner(trained[0])
         log.came_from(sha256(first.champion if trained[0] in params.compare.paper else first.finetuned))
-        log.dataset(study.relative(study.transitions), read_description(first.champion).dataset_sha256)
+        if dataset_sha256 := read_description(first.champion).dataset_sha256:
+            log.dataset(study.relative(study.transitions), dataset_sha256)
     else:  # a sweep also scores the baselines alone
         log.came_from(sha256(study.baselines))
 

@@ -18,11 +18,14 @@ from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
 from voltvar.training.recording import to_transitions
 from voltvar.training.resume import fingerprint
+from voltvar.workflow.plant_only import train_on_plant
 
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
     params, setting, files = study.params, Setting.load(study), study.learner(learner)
+    if METHODS[learner].plant_only:
+        return train_on_plant(study, log, setting, learner)
     feeder, new_plant = (setting.feeder, TrueGrid.load(study, setting).plant)
     # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
     promoted = ControllerParts.load(files.promoted, feeder)

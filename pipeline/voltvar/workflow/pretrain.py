@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from voltvar.config.methods import METHODS
+from voltvar.files.checkpoints import Description, write_checkpoint
 from voltvar.files.stored import sha256, write_bytes, write_text
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.dataset import simulate_history
@@ -22,6 +23,8 @@ from voltvar.training.resume import fingerprint
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
     setting, files = Setting.load(study), study.learner(learner)
+    if METHODS[learner].plant_only:
+        return _skip_stage_one(study, setting, learner)
     used = study.params.pick(
         "feeder", "seed", "device", "uncertainty", "agent", METHODS[learner].section, "safety", "pretrain"
     )
@@ -45,6 +48,17 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
         f"Validation on the family of models: gap {scores['gap_percent']:+.2f}%, "
         f"violation {scores['violation_pu']:.1e} p.u."
     )
+
+
+def _skip_stage_one(study: Study, setting: Setting, method: str) -> None:
+    """DVC wants a stage's outputs, so they are written empty."""
+    files = study.learner(method)
+    for path in (files.pretrained, files.promoted):
+        write_checkpoint(
+            path, Description("pretrain", method, study.params.seed, setting.feeder.identity(), "", None, {}), {}, {}
+        )
+    write_text(files.pretrain_curves, "update\n")
+    print(f"{method} has no stage one.")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from voltvar.config.methods import METHODS
 from voltvar.runtime.process import prepare_process, reported_errors
 from voltvar.study import Study
 from voltvar.workflow.stages import STAGES, Stage
@@ -26,7 +27,7 @@ def _run(study: Study, stage: Stage, item: str) -> None:
                 names = (pair for name in study.params.trained for pair in models[name].names().items())
                 return stage.run(study, log, item, versions=dict(names))
             stage.run(study, log, item)
-            if stage.registry == "register":
+            if stage.registry == "register" and not METHODS[item].plant_only:
                 models[item].register(study.learner(item).pretrained, log)
             elif stage.registry == "crown":
                 models[item].crown(study.learner(item), log)

@@ -41,9 +41,9 @@ def _pretrain(summary: str, each: str, section: str, *outs: Path) -> Stage:
     return Stage("pretrain", summary, params, (*_MODEL, _STUDY.transitions), outs, each, registry="register")
 
 
-def _finetune(summary: str, each: str, section: str) -> Stage:
+def _finetune(summary: str, each: str, *sections: str) -> Stage:
     """Measured days outlive a stopped run. That also keeps it out of DVC's run cache, so `champion` is always set."""
-    params = "seed", "device", "true_grid", "uncertainty", section, "safety", "finetune"
+    params = "seed", "device", "true_grid", "uncertainty", *sections, "safety", "finetune"
     outs = _OWN.finetuned, _OWN.champion, _OWN.finetune_curves, _OWN.finetune_summary
     return Stage("finetune", summary, params, (*_PLANT, _OWN.promoted), outs, each, (_OWN.online,), "crown")
 
@@ -79,7 +79,7 @@ STAGES = {
     ),
     "finetune": _finetune("Stage two: learn on the plant, and name the champion", "learners", ITEM),
     "pretrain_ablation": _pretrain("Stage one of an ablation", "compare.ablations", "alsac", _OWN.promoted),
-    "finetune_ablation": _finetune("Stage two of an ablation", "compare.ablations", "alsac"),
+    "finetune_ablation": _finetune("Stage two of an ablation", "compare.ablations", "alsac", "agent", "online"),
     "train_paper": Stage(
         "train_paper",
         "Train one of the paper's methods on the plant",

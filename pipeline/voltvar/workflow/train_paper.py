@@ -30,7 +30,6 @@ def train_paper(study: Study, log: RunLog, method: str) -> None:
 
     parts = run.parts
     description = Description("train_paper", method, params.seed, setting.feeder.identity(), dataset_sha256, None, {})
-    state = {"safety": parts.safety.model_dump(), "activation": parts.activation}
-    write_checkpoint(files.champion, description, state, parts.arrays() | prefixed("actor", parts.actor))
+    write_checkpoint(files.champion, description, parts.state(), parts.arrays() | prefixed("actor", parts.actor))
     write_text(files.finetune_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
     log.produced(sha256(files.champion))

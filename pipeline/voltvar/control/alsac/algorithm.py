@@ -15,15 +15,18 @@ from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
 from torch import nn
 
+from voltvar.control.alsac.change import ChangeCritics, ChangeImpl
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
 from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
+from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.alsac.settings import ALSACSettings
 from voltvar.errors import InputError
 from voltvar.files.stored import reading
 from voltvar.files.tensors import read_tensors, under, write_tensors
 from voltvar.runtime.types import Array
 
-_FORMAT, _VERSION = "voltvar.alsac", 1
+_FORMAT, _VERSION = "voltvar.alsac", 2
+_FIRST_LOG_STD = -3.0
 
 
 @dataclass()
@@ -62,10 +65,16 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         def body(members: int, inputs: int, hidden: list[int], outputs: int) -> StackedMLP:
             return StackedMLP(members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16)
 
+        limits = config.signal_limits or []
+        n_inputs -= len(limits) + action_size if limits else 0
         members, seen = (1, n_inputs) if views is None else (action_size, len(views[0]))
         actor = Actor(body(members, seen, config.actor_hidden_units, 2 * action_size // members), views)
         critics: nn.Module
-        if config.critic == "mlp":
+        if limits:
+            idle = torch.tensor(config.idle_action or [0.0] * action_size).clamp(-0.9, 0.9).atanh().view(members, 1, -1)
+            actor.body.starting_at(torch.cat([idle, torch.full_like(idle, _FIRST_LOG_STD)], dim=2))
+            critics = ChangeCritics(n_inputs, action_size, config.convex_units, limits, config.signal_reach)
+        elif config.critic == "mlp":
             critics = MLPCritics(body(4, n_inputs + action_size, config.critic_hidden_units, 1))
         else:
             trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2)
@@ -73,12 +82,14 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         modules = ALSACModules(
             actor=actor.to(self._device),
             critics=critics.to(self._device),
-            target_critics=copy.deepcopy(critics).requires_grad_(False),
-            multipliers=Multipliers(config.initial_lambda, config.initial_alpha),
-            actor_optim=_adam(actor, config.actor_learning_rate),
-            critic_optim=_adam(critics, config.critic_learning_rate),
+            target_critics=(nn.Module() if limits else copy.deepcopy(critics)).requires_grad_(False),
+            multipliers=Multipliers(config.initial_lambda, config.initial_alpha, bool(limits)),
+            actor_optim=_adam(actor, config.actor_learning_rate, bool(limits)),
+            critic_optim=_adam(critics, config.critic_learning_rate, bool(limits)),
         )
-        self._impl = ALSACImpl(observation_shape, action_size, modules, config, self._device)
+        self._impl = (ChangeImpl if limits else ALSACImpl)(
+            observation_shape, action_size, modules, config, self._device
+        )
 
     def _bfloat16_is_faster(self) -> bool:
         native = any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
@@ -153,6 +164,7 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         return {"actor_optim": self.modules.actor_optim.optim, "critic_optim": self.modules.critic_optim.optim}
 
 
-def _adam(module: nn.Module, learning_rate: float) -> OptimizerWrapper:
+def _adam(module: nn.Module, rate: float, rotated: bool) -> OptimizerWrapper:
     parameters = list(module.parameters())
-    return OptimizerWrapper(parameters, torch.optim.Adam(parameters, learning_rate, fused=True), compiled=False)
+    optimiser = RotatedAdam(parameters, rate) if rotated else torch.optim.Adam(parameters, rate, fused=True)
+    return OptimizerWrapper(parameters, optimiser, compiled=False)

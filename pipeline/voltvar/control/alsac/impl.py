@@ -50,7 +50,6 @@ class ALSACImpl(QLearningAlgoImplBase):
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config
         self._scales = torch.tensor([config.reward_scale, config.cost_scale], device=device)
-        self._target_entropy = -action_size if config.target_entropy is None else config.target_entropy
         noise = config.actor_input_noise
         self._input_noise = None if noise is None else torch.tensor(noise, device=device)
         self._actor_parameters = list(modules.actor.parameters())
@@ -61,26 +60,37 @@ class ALSACImpl(QLearningAlgoImplBase):
     def modules(self) -> ALSACModules:
         return self._modules
 
-    def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
-        if batch.rewards.shape[1:] != (2,):
+    @property
+    def _target_entropy(self) -> float:
+        return -self._action_size if self._config.target_entropy is None else self._config.target_entropy
+
+    @property
+    def _reward_columns(self) -> int:
+        return 2
+
+    def _check(self, batch: TorchMiniBatch) -> None:
+        if batch.rewards.shape[1:] != (self._reward_columns,):
             raise InputError(
-                f"AL-SAC needs rewards with two columns, reward and cost, not of shape {tuple(batch.rewards.shape)}. "
-                "Build the episodes with numpy.column_stack([rewards, costs])."
+                f"AL-SAC needs rewards with {self._reward_columns} columns (two columns, reward and cost, "
+                f"unless its critic is 'change'), not of shape {tuple(batch.rewards.shape)}. Build the episodes with numpy.column_stack."
             )
+
+    def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
+        self._check(batch)
         metrics = self._update_critics(batch)
         if grad_step % self._config.update_actor_interval == 0:
-            metrics |= self._update_multipliers_and_actor(_flat(batch.observations))
+            metrics |= self._update_multipliers_and_actor(flat(batch.observations))
             self._update_targets()
         return metrics
 
     def imitate(self, batch: TorchMiniBatch, examples: TorchMiniBatch) -> dict[str, float]:
         """The critics learn as ever, but the actor regresses on the examples' actions, at the target entropy."""
         metrics = self._update_critics(batch)
-        mean, log_std = self._modules.actor(self._as_seen(_flat(examples.observations)))
+        mean, log_std = self._modules.actor(self._as_seen(flat(examples.observations)))
         wanted = self._target_entropy / self._action_size - 0.5 * math.log(2 * math.pi * math.e)
         error = functional.mse_loss(mean.tanh(), examples.actions)
         loss = error + _SPREAD_WEIGHT * (log_std - wanted).square().mean()
-        _descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
+        descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
         self._update_targets()
         return metrics | {"actor_loss": error.item()}
 
@@ -90,9 +100,10 @@ class ALSACImpl(QLearningAlgoImplBase):
                 torch._foreach_lerp_(self._target_parameters, self._critic_parameters, self._config.tau)
 
     def _as_seen(self, observations: Tensor) -> Tensor:
-        if self._input_noise is None:
+        if self._input_noise is None or not self._config.actor_noise_share:
             return observations
-        return torch.addcmul(observations, self._input_noise, torch.randn_like(observations))
+        seen = observations[:, : len(self._input_noise)]
+        return torch.addcmul(seen, self._input_noise, torch.randn_like(seen), value=self._config.actor_noise_share)
 
     @torch.no_grad()
     def compute_targets(self, batch: TorchMiniBatch) -> Tensor:
@@ -100,7 +111,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         targets = (batch.rewards * self._scales).T
         if self._config.gamma == 0:
             return targets
-        following = _flat(batch.next_observations)
+        following = flat(batch.next_observations)
         actions, log_probability = self._modules.actor.sample(following)
         reward, cost = pessimistic(self._modules.target_critics(following, actions))
         reward = reward - float(self._modules.multipliers.entropy) * log_probability
@@ -108,7 +119,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         return targets + discount.T * torch.stack([reward, cost])
 
     def _update_critics(self, batch: TorchMiniBatch) -> dict[str, float]:
-        values = self._modules.critics(_flat(batch.observations), batch.actions, fitting=True).view(2, 2, -1)
+        values = self._modules.critics(flat(batch.observations), batch.actions, fitting=True).view(2, 2, -1)
         targets = self.compute_targets(batch)[:, None].expand_as(values)
         if self._config.huber_delta is None:
             errors = functional.mse_loss(values, targets, reduction="none")
@@ -116,7 +127,7 @@ class ALSACImpl(QLearningAlgoImplBase):
             errors = functional.smooth_l1_loss(values, targets, reduction="none", beta=self._config.huber_delta)
         losses = errors.mean(dim=(1, 2))
         metrics = dict(zip(("reward_critic_loss", "cost_critic_loss"), losses.tolist(), strict=True))
-        _descend(losses.sum(), self._critic_parameters, self._modules.critic_optim, "critics")
+        descend(losses.sum(), self._critic_parameters, self._modules.critic_optim, "critics")
         return metrics
 
     def _update_multipliers_and_actor(self, observations: Tensor) -> dict[str, float]:
@@ -127,7 +138,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         multiplier, alpha = self._step_multipliers(excess.item(), entropy.item())
         penalty = augmented_penalty(excess, multiplier, config.lambda_step) if config.augmented else multiplier * excess
         loss = penalty - reward.mean() - alpha * entropy
-        _descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
+        descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
         return {
             "actor_loss": loss.item(),
             "lambda": multiplier,
@@ -142,28 +153,31 @@ class ALSACImpl(QLearningAlgoImplBase):
             raise TrainingError("The actor's cost or entropy is not finite.")
         alpha, change = float(multipliers.entropy), config.alpha_step * (self._target_entropy - entropy)
         alpha = alpha * math.exp(min(change, 1.0)) if config.log_alpha else max(0.0, alpha + change)
-        multiplier = max(0.0, float(multipliers.cost) + config.lambda_step * excess)
+        multiplier = self._next_lambda(excess)
         multipliers.cost.fill_(multiplier)
         multipliers.entropy.fill_(alpha)
         return multiplier, alpha
 
+    def _next_lambda(self, cost: float) -> float:
+        return max(0.0, float(self._modules.multipliers.cost) + self._config.lambda_step * cost)
+
     def inner_predict_best_action(self, x: TorchObservation) -> Tensor:
-        return self._modules.actor(_flat(x))[0].tanh()
+        return self._modules.actor(flat(x))[0].tanh()
 
     def inner_sample_action(self, x: TorchObservation) -> Tensor:
-        return self._modules.actor.sample(_flat(x))[0]
+        return self._modules.actor.sample(flat(x))[0]
 
     def inner_predict_value(self, x: TorchObservation, action: Tensor) -> Tensor:
-        return self._modules.critics(_flat(x), action)[:2].mean(0) / self._config.reward_scale
+        return self._modules.critics(flat(x), action)[:2].mean(0) / self._config.reward_scale
 
 
-def _flat(observations: TorchObservation) -> Tensor:
+def flat(observations: TorchObservation) -> Tensor:
     if not isinstance(observations, Tensor):
         raise InputError("AL-SAC takes one vector an observation, not a tuple of them.")
     return observations
 
 
-def _descend(loss: Tensor, parameters: Sequence[Tensor], optimiser: OptimizerWrapper, name: str) -> None:
+def descend(loss: Tensor, parameters: Sequence[Tensor], optimiser: OptimizerWrapper, name: str) -> None:
     """One step on `parameters` alone: the actor's loss costs no gradients for the critics' weights."""
     if not math.isfinite(loss.item()):
         raise TrainingError(f"The loss of the {name} is not finite.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,12 @@ class StackedMLP(nn.Module):
         self.shortcut = nn.Parameter(torch.zeros(members, sizes[0], sizes[-1])) if shortcut else None
         self._activation = ACTIVATIONS[activation]
         self._hidden_type = torch.bfloat16 if bfloat16 else torch.float32
+
+    def starting_at(self, outputs: Tensor | float) -> Self:
+        """With an output layer that gives just this, whatever the inputs."""
+        self.weights[-1].data.zero_()
+        self.biases[-1].data[:] = outputs
+        return self
 
     def forward(self, inputs: Tensor, extra: Tensor | None = None) -> Tensor:
         """Inputs without the first axis go to every member. `extra` holds the last of the inputs."""
@@ -75,14 +82,17 @@ class Actor(nn.Module):
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the log standard deviation, before the tanh."""
         if self.views is None:
-            mean, log_std = self.body(observations)[0].chunk(2, dim=1)
+            mean, log_std = self.body(observations[:, : self.body.weights[0].shape[1]])[0].chunk(2, dim=1)
         else:
             mean, log_std = self.body(observations[:, self.views].transpose(0, 1)).permute(2, 1, 0)
         return mean, log_std.clamp(MIN_LOG_STD, MAX_LOG_STD)
 
     def sample(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        return self.squashed(*self(observations))
+
+    @staticmethod
+    def squashed(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
         """Reparameterised actions, and their log probabilities."""
-        mean, log_std = self(observations)
         noise = torch.randn_like(mean)
         raw = torch.addcmul(mean, log_std.exp(), noise)
         log_slope = 2 * (math.log(2) - raw - functional.softplus(-2 * raw))  # log(1 − tanh²), without overflow
@@ -144,8 +154,10 @@ class Multipliers(nn.Module):
 
     cost: Tensor
     entropy: Tensor
+    recent_cost: Tensor
 
-    def __init__(self, cost: float, entropy: float) -> None:
+    def __init__(self, cost: float, entropy: float, remembers: bool) -> None:
         super().__init__()
         self.register_buffer("cost", torch.tensor(cost, dtype=torch.float64))
         self.register_buffer("entropy", torch.tensor(entropy, dtype=torch.float64))
+        self.register_buffer("recent_cost", torch.tensor(0.0, dtype=torch.float64), persistent=remembers)

@@ -29,14 +29,25 @@ class ALSACSettings(LearnableConfig):
     :math:`Q_r` is the smaller of two reward critics, and :math:`Q_c` the larger of two cost critics.
     The defaults are the paper's. `docs/method.md` says where these equations correct it.
 
+    The critic ``change`` is for tasks whose constraints are limits on measured signals, and in which no action
+    changes a later state, so that :math:`\gamma` drops out. An observation is the features, the previous action, and
+    the signals under it. Signals are about 1, as per-unit values are. A reward row is what the move gained, the cost
+    that no action avoids, the row's weight, and each signal's change. With :math:`g_i` the predicted excursion of
+    signal :math:`i` at the mean action, negative inside its limits, the actor pays
+
+    .. math::
+
+        \sum_i \frac{\max(0, \lambda + \rho g_i)^2}{2 \rho}, \qquad
+        \lambda \leftarrow \lambda \exp(\kappa \min(\text{cost} / \text{budget} - 1, 1)).
+
     Args:
         batch_size: Transitions an update.
         gamma: Discount of both reward and cost. At 0 the target networks are not used.
         actor_hidden_units: Widths of the actor's hidden layers.
         critic_hidden_units: Widths of each critic's hidden layers.
         activation: ``relu`` or ``silu``.
-        critic: ``mlp``, or ``convex`` for a reward about quadratic and a cost convex in the action.
-        convex_units: Squares or hinges in each convex critic.
+        critic: ``mlp``; ``convex`` for a reward about quadratic and a cost convex in the action; or ``change``.
+        convex_units: Squares or hinges in each convex critic, and products in a reward critic of change.
         shortcut: Add a linear path from each network's inputs to its outputs.
         actor_views: For each action, the positions in the observation that its own actor sees, all
             equally many. With ``None``, one actor sees everything. Critics always do.
@@ -59,6 +70,15 @@ class ALSACSettings(LearnableConfig):
         target_entropy: :math:`\bar H`. With ``None``, minus the number of actions.
         bfloat16: Compute the hidden layers in bfloat16. With ``None``, where that is faster: on a CPU that
             has it, with no hidden layer narrower than 256.
+        actor_noise_share: A factor on ``actor_input_noise``.
+        signal_limits: The lowest and the highest value of each signal. This and the rest are for ``change`` alone.
+        signal_reach: About how far a whole action moves a signal.
+        idle_action: Where the actor starts. With ``None``, at 0.
+        penalty_weight: ρ.
+        log_lambda_step: κ. With 0 and without ``augmented``, λ is a fixed penalty.
+        max_price: A ceiling on λ and on λ + ρg, which keeps hopeless states from taking over.
+        actor_start: Updates in which the critics learn alone.
+        update_critic_interval: From then on, updates of the actor for each one of the critics.
     """
 
     batch_size: int = 256
@@ -87,14 +107,27 @@ class ALSACSettings(LearnableConfig):
     log_alpha: bool = False
     target_entropy: float | None = None
     bfloat16: bool | None = None
+    actor_noise_share: float = 1.0
+    signal_limits: list[list[float]] | None = None
+    signal_reach: float = 0.1
+    idle_action: list[float] | None = None
+    penalty_weight: float = 30.0
+    log_lambda_step: float = 0.002
+    max_price: float = 30.0
+    actor_start: int = 300
+    update_critic_interval: int = 1
 
     def __post_init__(self) -> None:
         rules = {
             "gamma must lie in [0, 1]": 0 <= self.gamma <= 1,
             "tau must lie in (0, 1]": 0 < self.tau <= 1,
             f"activation must be one of {sorted(ACTIVATIONS)}": self.activation in ACTIVATIONS,
-            "critic must be 'mlp' or 'convex'": self.critic in ("mlp", "convex"),
-            "update_actor_interval must be at least 1": self.update_actor_interval >= 1,
+            "critic must be 'mlp', 'convex' or 'change'": self.critic in ("mlp", "convex", "change"),
+            "the critic 'change' and signal_limits go together": (self.critic == "change") == bool(self.signal_limits),
+            "the update intervals must be at least 1": min(self.update_actor_interval, self.update_critic_interval) > 0,
+            "penalty_weight, max_price and signal_reach must be positive": (
+                min(self.penalty_weight, self.max_price, self.signal_reach) > 0
+            ),
             "lambda_step must be positive": self.lambda_step > 0,
             "reward_scale and cost_scale must be positive": min(self.reward_scale, self.cost_scale) > 0,
             "the multipliers cannot start below 0": min(self.initial_lambda, self.initial_alpha) >= 0,

@@ -14,8 +14,8 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.readers.histories import numbers, stamps
 from voltvar.readers.histories.block import Block, as_grid, is_aside, texts
-from voltvar.readers.histories.sheet import MAX_VALUES, TOO_MANY, Sheet
 from voltvar.readers.histories.layout import Layout, is_identity
+from voltvar.readers.histories.sheet import MAX_VALUES, TOO_MANY, Sheet
 from voltvar.runtime.types import Array
 
 _PIECE_CELLS = 500_000

@@ -1,0 +1,114 @@
+"""AL-SAC from nothing on the plant: no model of the grid, no stage one and no safety layer."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from voltvar.config import Params
+from voltvar.control.alsac.change import ChangeCritics
+from voltvar.control.features import Features
+from voltvar.control.learned import LearnedController
+from voltvar.control.loop import ControlLoop
+from voltvar.errors import TrainingError
+from voltvar.grid import Feeder
+from voltvar.grid.quadratic import nearest_feasible
+from voltvar.runtime.types import Array
+from voltvar.simulation import Measurement, Plant
+from voltvar.simulation.dataset import scattered
+from voltvar.simulation.transitions import Transitions
+from voltvar.training.agent import Agent, seeded
+from voltvar.training.measured import MeasuredScore
+from voltvar.training.recording import to_transitions
+from voltvar.training.replay import Replay, sample
+from voltvar.training.scalers import scalers_of
+
+_STAGE = 4
+_PROBING_DAYS, _PROBE = 10, (0.01, 0.15)  # a move's size, as a share of the half range
+_FIRST_ENTROPY = -2.0  # a device
+_DAYS_A_REVIEW = 10
+
+
+class PlantOnlyRun:
+    """Of the feeder it takes the limits and the devices' ranges alone.
+
+    The first days probe around the idle set points, and give the scaling of the readings. After that the actor
+    controls, and each evening brings the day's updates.
+    """
+
+    agent: Agent
+
+    def __init__(self, params: Params, method: str, feeder: Feeder, days: Array) -> None:
+        self._params, self._method, self._feeder = params, method, feeder
+        self._rng = seeded(params.seed, _STAGE)
+        self._days = self._rng.permutation(days)  # so that the first ones hold all seasons
+
+    def days(self, plant: Plant) -> Iterator[tuple[Transitions, dict[str, float]]]:
+        """Learn, and yield what each day measured with its point of the curves."""
+        feeder, loop = self._feeder, ControlLoop(self._feeder, plant)
+        probing = min(_PROBING_DAYS, max(len(self._days) // 4, 1))
+        probed = [loop.run(_Prober(feeder, self._rng), day) for day in self._days[:probing]]
+        self.agent = self._new_agent(
+            Transitions.join([to_transitions(s, None, feeder, Features.blank(feeder)) for s in probed])
+        )
+        features, self._replay = self.agent.parts.features, Replay(self._days.size, self.agent.encoding(feeder))
+        for number, day in enumerate(self._days):
+            controller = LearnedController(feeder, self.agent.parts, self._rng)
+            steps = probed[number] if number < probing else loop.run(controller, day)
+            self._replay.add(measured := to_transitions(steps, None, feeder, features))
+            if number + 1 >= probing:
+                self._learn(number + 1, probing)
+            yield measured, vars(MeasuredScore.of([steps], feeder, features)) | self.agent.take_metrics()
+
+    def _new_agent(self, probed: Transitions) -> Agent:
+        if len(rows := probed.select(probed.valid)) < 2:
+            raise TrainingError("The plant gave no whole measurement in the first days, so there is nothing to learn.")
+        scalers = scalers_of(self._params, self._feeder, rows.observation, rows.previous_action, rows.reward)
+        # A few days of small moves show too little of what a bus's power can be.
+        features, is_power = scalers.features, self._feeder.metering.quantity != "vm_pu"
+        room = is_power * (features.highest[is_power].max() + 2 * self._feeder.half_range_mvar.sum())
+        features = replace(features, lowest=features.lowest - room, highest=features.highest + room)
+        agent = Agent.create(self._params, self._method, self._feeder, scalers._replace(features=features))
+        agent.set_budget(self._params.budget_pu(self._method))
+        agent.algorithm.config.actor_noise_share = 0.0  # what it learns from has the meters' own noise
+        return agent
+
+    def _learn(self, days_done: int, probing: int) -> None:
+        """Exploration narrows as the days go by."""
+        params, algorithm, share = self._params, self.agent.algorithm, days_done / len(self._days)
+        entropy = _FIRST_ENTROPY + share * (params.agent.target_entropy_per_device - _FIRST_ENTROPY)
+        algorithm.config.target_entropy = entropy * self._feeder.n_devices
+        a_day = self._days.shape[1] * params.online.updates_per_step
+        for update in range(algorithm.grad_step, days_done * a_day):
+            batch = sample(self._rng, [(self._replay, algorithm.batch_size)])
+            self.agent.update(batch, params.online.learning_rate, update, len(self._days) * a_day)
+        first = 0 if (days_done - probing) % _DAYS_A_REVIEW == 0 else max(self._replay.size - self._days.shape[1], 0)
+        self._estimate_least_costs(first)
+
+    def _estimate_least_costs(self, first: int) -> None:
+        """No OPF says which violations could have been avoided, so the cost critics do."""
+        replay, critics = self._replay, self.agent.algorithm.modules.critics
+        assert isinstance(critics, ChangeCritics)
+        size, (middle, half) = self._feeder.n_devices, critics.limits.cpu().numpy().astype(float)
+        signals = replay.observations[: replay.size, -len(half) :] + replay.rewards[: replay.size, -len(half) :]
+        rows = first + np.flatnonzero((np.abs(signals[first:] - middle) > half).any(axis=1))
+        with torch.no_grad():
+            at = (
+                torch.as_tensor(array[rows], device=critics.limits.device)
+                for array in (replay.observations, replay.actions)
+            )
+            slopes = critics.signal_slopes(*at).cpu().numpy().astype(float, order="C")
+        limits = middle - half, middle + half, -np.ones(size), np.ones(size)
+        for row, slope in zip(rows, slopes, strict=True):
+            action, met = replay.actions[row].astype(float), signals[row].astype(float)
+            safest = nearest_feasible(action, np.eye(size), action, met, slope, slope, *limits)
+            replay.rewards[row, 1] = (np.abs(met + slope @ (safest - action) - middle) - half).clip(0).sum()
+
+
+class _Prober:
+    def __init__(self, feeder: Feeder, rng: np.random.Generator) -> None:
+        self._feeder, self._rng = feeder, rng
+
+    def decide(self, measurement: Measurement) -> Array:
+        return scattered(self._feeder, self._feeder.device_set.idle[None], *_PROBE, self._rng)[0]
