@@ -50,7 +50,7 @@ class ChangeCritics(nn.Module):
         shape, sizes = (len(move), 2, -1), [move.shape[1], 1]
         slope, log_scale = (terms @ self.linear).view(shape).split(sizes, dim=2)
         roots, skew = (move @ self.curvature).view(shape).split(sizes, dim=2)
-        curved = roots.square() * (skew.tanh() + 0.3 * log_scale).exp()
+        curved = roots.square() * (skew.tanh() + 0.3 * log_scale.clamp(-10, 10)).exp()
         return -torch.addcmul(4 * curved, slope, move[:, None]).sum(2)
 
     def signal_changes(self, observations: Tensor, actions: Tensor) -> Tensor:
