@@ -77,7 +77,7 @@ stages:
     foreach: ${compare.ablations}
     do:
       cmd: python stages/finetune.py ${item}
-      params: [seed, device, true_grid, uncertainty, alsac, agent, online, safety, finetune]
+      params: [seed, device, true_grid, uncertainty, alsac, agent, safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
         *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]

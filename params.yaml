@@ -100,12 +100,11 @@ finetune:
   learning_rate: 2.0e-3
   calibrate: true # fit the model's lines to the measurements
   rollback_loss_percent: 1.0
-
-online: # for alsac_online and sac_tuned, which learn on the plant alone
-  days: 200
-  updates_per_step: 1
-  learning_rate: 3.0e-3
-  penalties: [1.0, 3.0, 10.0] # sac_tuned tries each, in typical losses per 0.01 p.u.
+  plant_only: # for alsac_online and sac_tuned, in place of the above
+    days: 200
+    updates_per_step: 1
+    learning_rate: 3.0e-3
+    penalties: [1.0, 3.0, 10.0] # sac_tuned tries each, in typical losses per 0.01 p.u.
 
 paper: # for the methods of compare.paper, which learn on the plant alone
   days: 200

@@ -48,7 +48,6 @@ def test_it_learns_to_hold_the_limits_and_needs_each_part_for_that(setting, tigh
     optimum = trace_optimum(tight, days)
     scores = trace_controller(tight, LearnedController(tight.feeder, run.agent.parts), days).scores(optimum)
     excess_pu = scores["violation_pu"] - optimum.violation_pu.mean()
-    print(disabled, scores, excess_pu, optimum.violation_pu.mean(), last_day)
     if disabled:
         assert excess_pu > 2e-4
     else:
@@ -56,12 +55,12 @@ def test_it_learns_to_hold_the_limits_and_needs_each_part_for_that(setting, tigh
 
 
 def test_the_plant_only_methods_need_no_dataset_and_the_penalty_stays_fixed(study):
-    study = changed(study, online={"days": 3, "penalties": [0.5, 4.0]})
+    study = changed(study, finetune={"plant_only": {"days": 4, "penalties": [0.5, 4.0]}})
     study.transitions.unlink()
     for method in ("alsac_online", "sac_tuned"):
         pretrain(study, Recording(), method)
         finetune(study, Recording(), method)
-        assert len(study.learner(method).learning_days()) == 3
+        assert len(study.learner(method).learning_days()) == 4
         load_controller(study.learner(method).champion, Feeder.load(study.approximate))
     files = study.learner("sac_tuned")
     summary = json.loads(files.finetune_summary.read_text())

@@ -51,8 +51,7 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
         true_grid={"file": "second.json", "meters": {"voltage_noise": 1e-4}},
         pretrain={"updates": 2},
         gate={"max_gap_percent": 1e6, "max_violation_pu": 1.0},
-        finetune={"days": 1},
-        online={"penalties": [1.0]},
+        finetune={"days": 1, "plant_only": {"penalties": [1.0]}},
         paper={"days": 1, "hidden_units": [8], "batch_size": 90},
     )
     for folder in (study.true_inputs, study.own_method("mine").parent):

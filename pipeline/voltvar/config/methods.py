@@ -21,7 +21,7 @@ class Method:
     local: bool = False  # one actor a device
     imitates: bool = False  # the OPF, in stage one
     plant_only: bool = False  # no stage one, and no model in stage two
-    tunes_penalty: bool = False  # one training for each of `online.penalties`
+    tunes_penalty: bool = False  # one training for each of `finetune.plant_only.penalties`
 
     @property
     def rows(self) -> list[str]:

@@ -112,19 +112,20 @@ class GateParams(Section):
     max_violation_pu: NotNegative = 1e-3
 
 
+class PlantOnlyParams(Section):
+    days: Annotated[int, Field(ge=2)] = 200
+    updates_per_step: Count = 1
+    learning_rate: Positive = 3e-3
+    penalties: Annotated[list[Positive], Field(min_length=1, max_length=20)] = [1.0, 3.0, 10.0]
+
+
 class FinetuneParams(Section):
     days: Count = 30
     updates_per_step: Annotated[int, Field(ge=0)] = 2
     learning_rate: Positive = 2e-3
     calibrate: bool = True
     rollback_loss_percent: NotNegative = 1.0
-
-
-class OnlineParams(Section):
-    days: Annotated[int, Field(ge=2)] = 200
-    updates_per_step: Count = 1
-    learning_rate: Positive = 3e-3
-    penalties: Annotated[list[Positive], Field(min_length=1, max_length=20)] = [1.0, 3.0, 10.0]
+    plant_only: PlantOnlyParams = PlantOnlyParams()
 
 
 class PaperParams(Section):
@@ -203,7 +204,6 @@ class Params(Section):
     pretrain: PretrainParams = PretrainParams()
     gate: GateParams = GateParams()
     finetune: FinetuneParams = FinetuneParams()
-    online: OnlineParams = OnlineParams()
     paper: PaperParams = PaperParams()
     evaluate: EvaluateParams = EvaluateParams()
 

@@ -79,10 +79,10 @@ class PlantOnlyRun:
         params, algorithm, share = self._params, self.agent.algorithm, days_done / len(self._days)
         entropy = _FIRST_ENTROPY + share * (params.agent.target_entropy_per_device - _FIRST_ENTROPY)
         algorithm.config.target_entropy = entropy * self._feeder.n_devices
-        a_day = self._days.shape[1] * params.online.updates_per_step
+        a_day = self._days.shape[1] * params.finetune.plant_only.updates_per_step
         for update in range(algorithm.grad_step, days_done * a_day):
             batch = sample(self._rng, [(self._replay, algorithm.batch_size)])
-            self.agent.update(batch, params.online.learning_rate, update, len(self._days) * a_day)
+            self.agent.update(batch, params.finetune.plant_only.learning_rate, update, len(self._days) * a_day)
         first = 0 if (days_done - probing) % _DAYS_A_REVIEW == 0 else max(self._replay.size - self._days.shape[1], 0)
         self._estimate_least_costs(first)
 

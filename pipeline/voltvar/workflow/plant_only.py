@@ -27,12 +27,14 @@ def train_on_plant(study: Study, log: RunLog, setting: Setting, method: str) -> 
         study.learner(method),
         TrueGrid.load(study, setting).plant,
     )
-    log.params(params.pick("feeder", "seed", "device", "true_grid", "agent", "alsac", "online") | {"learner": method})
+    log.params(params.pick("feeder", "seed", "device", "true_grid", "agent", "alsac", "finetune") | {"learner": method})
     log.came_from(sha256(study.true))
-    days = setting.history.spread_days("pretrain", min(params.online.days, len(setting.history.days("pretrain"))))
+    days = setting.history.spread_days(
+        "pretrain", min(params.finetune.plant_only.days, len(setting.history.days("pretrain")))
+    )
     tunes, runs, scores = METHODS[method].tunes_penalty, {}, {}
     shutil.rmtree(files.online, ignore_errors=True)
-    for penalty in dict.fromkeys(params.online.penalties if tunes else [params.agent.initial_lambda]):
+    for penalty in dict.fromkeys(params.finetune.plant_only.penalties if tunes else [params.agent.initial_lambda]):
         run, curves = PlantOnlyRun(params.changed({"agent.initial_lambda": penalty}), method, feeder, days), []
         for day, (measured, point) in enumerate(progress(run.days(new_plant(1)), f"train {method}", len(days)), 1):
             write_transitions(

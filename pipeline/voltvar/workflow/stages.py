@@ -79,7 +79,7 @@ STAGES = {
     ),
     "finetune": _finetune("Stage two: learn on the plant, and name the champion", "learners", ITEM),
     "pretrain_ablation": _pretrain("Stage one of an ablation", "compare.ablations", "alsac", _OWN.promoted),
-    "finetune_ablation": _finetune("Stage two of an ablation", "compare.ablations", "alsac", "agent", "online"),
+    "finetune_ablation": _finetune("Stage two of an ablation", "compare.ablations", "alsac", "agent"),
     "train_paper": Stage(
         "train_paper",
         "Train one of the paper's methods on the plant",
