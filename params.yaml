@@ -19,6 +19,7 @@ grid:
   substation_vm_pu: 1.0 # null is the grid's own
   devices: null # null is the grid's own; or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
   max_devices: 20 # of a grid that marks no sgen as controllable
+  meters: null # null is P, Q and V at every bus; or a list such as [{bus: 11, quantity: vm_pu, accuracy: 0.002}]
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW
 
@@ -38,6 +39,7 @@ true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + s
   spread: 0.25
   solver: auto # or pandapower, which is far slower
   meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0}
+  strays: {load_spread: 0.0, load_noise: 0.0, source_noise: 0.0} # from the history, and from the set voltage
   file: null # in place of that, a second grid file in true_grid/
   plant: null # or your own class there, such as rig.py:Rig
 
@@ -47,6 +49,7 @@ uncertainty: # how wrong you believe that the model and the meters may be
   spread: 0.25
   voltage_noise: 0.002 # of the meters, relative
   power_noise: 0.01
+  strays: {load_spread: 0.0, load_noise: 0.0, source_noise: 0.0}
 
 dataset:
   seed: 0
@@ -85,6 +88,7 @@ alsac_local:
 safety:
   enabled: true
   margin_pu: 2.0e-6
+  margin_stds: 2.0 # with few meters, so many of the estimate's standard deviations as well
 
 pretrain:
   updates: 4500

@@ -29,6 +29,13 @@ class LearnerFiles:
     def learning_day(self, day: int) -> Path:
         return self.online / "learning" / f"day-{day:03d}.parquet"
 
+    def validation_day(self, checkpoint: str, day: int) -> Path:
+        """Under the checkpoint that had the plant."""
+        return self.online / "validation" / checkpoint / f"day-{day:03d}.parquet"
+
+    def validation_days(self) -> list[Path]:
+        return sorted(self.online.glob("validation/*/day-*.parquet"))
+
     def learning_days(self) -> list[Path]:
         """In their order. The first is named even if it is missing, for its reader to say so."""
         later = takewhile(Path.exists, map(self.learning_day, count(2)))

@@ -54,7 +54,7 @@ def test_the_stored_controller_is_the_trained_actor_and_nothing_else(study, monk
     def decide(observation):
         return controller.decide(Measurement(observation, np.zeros(4))).copy()
 
-    expected = feeder.from_unit(algorithm.predict(runs[0].parts.features.transform(seen, np.zeros((len(seen), 4)))))
+    expected = feeder.from_unit(algorithm.predict(runs[0].parts.features.transform(seen)))
     np.testing.assert_allclose([decide(row) for row in seen], expected, atol=1e-5)
     elsewhere = np.where(np.arange(99) % 33 == 17, seen[0], seen[5])
     assert (decide(elsewhere)[0] == decide(seen[0])[0]) == bool(local)
@@ -66,7 +66,7 @@ def test_the_five_share_one_scaling_and_the_penalty_is_in_the_reward(pretrained_
     features = runs["sac_5"].parts.features
     assert all(np.array_equal(run.parts.features.projection, features.projection) for run in runs.values())
     seen = np.stack(pd.read_parquet(pretrained_study.transitions).observation)
-    assert features.transform(seen, np.zeros((len(seen), 4))).std(axis=0).max() == pytest.approx(0.25, rel=0.02)
+    assert features.transform(seen).std(axis=0).max() == pytest.approx(0.25, rel=0.02)
 
     replay, rewards = Replay(1, Encoding(setting.feeder, features, keep_next=True)), {}
     replay.size, replay.rewards[0] = 1, (-0.25, 0.5)

@@ -82,6 +82,28 @@ class BusLimits(Section):
     max_vm_pu: Voltage | None = None
 
 
+class Meter(Section):
+    """At a `bus`, or `at` each of some places. `accuracy` is its noise, as a relative standard deviation."""
+
+    bus: Label | None = None
+    at: Literal["substation", "devices", "ends"] | None = None
+    quantity: Literal["vm_pu", "p_mw", "q_mvar", "device_p_mw"] = "vm_pu"
+    accuracy: Annotated[float, Field(ge=0, le=0.2)] = 0.002
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.bus is None) == (self.at is None):
+            raise ValueError("a meter has either a `bus` or an `at`, as in {bus: 11} or {at: substation}")
+        return self
+
+
+def _some_voltage(meters: list[Meter]) -> list[Meter]:
+    if not any(meter.quantity == "vm_pu" for meter in meters):
+        found = "voltage meter" if meters else "meter at all"
+        raise ValueError(f"there is no {found}. List some, as in [{{bus: 11}}], or write null to meter every bus")
+    return meters
+
+
 class GridParams(Section):
     min_vm_pu: Voltage = 0.95
     max_vm_pu: Voltage = 1.05
@@ -89,6 +111,7 @@ class GridParams(Section):
     substation_vm_pu: float | None = 1.0
     devices: Annotated[list[Device], Field(min_length=1)] | None = None
     max_devices: Count = 20
+    meters: Annotated[list[Meter], AfterValidator(_some_voltage)] | None = None
     impedance_unit: Literal["pu", "ohm"] | None = None
     power_unit: Literal["MW", "kW"] | None = None
 

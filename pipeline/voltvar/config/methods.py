@@ -20,6 +20,7 @@ class Method:
     dataset: Mapping[str, Any] = field(default_factory=dict)  # changes for a dataset of its own
     local: bool = False  # one actor a device
     imitates: bool = False  # the OPF, in stage one
+    careful: bool = False  # it keeps the estimate's doubt clear of the limits, so it needs `grid.meters`
     plant_only: bool = False  # no stage one, and no model in stage two
     tunes_penalty: bool = False  # one training for each of `finetune.plant_only.penalties`
 
@@ -46,6 +47,14 @@ _TABLE = (
     Method("opf_repeated", "baseline", ("#D55E00", "s", "--"), "that OPF, three times a step", "RepeatedOPF"),
     Method("droop", "baseline", ("#CC79A7", "P", "-"), "the IEEE 1547 curve", "Droop"),
     Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the twin of stage two", "ModelOPF"),
+    Method(
+        "opf_estimated",
+        "calibrated",
+        ("#56B4E9", "s", "--"),
+        "that OPF, with the margins of the estimate",
+        "ModelOPF",
+        careful=True,
+    ),
     Method("alsac", "learners", ("#0072B2", "o", "-")),
     Method("alsac_local", "learners", ("#009E73", "o", "-"), section="alsac_local", local=True),
     Method("sac_0.5", "paper", ("#882255", "<", ":"), _PAPER, options={"kind": "sac", "penalty": 0.5}),

@@ -18,6 +18,20 @@ class MeterParams(Section):
     lost_share: Share = 0.0
 
 
+class StrayParams(Section):
+    """How loads stray from the history, and how the source's voltage moves. Both noises are AR(1)."""
+
+    load_spread: Share = 0.0
+    load_noise: Annotated[float, Field(ge=0, le=0.3)] = 0.0
+    load_correlation: Share = 0.9
+    source_noise: Annotated[float, Field(ge=0, le=0.05)] = 0.0
+    source_correlation: Share = 0.98
+
+    @property
+    def any(self) -> bool:
+        return self.load_spread + self.load_noise + self.source_noise > 0
+
+
 def _plant_name(text: str) -> str:
     if not re.fullmatch(r"\w[\w .-]*:\w+", text):
         raise ValueError(f"{text!r} should be a file in true_grid/ or a module, and a class in it, as in rig.py:Rig")
@@ -30,13 +44,14 @@ class TrueGridParams(Section):
     spread: Share = 0.25
     solver: Literal["auto", "pandapower"] = "auto"
     meters: MeterParams = MeterParams()
+    strays: StrayParams = StrayParams()
     file: FileName | None = None
     plant: Annotated[str, AfterValidator(_plant_name)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.plant and (self.file or self.meters != MeterParams()):
-            raise ValueError("a `plant` is the grid and its meters. Leave `file` null, and `meters` at 0")
+        if self.plant and (self.file or self.meters != MeterParams() or self.strays.any):
+            raise ValueError("a `plant` is the grid and its meters. Leave `file` null, and `meters` and `strays` at 0")
         return self
 
     @property
@@ -50,6 +65,7 @@ class UncertaintyParams(Section):
     spread: Share = 0.25
     voltage_noise: Share = 0.002
     power_noise: Share = 0.01
+    strays: StrayParams = StrayParams()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -100,6 +116,7 @@ class LocalLearnerParams(LearnerParams):
 class SafetyParams(Section):
     enabled: bool = True
     margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 2e-6
+    margin_stds: Annotated[float, Field(ge=0, le=10)] = 2.0
 
 
 class PretrainParams(Section):
@@ -220,6 +237,12 @@ class Params(Section):
             raise ValueError(
                 f"paper.days is {self.paper.days}, but those methods learn on the {history.pretrain_days} days of "
                 "history.pretrain_days. Lower the one, or raise the other"
+            )
+        blind = [name for name in self.trained if METHODS[name].group == "paper" or METHODS[name].plant_only]
+        if blind and self.grid.meters:
+            raise ValueError(
+                f"{blind[0]} learns from the measured loss, which takes a meter at every bus. Take it out of "
+                "`compare`, or set grid.meters to null"
             )
         return self
 

@@ -7,7 +7,10 @@ import numpy as np
 from voltvar.config.methods import Method
 from voltvar.control.loop import SETTLED_MVAR, Controller
 from voltvar.errors import PowerFlowError
+from voltvar.estimation.estimate import METER_STATE, screened
+from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow, optimal_setpoints
+from voltvar.grid.source import at_source
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
@@ -15,8 +18,14 @@ from voltvar.simulation import Measurement, SimulatedPlant
 _DROOP_VM_PU, _DROOP_SHARE = (0.92, 0.98, 1.02, 1.08), (0.44, 0.0, 0.0, -0.44)
 
 
-def build_baseline(method: Method, feeder: Feeder, model: PowerFlow) -> Controller:
-    controller: Controller = globals()[method.controller](feeder, model, **method.options)
+def build_baseline(
+    method: Method, feeder: Feeder, model: PowerFlow, estimator: Estimator | None = None, margin_stds: float = 0.0
+) -> Controller:
+    """With few meters, an OPF works from the `estimator`."""
+    kind, options = globals()[method.controller], dict(method.options)
+    if feeder.meters and kind in (ModelOPF, RepeatedOPF):
+        options |= {"estimator": estimator} | ({"margin_stds": margin_stds} if method.careful else {})
+    controller: Controller = kind(feeder, model, **options)
     return controller
 
 
@@ -35,9 +44,11 @@ class Optimum:
         self._feeder, self._true_flow, self._plant = feeder, true_flow, plant
 
     def decide(self, measurement: Measurement) -> Array:
-        demand, previous_mvar = (self._plant.p_mw, self._plant.q_mvar), measurement.setpoint_mvar
+        now, previous_mvar = self._plant.conditions, measurement.setpoint_mvar
         try:
-            return optimal_setpoints(self._feeder, self._true_flow, *demand, start_mvar=previous_mvar)
+            return optimal_setpoints(
+                self._feeder, at_source(self._true_flow, now.source), now.p_mw, now.q_mvar, start_mvar=previous_mvar
+            )
         except PowerFlowError:
             return previous_mvar
 
@@ -46,16 +57,33 @@ class ModelOPF:
     """The OPF on a model at the measured demand.
 
     With `feedback`, the model's voltages are shifted by their measured error. For a lost reading it
-    keeps the last demand or error that it had at that bus.
+    keeps the last demand or error that it had at that bus. With an `estimator` it works from the estimate, and
+    keeps `margin_stds` of its standard deviations clear of the limits, beside `margin_pu`.
     """
 
-    def __init__(self, feeder: Feeder, model: PowerFlow, feedback: bool = True) -> None:
+    def __init__(
+        self,
+        feeder: Feeder,
+        model: PowerFlow,
+        feedback: bool = True,
+        estimator: Estimator | None = None,
+        margin_stds: float = 0.0,
+        margin_pu: float = 0.0,
+    ) -> None:
         self._feeder, self._model, self._feedback = feeder, model, feedback
+        self._estimator, self._margin_stds, self._margin_pu = estimator, margin_stds, margin_pu
+        self._state = np.zeros(len(METER_STATE) * len(estimator.is_voltage) + 1 if estimator else 0)
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
 
     def decide(self, measurement: Measurement) -> Array:
         feeder, previous_mvar = self._feeder, measurement.setpoint_mvar
-        injected_mvar = feeder.at_buses(previous_mvar)
+        injected_mvar, margin_pu = feeder.at_buses(previous_mvar), np.array(self._margin_pu)
+        if estimator := self._estimator:
+            mean, variance, *_, self._state = screened(
+                measurement.values, self._state, estimator.model, estimator.is_voltage
+            )
+            measurement = Measurement(mean[: len(feeder.metering)], previous_mvar)
+            margin_pu = margin_pu + self._margin_stds * np.sqrt(variance)
         _refresh(self._p_mw, -measurement.p_mw)
         _refresh(self._q_mvar, injected_mvar - measurement.q_mvar)
         if self._feedback:
@@ -63,7 +91,13 @@ class ModelOPF:
             _refresh(self._error_pu, measurement.vm_pu - modelled_pu)
         try:
             return optimal_setpoints(
-                feeder, self._model, self._p_mw, self._q_mvar, start_mvar=previous_mvar, vm_shift_pu=self._error_pu
+                feeder,
+                self._model,
+                self._p_mw,
+                self._q_mvar,
+                start_mvar=previous_mvar,
+                vm_shift_pu=self._error_pu,
+                margin_pu=margin_pu,
             )
         except PowerFlowError:
             return previous_mvar
@@ -75,8 +109,8 @@ class RepeatedOPF:
     settles: Literal[True] = True
     _ROUNDS = 3
 
-    def __init__(self, feeder: Feeder, model: PowerFlow) -> None:
-        self._opf, self._moves = ModelOPF(feeder, model, feedback=True), 0
+    def __init__(self, feeder: Feeder, model: PowerFlow, estimator: Estimator | None = None) -> None:
+        self._opf, self._moves = ModelOPF(feeder, model, True, estimator), 0
 
     def decide(self, measurement: Measurement) -> Array:
         setpoint_mvar = self._opf.decide(measurement) if self._moves < self._ROUNDS else measurement.setpoint_mvar

@@ -1,7 +1,7 @@
-"""The decision of a learned controller: readings → proposal → safety layer → set points.
+"""The decision of a learned controller: the state → proposal → safety layer → set points.
 
-This is its one definition. Numba compiles it for training and scoring, and `export.tracing` makes ONNX of it,
-so it keeps to what that module can follow.
+This is its one definition, and `supervision` leads the readings to it. Numba compiles it for training and scoring,
+and `export.tracing` makes ONNX of it, so it keeps to what that module can follow.
 """
 
 import numpy as np
@@ -20,19 +20,19 @@ _STATE_SHARE = 0.25  # the sensitivities stay within this share of their mean
 
 @compiled
 def decide(
-    readings: Array, previous: Array, noise: Array, actors: Array, policy: tuple, layer: tuple
+    readings: Array, previous: Array, device_p_mw: Array, noise: Array, actors: Array, policy: tuple, layer: tuple
 ) -> tuple[Array, Array, bool]:
     """The set points, the proposal, and whether an actor fell back. Standard normal `noise` samples the policy.
 
     An actor with a missing or implausible reading holds its set points, and the layer corrects them by the
     voltages that are left. Only the devices of `actors` get a proposal.
     """
-    scaling, mean_setpoint, views, voltages, widths, weights, relu, limits = policy
+    scaling, mean_own, views, voltages, widths, weights, relu, limits = policy
     centred = pick((scaling[1] <= readings) & (readings <= scaling[2]), readings - scaling[0], np.nan * readings)
     previous = pick(np.isfinite(previous), previous, limits[2])
     proposal, size, fell_back = within(previous, limits[0], limits[1]), widths[-1] // 2, False
     for actor in actors:
-        seen = np.concatenate((centred, previous - mean_setpoint))[views[actor]]
+        seen = np.concatenate((centred, np.concatenate((previous, device_p_mw)) - mean_own))[views[actor]]
         if np.isnan(np.sum(seen)):
             fell_back = True
         else:
@@ -74,9 +74,10 @@ def _correct(proposal: Array, vm_pu: Array, previous: Array, layer: tuple) -> Ar
         return within(held, limits[0], limits[1])
     if kind == NO_LAYER:
         return proposal
-    if _holds(vm_pu, proposal - previous, slope, share + _STATE_SHARE, vm_limits):
+    possible = np.sum((proposal < limits[0] - _STANDING_MVAR) | (proposal > limits[1] + _STANDING_MVAR)) == 0
+    if possible & _holds(vm_pu, proposal - previous, slope, share + _STATE_SHARE, vm_limits):
         return proposal
-    return _nearest_safe(proposal, vm_pu, previous, layer)
+    return _nearest_safe(proposal, possible, vm_pu, previous, layer)
 
 
 @compiled
@@ -87,7 +88,7 @@ def _holds(vm_pu: Array, move: Array, slope: Array, share: float, vm_limits: Arr
 
 
 @inlined
-def _nearest_safe(proposal: Array, vm_pu: Array, previous: Array, layer: tuple) -> Array:
+def _nearest_safe(proposal: Array, possible: np.bool, vm_pu: Array, previous: Array, layer: tuple) -> Array:
     """The sensitivities and the margin both depend on the move, so they follow it through a few passes.
 
     The margin is linear only while each device keeps its direction. The first pass finds the directions and the
@@ -97,7 +98,7 @@ def _nearest_safe(proposal: Array, vm_pu: Array, previous: Array, layer: tuple) 
     pivot, lowest, highest = within(previous, limits[0], limits[1]), limits[0], limits[1]
     setpoint, direction = proposal, 2.0 * (proposal >= previous) - 1.0
     for attempt in range(_PASSES):
-        move, may_stop = setpoint - previous, attempt == 0
+        move, may_stop = setpoint - previous, possible & (attempt == 0)
         state = np.concatenate(((vm_pu + 0.5 * (move @ slope))[device_bus], previous + 0.5 * move)) - mean_state
         secant = slope + (pick(np.isnan(state), np.zeros(len(state)), state).astype(np.float32) @ by_state).reshape(
             slope.shape

@@ -11,7 +11,7 @@ from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 
 _BEST_METERS = MeterParams(power_noise=1e-3, voltage_noise=2e-4)
-_SETPOINT_NOISE = 1e-3  # of their spread
+_OWN_NOISE = 1e-3  # of what a device knows of itself, as a share of its spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Features:
     """Whitened principal components of all readings, followed by those of each local actor's own view.
 
     A reading outside `lowest` and `highest` is implausible. The central controller has no views. A view's positions
-    count through the observation, and on through the set points in force.
+    count through a measurement's values, and `mean_own` is of those that follow its observation.
     """
 
     mean: Array
@@ -29,30 +29,26 @@ class Features:
     views: Array  # actors × positions
     view_projection: Array  # actors × positions × components
     noise: Array  # for each feature, the standard deviation that the meters' noise gives it
-    mean_setpoint_mvar: Array = field(default_factory=lambda: np.zeros(1))
+    mean_own: Array = field(default_factory=lambda: np.zeros(1))
 
     @classmethod
     def fit(
-        cls,
-        observations: Array,
-        setpoints: Array,
-        components: int,
-        stated: UncertaintyParams,
-        views: Array | None = None,
+        cls, values: Array, n_devices: int, components: int, stated: UncertaintyParams, views: Array | None = None
     ) -> Self:
-        """Fit to a sample of observations, and the set points under which they were made.
+        """Fit to a sample of measurements' values.
 
         Readings are counted in units of their meters' noise. That ranks the components by how well they
         can be measured, and leaves their noises independent.
         """
         from sklearn.utils.extmath import randomized_svd  # slow to import, and not needed to decide
 
+        observations, own_values = values[:, : -2 * n_devices], np.nan_to_num(values[:, -2 * n_devices :])
         mean, metering = observations.mean(axis=0, dtype=float), Metering.of(observations)
         size = np.sqrt(np.square(observations).mean(axis=0, dtype=float))
         size = np.maximum(size, 0.1 * metering.by_quantity(np.mean, size) + 1e-12)  # a bus without load reads zero
         scale = 1 / (size * np.maximum(metering.noise(stated), metering.noise(_BEST_METERS)))
         standard = (observations - mean.astype(np.float32)) * scale.astype(np.float32)
-        mean_mvar, per_mvar = setpoints.mean(axis=0, dtype=float), 1 / (_SETPOINT_NOISE * setpoints.std(axis=0) + 1e-9)
+        mean_own, own_scale = own_values.mean(axis=0, dtype=float), 1 / (_OWN_NOISE * own_values.std(axis=0) + 1e-9)
 
         def whitening(values: Array, scales: Array, count: int) -> tuple[Array, Array]:
             _, singular, directions = randomized_svd(values, count, random_state=0)
@@ -63,17 +59,18 @@ class Features:
         view_projection, view_noise = np.zeros((*views.shape, views.shape[1])), np.zeros(views.shape)
         for actor, view in enumerate(views):
             own = len(np.unique(view))  # the rest is padding
-            values = np.hstack([standard, (setpoints - mean_mvar) * per_mvar])[:, view[:own]]
-            whitened = whitening(values, np.append(scale, per_mvar)[view[:own]], own)
+            seen = np.hstack([standard, (own_values - mean_own) * own_scale])[:, view[:own]]
+            whitened = whitening(seen, np.append(scale, own_scale)[view[:own]], own)
             view_projection[actor, :own, :own], view_noise[actor, :own] = whitened
-        # The history never shows the substation's voltage move, so a network would answer a move at
+        # Where training never shows the substation's voltage move, a network would answer a move at
         # random. The components leave out a shift of all voltages; the safety layer still sees it.
         shift = np.where((metering.quantity == "vm_pu") & (mean > 0), scale, 0).astype(np.float32)
-        standard -= np.outer(standard @ shift, shift / (shift @ shift))
+        weight = 0.0 if stated.strays.source_noise else 1 / (shift @ shift)
+        standard -= np.outer(standard @ shift, weight * shift)
         projection, noise = whitening(standard, scale, min(components, *standard.shape))
-        projection -= np.outer(scale * shift, (shift / scale) @ projection) / (shift @ shift)
+        projection -= np.outer(scale * shift, (shift / scale) @ projection) * weight
         lowest, highest = _plausible_range(observations)
-        return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise), mean_mvar)
+        return cls(mean, lowest, highest, projection, views, view_projection, np.append(noise, view_noise), mean_own)
 
     @classmethod
     def standardised(cls, observations: Array, components: int, spread: float, views: Array | None = None) -> Self:
@@ -116,11 +113,12 @@ class Features:
         """For each reading, whether it is there and can be believed."""
         return (self.lowest <= observations) & (observations <= self.highest)
 
-    def transform(self, observations: Array, setpoint_mvar: Array) -> Array:
-        centred = observations - self.mean
+    def transform(self, values: Array) -> Array:
+        """From measurements' values. For a central actor, their observations will do."""
+        centred = values[:, : len(self.mean)] - self.mean
         if not len(self.views):
             return (centred @ self.projection).astype(np.float32)
-        seen = np.hstack([centred, setpoint_mvar - self.mean_setpoint_mvar])[:, self.views]
+        seen = np.hstack([centred, values[:, len(self.mean) :] - self.mean_own])[:, self.views]
         own = np.matmul(seen.swapaxes(0, 1), self.view_projection).swapaxes(0, 1)
         return np.hstack([centred @ self.projection, own.reshape(len(centred), self.views.size)], dtype=np.float32)
 

@@ -78,9 +78,11 @@ class ControlLoop:
             observation, reported = np.array(answer.observation, float), np.array(answer.setpoint_mvar, float)
             if observation.shape != (size,) or reported.shape != self._setpoint_mvar.shape:
                 raise ValueError(f"it gave {observation.size} readings and {reported.size} set points")
+            own, report = getattr(answer, "device_p_mw", None), getattr(answer, "report", None)
+            own = None if own is None else np.array(own, float).reshape(reported.shape)
         except Exception as error:  # a user's plant may raise anything
             self._error = f"{type(error).__name__}: {error}"
             return Measurement(np.full(size, np.nan), self._setpoint_mvar)
         plausible = np.abs(reported - self._setpoint_mvar) <= 4 * self._feeder.half_range_mvar
         self._setpoint_mvar = np.where(plausible, reported, self._setpoint_mvar)
-        return Measurement(observation, self._setpoint_mvar)
+        return Measurement(observation, self._setpoint_mvar, own, report)

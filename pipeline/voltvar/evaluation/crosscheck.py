@@ -20,8 +20,7 @@ def check_against_pandapower(grid: TrueGrid, traces: Mapping[str, Trace], count:
         if not len(solved):
             continue
         for row in {solved[trace.violation_pu[solved].argmax()], *rng.permutation(solved)[: count - 1]}:
-            p_mw, q_mvar = grid.demand.at(trace.step[row])
-            solution = reference.solve(p_mw, q_mvar - feeder.at_buses(trace.setpoint_mvar[row]))
+            solution = grid.conditions(trace.step[row]).solve(reference, trace.setpoint_mvar[row])
             theirs = np.array([solution.loss_mw, feeder.violation_pu(solution.vm_pu)])
             ours = np.array([trace.loss_mw[row], trace.violation_pu[row]])
             if not np.abs(theirs - ours).max() <= _TOLERANCE:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from voltvar.evaluation.scoring import Trace, trace_optimum
-from voltvar.grid.opf import optimal_schedule
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 from voltvar.simulation.true_grid import TrueGrid
@@ -26,7 +25,9 @@ class LearningScorer:
         rows = []
         for number, day in enumerate(days, 1):
             optimum = self._optimum(day.step)
-            scores = Trace.of(self._grid, day.step, day.action.astype(float), measured=day.outcome).scores(optimum)
+            scores = Trace.of(self._grid, day.step, day.action.astype(float), measured=day.values(after=True)).scores(
+                optimum
+            )
             rows.append({"day": number, **scores} | {f"optimum_{k}": v for k, v in optimum.scores(optimum).items()})
         return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -34,6 +35,6 @@ class LearningScorer:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            schedule = optimal_schedule(self._grid.feeder, self._solver, *self._grid.demand.at(steps), tolerance=1e-4)
+            schedule = self._grid.conditions(steps).optimum(self._solver, tolerance=1e-4)
             self._optima[key] = Trace.of(self._grid, steps, schedule)
         return self._optima[key]

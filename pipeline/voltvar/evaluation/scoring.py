@@ -1,16 +1,19 @@
 """One evaluator for every controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
+from voltvar.estimation.estimator import fit_estimator
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.plant import collapse_violation_pu
+from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
+from voltvar.study import Study
 
 VIOLATING_PU = 1e-4
 
@@ -43,10 +46,16 @@ class Trace:
         decision_us: float = 0.0,
         measured: Array | None = None,
     ) -> Self:
-        """A user's own plant is scored by what it `measured`, and fails a step by losing a reading."""
+        """A user's own plant is scored by the values that it `measured`, and fails a step by losing a reading.
+
+        With few meters, it is scored by their estimate.
+        """
         feeder = grid.feeder
         if grid.own_plant and measured is not None:
-            solution = feeder.metering.split(measured.astype(float))
+            state = (
+                grid.estimator.states(feeder, measured)[0] if grid.estimator else measured[:, : len(feeder.metering)]
+            )
+            solution = feeder.metering.split(state)
         else:
             solution = grid.solve(steps, setpoint_mvar)
         failed = failed | ~np.isfinite(solution.loss_mw + solution.vm_pu.sum(axis=1))
@@ -79,6 +88,15 @@ class Trace:
         }
 
 
+def scored_grid(study: Study, setting: Setting) -> TrueGrid:
+    grid = TrueGrid.load(study, setting)
+    return (
+        replace(grid, estimator=fit_estimator(setting, setting.family))
+        if grid.own_plant and grid.feeder.meters
+        else grid
+    )
+
+
 def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None) -> Trace:
     """Run the days in closed loop, one after the other."""
     loop = ControlLoop(grid.feeder, plant or grid.plant())
@@ -89,7 +107,7 @@ def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant:
         failed.append(step.error is not None)
         corrections.append(getattr(controller, "correction_mvar", [0.0]))
         times.append(step.decision_us)
-        outcomes += [step.after.observation] if grid.own_plant else []
+        outcomes += [step.after.values] if grid.own_plant else []
     correction_mvar = np.linalg.norm(corrections, axis=1)
     executed = days.ravel(), np.array(setpoints), np.array(failed)
     return Trace.of(grid, *executed, correction_mvar, float(np.median(times)), np.array(outcomes))
@@ -97,7 +115,7 @@ def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant:
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
     if grid.own_plant:
-        return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow()), days)
+        return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow(), grid.estimator), days)
     plant = grid.exact_plant()
     return trace_controller(grid, Optimum(grid.feeder, grid.feeder.power_flow(), plant), days, plant)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -11,6 +12,7 @@ from voltvar.evaluation.scoring import Trace
 from voltvar.files import parquet
 from voltvar.files.stored import reading
 from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
 
 _FORMAT, _VERSION = "voltvar.steps", 1
 _COLUMNS = [field.name for field in fields(Trace) if field.name != "decision_us"]
@@ -20,14 +22,18 @@ def write_steps(
     path: Path,
     traces: Mapping[str, Trace],
     setting: Setting,
+    grid: TrueGrid,
     seed: int | None,
     checkpoints: Mapping[str, str] | None = None,
 ) -> None:
     """`seed` is `None` in the baselines' own file, since no training seed changes them. `checkpoints` has hashes."""
     tables = []
     for method, trace in traces.items():
-        p_mw, q_mvar = setting.demand.at(trace.step)
-        arrays = {"p_mw": p_mw, "q_mvar": q_mvar} | {name: getattr(trace, name) for name in _COLUMNS}
+        now = grid.conditions(trace.step)
+        p_mw, source_vm_pu = now.p_mw, np.full(len(now.p_mw), grid.feeder.source_vm_pu) * now.source
+        arrays = {"p_mw": p_mw, "q_mvar": now.q_mvar, "source_vm_pu": source_vm_pu} | {
+            name: getattr(trace, name) for name in _COLUMNS
+        }
         columns = {
             "feeder": pa.repeat(setting.params.feeder, len(p_mw)),
             "method": pa.repeat(method, len(p_mw)),

@@ -92,7 +92,12 @@ class BatchedFlow:
             fused_slacks=tuple(buses for buses in by_node if len(buses) > 1),
         )
 
-    def solve(self, p_mw: Array, q_mvar: Array) -> Solution:
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None) -> Solution:
+        """`source` scales the slacks' voltages. The network is linear: with all voltages times s, powers are times s²."""
+        if source is not None:
+            square = np.square(source[..., None])
+            p_mw, q_mvar, vm_pu = self.solve(p_mw / square, q_mvar / square)
+            return Solution(square * p_mw, square * q_mvar, source[..., None] * vm_pu)
         p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
         n_buses = len(self.bus_node)
         if p_mw.shape != q_mvar.shape or p_mw.shape[-1] != n_buses:
@@ -108,7 +113,11 @@ class BatchedFlow:
                 results[:2, ..., bus] += share
         return Solution(results[0], results[1], results[2])
 
-    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array) -> Linearisation:
+    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None) -> Linearisation:
+        if source is not None:
+            square = (scale := float(source)) ** 2
+            vm_pu, slope, gradient, hessian = self.linearise(p_mw / square, q_mvar / square, buses)
+            return Linearisation(scale * vm_pu, slope / scale, gradient, hessian / square)
         p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
         if not p_mw.shape == q_mvar.shape == self.bus_node.shape:
             raise ValueError(f"Expected {len(self.bus_node)} values, got shapes {p_mw.shape} and {q_mvar.shape}.")

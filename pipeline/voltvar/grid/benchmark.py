@@ -17,6 +17,7 @@ _DEVICE_BUSES = {
     "case69": ((5, 22, 44, 63), (13,)),
     "case118zh": ((33, 50, 53, 68, 74, 97, 107, 111), (44, 104)),
 }
+END_METERS = {"case33bw": (11, 29), "case69": (26, 49, 60, 64), "case118zh": (26, 42, 46, 61, 76, 84, 94, 110, 117)}
 
 
 def benchmark_net(name: str, params: GridParams | None = None) -> Net:

@@ -14,7 +14,7 @@ from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.files.stored import reading, write_text
 from voltvar.grid.devices import DeviceSet
-from voltvar.grid.metering import Metering
+from voltvar.grid.metering import DEVICE_P, Metering, Meters
 from voltvar.grid.net_json import net_from_json
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.solvers import make_power_flow
@@ -86,6 +86,27 @@ class Feeder:
     def metering(self) -> Metering:
         return Metering.everywhere(self.n_buses)
 
+    @cached_property
+    def meters(self) -> Meters | None:
+        """Those of the net's table `meters`. Without one, every bus has meters for P, Q and V."""
+        if (table := self.net.get("meters")) is None:
+            return None
+        rows = zip(self.net.bus.index.get_indexer(table.bus), table.quantity, table.accuracy, strict=True)
+        return Meters.of(rows, self.n_buses, self.device_bus)
+
+    @cached_property
+    def value_names(self) -> list[str]:
+        """Of a measurement's values."""
+        own = [f"{quantity}[{sgen}]" for quantity in ("setpoint_mvar", DEVICE_P) for sgen in self.devices.index]
+        return self.metering.names(self.bus_names.index) + own
+
+    def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
+        """What its few meters leave of some values: NaN but for their readings and the set points."""
+        assert self.meters is not None
+        seen, own = np.full_like(values, np.nan), slice(len(self.metering), len(self.metering) + self.n_devices)
+        seen[..., own], seen[..., self.meters.position] = values[..., own], self.meters.read(values, noise)
+        return seen
+
     @property
     def bus_names(self) -> pd.Series:
         """Indexed by the buses' labels."""
@@ -104,18 +125,29 @@ class Feeder:
 
     def graph(self) -> tuple[nx.Graph, Array]:
         """The buses in service and their closed branches, and the substations' buses, all as positions."""
-        labels, substations = self.net.bus.index, self.net.ext_grid.bus[self.net.ext_grid.in_service]
-        return nx.relabel_nodes(create_nxgraph(self.net, multi=False), labels.get_loc), labels.get_indexer(substations)
+        return nx.relabel_nodes(create_nxgraph(self.net, multi=False), self.net.bus.index.get_loc), self.substations
+
+    @property
+    def source_vm_pu(self) -> float:
+        """The first substation's set voltage."""
+        return float(self.net.ext_grid.vm_pu[self.net.ext_grid.in_service].iloc[0])
+
+    @cached_property
+    def substations(self) -> Array:
+        return self.net.bus.index.get_indexer(self.net.ext_grid.bus[self.net.ext_grid.in_service])
 
     def demand_terms(self) -> pd.DataFrame:
-        """A row for each load and plant: its `bus`, the `position` of that, its `profile`, `p_mw` and `q_mvar`.
+        """A row for each load and plant: its `bus`, the `position` of that, its `table`, `profile`, `p_mw` and `q_mvar`.
 
         Generation is negative. A net with a table `demand` has all of it there.
         """
         if (terms := self.net.get("demand")) is None:
-            terms = pd.concat([self.net.load, self.net.sgen.assign(p_mw=-self.net.sgen.peak_p_mw, q_mvar=0.0)])
+            plants = self.net.sgen.assign(p_mw=-self.net.sgen.peak_p_mw, q_mvar=0.0, table="sgen")
+            terms = pd.concat([self.net.load.assign(table="load"), plants])
             terms[["p_mw", "q_mvar"]] = terms[["p_mw", "q_mvar"]].mul(terms.scaling * terms.in_service, axis=0)
-        terms = terms.reindex(columns=["bus", "profile", "p_mw", "q_mvar"])[(terms.p_mw != 0) | (terms.q_mvar != 0)]
+        terms = terms.reindex(columns=["bus", "table", "profile", "p_mw", "q_mvar"])[
+            (terms.p_mw != 0) | (terms.q_mvar != 0)
+        ]
         return terms.assign(position=self.net.bus.index.get_indexer(terms.bus))
 
     def identity(self) -> dict[str, Any]:
@@ -126,7 +158,7 @@ class Feeder:
             "device_bus": self.device_bus.tolist(),
             "min_q_mvar": self.min_q_mvar.tolist(),
             "max_q_mvar": self.max_q_mvar.tolist(),
-        }
+        } | ({"meters": [self.value_names[at] for at in self.meters.position]} if self.meters else {})
 
     def excursion_pu(self, vm_pu: Array) -> Array:
         """How far each bus lies outside its limits. NaN stays NaN."""

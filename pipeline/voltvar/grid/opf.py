@@ -6,6 +6,7 @@ from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.source import at_source
 from voltvar.runtime.types import Array
 
 _MAX_ITERATIONS = 60
@@ -20,17 +21,19 @@ def optimal_setpoints(
     start_mvar: Array | None = None,
     vm_shift_pu: Array | float = 0.0,
     tolerance: float = 1e-5,
+    margin_pu: Array | float = 0.0,
 ) -> Array:
     """The devices' set points in MVAr with the least loss, by sequential quadratic programming.
 
     Where no set point holds the limits, those with the least violation. `p_mw` and `q_mvar` are the
     net demand per bus, without the devices. `vm_shift_pu` is added to the solved voltages before
-    they meet their limits. The search ends with a step below `tolerance` of the devices' half ranges.
+    they meet their limits, of which they keep `margin_pu` clear.
+    The search ends with a step below `tolerance` of the devices' half ranges.
 
     Raises `PowerFlowError` if it finds no set point at which the power flow converges.
     """
     setpoint = feeder.clip(np.zeros(feeder.n_devices) if start_mvar is None else start_mvar)
-    limits = feeder.min_vm_pu, feeder.max_vm_pu, feeder.min_q_mvar, feeder.max_q_mvar
+    limits = feeder.min_vm_pu + margin_pu, feeder.max_vm_pu - margin_pu, feeder.min_q_mvar, feeder.max_q_mvar
     solvable, last_step, damping = None, np.zeros(feeder.n_devices), 1.0
     other_starts = [feeder.min_q_mvar, feeder.max_q_mvar, feeder.min_q_mvar + feeder.half_range_mvar]
     for _ in range(_MAX_ITERATIONS):
@@ -56,12 +59,15 @@ def optimal_setpoints(
     return solvable
 
 
-def optimal_schedule(feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float) -> Array:
+def optimal_schedule(
+    feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float, source: Array | float = 1.0
+) -> Array:
     """The OPF of each row of a demand, started from the row before. Full injection where none converges."""
     schedule, setpoint = np.empty((len(p_mw), feeder.n_devices)), None
     for row, (p, q) in enumerate(zip(p_mw, q_mvar, strict=True)):
         try:
-            setpoint = optimal_setpoints(feeder, power_flow, p, q, start_mvar=setpoint, tolerance=tolerance)
+            flow = at_source(power_flow, source if isinstance(source, float) else source[row])
+            setpoint = optimal_setpoints(feeder, flow, p, q, start_mvar=setpoint, tolerance=tolerance)
         except PowerFlowError:
             setpoint = feeder.max_q_mvar
         schedule[row] = setpoint

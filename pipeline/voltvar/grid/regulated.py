@@ -38,16 +38,16 @@ class RegulatedFlow:
             at_bus / at_bus.sum(axis=1, keepdims=True).clip(1),
         )
 
-    def solve(self, p_mw: Array, q_mvar: Array) -> Solution:
-        solved, n_buses = self._settled(np.atleast_2d(p_mw), np.atleast_2d(q_mvar)), self.gen_at_bus.shape[1]
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None) -> Solution:
+        solved, n_buses = self._settled(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), source), self.gen_at_bus.shape[1]
         solved[1, :, :n_buses] += solved[1, :, n_buses:] @ self.gen_at_bus
         return Solution(*solved[..., :n_buses].reshape(3, *np.shape(p_mw)))
 
-    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array) -> Linearisation:
+    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None) -> Linearisation:
         own, size = self._own, len(buses)
-        held_mvar = -self._settled(p_mw[None], q_mvar[None])[1, 0, own]
+        held_mvar = -self._settled(p_mw[None], q_mvar[None], source)[1, 0, own]
         vm_pu, slope, gradient, hessian = self.flow.linearise(
-            np.append(p_mw, self.p_mw), np.append(q_mvar, held_mvar), np.append(buses, own)
+            np.append(p_mw, self.p_mw), np.append(q_mvar, held_mvar), np.append(buses, own), source
         )
         answer = np.vstack([np.eye(size), -np.linalg.solve(slope[own, size:], slope[own, :size])])
         slope = np.ascontiguousarray(slope[: len(p_mw)] @ answer)
@@ -66,7 +66,7 @@ class RegulatedFlow:
         linear = self.flow.linearise(np.append(idle, self.p_mw), np.append(idle, self.idle_q_mvar), self._own)
         return np.linalg.inv(linear.sensitivity_pu_per_mvar[self._own])
 
-    def _settled(self, p_mw: Array, q_mvar: Array) -> Array:
+    def _settled(self, p_mw: Array, q_mvar: Array, source: Array | None) -> Array:
         """The inner flow's solutions at which the regulators hold their voltages."""
         own, rows = self._own, np.arange(len(p_mw))
         p_mw = np.hstack([p_mw, np.tile(self.p_mw, (len(rows), 1))])
@@ -74,7 +74,11 @@ class RegulatedFlow:
         result, inverse = np.full((3, *p_mw.shape), np.nan), np.tile(self._idle_mvar_per_pu, (len(rows), 1, 1))
         step = None
         for _ in range(_MAX_ITERATIONS):
-            solved = np.array(self.flow.solve(p_mw[rows], q_mvar[rows]))
+            solved = np.array(
+                self.flow.solve(
+                    p_mw[rows], q_mvar[rows], None if source is None else np.broadcast_to(source, len(p_mw))[rows]
+                )
+            )
             error = solved[2][:, own, None] - self.vm_pu[:, None]
             if step is not None:
                 weights = step.transpose(0, 2, 1) @ inverse

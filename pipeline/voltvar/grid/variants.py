@@ -1,15 +1,18 @@
 """Copies of a feeder, each with one change."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
+from voltvar.errors import InputError
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.perturbation import perturb
 from voltvar.grid.reference import run_pandapower
+from voltvar.grid.switching import PlantReport
 from voltvar.runtime.types import Array
 
 
@@ -33,11 +36,57 @@ def without_device(feeder: Feeder, device: int) -> Feeder:
     return copied(feeder, sgen=sgen)
 
 
-def at_step(feeder: Feeder, p_mw: Array, q_mvar: Array, setpoint_mvar: Array, about: str) -> Feeder:
+def is_switched(feeder: Feeder, report: PlantReport) -> bool:
+    """Whether a plant's report differs from the feeder in a line or a switch."""
+    differs = len(report.new_lines) > 0
+    for name, column, states in _reported(report):
+        if unknown := [index for index in states if index not in feeder.net[name].index]:
+            raise InputError(
+                f"The plant reports {name} {unknown[0]!r}, which the model lacks. Use the indices of `net.{name}`."
+            )
+        differs |= any(bool(state) != feeder.net[name].at[index, column] for index, state in states.items())
+    return differs
+
+
+def _reported(report: PlantReport) -> list[tuple[str, str, Mapping[int, bool]]]:
+    return [("line", "in_service", report.lines), ("switch", "closed", report.switches)]
+
+
+def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
+    net = copy.deepcopy(feeder.net)
+    for name, column, states in _reported(report):
+        for index, state in states.items():
+            net[name].at[index, column] = bool(state)
+    for start, end, r_ohm, x_ohm in report.new_lines:
+        if start not in net.bus.index or end not in net.bus.index:
+            raise InputError(
+                f"The plant reports a new line from bus {start!r} to {end!r}. Use the indices of `net.bus`."
+            )
+        pp.create_line_from_parameters(net, start, end, 1.0, r_ohm, x_ohm, 0.0, 100.0)
+    return Feeder.from_net(net)
+
+
+def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport:
+    """What a plant would say of its change. It knows a new line only as a model would: without the true grid's `bias`."""
+    lines, known = changed.net.line, before.net.line.index
+    switched = lines.in_service[known][lines.in_service[known] != before.net.line.in_service]
+    ohm = lines[["r_ohm_per_km", "x_ohm_per_km"]].mul(lines.length_km / bias, axis=0)
+    new = [
+        (int(lines.from_bus[at]), int(lines.to_bus[at]), *ohm.loc[at].tolist()) for at in lines.index.difference(known)
+    ]
+    out = np.flatnonzero(changed.half_range_mvar == 0).tolist()
+    return PlantReport(switched.to_dict(), {}, new, out)
+
+
+def at_step(
+    feeder: Feeder, p_mw: Array, q_mvar: Array, setpoint_mvar: Array, about: str, source: float = 1.0
+) -> Feeder:
     """Under a net demand by bus and the devices' set points, and solved."""
     step = copied(feeder, load=feeder.net.load.assign(p_mw=p_mw, q_mvar=q_mvar), voltvar_snapshot=about)
     step.net.sgen.loc[feeder.devices.index, "q_mvar"] = setpoint_mvar
-    step.net.pop("demand", None)
+    step.net.ext_grid["vm_pu"] *= source
+    for table in ("demand", "meters"):
+        step.net.pop(table, None)
     run_pandapower(step.net)
     return step
 

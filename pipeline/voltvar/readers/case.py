@@ -9,6 +9,7 @@ from voltvar.grid import Feeder
 from voltvar.history import History, assign_profiles, simbench_history
 from voltvar.history.series import split_days
 from voltvar.readers.grids.check import check_model
+from voltvar.readers.grids.meters import set_meters
 from voltvar.readers.grids.model import Model, benchmark_model, build_model
 from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.histories import mapping, profiles
@@ -46,6 +47,9 @@ def default_uses(model: Model, quarters: Quarters) -> list[SeriesUse]:
 def completed(model: Model, made: profiles.Profiles | None, params: Params) -> tuple[Feeder, History]:
     if made is None:
         assign_profiles(model.net)
-        return Feeder.from_net(model.net), simbench_history(params.history)
-    model.net["demand"] = made.demand
-    return Feeder.from_net(model.net), History(made.table, split_days(made.n_days, params.history))
+    else:
+        model.net["demand"] = made.demand
+    if params.grid.meters:
+        set_meters(model.net, params.grid.meters, model.is_benchmark)
+    history = History(made.table, split_days(made.n_days, params.history)) if made else simbench_history(params.history)
+    return Feeder.from_net(model.net), history

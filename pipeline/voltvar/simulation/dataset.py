@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltvar.grid import Feeder, PowerFlow, Solution
-from voltvar.grid.opf import optimal_schedule
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Demand
+from voltvar.simulation.demand import Conditions, Demand
 from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
@@ -20,16 +19,11 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     The behaviour is that copy's OPF with noise, so the data is dense around the answer and still
     shows what lies further off.
     """
-    params, days, feeder, demand = (
-        setting.params.dataset,
-        setting.history.days("pretrain"),
-        setting.feeder,
-        setting.demand,
-    )
+    params, days, feeder = setting.params.dataset, setting.history.days("pretrain"), setting.feeder
     for episode, steps in enumerate(np.tile(days, (params.passes, 1))):
         rng = np.random.default_rng([params.seed, episode])
-        model = setting.family.draw(rng)
-        best = optimal_schedule(feeder, model, *demand.at(steps), tolerance=0.03)  # noise is added anyway
+        model, demand = setting.family.draw_with(setting.demand, rng)
+        best = Conditions.of(feeder, demand, steps).optimum(model, tolerance=0.03)  # noise is added anyway
         actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
         yield simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode)
 
@@ -50,13 +44,10 @@ def simulate_moves(
     best: Array,
     episode: int,
 ) -> Transitions:
-    def solved(when: Array, setpoints: Array) -> Solution:
-        p_mw, q_mvar = demand.at(when)
-        return model.solve(p_mw, q_mvar - feeder.at_buses(setpoints))
-
     # The step after midnight may belong to another split, so the day's last demand stands in for it.
     midnight = (steps + 1) % STEPS_PER_DAY == 0
-    before, outcome, following = solved(steps, previous), solved(steps, actions), solved(steps + ~midnight, actions)
+    now, then = (Conditions.of(feeder, demand, when) for when in (steps, steps + ~midnight))
+    before, outcome, following = now.solve(model, previous), now.solve(model, actions), then.solve(model, actions)
     return Transitions(
         episode=np.full(len(steps), episode),
         step=steps,
@@ -66,10 +57,11 @@ def simulate_moves(
         reward=-outcome.loss_mw,
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
         optimal_action=best,
-        least_cost=feeder.violation_pu(solved(steps, best).vm_pu),
+        least_cost=feeder.violation_pu(now.solve(model, best).vm_pu),
         outcome=feeder.metering.read(outcome),
         next_observation=feeder.metering.read(following),
         terminal=np.zeros(len(steps), bool),
         timeout=midnight,
         valid=np.isfinite(before.loss_mw + following.loss_mw + outcome.loss_mw),
+        device_p_mw=now.device_p_mw,
     )

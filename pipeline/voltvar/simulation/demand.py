@@ -1,39 +1,92 @@
 """The net demand at each bus and step: a net's loads and PV plants, scaled by a history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 
+from voltvar.config.params import StrayParams
 from voltvar.errors import InputError
-from voltvar.grid import Feeder
+from voltvar.grid import Feeder, PowerFlow, Solution
+from voltvar.grid.opf import optimal_schedule
+from voltvar.grid.source import at_source
 from voltvar.history import History
 from voltvar.runtime.types import Array, Net
 
 
 class Demand(Protocol):
+    """It may also have `source(steps)`, a factor on the substation's voltage, and `device_p_mw(steps)`."""
+
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         """Load less PV per bus, in MW and MVAr, without the devices' set points."""
 
 
 @dataclass(frozen=True, eq=False)
-class RecordedDemand:
-    """A demand that was measured: steps × buses."""
+class Conditions:
+    """All that no controller sets, at one step or with a row for each of several."""
 
+    feeder: Feeder
     p_mw: Array
     q_mvar: Array
+    source: Array | float = 1.0
+    device_p_mw: Array | None = None  # only a feeder with few meters has a use for it
+
+    @classmethod
+    def of(cls, feeder: Feeder, demand: Demand, steps: Array | int) -> Self:
+        source = demand.source(steps) if hasattr(demand, "source") else 1.0
+        own = demand.device_p_mw(steps) if feeder.meters and hasattr(demand, "device_p_mw") else None
+        return cls(feeder, *demand.at(steps), source, own)
+
+    def select(self, rows: Array | slice | int) -> Self:
+        columns = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **columns)
+
+    def solve(self, flow: PowerFlow, setpoint_mvar: Array) -> Solution:
+        return at_source(flow, self.source).solve(self.p_mw, self.q_mvar - self.feeder.at_buses(setpoint_mvar))
+
+    def values(self, flow: PowerFlow, setpoint_mvar: Array) -> Array:
+        """As those of a measurement, for each row."""
+        observation, shape = (
+            self.feeder.metering.read(self.solve(flow, setpoint_mvar)),
+            (len(self.p_mw), self.feeder.n_devices),
+        )
+        own = (np.broadcast_to(np.nan if each is None else each, shape) for each in (setpoint_mvar, self.device_p_mw))
+        return np.hstack([observation, *own])
+
+    def optimum(self, flow: PowerFlow, tolerance: float) -> Array:
+        return optimal_schedule(self.feeder, flow, self.p_mw, self.q_mvar, tolerance, self.source)
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedDemand:
+    """Conditions that were measured or estimated. A step is a row of them."""
+
+    conditions: Conditions
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
-        return self.p_mw[steps], self.q_mvar[steps]
+        return self.conditions.p_mw[steps], self.conditions.q_mvar[steps]
+
+    def source(self, steps: Array | int) -> Array | float:
+        return source if isinstance(source := self.conditions.source, float) else source[steps]
+
+    def device_p_mw(self, steps: Array | int) -> Array | None:
+        return None if self.conditions.device_p_mw is None else self.conditions.device_p_mw[steps]
 
 
 @dataclass(frozen=True, eq=False)
 class ProfileDemand:
-    """A demand that is computed when asked for, so that it takes no more memory than its profiles."""
+    """A demand that is computed when asked for, so that it takes no more memory than its profiles.
+
+    The loads' factors and the source's repeat after their last row.
+    """
 
     profiles: Array  # steps × profiles
     p_mw: Array  # profiles × buses
     q_mvar: Array
+    load_mva: Array | None = None  # the loads' part of those two
+    device_mw: Array | None = None  # profiles × devices: what the plants at a device's bus make
+    load_factor: Array | None = None  # steps × buses
+    source_factor: Array | None = None
 
     @classmethod
     def from_net(cls, net: Net, history: History) -> Self:
@@ -48,11 +101,44 @@ class ProfileDemand:
                 f"The history has no profile {terms.profile.iloc[profile.argmin()]!r} for the element at bus "
                 f"{terms.bus.iloc[profile.argmin()]}. Name one in its table's column `profile`."
             )
-        p_mw, q_mvar = np.zeros((2, len(names), feeder.n_buses))
-        for total, power in ((p_mw, terms.p_mw), (q_mvar, terms.q_mvar)):
-            np.add.at(total, (profile, terms.position), power.to_numpy(float))
-        return cls(np.ascontiguousarray(history.profiles.to_numpy()), p_mw, q_mvar)
+        totals, powers = np.zeros((4, len(names), feeder.n_buses)), terms[["p_mw", "q_mvar"]].to_numpy(float).T
+        for total, power in zip(totals, [*powers, *(powers * (terms.table == "load").to_numpy(bool))], strict=True):
+            np.add.at(total, (profile, terms.position), power)
+        device_mw = (totals[2] - totals[0])[:, feeder.device_bus] / np.bincount(feeder.device_bus, minlength=1)[
+            feeder.device_bus
+        ]
+        return cls(np.ascontiguousarray(history.profiles.to_numpy()), totals[0], totals[1], totals[2:], device_mw)
+
+    def straying(self, laws: StrayParams, rng: np.random.Generator, steps: int, lasting: Array | None = None) -> Self:
+        """One draw of the laws, for so many steps. `lasting` stands in for the draw of each bus's lasting factor."""
+        if not laws.any:
+            return self
+        drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, self.p_mw.shape[1])
+        passing = _wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn))
+        source = _wandering(rng, laws.source_noise, laws.source_correlation, steps, 1)[:, 0].astype(float)
+        return replace(
+            self, load_factor=(drawn if lasting is None else lasting).astype(np.float32) * passing, source_factor=source
+        )
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         profiles = self.profiles[steps].astype(float)
-        return profiles @ self.p_mw, profiles @ self.q_mvar
+        p_mw, q_mvar = profiles @ self.p_mw, profiles @ self.q_mvar
+        if self.load_factor is None or self.load_mva is None:
+            return p_mw, q_mvar
+        more = self.load_factor[steps % len(self.load_factor)] - 1
+        return p_mw + more * (profiles @ self.load_mva[0]), q_mvar + more * (profiles @ self.load_mva[1])
+
+    def source(self, steps: Array | int) -> Array | float:
+        return 1.0 if self.source_factor is None else self.source_factor[steps % len(self.source_factor)]
+
+    def device_p_mw(self, steps: Array | int) -> Array | None:
+        return None if self.device_mw is None else self.profiles[steps].astype(float) @ self.device_mw
+
+
+def _wandering(rng: np.random.Generator, std: float, correlation: float, steps: int, count: int) -> Array:
+    """1 + e, where each column of e is a stationary AR(1)."""
+    e = rng.standard_normal((steps, count), np.float32)
+    e[1:] *= np.sqrt(1 - correlation**2)
+    for step in range(1, steps):
+        e[step] += correlation * e[step - 1]
+    return 1 + std * e

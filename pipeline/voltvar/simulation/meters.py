@@ -1,8 +1,11 @@
-"""Imperfect meters on a plant."""
+"""Imperfect meters on a plant, and few of them."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from voltvar.config.params import MeterParams
+from voltvar.grid import Feeder
 from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.plant import Measurement, Plant
@@ -33,4 +36,36 @@ class NoisyMeters:
         outage = np.random.default_rng([*self._seed, self._step, 3])
         if outage.random() < params.lost_share:
             observation[outage.random(size) < 0.5] = np.nan
-        return Measurement(observation, exact.setpoint_mvar)
+        return replace(exact, observation=observation)
+
+
+class FewMeters:
+    """Gives out what the feeder's meters read, and nothing else. With a `seed` it adds their noise, as above."""
+
+    _FRESH_READINGS = 5  # of a step. A controller that settles must come to rest, so later ones repeat the last noise
+
+    def __init__(self, plant: Plant, feeder: Feeder, seed: tuple[int, ...] | None) -> None:
+        assert feeder.meters is not None
+        self._plant, self._feeder, self._seed = plant, feeder, seed
+        self._noise, self._count = np.zeros((self._FRESH_READINGS, len(feeder.meters.position))), 0
+
+    def measure(self, step: int) -> Measurement:
+        self._count = 0
+        if self._seed is not None:
+            np.random.default_rng([*self._seed, step, 4]).standard_normal(out=self._noise)
+        return self._read(self._plant.measure(step))
+
+    def apply(self, setpoint_mvar: Array) -> Measurement:
+        self._count = min(self._count + 1, self._FRESH_READINGS - 1)
+        return self._read(self._plant.apply(setpoint_mvar))
+
+    def _read(self, whole: Measurement) -> Measurement:
+        feeder, own = self._feeder, getattr(whole, "device_p_mw", None)
+        if len(values := Measurement(whole.observation, whole.setpoint_mvar, own).values) != len(feeder.value_names):
+            raise ValueError(f"it gave {len(whole.observation)} readings and {len(whole.setpoint_mvar)} set points")
+        seen = feeder.metered(values, self._noise[self._count])
+        return Measurement.of(seen, feeder.n_devices, getattr(whole, "report", None))
+
+
+def behind_meters(plant: Plant, feeder: Feeder, seed: tuple[int, ...] | None) -> Plant:
+    return FewMeters(plant, feeder, seed) if feeder.meters else plant

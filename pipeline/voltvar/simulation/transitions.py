@@ -14,7 +14,7 @@ from voltvar.grid import Feeder
 from voltvar.history import History
 from voltvar.runtime.types import Array
 
-_FORMAT, _VERSION = "voltvar.transitions", 1
+_FORMAT, _VERSION = "voltvar.transitions", 2  # which only a feeder with few meters needs
 _VALUES_PER_PIECE = 400_000
 
 
@@ -36,19 +36,27 @@ class Transitions:
     terminal: Array
     timeout: Array
     valid: Array
+    device_p_mw: Array | None = None
 
     def __len__(self) -> int:
         return len(self.step)
 
     def columns(self) -> dict[str, Array]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: column for name, column in vars(self).items() if column is not None}
+
+    def values(self, after: bool = False) -> Array:
+        """Those of the measurement before each move, or `after` it."""
+        own = np.full_like(self.action, np.nan) if self.device_p_mw is None else self.device_p_mw
+        return np.hstack(
+            [self.outcome, self.action, own] if after else [self.observation, self.previous_action, own], dtype=float
+        )
 
     def select(self, rows: Array | slice) -> Self:
         return type(self)(**{name: column[rows] for name, column in self.columns().items()})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns()})
 
 
 def write_transitions(path: Path, parts: Iterable[Transitions], feeder: Feeder, history: History) -> int:
@@ -72,14 +80,16 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
     with reading(path, "dataset"):
         file, header = parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
-        optional = {"optimal_action"} - set(file.schema_arrow.names)
+        optional = {"optimal_action", "device_p_mw"} - set(file.schema_arrow.names)
         names, first_row = [field.name for field in fields(Transitions) if field.name not in optional], 0
         for batch in file.iter_batches(
             max(_VALUES_PER_PIECE // len(feeder.metering), 1), columns=names, use_threads=False
         ):
             columns = {name: parquet.to_numpy(batch.column(name)) for name in names}
-            piece = Transitions(**columns, **{name: np.full_like(columns["action"], np.nan) for name in optional})
-            _check_finite(piece, first_row)
+            piece = Transitions(
+                **columns, **{name: np.full_like(columns["action"], np.nan) for name in optional - {"device_p_mw"}}
+            )
+            _check_finite(piece, first_row, feeder)
             first_row += len(piece)
             yield piece
 
@@ -93,7 +103,7 @@ def _header(feeder: Feeder) -> dict[str, Any]:
     observed = "MW, MVAr and p.u., as the names say"
     return {
         "format": _FORMAT,
-        "format_version": _VERSION,
+        "format_version": _VERSION if feeder.meters else 1,
         "feeder": feeder.identity(),
         "units": {
             **dict.fromkeys(("observation", "outcome", "next_observation"), observed),
@@ -124,8 +134,14 @@ def _to_table(piece: Transitions, history: History) -> pa.Table:
     return pa.table(columns)
 
 
-def _check_finite(piece: Transitions, first_row: int) -> None:
-    for name in ("observation", "previous_action", "action", "reward", "cost", "next_observation"):
+def _check_finite(piece: Transitions, first_row: int, feeder: Feeder) -> None:
+    for name in (
+        "previous_action",
+        "action",
+        "reward",
+        "cost",
+        *(() if feeder.meters else ("observation", "next_observation")),
+    ):
         bad = ~np.isfinite(getattr(piece, name)).reshape(len(piece), -1).all(axis=1) & piece.valid
         if bad.any():
             raise ValueError(f"`{name}` is not finite in row {first_row + bad.argmax()}")

@@ -4,15 +4,17 @@ import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
+
+import numpy as np
 
 from voltvar.config.params import MeterParams, TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.variants import copied
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
-from voltvar.simulation.demand import Demand
-from voltvar.simulation.meters import NoisyMeters
+from voltvar.simulation.demand import Conditions, Demand
+from voltvar.simulation.meters import NoisyMeters, behind_meters
 from voltvar.simulation.plant import Plant, SimulatedPlant
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
@@ -28,21 +30,27 @@ class TrueGrid:
     demand: Demand
     params: TrueGridParams
     own_plant: Callable[[], Plant] | None = None
+    estimator: Any = None  # for the scores of such a plant with few meters
 
     @classmethod
     def load(cls, study: Study, setting: Setting) -> Self:
         params = study.params.true_grid
         own_plant = _plant_maker(study, setting, params.plant) if params.plant else None
-        return cls(Feeder.load(study.true), setting.demand, params, own_plant)
+        demand = setting.demand.straying(
+            params.strays, np.random.default_rng([params.seed, 1]), len(setting.demand.profiles)
+        )
+        return cls(Feeder.load(study.true), demand, params, own_plant)
 
     @cached_property
     def power_flow(self) -> PowerFlow:
         """The solver that `true_grid.solver` asks for."""
         return self.feeder.power_flow(self.params.solver)
 
+    def conditions(self, steps: Array | int) -> Conditions:
+        return Conditions.of(self.feeder, self.demand, steps)
+
     def solve(self, steps: Array, setpoint_mvar: Array) -> Solution:
-        p_mw, q_mvar = self.demand.at(steps)
-        return self.power_flow.solve(p_mw, q_mvar - self.feeder.at_buses(setpoint_mvar))
+        return self.conditions(steps).solve(self.power_flow, setpoint_mvar)
 
     def exact_plant(self) -> SimulatedPlant:
         return SimulatedPlant(self.feeder, self.power_flow, self.demand)
@@ -50,10 +58,11 @@ class TrueGrid:
     def plant(self, stream: int = 0) -> Plant:
         """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
         if self.own_plant:
-            return self.own_plant()
-        if self.params.meters == MeterParams():
-            return self.exact_plant()
-        return NoisyMeters(self.exact_plant(), self.feeder.metering, self.params.meters, (self.params.seed, stream))
+            return behind_meters(self.own_plant(), self.feeder, None)
+        plant: Plant = self.exact_plant()
+        if self.params.meters != MeterParams():
+            plant = NoisyMeters(plant, self.feeder.metering, self.params.meters, (self.params.seed, stream))
+        return behind_meters(plant, self.feeder, (self.params.seed, stream))
 
 
 def _plant_maker(study: Study, setting: Setting, reference: str) -> Callable[[], Plant]:

@@ -123,6 +123,9 @@ def plan_jobs(
                     rows = [method for method in rows if not method.endswith("_only")]
                 if params.learners and not params.finetune.calibrate:
                     rows = [method for method in rows if ROWS[method].group != "calibrated"]
+                rows = [
+                    method for method in rows if params.grid.meters or not (method in ROWS and ROWS[method].careful)
+                ]
                 if rows:
                     study = Study(root, params)
                     paths = study.input_files() + study.true_grid_files()
@@ -130,7 +133,7 @@ def plan_jobs(
                     given |= {study.relative(study.own_method(name)): sources[name] for name in params.compare.own}
                     jobs.append(Job(_evaluation(params, given), tuple(rows), swept))
     if not jobs:
-        raise InputError("--methods: these need `safety.enabled` or `finetune.calibrate`, which is off.")
+        raise InputError("--methods: these need `safety.enabled`, `finetune.calibrate` or `grid.meters`, which is off.")
     return jobs
 
 

@@ -17,7 +17,7 @@ from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import Description, read_checkpoint, write_checkpoint
 from voltvar.files.stored import reading
 from voltvar.files.tensors import prefixed, under
-from voltvar.grid import Feeder
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.runtime.types import Array
 from voltvar.training.replay import Encoding
 from voltvar.training.scalers import Scalers
@@ -42,13 +42,15 @@ class Agent:
         agent, n_devices, features = params.agent, feeder.n_devices, scalers.features
         # With 1 − γ, values that sum a horizon keep the size of one step's reward and cost.
         of_a_step = 1 - agent.gamma if scalers.watched is None else 1.0
+        # With few meters an estimate brings its noise along, and a local actor's reading has all of its meter's.
+        noise_share = float(len(features.views) > 0) if feeder.meters else _NOISE_SHARE
         config = ALSACConfig(
             batch_size=agent.batch_size,
             gamma=agent.gamma,
             actor_hidden_units=params.learner(learner).actor_hidden_units,
             shortcut=True,
             actor_views=features.actor_views(),
-            actor_input_noise=(_NOISE_SHARE * features.noise).tolist(),
+            actor_input_noise=(noise_share * features.noise).tolist(),
             reward_scale=of_a_step / scalers.typical_loss_mw,
             cost_scale=of_a_step / _COST_UNIT_PU,
             initial_lambda=agent.initial_lambda,
@@ -61,7 +63,9 @@ class Agent:
             target_entropy=agent.target_entropy_per_device * n_devices,
             **_critic_settings(agent, feeder, scalers.watched),
         )
-        parts = ControllerParts(features, scalers.voltage_model, {}, params.safety, config.activation)
+        parts = ControllerParts(
+            features, scalers.voltage_model, {}, params.safety, config.activation, scalers.estimator, scalers.knowledge
+        )
         created = cls(config.create(torch_device(params.device)), parts, scalers.zoom, scalers.watched)
         created.algorithm.create_impl(created.encoding(feeder).widths[:1], n_devices)
         return created
@@ -83,9 +87,10 @@ class Agent:
         watched = {} if self.watched is None else {"watched": self.watched}
         write_checkpoint(path, description, state, prefixed("alsac", arrays) | self._parts.arrays() | watched)
 
-    def encoding(self, feeder: Feeder) -> Encoding:
+    def encoding(self, feeder: Feeder, twin: PowerFlow | None = None) -> Encoding:
         horizon = self.watched is None and self.algorithm.gamma > 0
-        return Encoding(feeder, self._parts.features, horizon, self.zoom, self.watched)
+        estimator = self._parts.estimator if feeder.meters and not self._parts.is_local else None
+        return Encoding(feeder, self._parts.features, horizon, self.zoom, self.watched, estimator, twin if estimator else None)
 
     @property
     def parts(self) -> ControllerParts:
@@ -95,7 +100,7 @@ class Agent:
         return replace(self._parts, actor=actor)
 
     def change(self, **parts: Any) -> None:
-        """Replace the voltage model or the safety settings."""
+        """Replace what is not learned, such as the voltage model."""
         self._parts = replace(self._parts, **parts)
 
     def set_budget(self, avoidable_pu: float, least_pu: float = 0.0) -> None:

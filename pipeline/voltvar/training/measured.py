@@ -8,8 +8,23 @@ import numpy as np
 
 from voltvar.control.features import Features
 from voltvar.control.loop import Step
-from voltvar.grid import Feeder
+from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
+from voltvar.simulation.demand import Conditions, Demand
+
+
+def as_measured(steps: list[Step]) -> tuple[Array, Array]:
+    outcomes = np.array([step.after.observation for step in steps])
+    with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
+        return outcomes, Metering.of(outcomes).split(outcomes).loss_mw
+
+
+def as_simulated(feeder: Feeder, model: PowerFlow, demand: Demand, steps: list[Step]) -> tuple[Array, Array]:
+    """In a simulation of our own, what the meters do not show is known all the same."""
+    conditions = Conditions.of(feeder, demand, np.array([step.step for step in steps]))
+    solution = conditions.solve(model, np.array([step.after.setpoint_mvar for step in steps]))
+    return feeder.metering.read(solution), solution.loss_mw
 
 
 @dataclass(frozen=True)
@@ -26,18 +41,20 @@ class MeasuredScore:
         days: Iterable[list[Step]],
         feeder: Feeder,
         features: Features,
-        loss_mw: Callable[[Array, Array], Array] = lambda p_mw, q_mvar: p_mw.sum(axis=1),
-        exact_meters: bool = False,
+        judged: Callable[[list[Step]], tuple[Array, Array]] | None = None,
+        exact: bool = False,
     ) -> Self:
-        """One day's readings are held at a time. With `exact_meters`, an outcome beyond belief is a failed step."""
+        """One day's readings are held at a time. Where they say too little, each step's state and loss are `judged`.
+
+        If those are `exact`, an outcome beyond belief is a failed step.
+        """
         losses, violations, failed = [], [], 0
         for steps in days:
-            outcomes = np.array([step.after.observation for step in steps])
+            outcomes, loss_mw = (judged or as_measured)(steps)
             believed = np.asarray(features.plausible(outcomes).all(axis=1))
-            p_mw, q_mvar, vm_pu = feeder.metering.split(outcomes[believed])
-            losses += loss_mw(p_mw, q_mvar).tolist()
-            violations += feeder.violation_pu(vm_pu).tolist()
-            failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact_meters & ~believed)))
+            losses += loss_mw[believed].tolist()
+            violations += feeder.violation_pu(feeder.metering.split(outcomes[believed]).vm_pu).tolist()
+            failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact & ~believed)))
         means = (np.mean(losses), np.mean(violations)) if losses else (np.nan, np.nan)
         return cls(float(means[0]), float(means[1]), failed)
 

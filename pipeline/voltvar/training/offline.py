@@ -27,7 +27,7 @@ def pretrain(
     saved = saved_progress(resume, run_fingerprint)
     agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset)
     curves: list[dict[str, float]] = saved["curves"] if saved else []
-    rows, encoding = count_transitions(dataset), agent.encoding(feeder)
+    rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.model)
     replay = Replay(rows, encoding, read_transitions(dataset, feeder))
     agent.set_budget(params.budget_pu(learner), replay.least_cost_pu)
     answers = None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar.control.learned import LearnedController
+from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description
@@ -16,6 +16,7 @@ from voltvar.files.stored import sha256
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
+from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions
@@ -31,6 +32,7 @@ _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
 _DAYS_A_CALIBRATION = 16
 _GUARD_DAYS = 7
+_PROBING_DAYS, _PROBE = 8, 0.1  # with few meters, moves must stand out of the noise. A share of the half range
 _MEASURED_SHARE = 0.25  # of a batch, at most
 _MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
 _MOVED_MVAR = 1e-6
@@ -44,10 +46,9 @@ class Progress:
     curves: list[dict[str, float]] = field(default_factory=list)  # a row for each day done
     events: list[str] = field(default_factory=list)
     setpoint_mvar: list[float] | None = None
-    line_scale: list[list[float]] | None = None
-    doubt: float = 0.0
-    trust: float = 1.0
-    noise_share: float = 1.0
+    state: list[float] | None = None  # the controller's
+    alerts: list[str] = field(default_factory=list)
+    calibrated_on_day: int = 0
 
 
 class OnlineRun:
@@ -74,13 +75,13 @@ class OnlineRun:
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
         self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
-        self._encoding = self.agent.encoding(self._feeder)
-        self._replay = Replay(self._days.size, self._encoding)
+        self._replay = Replay(0 if self._feeder.meters else self._days.size, self.agent.encoding(self._feeder))
         for day in range(len(self.progress.curves)):
             self._recent.append(self._read_day(day + 1))
-            self._replay.add(self._recent[-1])
-        line_scale = None if self.progress.line_scale is None else np.array(self.progress.line_scale)
-        self.twin = Twin(setting, line_scale, self.progress.doubt, self.progress.trust, self.progress.noise_share)
+            self._remember(self._recent[-1])
+        self.twin = Twin(setting)
+        if self.progress.calibrated_on_day:
+            self.twin = self._calibrated(self.progress.calibrated_on_day)
 
     def run(self, log: RunLog) -> None:
         curves, done = self.progress.curves, len(self.progress.curves)
@@ -114,34 +115,95 @@ class OnlineRun:
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
         rng, features = seeded(self._params.seed, _STAGE, day), self.start.features
-        rolled_back = day > 1 and self.progress.curves[-1]["rollbacks"]
+        probes = self._feeder.meters and self._params.finetune.calibrate and day <= _PROBING_DAYS
         self._rehearse(rng)
-        steps: list[Step] = []
+        controller, steps = self._controller(rng), list[Step]()
         corrections_mvar, fallbacks = [], 0
         try:
             for step in self._days[day - 1]:
-                parts = replace(self.agent.parts, actor=self.start.actor) if rolled_back else self.agent.parts
-                controller = LearnedController(self._feeder, parts, rng)
-                steps.append(self._loop.step(controller, step))
+                controller.use(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
+                steps.append(self._step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
-                self._note_trouble(steps[-1])
-                if len(steps) > 1:  # a transition is whole once the next measurement is in
-                    self._replay.add(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
+                if len(steps) > 1 and not self._feeder.meters:  # a transition is whole once the next measurement is in
+                    self._remember(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
                 self._learn(rng, (day - 1) * STEPS_PER_DAY + len(steps) - 1)
         finally:
             if steps:  # whatever stops the day, what it measured is kept
-                measured = to_transitions(steps, None, self._feeder, features)
-                write_transitions(self._files.learning_day(day), [measured], self._feeder, self._setting.history)
-        self._replay.add(measured.select(slice(-1, None)))
+                measured = self._keep(steps, self._files.learning_day(day))
+        self._remember(measured.select(slice(-1, None)))
         self._recent.append(measured.select(measured.valid))
-        self.progress.setpoint_mvar = steps[-1].after.setpoint_mvar.tolist()
+        self.progress.setpoint_mvar, self.progress.state = (
+            steps[-1].after.setpoint_mvar.tolist(),
+            controller.state.tolist(),
+        )
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
-        return vars(MeasuredScore.of([steps], self._feeder, features)) | {
+        return vars(
+            MeasuredScore.of([steps], self._feeder, features, self._judged if self._feeder.meters else None)
+        ) | {
             "intervention_share": len(moved_mvar) / len(steps),
             "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
             "fallback_steps": fallbacks,
         }
+
+    def validate(self) -> tuple[MeasuredScore, MeasuredScore]:
+        """The promoted and the fine-tuned checkpoint's scores on the validation days.
+
+        The plant gives each day once, to the actor in charge. Both checkpoints then have those days again on the twin.
+        """
+        controller, paths = self._controller(None), []
+        for number, day in enumerate(self._setting.history.days("validation"), 1):
+            paths.append(self._files.validation_day("promoted" if self._rolled_back else "finetuned", number))
+            self._keep([self._step(controller, step) for step in day], paths[-1])
+        promoted = ControllerParts.load(self._files.promoted, self._feeder)  # as it was made, safety settings included
+        before, after = (
+            self.twin.replay_score(parts, map(self._read, paths)) for parts in (promoted, self.agent.parts)
+        )
+        return before, after
+
+    @property
+    def _rolled_back(self) -> bool:
+        return bool(self.progress.curves and self.progress.curves[-1]["rollbacks"])
+
+    @property
+    def _in_charge(self) -> ControllerParts:
+        return replace(self.agent.parts, actor=self.start.actor) if self._rolled_back else self.agent.parts
+
+    def _controller(self, rng: np.random.Generator | None) -> LearnedController:
+        controller = LearnedController(self._feeder, self._in_charge, rng)
+        if len(self.progress.state or ()) == len(controller.state):
+            controller.state[:] = self.progress.state or 0.0
+        return controller
+
+    def _step(self, controller: LearnedController, number: int) -> Step:
+        """With a note of each thing that goes wrong. An alert is noted when it begins."""
+        step, feeder = self._loop.step(controller, number), self._feeder
+        alerts = controller.alerts
+        notes = [alert for alert in alerts if alert not in self.progress.alerts]
+        if step.error:
+            notes = [f"the plant raised {step.error}", *notes]
+        elif not feeder.meters and (
+            bad := (~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))).sum()
+        ):
+            notes = [f"{bad} readings were missing or implausible", *notes]
+        self.progress.alerts = alerts
+        self.progress.events += [
+            f"{self._setting.history.times(np.array([number]))[0].isoformat()}: {note[:300]}" for note in notes
+        ]
+        return step
+
+    def _judged(self, steps: list[Step]) -> tuple[Array, Array]:
+        return self.twin.judged(np.array([step.after.values for step in steps]))
+
+    def _keep(self, steps: list[Step], path: Path) -> Transitions:
+        measured = to_transitions(steps, None, self._feeder, self.start.features, self.twin.judged)
+        write_transitions(path, [measured], self._feeder, self._setting.history)
+        return measured
+
+    def _remember(self, measured: Transitions) -> None:
+        """Few meters teach through the twin alone: they show neither the loss nor the violation."""
+        if not self._feeder.meters:
+            self._replay.add(measured)
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
@@ -154,19 +216,19 @@ class OnlineRun:
     def _calibration_is_due(self, day: int) -> bool:
         return self.twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
 
-    def _calibrate(self, day: int) -> None:
+    def _calibrated(self, day: int) -> Twin:
         days = np.unique(np.linspace(1, day, _DAYS_A_CALIBRATION).round().astype(int))
-        twin = self.twin.calibrated([self._read_day(earlier) for earlier in days])
-        if twin.line_scale is not None and twin is not self.twin:
-            self.progress.line_scale, self.progress.doubt = twin.line_scale.tolist(), twin.doubt
-            self.twin, self.progress.trust, self.progress.noise_share = twin, twin.trust, twin.noise_share
-            rng = seeded(self._params.seed, _STAGE, day, 1)
-            self.agent.change(voltage_model=twin.voltage_model(self.agent.parts, rng))
+        return Twin(self._setting).calibrated([self._read_day(earlier) for earlier in days])
+
+    def _calibrate(self, day: int) -> None:
+        if (twin := self._calibrated(day)).line_scale is not None:
+            self.twin, self.progress.calibrated_on_day, self.progress.state = twin, day, None
+            self.agent.change(**twin.equipped(self.agent.parts, seeded(self._params.seed, _STAGE, day, 1)))
 
     def _rehearse(self, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
         pieces = list(self.twin.rehearsal.moves(self.agent.parts, rng))
-        self._rehearsal = Replay(sum(len(piece) for piece, _ in pieces), self._encoding)
+        self._rehearsal = Replay(sum(len(piece) for piece, _ in pieces), self.agent.encoding(self._feeder, self.twin.model))
         for piece, weight in pieces:
             self._rehearsal.add(piece, weight)
         self.agent.set_budget(self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
@@ -187,13 +249,6 @@ class OnlineRun:
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")
         return 1
 
-    def _note_trouble(self, step: Step) -> None:
-        bad = (~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))).sum()
-        if step.error or bad:
-            reason = f"the plant raised {step.error}" if step.error else f"{bad} readings were missing or implausible"
-            time = self._setting.history.times(np.array([step.step]))[0]
-            self.progress.events.append(f"{time.isoformat()}: {reason[:300]}")
-
     def _load(self, path: Path) -> Agent:
         agent = Agent.load(path, self._feeder, self._params.device)
         agent.change(safety=self._params.safety)
@@ -203,5 +258,8 @@ class OnlineRun:
         self.agent.save(self._files.finetune_resume, self.description, vars(self.progress))
 
     def _read_day(self, day: int) -> Transitions:
-        measured = Transitions.join(list(read_transitions(self._files.learning_day(day), self._feeder)))
+        return self._read(self._files.learning_day(day))
+
+    def _read(self, path: Path) -> Transitions:
+        measured = Transitions.join(list(read_transitions(path, self._feeder)))
         return measured.select(measured.valid)

@@ -75,5 +75,5 @@ class _Explorer:
     def decide(self, measurement: Measurement) -> Array:
         if not self.features.plausible(measurement.observation).all():
             return measurement.setpoint_mvar
-        seen = self.features.transform(measurement.observation[None], measurement.setpoint_mvar[None])
+        seen = self.features.transform(measurement.observation[None])
         return self.feeder.from_unit(self.learner.explore(seen, self.rng))

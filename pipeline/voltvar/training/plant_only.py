@@ -64,7 +64,7 @@ class PlantOnlyRun:
     def _new_agent(self, probed: Transitions) -> Agent:
         if len(rows := probed.select(probed.valid)) < 2:
             raise TrainingError("The plant gave no whole measurement in the first days, so there is nothing to learn.")
-        scalers = scalers_of(self._params, self._feeder, rows.observation, rows.previous_action, rows.reward)
+        scalers = scalers_of(self._params, self._feeder, rows)
         # A few days of small moves show too little of what a bus's power can be.
         features, is_power = scalers.features, self._feeder.metering.quantity != "vm_pu"
         room = is_power * (features.highest[is_power].max() + 2 * self._feeder.half_range_mvar.sum())

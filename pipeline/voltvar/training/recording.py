@@ -1,6 +1,6 @@
 """Online steps as transitions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,15 +8,22 @@ from voltvar.control.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 
 
-def to_transitions(steps: Sequence[Step], following: Step | None, feeder: Feeder, features: Features) -> Transitions:
+def to_transitions(
+    steps: Sequence[Step],
+    following: Step | None,
+    feeder: Feeder,
+    features: Features,
+    judged: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> Transitions:
     """Every step as it was measured, with the action that was executed.
 
     A row is `valid` if both of its measurements can be believed. Where the next measurement cannot, or
     belongs to another day, the outcome stands in for it. Arrays are float32, as they are stored, so
-    that a resumed run learns from the same numbers.
+    that a resumed run learns from the same numbers. With few meters, reward and cost are of the `judged` state.
     """
     before = np.array([step.before.observation for step in steps])
     after = np.array([step.after.observation for step in steps])
@@ -24,21 +31,30 @@ def to_transitions(steps: Sequence[Step], following: Step | None, feeder: Feeder
     upcoming = np.vstack([before[1:], following.before.observation if following else after[-1]])
     midnight = (numbers + 1) % STEPS_PER_DAY == 0
     usable = features.plausible(upcoming).all(axis=1) & ~midnight
-    p_mw, _, vm_pu = feeder.metering.split(after)
     with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
+        first, last, loss_mw, own = before, after, feeder.metering.split(after).loss_mw, None
+        if feeder.meters and judged:
+            values = np.array([(step.before.values, step.after.values) for step in steps])
+            first, (last, loss_mw), own = (
+                judged(values[:, 0])[0],
+                judged(values[:, 1]),
+                values[:, 0, -feeder.n_devices :],
+            )
+            usable = ~midnight
         return Transitions(
             episode=numbers // STEPS_PER_DAY,
             step=numbers,
             observation=before.astype(np.float32),
             previous_action=np.array([step.before.setpoint_mvar for step in steps], np.float32),
             action=np.array([step.after.setpoint_mvar for step in steps], np.float32),
-            reward=-p_mw.sum(axis=1),
-            cost=feeder.violation_pu(vm_pu),
+            reward=-loss_mw,
+            cost=feeder.violation_pu(feeder.metering.split(last).vm_pu),
             optimal_action=np.full((len(steps), feeder.n_devices), np.nan, np.float32),
             least_cost=np.full(len(steps), np.nan),
             outcome=after.astype(np.float32),
             next_observation=np.where(usable[:, None], upcoming, after).astype(np.float32),
             terminal=np.zeros(len(steps), bool),
             timeout=midnight,
-            valid=np.asarray((features.plausible(before) & features.plausible(after)).all(axis=1)),
+            valid=np.asarray((features.plausible(first) & features.plausible(last)).all(axis=1)),
+            device_p_mw=None if own is None else own.astype(np.float32),
         )

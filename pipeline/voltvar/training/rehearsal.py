@@ -5,23 +5,24 @@ through its last set points, so it must learn on the states that it brings about
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.grid import PowerFlow
-from voltvar.grid.opf import optimal_schedule
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation import Measurement
 from voltvar.simulation.dataset import scattered, simulate_moves
+from voltvar.simulation.demand import Conditions, ProfileDemand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
 _MODELS, _STRETCHES, _STEPS, _SETTLING = 4, 192, 4, 2
 # Noise, as shares of the half range: on the set points that carry over, and on the moves that the critics learn from.
-_DRIFT, _PROBE = (0.0005, 0.005), (0.01, 0.15)
+_DRIFT, _PROBE = {False: (0.001, 0.2), True: (0.0005, 0.005)}, (0.01, 0.15)  # by whether the actors are local
+_PROFILE_NOISE, _MOVED_SHARE, _MOVED_PU = 0.06, 0.03, 0.025
 _AT_LIMIT = 0.98
 _HARD_SHARE, _NEAR_PU = 0.6, 0.002
 
@@ -29,12 +30,12 @@ _HARD_SHARE, _NEAR_PU = 0.6, 0.002
 class Rehearsal:
     """The few steps that would break the limits decide the scores, so they come up more often."""
 
-    def __init__(self, setting: Setting, family: ModelFamily) -> None:
+    def __init__(self, setting: Setting, family: ModelFamily, twin: PowerFlow) -> None:
         self._setting, self._family, self._days = setting, family, setting.history.days("pretrain")
         feeder, beyond_pu = setting.feeder, []
         for day in self._days:
             p_mw, q_mvar = setting.demand.at(day)
-            vm_pu = family.model.solve(p_mw, q_mvar - feeder.at_buses(feeder.device_set.idle)).vm_pu
+            vm_pu = twin.solve(p_mw, q_mvar - feeder.at_buses(feeder.device_set.idle)).vm_pu
             live = feeder.min_vm_pu > 0
             beyond_pu.append([(feeder.min_vm_pu - vm_pu)[:, live].max(axis=1), (vm_pu - feeder.max_vm_pu).max(axis=1)])
         hardness = (np.nan_to_num(np.hstack(beyond_pu)) + _NEAR_PU).clip(0) + 1e-12
@@ -45,42 +46,62 @@ class Rehearsal:
 
     def moves(self, parts: ControllerParts, rng: np.random.Generator) -> Iterator[tuple[Transitions, Array]]:
         """A piece for each of a few copies of the model, with the weights that undo its choice of steps."""
-        feeder, demand = self._setting.feeder, self._setting.demand
-        controller, count = LearnedController(feeder, parts), min(_STRETCHES, self._days.size // _STEPS // _MODELS)
+        feeder, count = self._setting.feeder, min(_STRETCHES, self._days.size // _STEPS // _MODELS)
+        controller = LearnedController(feeder, parts if feeder.meters else replace(parts, estimator=None))
         for number in range(_MODELS):
-            model = self._family.draw(rng)
+            model, demand = self._family.draw_with(self._varied(rng), rng)
             day, first = np.divmod(rng.choice(self._days.size, count, p=self._chance.ravel()), STEPS_PER_DAY)
             quarters = (first + np.arange(-_SETTLING, _STEPS)[:, None]) % STEPS_PER_DAY
+            if parts.is_local:
+                demand = self._with_source_moved(demand, day, rng)
             previous, chosen = [np.tile(feeder.device_set.idle, (count, 1))], []
             for steps in self._days[day, quarters]:
-                p_mw, q_mvar = demand.at(steps)
-                readings = feeder.metering.read(model.solve(p_mw, q_mvar - feeder.at_buses(previous[-1])))
-                chosen.append(np.array([*map(controller.decide, map(Measurement, readings, previous[-1]))]))
-                previous.append(scattered(feeder, chosen[-1], *_DRIFT, rng))
+                values = Conditions.of(feeder, demand, steps).values(model, previous[-1])
+                if feeder.meters:
+                    values = feeder.metered(values, rng.standard_normal((count, len(feeder.meters.position))))
+                chosen.append(np.array([controller.decide_alone(row) for row in values]))
+                previous.append(scattered(feeder, chosen[-1], *_DRIFT[parts.is_local], rng))
             steps, weight = (each[day, quarters[_SETTLING:]].ravel() for each in (self._days, self._weight))
             before, after = np.vstack(previous[_SETTLING:-1]), np.vstack(chosen[_SETTLING:])
-            probes, safest = (
-                scattered(feeder, after, *_PROBE, rng),
-                self._safest(model, steps, after, len(parts.features.views) > 0),
+            safest = _safest(Conditions.of(feeder, demand, steps), model, after, parts.is_local)
+            yield (
+                simulate_moves(
+                    feeder, model, demand, steps, before, scattered(feeder, after, *_PROBE, rng), safest, number
+                ),
+                weight,
             )
-            yield simulate_moves(feeder, model, demand, steps, before, probes, safest, number), weight
 
-    def _safest(self, model: PowerFlow, steps: Array, setpoints: Array, local: bool) -> Array:
-        """Set points with the least violation that the actors can be held to. Only a violation takes an OPF.
+    def _varied(self, rng: np.random.Generator) -> ProfileDemand:
+        """Each profile a little larger or smaller, since the days to come hold peaks that these do not."""
+        demand = self._setting.demand
+        factor = np.exp(_PROFILE_NOISE * rng.standard_normal((len(demand.p_mw), 1)))
+        scaled = {name: factor * getattr(demand, name) for name in ("p_mw", "q_mvar", "load_mva", "device_mw")}
+        return replace(demand, **scaled)
 
-        Once the device nearest to a violation is at its limit, other local actors cannot see what is missing.
-        A higher λ would not mend that, and would cost loss at every other step.
-        """
-        feeder, (p_mw, q_mvar), safest = self._setting.feeder, self._setting.demand.at(steps), setpoints.copy()
-        net_mvar = q_mvar - feeder.at_buses(setpoints)
-        rows = ~(feeder.violation_pu(model.solve(p_mw, net_mvar).vm_pu) <= 0)
-        for row in np.flatnonzero(rows) if local else ():
-            vm_pu, slope, *_ = model.linearise(p_mw[row], net_mvar[row], feeder.device_bus)
-            nearest = slope[bus := feeder.excursion_pu(vm_pu).argmax()].argmax()
-            way = np.sign(feeder.min_vm_pu[bus] - vm_pu[bus])
-            rows[row] = not way * feeder.to_unit(setpoints[row])[nearest] > _AT_LIMIT
-        safest[rows] = optimal_schedule(feeder, model, p_mw[rows], q_mvar[rows], tolerance=0.01)
-        return safest
+    def _with_source_moved(self, demand: ProfileDemand, days: Array, rng: np.random.Generator) -> ProfileDemand:
+        """On a few days. A local actor would otherwise take such a move for a change of load."""
+        source = demand.source(np.arange(len(demand.profiles))) + np.zeros(len(demand.profiles))
+        moved = days[rng.random(len(days)) < _MOVED_SHARE]
+        source[self._days[moved]] += rng.uniform(-_MOVED_PU, _MOVED_PU, (len(moved), 1))
+        return replace(demand, source_factor=source)
+
+
+def _safest(conditions: Conditions, model: PowerFlow, setpoints: Array, local: bool) -> Array:
+    """Set points with the least violation that the actors can be held to. Only a violation takes an OPF.
+
+    Once the device nearest to a violation is at its limit, other local actors cannot see what is missing.
+    A higher λ would not mend that, and would cost loss at every other step.
+    """
+    feeder, safest = conditions.feeder, setpoints.copy()
+    vm_pu = conditions.solve(model, setpoints).vm_pu
+    rows, idle = ~(feeder.violation_pu(vm_pu) <= 0), np.zeros(feeder.n_buses)
+    if local:
+        bus = feeder.excursion_pu(vm_pu).argmax(axis=1)
+        nearest = model.linearise(idle, idle, feeder.device_bus).sensitivity_pu_per_mvar[bus].argmax(axis=1)
+        way = np.sign(feeder.min_vm_pu[bus] - np.take_along_axis(vm_pu, bus[:, None], 1)[:, 0])
+        rows &= ~(way * np.take_along_axis(feeder.to_unit(setpoints), nearest[:, None], 1)[:, 0] > _AT_LIMIT)
+    safest[rows] = conditions.select(rows).optimum(model, tolerance=0.01)
+    return safest
 
 
 def _ahead(by_step: Array, direction: int) -> Array:

@@ -1,13 +1,15 @@
 """Transitions as flat arrays, scaled for the networks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from zlib import crc32
 
 import numpy as np
 from d3rlpy.dataset import TransitionMiniBatch
 
 from voltvar.control.features import Features
-from voltvar.grid import Feeder
+from voltvar.estimation.estimator import Estimator
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
@@ -18,12 +20,23 @@ def saved_mw(observations: Array, rewards: Array) -> Array:
     return Metering.of(observations).split(observations).p_mw.sum(axis=1, dtype=float) + rewards
 
 
+def as_estimated(feeder: Feeder, estimator: Estimator | None, values: Array) -> Array:
+    """Simulated values, with the estimate in place of the observation. Equal values meet equal noise."""
+    if estimator is None or not len(values):
+        return values
+    noise = np.random.default_rng(crc32(values.tobytes())).standard_normal((len(values), len(estimator.is_voltage)))
+    return np.hstack([estimator.states(feeder, feeder.metered(values, noise))[0], values[:, len(feeder.metering) :]])
+
+
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """What an algorithm learns from. With `watched` buses it is for the critics of change, and else for the others.
 
     Without `keep_next`, which only a horizon needs, an observation stands in for the next one.
     With a `zoom` above 1, the reward is the saved loss times that. Without a horizon the best action stays the same.
+    With an `estimator`, the features are those of its estimate from the feeder's noisy meters, and a move's effects are
+    those on the `twin` at that estimate, free of what no reading shows. The voltages before the move stay the
+    simulation's own, so the actor learns how much margin an estimate needs.
     """
 
     feeder: Feeder
@@ -31,6 +44,8 @@ class Encoding:
     keep_next: bool = False
     zoom: float = 1.0
     watched: Array | None = None
+    estimator: Estimator | None = None
+    twin: PowerFlow | None = None
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -39,21 +54,35 @@ class Encoding:
             return self.features.size, 2
         return self.features.size + self.feeder.n_devices + len(self.watched), 3 + len(self.watched)
 
-    def observations(self, readings: Array, setpoint_mvar: Array) -> Array:
-        features = self.features.transform(readings, setpoint_mvar)
+    def observations(self, values: Array) -> Array:
+        """From measurements' values."""
+        return self._observations(values, as_estimated(self.feeder, self.estimator, values))
+
+    def rows(self, part: Transitions, weight: Array) -> tuple[Array, Array]:
+        """Observations and rewards. Where the least cost is unknown, the cost that was met stands in for it."""
+        seen = as_estimated(self.feeder, self.estimator, values := part.values())
+        before, after, reward = part.observation, part.outcome, part.reward
+        if self.twin is not None and self.watched is not None:
+            p_mw, q_mvar, _ = self.feeder.metering.split(seen[:, : len(self.feeder.metering)])
+            moves = (0.0, self.feeder.at_buses(part.action - part.previous_action))
+            solved = [self.twin.solve(-p_mw, -q_mvar - move) for move in moves]
+            known = np.isfinite(solved[0].loss_mw + solved[1].loss_mw)
+            before, after = (np.where(known[:, None], self.feeder.metering.read(new), old) for new, old in zip(solved, (before, after), strict=True))
+            reward = np.where(known, -solved[1].loss_mw, reward)
+        saved = self.zoom * saved_mw(before, reward)
+        if self.watched is None:
+            columns = [saved if self.zoom > 1 else reward, part.cost]
+        else:
+            least_cost = np.where(np.isnan(part.least_cost), part.cost, part.least_cost)
+            columns = [saved, least_cost, weight, self._voltages(after) - self._voltages(before)]
+        return self._observations(values, seen), np.column_stack(columns)
+
+    def _observations(self, values: Array, seen: Array) -> Array:
+        readings, setpoint_mvar, _ = np.split(values, [len(self.feeder.metering), -self.feeder.n_devices], axis=1)
+        features = self.features.transform(seen)
         if self.watched is None:
             return features
         return np.hstack([features, self.feeder.to_unit(setpoint_mvar), self._voltages(readings)], dtype=np.float32)
-
-    def rewards(self, part: Transitions, weight: Array) -> Array:
-        """Where the least cost is unknown, the cost that was met stands in for it."""
-        saved = self.zoom * saved_mw(part.observation, part.reward)
-        if self.watched is None:
-            return np.column_stack([saved if self.zoom > 1 else part.reward, part.cost])
-        changes_pu = self._voltages(part.outcome) - self._voltages(part.observation)
-        return np.column_stack(
-            [saved, np.where(np.isnan(part.least_cost), part.cost, part.least_cost), weight, changes_pu]
-        )
 
     def _voltages(self, readings: Array) -> Array:
         return self.feeder.metering.split(readings).vm_pu[:, self.watched]
@@ -81,11 +110,12 @@ class Replay:
         weight = (np.ones(len(part)) if weight is None else weight)[part.valid]
         part, encoding = part if part.valid.all() else part.select(part.valid), self._encoding
         rows = slice(self.size, self.size + len(part))
-        self.observations[rows] = encoding.observations(part.observation, part.previous_action)
+        self.observations[rows], self.rewards[rows] = encoding.rows(part, weight)
         if encoding.keep_next:
-            self.next_observations[rows] = encoding.observations(part.next_observation, part.action)
+            self.next_observations[rows] = encoding.observations(
+                replace(part, outcome=part.next_observation).values(after=True)
+            )
         self.actions[rows] = encoding.feeder.to_unit(part.action)
-        self.rewards[rows] = encoding.rewards(part, weight)
         self.terminals[rows, 0] = part.terminal
         self._least_cost_sum += float(np.nansum(part.least_cost))
         self.size = rows.stop

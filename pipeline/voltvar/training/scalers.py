@@ -10,12 +10,14 @@ from voltvar.config import Params
 from voltvar.control.features import Features, padded
 from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError
+from voltvar.estimation.estimator import Estimator, fit_estimator
+from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.transitions import count_transitions, read_transitions
+from voltvar.simulation.transitions import Transitions, count_transitions, read_transitions
 from voltvar.simulation.zones import zone_views
-from voltvar.training.replay import saved_mw
+from voltvar.training.replay import as_estimated, saved_mw
 
 # The sample has as many rows as fit in so many values, within these bounds.
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1_500_000, (600, 4000)
@@ -31,33 +33,53 @@ class Scalers(NamedTuple):
     typical_loss_mw: float
     zoom: float = 1.0  # as in `Encoding`, like the next
     watched: Array | None = None
+    estimator: Estimator | None = None
+    knowledge: Knowledge | None = None
 
 
 def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
     """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
-    feeder = setting.feeder
-    observations, setpoints, rewards = _sample(feeder, dataset, rng)
-    model = VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt)
-    return scalers_of(setting.params, feeder, observations, setpoints, rewards, zone_hops)._replace(voltage_model=model)
+    feeder, moves, estimator = (
+        setting.feeder,
+        _sample(setting.feeder, dataset, rng),
+        fit_estimator(setting, setting.family),
+    )
+    model = VoltageModel.fit(
+        feeder, setting.model, moves.observation, moves.previous_action, setting.family.sensitivity_doubt
+    )
+    scalers = scalers_of(
+        setting.params, feeder, moves, zone_hops, estimator if feeder.meters and zone_hops is None else None
+    )
+    return scalers._replace(voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting))
 
 
 def scalers_of(
-    params: Params, feeder: Feeder, observations: Array, setpoints: Array, rewards: Array, zone_hops: int | None = None
+    params: Params, feeder: Feeder, moves: Transitions, zone_hops: int | None = None, estimator: Estimator | None = None
 ) -> Scalers:
-    """From measurements alone, so with nothing for a safety layer."""
-    typical_loss_mw, of_change = float(np.median(-rewards)), params.agent.critic == "change"
-    share = float(saved_mw(observations, rewards).std()) / typical_loss_mw
-    views = None
-    if zone_hops is not None:
-        own = enumerate(zone_views(feeder, zone_hops), len(feeder.metering))
-        views = padded([np.append(view, setpoint) for setpoint, view in own])
+    """From transitions alone, so with nothing for a safety layer."""
+    typical_loss_mw, of_change = float(np.median(-moves.reward)), params.agent.critic == "change"
+    share = float(saved_mw(moves.observation, moves.reward).std()) / typical_loss_mw
+    values, views = (
+        as_estimated(feeder, estimator, moves.values()),
+        None if zone_hops is None else _views(feeder, zone_hops),
+    )
     return Scalers(
-        Features.fit(observations, setpoints, params.agent.components, params.uncertainty, views),
+        Features.fit(values, feeder.n_devices, params.agent.components, params.uncertainty, views),
         VoltageModel.blank(feeder),
         typical_loss_mw,
         _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and (of_change or params.agent.gamma == 0) else 1.0,
-        _watched(feeder, feeder.metering.split(observations).vm_pu) if of_change else None,
+        _watched(feeder, feeder.metering.split(moves.observation).vm_pu) if of_change else None,
     )
+
+
+def _views(feeder: Feeder, zone_hops: int) -> Array:
+    """A local actor sees what is metered in its zone, and what its device knows of itself."""
+    views = []
+    for setpoint, view in enumerate(zone_views(feeder, zone_hops), len(feeder.metering)):
+        if feeder.meters:
+            view = (view := np.append(view, setpoint + feeder.n_devices))[np.isin(view, feeder.meters.position)]
+        views.append(np.append(view, setpoint))
+    return padded(views)
 
 
 def _watched(feeder: Feeder, vm_pu: Array) -> Array:
@@ -70,7 +92,8 @@ def _watched(feeder: Feeder, vm_pu: Array) -> Array:
 
 def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.random.Generator) -> Scalers:
     params, feeder = setting.params.paper, setting.feeder
-    observations, setpoints, rewards = _sample(feeder, dataset, rng)
+    moves = _sample(feeder, dataset, rng)
+    observations, setpoints, rewards = moves.observation, moves.previous_action, moves.reward
     views = padded(zone_views(feeder, 0)) if local else None
     return Scalers(
         Features.standardised(observations, params.components, params.input_spread, views),
@@ -79,16 +102,15 @@ def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.rand
     )
 
 
-def _sample(feeder: Feeder, dataset: Path, rng: np.random.Generator) -> list[Array]:
-    """Observations, the set points under which they were made, and rewards."""
+def _sample(feeder: Feeder, dataset: Path, rng: np.random.Generator) -> Transitions:
     share = np.clip(_SAMPLE_VALUES / len(feeder.metering), *_SAMPLE_ROWS) / max(count_transitions(dataset), 1)
     drawn = []
     for piece in read_transitions(dataset, feeder):
         rows = piece.valid & (rng.random(len(piece)) < share)
-        drawn.append((piece.observation[rows], piece.previous_action[rows], piece.reward[rows]))
-    if sum(len(rewards) for *_, rewards in drawn) < 2:
+        drawn.append(piece.select(rows))
+    if sum(map(len, drawn)) < 2:
         raise InputError(
             f"{dataset} has no transitions whose power flow converged. Check the devices in `grid` and the "
             "`uncertainty` in params.yaml."
         )
-    return [np.concatenate(column) for column in zip(*drawn, strict=True)]
+    return Transitions.join(drawn)

@@ -1,31 +1,34 @@
 """Stage two's picture of the plant: the approximate model, corrected by what was measured."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from voltvar.config.params import UncertaintyParams
-from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.voltage_model import VoltageModel
 from voltvar.estimation.calibration import calibrate_lines
+from voltvar.estimation.estimator import Estimator, fit_estimator
+from voltvar.estimation.knowledge import Knowledge
+from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
-from voltvar.simulation.demand import RecordedDemand
-from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.demand import Conditions, Demand, RecordedDemand
+from voltvar.simulation.family import ModelFamily, Posterior
+from voltvar.simulation.meters import behind_meters
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
-from voltvar.training.measured import MeasuredScore
+from voltvar.training.measured import MeasuredScore, as_simulated
 from voltvar.training.rehearsal import Rehearsal
 
-_CALIBRATION_ROWS = 128
+_CALIBRATION_ROWS, _SPARSE_ROWS = 128, 640
+_LEAST_CHECKED_PU = 3e-4
 LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
 _LEAST_MOVE_MARGIN = 0.001
 _USEFUL_LOSS_NOISE = 0.02
@@ -46,6 +49,8 @@ class Twin:
     doubt: float = 0.0
     trust: float = 1.0
     noise_share: float = 1.0
+    error_pu: float | None = None  # of its voltages, with the meters' noise
+    posterior: Posterior | None = None  # with few meters, in place of the last three
 
     @cached_property
     def model(self) -> PowerFlow:
@@ -60,60 +65,119 @@ class Twin:
         setting, uncertainty = self.setting, self.setting.params.uncertainty
         if not isinstance(setting.model, BatchedFlow) or sum(map(len, days)) < LEAST_ROWS:
             return self
-        rows = _spread_over(days, _CALIBRATION_ROWS)
         # The floors let the data overrule an uncertainty that was stated too narrowly.
         bias_std = max(float(np.abs(np.log([uncertainty.min_bias, uncertainty.max_bias])).max()), 0.1)
         line_std = max(uncertainty.spread / np.sqrt(3), 0.05)
-        line_scale = calibrate_lines(
-            setting.model, np.vstack([rows.observation[::2], rows.outcome[1::2]]), bias_std, line_std
+        if setting.feeder.meters:
+            posterior = calibrate_sparse(setting, _spread_over(days, _SPARSE_ROWS), bias_std, line_std)
+            return self if posterior is None else self._with(posterior)
+        rows = _spread_over(days, _CALIBRATION_ROWS)
+        observations = np.vstack([rows.observation[::2], rows.outcome[1::2]]).astype(float)
+        source = _source(setting, observations) if uncertainty.strays.source_noise else np.ones(len(observations))
+        # As `BatchedFlow.solve` says, the same state at the set voltage has its powers over the factor's square.
+        observations = observations / source[:, None] ** np.where(setting.feeder.metering.quantity == "vm_pu", 1, 2)
+        line_scale = calibrate_lines(setting.model, observations, bias_std, line_std)
+        model, (p_mw, q_mvar, vm_pu) = (
+            setting.model.with_line_scale(line_scale),
+            setting.feeder.metering.split(observations),
         )
-        doubt, trust, noise_pu = _compare(setting.model.with_line_scale(line_scale), setting.feeder, days)
+        error_pu = float(np.sqrt(np.nanmean(np.square(model.solve(-p_mw, -q_mvar).vm_pu - vm_pu))))
+        doubt, trust, noise_pu = _compare(model, setting.feeder, days)
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
         noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust), 1.0)
-        return type(self)(setting, line_scale, doubt, trust, noise_share)
+        return type(self)(setting, line_scale, doubt, trust, noise_share, error_pu)
+
+    def _with(self, posterior: Posterior) -> Self:
+        """Its doubt is how far the devices' sensitivities to themselves spread over the posterior."""
+        feeder, idle, rng = self.setting.feeder, np.zeros(self.setting.feeder.n_buses), np.random.default_rng(0)
+        models = (self.setting.model.with_line_scale(posterior.factors(feeder.n_lines, rng)[0]) for _ in range(20))
+        own = [np.diag(model.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for model in models]
+        doubt = min(
+            float(np.mean(np.std(own, axis=0) / np.abs(np.mean(own, axis=0)))), self.setting.family.sensitivity_doubt
+        )
+        return type(self)(self.setting, posterior.factors(feeder.n_lines)[0], doubt, 0.0, posterior=posterior)
+
+    @cached_property
+    def family(self) -> ModelFamily:
+        """The grids that the plant might still be."""
+        family = self.setting.family
+        if self.line_scale is None or self.posterior:
+            return replace(family, posterior=self.posterior)
+        narrow = {"min_bias": 1 - self.doubt / 2, "max_bias": 1 + self.doubt / 2, "spread": self.doubt}
+        return ModelFamily(self.model, family.n_lines, family.uncertainty.changed(narrow))
 
     @cached_property
     def rehearsal(self) -> Rehearsal:
-        """On the grids that the plant might still be."""
-        if self.line_scale is None:
-            return Rehearsal(self.setting, self.setting.family)
-        narrow = UncertaintyParams(min_bias=1 - self.doubt / 2, max_bias=1 + self.doubt / 2, spread=self.doubt)
-        return Rehearsal(self.setting, ModelFamily(self.model, self.setting.feeder.n_lines, narrow))
+        return Rehearsal(self.setting, self.family, self.model)
 
-    def voltage_model(self, parts: ControllerParts, rng: np.random.Generator) -> VoltageModel:
-        """The safety layer's, for the states that this controller brings about."""
+    @cached_property
+    def estimator(self) -> Estimator | None:
+        noise = None if self.error_pu is None else max(_LEAST_CHECKED_PU, 1.5 * self.error_pu)
+        return fit_estimator(self.setting, self.family, noise)
+
+    def equipped(self, parts: ControllerParts, rng: np.random.Generator) -> dict[str, Any]:
+        """The parts that follow from calibration. The safety layer's is for the states that this actor brings about."""
         moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
-        return VoltageModel.fit(self.setting.feeder, self.model, moves.outcome, moves.action, margin)
+        return {
+            "voltage_model": VoltageModel.fit(self.setting.feeder, self.model, moves.outcome, moves.action, margin),
+            "estimator": self.estimator,
+            "knowledge": Knowledge.of(self.setting, self.line_scale, self.posterior),
+        }
 
-    def measured_score(self, days: Iterable[list[Step]], features: Features) -> MeasuredScore:
-        """The score of real steps. As far as the metered loss is not trusted, the twin's loss stands in for it."""
+    def judged(self, values: Array) -> tuple[Array, Array]:
+        """The state and the loss at some measurements' values.
 
-        def loss_mw(p_mw: Array, q_mvar: Array) -> Array:
-            metered_mw = p_mw.sum(axis=1)
-            if self.trust > _FULL_TRUST or not len(p_mw):
-                return metered_mw
-            modelled_mw = self.model.solve(-p_mw, -q_mvar).loss_mw
-            return metered_mw + (1 - self.trust) * np.nan_to_num(modelled_mw - metered_mw)
-
-        return MeasuredScore.of(days, self.setting.feeder, features, loss_mw)
+        With few meters the state is an estimate. As far as a metered loss is not trusted, the twin's stands in for it.
+        """
+        feeder, state = self.setting.feeder, values[:, : len(self.setting.feeder.metering)]
+        if feeder.meters and self.estimator:
+            unread = np.isnan(feeder.metering.split(state).vm_pu).all(axis=1)
+            state = np.where(unread[:, None], np.nan, self.estimator.states(feeder, values)[0])
+        p_mw, q_mvar, _ = feeder.metering.split(state)
+        with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
+            metered_mw, trust = p_mw.sum(axis=1), 0.0 if feeder.meters else self.trust
+            if trust > _FULL_TRUST:
+                return state, metered_mw
+            return state, metered_mw + (1 - trust) * np.nan_to_num(
+                self.model.solve(-p_mw, -q_mvar).loss_mw - metered_mw
+            )
 
     def replay_score(self, parts: ControllerParts, days: Iterable[Transitions]) -> MeasuredScore:
         """How a controller would have done on measured days: the twin answers, plus its measured error."""
-        feeder = self.setting.feeder
+        feeder, latest = self.setting.feeder, list[tuple[Demand, Array]]()
 
         def replayed() -> Iterator[list[Step]]:
-            controller, steps = LearnedController(feeder, parts), list[Step]()
+            controller, steps = (
+                LearnedController(feeder, parts if feeder.meters else replace(parts, estimator=None)),
+                list[Step](),
+            )
             for day in filter(len, days):
-                p_mw, q_mvar, _ = feeder.metering.split(day.outcome.astype(float))
-                error = day.outcome - feeder.metering.read(self.model.solve(-p_mw, -q_mvar))
-                demand = RecordedDemand(-p_mw, feeder.at_buses(day.action) - q_mvar)
-                loop = ControlLoop(feeder, _Corrected(SimulatedPlant(feeder, self.model, demand), error))
+                state = self.judged(day.values(after=True))[0]
+                p_mw, q_mvar, _ = feeder.metering.split(state)
+                source = _source(self.setting, state) if self.setting.params.uncertainty.strays.source_noise else 1.0
+                conditions = Conditions(feeder, -p_mw, feeder.at_buses(day.action) - q_mvar, source, day.device_p_mw)
+                error = state - feeder.metering.read(conditions.solve(self.model, day.action))
+                latest[:] = [(demand := RecordedDemand(conditions), error)]
+                plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
+                loop = ControlLoop(feeder, behind_meters(plant, feeder, (int(day.step[0]),)))
                 if steps:
                     loop.restore(steps[-1].after.setpoint_mvar)
                 yield (steps := loop.run(controller, np.arange(len(day))))
 
-        return MeasuredScore.of(replayed(), feeder, parts.features)
+        def judged(steps: list[Step]) -> tuple[Array, Array]:
+            ((demand, error),) = latest
+            state = as_simulated(feeder, self.model, demand, steps)[0] + error
+            return state, feeder.metering.split(state).loss_mw
+
+        return MeasuredScore.of(replayed(), feeder, parts.features, judged)
+
+
+def _source(setting: Setting, observations: Array) -> Array:
+    """The factor on the substations' set voltage that some states show."""
+    idle, substations = np.zeros(setting.feeder.n_buses), setting.feeder.substations
+    vm_pu = setting.feeder.metering.split(observations).vm_pu[:, substations]
+    return np.asarray((vm_pu / setting.model.solve(idle, idle).vm_pu[substations]).mean(axis=1))
 
 
 def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
@@ -158,7 +222,7 @@ class _Corrected:
         return self._shifted(self._plant.apply(setpoint_mvar))
 
     def _shifted(self, exact: Measurement) -> Measurement:
-        return Measurement(exact.observation + self._error[self._step], exact.setpoint_mvar)
+        return replace(exact, observation=exact.observation + self._error[self._step])
 
 
 def _spread_over(days: Sequence[Transitions], count: int) -> Transitions:

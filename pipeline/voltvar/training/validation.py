@@ -1,13 +1,18 @@
 """Stage one's validation: each validation day in closed loop, on a copy of the model of its own."""
 
+from itertools import starmap
+
 import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop
-from voltvar.grid.opf import optimal_schedule
+from voltvar.control.loop import ControlLoop, Step
+from voltvar.grid import PowerFlow
+from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
+from voltvar.simulation.demand import Conditions, Demand
+from voltvar.simulation.meters import behind_meters
 from voltvar.simulation.setting import Setting
-from voltvar.training.measured import MeasuredScore
+from voltvar.training.measured import MeasuredScore, as_simulated
 
 _SEED = 0x7A11D  # fixed, so that the scores of different training seeds can be compared
 
@@ -16,21 +21,29 @@ class FamilyValidation:
     def __init__(self, setting: Setting) -> None:
         self._setting, feeder = setting, setting.feeder
         rng = np.random.default_rng(_SEED)
-        self._days = [(steps, setting.family.draw(rng)) for steps in setting.history.days("validation")]
+        self._days = {
+            int(day[0]): (day, *setting.family.draw_with(setting.demand, rng))
+            for day in setting.history.days("validation")
+        }
         losses, violations = [], []
-        for steps, model in self._days:
-            p_mw, q_mvar = setting.demand.at(steps)
-            best = model.solve(p_mw, q_mvar - feeder.at_buses(optimal_schedule(feeder, model, p_mw, q_mvar, 1e-4)))
+        for steps, model, demand in self._days.values():
+            conditions = Conditions.of(feeder, demand, steps)
+            best = conditions.solve(model, conditions.optimum(model, 1e-4))
             losses.append(best.loss_mw)
             violations.append(feeder.violation_pu(best.vm_pu))
         self._least_loss_mw, self._least_violation_pu = (float(np.nanmean(losses)), float(np.nanmean(violations)))
 
     def score(self, parts: ControllerParts) -> dict[str, float]:
-        feeder, demand = self._setting.feeder, self._setting.demand
-        controller = LearnedController(feeder, parts)
-        loops = ((ControlLoop(feeder, SimulatedPlant(feeder, model, demand)), day) for day, model in self._days)
-        days = (loop.run(controller, day) for loop, day in loops)
-        score = MeasuredScore.of(days, feeder, parts.features, exact_meters=True)
+        feeder = self._setting.feeder
+
+        def played(day: Array, model: PowerFlow, demand: Demand) -> list[Step]:
+            plant = behind_meters(SimulatedPlant(feeder, model, demand), feeder, (_SEED,))
+            return ControlLoop(feeder, plant).run(LearnedController(feeder, parts), day)
+
+        def judged(steps: list[Step]) -> tuple[Array, Array]:
+            return as_simulated(feeder, *self._days[steps[0].step][1:], steps)
+
+        score = MeasuredScore.of(starmap(played, self._days.values()), feeder, parts.features, judged, exact=True)
         return {
             "loss_mw": score.loss_mw,
             "gap_percent": 100 * (score.loss_mw / self._least_loss_mw - 1),

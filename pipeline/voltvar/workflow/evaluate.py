@@ -15,7 +15,7 @@ from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_pandapower
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
-from voltvar.evaluation.scoring import trace_controller
+from voltvar.evaluation.scoring import scored_grid, trace_controller
 from voltvar.evaluation.steps_file import read_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
 from voltvar.files.stored import reading, sha256, write_json, write_text
@@ -30,10 +30,10 @@ from voltvar.study import LearnerFiles, Study
 
 def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, Setting.load(study)
-    grid = TrueGrid.load(study, setting)
+    grid = scored_grid(study, setting)
     log.params(params.model_dump())
     trained = params.trained
-    controllers = _on_the_twin(study.learner(params.learners[0]), setting) if params.learners else {}
+    controllers = on_the_twin(study.learner(params.learners[0]), setting) if params.learners else {}
     for name in trained:
         controllers |= _controllers(name, study.learner(name), setting.feeder)
     if trained:
@@ -62,7 +62,7 @@ def evaluate(study: Study, log: RunLog) -> None:
         for method, row in scores.items()
     ]
     champions = {name: sha256(study.learner(name).champion) for name in trained}
-    write_steps(study.steps, traces, setting, params.seed, champions)
+    write_steps(study.steps, traces, setting, grid, params.seed, champions)
     write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
     write_text(study.learning, learning.to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")
@@ -78,12 +78,17 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.produced(sha256(study.results))
 
 
-def _on_the_twin(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
+def on_the_twin(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
     """Stage two's calibration is no learning, and an OPF can use it just as well."""
     with reading(files.finetuned, "checkpoint"):
         line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
         twin = line_scale and setting.model.with_line_scale(np.array(line_scale))
-    return {name: build_baseline(METHODS[name], setting.feeder, twin) for name in names_in("calibrated") if twin}
+    feeder, parts = setting.feeder, ControllerParts.load(files.finetuned, setting.feeder)
+    return {
+        name: build_baseline(METHODS[name], feeder, twin or setting.model, parts.estimator, parts.safety.margin_stds)
+        for name in names_in("calibrated")
+        if (feeder.meters if METHODS[name].careful else twin)
+    }
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:
@@ -102,7 +107,10 @@ def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Co
 def _learning(study: Study, grid: TrueGrid, trained: Sequence[str]) -> pd.DataFrame:
     scorer, rows = LearningScorer(grid), []
     for name in trained:
-        paths = study.learner(name).learning_days()
-        scores = scorer.score(Transitions.join(list(read_transitions(path, grid.feeder))) for path in paths)
+        learned, validated = study.learner(name).learning_days(), study.learner(name).validation_days()
+        scores = scorer.score(
+            Transitions.join(list(read_transitions(path, grid.feeder))) for path in learned + validated
+        )
+        scores["phase"] = ["learning"] * len(learned) + ["validation"] * len(validated)
         rows += scores.assign(feeder=study.params.feeder, method=name, seed=study.params.seed).to_dict("records")
-    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS])
+    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS, "phase"])

@@ -2,25 +2,28 @@
 
 from voltvar.config.methods import METHODS, names_in
 from voltvar.control.baselines import build_baseline
-from voltvar.evaluation.scoring import trace_controller, trace_optimum
+from voltvar.estimation.estimator import fit_estimator
+from voltvar.evaluation.scoring import scored_grid, trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
 from voltvar.files.stored import sha256
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 
 
 def evaluate_baselines(study: Study, log: RunLog) -> None:
     setting = Setting.load(study)
-    grid = TrueGrid.load(study, setting)
+    grid = scored_grid(study, setting)
     log.params(study.params.pick("feeder", "true_grid"))
     log.came_from(sha256(study.true))
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
+    estimator = fit_estimator(setting, setting.family) if setting.feeder.meters else None
     for name in progress(names_in("baseline"), "evaluate_baselines"):
-        controller = METHODS[name].controller and build_baseline(METHODS[name], setting.feeder, setting.model)
+        controller = METHODS[name].controller and build_baseline(
+            METHODS[name], setting.feeder, setting.model, estimator
+        )
         traces[name] = trace_controller(grid, controller, days) if controller else trace_optimum(grid, days)
-    write_steps(study.baselines, traces, setting, seed=None)
+    write_steps(study.baselines, traces, setting, grid, seed=None)
     log.produced(sha256(study.baselines))

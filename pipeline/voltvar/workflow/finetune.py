@@ -1,22 +1,16 @@
 """Stage two, and the choice of the champion."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
 
 from voltvar.config.methods import METHODS
-from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop, Step
 from voltvar.files.stored import sha256, write_bytes, write_json, write_text
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.transitions import write_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
-from voltvar.training.recording import to_transitions
 from voltvar.training.resume import fingerprint
 from voltvar.workflow.plant_only import train_on_plant
 
@@ -26,47 +20,33 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     params, setting, files = study.params, Setting.load(study), study.learner(learner)
     if METHODS[learner].plant_only:
         return train_on_plant(study, log, setting, learner)
-    feeder, new_plant = (setting.feeder, TrueGrid.load(study, setting).plant)
-    # The promoted checkpoint stays as it was made, safety settings included, in case it remains champion.
-    promoted = ControllerParts.load(files.promoted, feeder)
     used = params.pick(
         "feeder", "seed", "device", "true_grid", "uncertainty", METHODS[learner].section, "safety", "finetune"
     )
     log.params(used | {"learner": learner})
     hashes = [sha256(path) for path in (files.promoted, study.approximate, study.true, study.history)]
     log.came_from(hashes[0])
-    run = OnlineRun(setting, learner, new_plant(1), files, fingerprint(used | {"files": hashes}))
+    run = OnlineRun(
+        setting, learner, TrueGrid.load(study, setting).plant(1), files, fingerprint(used | {"files": hashes})
+    )
     log.dataset(study.relative(study.transitions), run.description.dataset_sha256)
     run.run(log)
 
-    def validate(name: str, parts: ControllerParts, stream: int) -> MeasuredScore:
-        loop, controller = ControlLoop(feeder, new_plant(stream)), LearnedController(feeder, parts)
-
-        def days() -> Iterator[list[Step]]:
-            for number, day in enumerate(setting.history.days("validation"), 1):
-                measured = to_transitions(steps := loop.run(controller, day), None, feeder, parts.features)
-                path = files.online / "validation" / name / f"day-{number:03d}.parquet"
-                write_transitions(path, [measured], feeder, setting.history)
-                yield steps
-
-        return run.twin.measured_score(days(), parts.features)
-
-    before, after = validate("promoted", promoted, 2), validate("finetuned", run.agent.parts, 3)
+    before, after = run.validate()
+    line_scale = None if run.twin.line_scale is None else run.twin.line_scale.tolist()
     reason = after.worse_than(before, params.learner(learner).tolerance_pu)
-    run.agent.save(
-        files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": run.progress.line_scale}
-    )
+    run.agent.save(files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": line_scale})
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
 
     curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
     counts = {name: int(curves[name].sum()) for name in ("rollbacks", "fallback_steps", "failed_steps")}
-    verdict = "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one."
+    verdict = "The fine-tuned checkpoint is champion: with the validation days replayed on the twin, it was no worse than the promoted one."
     if reason:
-        verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days."
+        verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days, replayed on the twin."
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
     summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}
-    summary["line_scale"] = run.progress.line_scale
+    summary["line_scale"] = line_scale
     write_text(files.finetune_curves, curves.to_csv(index=False))
     write_json(files.finetune_summary, summary)
     files.finetune_resume.unlink()

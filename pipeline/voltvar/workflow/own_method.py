@@ -3,7 +3,7 @@
 import numpy as np
 
 from voltvar.errors import InputError
-from voltvar.evaluation.scoring import trace_controller
+from voltvar.evaluation.scoring import scored_grid, trace_controller
 from voltvar.evaluation.steps_file import write_steps
 from voltvar.files.stored import sha256
 from voltvar.runtime.runlog import RunLog
@@ -11,7 +11,6 @@ from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation import Measurement, Plant
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 
 _REMEDY = "docs/comparing.md shows what such a file holds."
@@ -21,7 +20,7 @@ def own_method(study: Study, log: RunLog, name: str) -> None:
     params, setting, path = study.params, Setting.load(study), study.own_method(name)
     if not path.is_file():
         raise InputError(f"{path} is missing, but `compare.own` in params.yaml names it. {_REMEDY}")
-    grid, test_days = TrueGrid.load(study, setting), setting.history.days("test")
+    grid, test_days = scored_grid(study, setting), setting.history.days("test")
     log.params(params.pick("feeder", "seed", "true_grid") | {"learner": name})
     log.came_from(sha256(study.true))
     log.artifact(path.name, path.read_bytes())
@@ -30,7 +29,7 @@ def own_method(study: Study, log: RunLog, name: str) -> None:
         plant = _WithoutTestDays(grid.plant(1), set(test_days.ravel().tolist()))
         controller = module.make_controller(setting.feeder, setting.history, plant, params.seed)
         trace = trace_controller(grid, controller, test_days)
-    write_steps(steps := study.learner(name).test_steps, {name: trace}, setting, params.seed)
+    write_steps(steps := study.learner(name).test_steps, {name: trace}, setting, grid, params.seed)
     log.produced(sha256(steps))
 
 

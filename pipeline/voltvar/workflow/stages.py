@@ -62,7 +62,7 @@ STAGES = {
     "build_dataset": Stage(
         "build_dataset",
         "Simulate transitions on the family of models",
-        (*(f"uncertainty.{name}" for name in ("min_bias", "max_bias", "spread")), "dataset"),
+        ("uncertainty", "dataset"),
         _MODEL,
         (_STUDY.transitions,),
     ),
@@ -91,18 +91,22 @@ STAGES = {
     "own_method": Stage(
         "own_method",
         "Make a method of your own, and run it on the test days",
-        ("seed", "true_grid"),
+        ("seed", "true_grid", "uncertainty"),
         (*_PLANT, _STUDY.own_method(ITEM)),
         (_OWN.test_steps,),
         "compare.own",
     ),
     "evaluate_baselines": Stage(
-        "evaluate_baselines", "Score the baselines on the test days", ("true_grid",), _PLANT, (_STUDY.baselines,)
+        "evaluate_baselines",
+        "Score the baselines on the test days",
+        ("true_grid", "uncertainty"),
+        _PLANT,
+        (_STUDY.baselines,),
     ),
     "evaluate": Stage(
         "evaluate",
         "Score what was trained on the test days",
-        ("seed", "learners", "compare", "true_grid", "evaluate"),
+        ("seed", "learners", "compare", "true_grid", "uncertainty", "evaluate"),
         (*_PLANT, _STUDY.baselines, _OWN.champion.parents[1], _OWN.online.parent),
         (*_SCORES, _STUDY.metrics),
     ),

@@ -132,7 +132,9 @@ class ChangeImpl(ALSACImpl):
         multipliers.recent_cost.fill_(recent)
         change = config.log_lambda_step * min(recent / max(config.cost_budget, 1e-12) - 1, 1)
         stepped = float(multipliers.cost) * math.exp(change)
-        return min(max(stepped, _LEAST_LAMBDA), config.max_price) if config.log_lambda_step else stepped
+        # The augmented term starts λ / ρ inside a limit. Half a unit is as much margin as a budget may buy.
+        most = min(config.max_price, 0.5 * config.penalty_weight) if config.augmented else config.max_price
+        return min(max(stepped, _LEAST_LAMBDA), most) if config.log_lambda_step else stepped
 
     def inner_predict_value(self, x: TorchObservation, action: Tensor) -> Tensor:
         return self._critics.rewards(flat(x), action).mean(1) / self._config.reward_scale

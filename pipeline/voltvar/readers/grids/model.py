@@ -35,6 +35,7 @@ class Model:
     sgens: pd.DataFrame
     devices: list[Device]
     notes: list[str]
+    is_benchmark: bool = False
 
     @property
     def reach(self) -> str:
@@ -86,7 +87,7 @@ def benchmark_model(net: Net, params: GridParams) -> Model:
     """A benchmark feeder has the model's form already."""
     set_limits(net, params)
     plants = net.sgen[net.sgen.peak_p_mw > 0]
-    return Model(net, net.load.copy(), plants.assign(p_mw=plants.peak_p_mw), [], [])
+    return Model(net, net.load.copy(), plants.assign(p_mw=plants.peak_p_mw), [], [], True)
 
 
 def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
@@ -102,7 +103,11 @@ def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
     if not grid.solve(copy.deepcopy(net)):
         raise InputError(f"{grid.source}: its power flow diverges without any load. Check its impedances and units.")
     net.update(
-        {name: copy.deepcopy(model[name]) for name in ("name", "load", "sgen", "gen", "demand") if name in model}
+        {
+            name: copy.deepcopy(model[name])
+            for name in ("name", "load", "sgen", "gen", "demand", "meters")
+            if name in model
+        }
     )
     return Feeder.from_net(net)
 

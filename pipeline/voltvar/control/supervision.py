@@ -1,0 +1,151 @@
+"""The central controller's whole path: readings → estimate → proposal → safety layer → set points.
+
+Around the decision it watches for what has gone wrong. All that it remembers is in one vector, which starts at zero.
+`export.tracing` makes ONNX of this too.
+"""
+
+import numpy as np
+
+from voltvar.control.decision import decide
+from voltvar.estimation.estimate import METER_STATE, screened
+from voltvar.runtime.arrays import pick, within
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
+
+DEVICE_STATE = ("last_command", "command_before", "last_report", "steps_stuck")
+STUCK_STEPS, HELD_STEPS, LATE = 2, 2, 0.3
+_FOLLOWS, _NUDGE = 0.0025, 0.015  # of a device's range
+_LATE_STDS = 2.5
+_DEAD_BAND, _FULL_OUTPUT = 0.25, 0.85  # of the local rule: of the way from the middle to a voltage limit
+
+
+def state_parts(n_readings: int, n_devices: int) -> dict[str, slice]:
+    sizes = dict.fromkeys(METER_STATE, n_readings) | {"steps_changed": 1} | dict.fromkeys(DEVICE_STATE, n_devices)
+    sizes |= {"lateness": 1, "steps_lost": 1}
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def supervised(
+    values: Array,
+    state: Array,
+    reported: Array,
+    noise: Array,
+    actors: Array,
+    policy: tuple,
+    layer: tuple,
+    model: tuple,
+    watch: tuple,
+) -> tuple[Array, Array, bool, Array]:
+    """As `decide`, with the next state. `reported` has a 1 for each device that is out, and last for a switched grid."""
+    mean, variance, missing, level, meter_state = screened(values, state, model, watch[0])
+    readings, previous, vm_limits, limits, device_state = _prepared(
+        values, state, reported, mean, variance, missing, level, layer[7], layer[8], watch
+    )
+    setpoint, proposal, fell_back = decide(
+        readings, previous, previous, noise, actors, policy, layer[:7] + (vm_limits, limits)
+    )  # noqa: RUF005
+    setpoint, fell_back, state = _finished(
+        setpoint, fell_back, values, previous, reported, missing, meter_state, device_state, layer[8], watch
+    )
+    return setpoint, proposal, fell_back, state
+
+
+@compiled
+def _prepared(
+    values: Array,
+    state: Array,
+    reported: Array,
+    mean: Array,
+    variance: Array,
+    missing: Array,
+    level: int,
+    vm_limits: Array,
+    limits: Array,
+    watch: tuple,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The state to decide on, the limits less their margins, and the devices' ranges without those that are stuck."""
+    is_voltage, estimates_all, margin_stds, drift_pu, _, _ = watch
+    size, n_buses = limits.shape[1], len(variance)
+    previous, own = values[3 * n_buses : 3 * n_buses + size], state[5 * len(is_voltage) + 1 :]
+    previous = pick(np.isfinite(previous), previous, limits[2])
+    last, before, report, stuck = own[:size], own[size : 2 * size], own[2 * size : 3 * size], own[3 * size : 4 * size]
+    span = limits[1] - limits[0]
+
+    # Late readings show the command before the last. A stuck device stands still while most others follow theirs.
+    to_last, to_before = np.sum(np.abs(previous - last) / span), np.sum(np.abs(previous - before) / span)
+    evidence = (
+        (1.0 if (to_before < 0.1 * to_last) & (to_before < _FOLLOWS) else 0.0)
+        if to_last + to_before > 1e-9
+        else own[4 * size]
+    )
+    lateness = 0.75 * own[4 * size : 4 * size + 1] + 0.25 * evidence
+    follows, moved = np.abs(previous - last) < _FOLLOWS * span, np.abs(previous - report) > 1e-6 * span
+    in_the_loop = 2 * np.sum(follows & moved) >= size - np.sum(stuck > 0)
+    stuck = (stuck + (1.0 if in_the_loop else 0.0)) * (~follows & ~moved)
+    pinned = 1.0 * ((stuck >= STUCK_STEPS) | (reported[:size] > 0))
+
+    doubt_pu = margin_stds * np.sqrt(variance)
+    if estimates_all:
+        readings = mean[: 3 * n_buses]
+    else:
+        vm_pu = pick(missing > 0, mean, values[2 * n_buses : 3 * n_buses])
+        readings, doubt_pu = np.concatenate((values[: 2 * n_buses], vm_pu)), missing * doubt_pu
+    margin_pu = doubt_pu + (_LATE_STDS if lateness[0] > LATE else 0.0) * drift_pu[level]
+    margin_pu = np.minimum(margin_pu, 0.4 * (vm_limits[1] - vm_limits[0])) * (vm_limits[0] > 0.1)
+    vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))
+    ranges = np.concatenate((pick(pinned > 0, previous, limits[0]), pick(pinned > 0, previous, limits[1]), limits[2]))
+    return (
+        readings,
+        previous,
+        vm_limits,
+        ranges.reshape((3, -1)),
+        np.concatenate((last, previous, stuck, lateness, own[4 * size + 1 :])),
+    )
+
+
+@compiled
+def _finished(
+    setpoint: Array,
+    fell_back: bool,
+    values: Array,
+    previous: Array,
+    reported: Array,
+    missing: Array,
+    meter_state: Array,
+    device_state: Array,
+    limits: Array,
+    watch: tuple,
+) -> tuple[Array, bool, Array]:
+    """Where the model is of no use, each device follows a steep curve at its own bus, or rests if that is lost too."""
+    _, _, _, _, own_voltage, rule = watch
+    size, blind = len(setpoint), np.sum(missing) == len(missing)
+    steps_lost = (device_state[3 * size + 1 :] + 1) * (1.0 if fell_back | blind else 0.0)
+    local = (steps_lost[0] > HELD_STEPS) | (meter_state[len(meter_state) - 1] > 0) | (reported[size] > 0)
+    if local:
+        middle_pu, reach_pu, damping, resting = rule[0], rule[1], rule[2], rule[3]
+        away = (middle_pu - values[own_voltage]) / reach_pu
+        share = within((np.abs(away) - _DEAD_BAND) / (_FULL_OUTPUT - _DEAD_BAND), np.zeros(size), np.ones(size))
+        curve = limits[2] + share * (pick(away > 0, limits[1], limits[0]) - limits[2])
+        setpoint = pick(np.abs(away) * reach_pu < 0.3, previous + damping * (curve - previous), resting)
+    elif blind:
+        setpoint = previous
+    # A stuck device is nudged, which shows when it is back.
+    nudge = _NUDGE * (limits[1] - limits[0]) * (2.0 * (2 * previous < limits[0] + limits[1]) - 1.0)
+    setpoint = within(
+        pick(device_state[2 * size : 3 * size] >= STUCK_STEPS, previous + nudge, setpoint), limits[0], limits[1]
+    )
+    return (
+        setpoint,
+        fell_back | blind | local,
+        np.concatenate((meter_state, setpoint, device_state[: 3 * size + 1], steps_lost)),
+    )
+
+
+def local_rule(vm_limits: Array, limits: Array, coupling: Array, resting_mvar: Array) -> Array:
+    """From the limits at the devices' buses, and their sensitivities to each other. One move about meets the curve."""
+    reach_pu = (vm_limits[1] - vm_limits[0]) / 2
+    steepness = np.abs(limits[:2] - limits[2]).max(axis=0) / ((_FULL_OUTPUT - _DEAD_BAND) * reach_pu)
+    return np.stack(
+        [vm_limits.mean(axis=0), reach_pu, 1 / (1 + steepness * np.abs(coupling).sum(axis=1)), resting_mvar]
+    )

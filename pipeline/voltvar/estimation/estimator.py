@@ -1,0 +1,222 @@
+"""The estimator: a Gaussian over the grid's state and its readings, fitted to simulations of the family.
+
+Each level of load has its own Gaussian, around a mean that is quadratic in the set points and the devices' power.
+The model's errors, the loads' strays and what is not linear all end up in its covariance, and so in the doubt.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from voltvar.estimation.estimate import estimate
+from voltvar.grid import Feeder
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.types import Array
+from voltvar.simulation.dataset import scattered
+from voltvar.simulation.demand import Conditions, ProfileDemand
+from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.setting import Setting
+
+_LEVELS = (0.15, 0.35, 0.55, 0.72, 0.85, 0.94, 0.985)  # quantiles of the load
+_MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
+_SETPOINT_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.01
+_PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
+_BEST_ACCURACY = 1e-4
+_CHECK_LOAD_NOISE, _CHECK_BIAS = 0.3, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """It estimates the `targets` among a measurement's values. The first level is for a load that is unknown."""
+
+    targets: Array
+    level_at: Array  # the values that add up to the load
+    edges: Array
+    places: Array  # each reading's among the values, among the targets, its bus, and on the precision's diagonal
+    factors: Array  # the mean is linear in products of two values, or of a 1 that follows them
+    usual: Array  # by level, like the next five: what stands in for a lost factor
+    slopes: Array
+    precisions: Array
+    gains: Array
+    voltage_gains: Array
+    variances: Array
+    bounds: Array  # each reading's lowest and highest plausible value, and its noise
+    is_voltage: Array
+    drift_pu: Array  # by level and bus: the standard deviation of a voltage's change in one step
+    resting_mvar: Array  # the safest set points, if nothing is known
+
+    @classmethod
+    def fit(
+        cls,
+        feeder: Feeder,
+        family: ModelFamily,
+        demand: ProfileDemand,
+        steps: Array,
+        rng: np.random.Generator,
+        voltage_noise: float | None = None,
+    ) -> Self:
+        """With meters at every bus, only the voltages are estimated, from all powers, to check meters of this noise."""
+        metering, meters, size = feeder.metering, feeder.meters, len(feeder.value_names)
+        voltages, setpoints = metering.positions("vm_pu"), len(metering) + np.arange(feeder.n_devices)
+        if meters:
+            at, accuracy, own_p = meters.position, meters.accuracy, meters.position[meters.position > setpoints[-1]]
+            supplied = np.intersect1d(metering.positions("p_mw")[feeder.substations], at)
+            level_at, targets = (
+                np.append(supplied, own_p if len(supplied) else own_p[:0]),
+                np.append(np.arange(len(metering)), own_p),
+            )
+            first, second = (
+                np.triu_indices(feeder.n_devices)
+                if feeder.n_devices <= _PAIRED_DEVICES
+                else np.diag_indices(feeder.n_devices)
+            )
+            factors = np.hstack(
+                [[setpoints, 0 * setpoints + size], [setpoints[first], setpoints[second]], [own_p, own_p]]
+            )
+        else:
+            at = targets = voltages
+            accuracy, level_at = (
+                np.full(len(at), family.uncertainty.voltage_noise if voltage_noise is None else voltage_noise),
+                at[:0],
+            )
+            factors = np.array([powers := np.setdiff1d(np.arange(len(metering)), voltages), 0 * powers + size])
+        factors, slot = np.hstack([factors, [[size], [size]]]), np.searchsorted(targets, at)
+        edges, samples, drifts, optima = _simulate(feeder, family, demand, steps, level_at, rng)
+        fitted = [
+            _gaussian(values, factors, targets, slot, accuracy, np.searchsorted(targets, voltages))
+            for values in samples
+        ]
+        usual, slopes, precisions, gains, voltage_gains, variances = (
+            np.ascontiguousarray(np.stack(part)) for part in zip(*fitted, strict=True)
+        )
+        readings, is_voltage = np.vstack([values[:, at] for values in samples]), np.isin(at, voltages)
+        room = np.where(is_voltage, 0.25, 5 * np.abs(readings).max(axis=0) + 1e-6)
+        return cls(
+            targets,
+            level_at,
+            edges,
+            np.stack([at, slot, np.where(is_voltage, at - voltages[0], 0), np.arange(len(at)) * (len(at) + 1)]),
+            factors,
+            usual if meters else np.where(np.arange(size + 1) == size, 1.0, np.nan * usual),
+            slopes,
+            precisions,
+            gains,
+            voltage_gains,
+            variances,
+            np.stack([readings.min(axis=0) - room, readings.max(axis=0) + room, np.maximum(accuracy, _BEST_ACCURACY)]),
+            1.0
+            * (
+                is_voltage
+                & (readings.min(axis=0) > 0)
+                & ~np.isin(at, voltages[feeder.substations] if not meters else [])
+            ),
+            drifts,
+            _resting(feeder, family, Conditions.of(feeder, demand, rng.choice(steps, _ROWS // 4)), optima),
+        )
+
+    @cached_property
+    def model(self) -> tuple:
+        """As `estimate` takes it."""
+        gaussians = self.usual, self.slopes, self.precisions, self.gains, self.voltage_gains, self.variances
+        return self.level_at, self.edges, self.places, self.factors, *gaussians, self.bounds
+
+    def states(self, feeder: Feeder, values: Array) -> tuple[Array, Array]:
+        """For each row of few meters' values: P, Q and V at every bus, and the standard deviation of each V."""
+        none = np.zeros(len(self.is_voltage))
+        means, variances = zip(
+            *(estimate(row, none, self.model)[:2] for row in np.ascontiguousarray(values, float)), strict=True
+        )
+        return np.array(means)[:, : len(feeder.metering)], np.sqrt(variances)
+
+
+def fit_estimator(setting: Setting, family: ModelFamily, voltage_noise: float | None = None) -> Estimator | None:
+    """On stage one's days. A large grid with meters at every bus has none, and so no check of its meters."""
+    if not setting.feeder.meters and setting.feeder.n_buses > _MOST_CHECKED_BUSES:
+        return None
+    steps = setting.history.days("pretrain").ravel()
+    return Estimator.fit(setting.feeder, family, setting.demand, steps, np.random.default_rng(0), voltage_noise)
+
+
+def _simulate(
+    feeder: Feeder, family: ModelFamily, demand: ProfileDemand, steps: Array, level_at: Array, rng: np.random.Generator
+) -> tuple[Array, list[Array], Array, Array]:
+    """The levels' edges, each level's sample of values and drift of voltages, and some optimal set points.
+
+    A row's set points are optimal for another step of its level. So they say nothing about its load, and what the
+    mean makes of them is their effect alone.
+    """
+    total_mw = np.concatenate([demand.at(part)[0].sum(axis=1) for part in np.array_split(steps, 50)])
+    if (own_p := level_at[level_at >= len(feeder.metering)] - len(feeder.metering) - feeder.n_devices).size:
+        total_mw = total_mw + demand.device_p_mw(steps)[:, own_p].sum(axis=1)  # type: ignore[index]
+    ranked = steps[np.argsort(total_mw, kind="stable")]
+    cuts = np.array([0, *_LEVELS, 1] if len(level_at) else [0, 1]) * len(ranked)
+    groups = [ranked[int(low) : max(int(high), int(low) + 1)] for low, high in pairwise(cuts)]
+    optima = [Conditions.of(feeder, demand, rng.choice(group, _OPTIMA)).optimum(family.model, 0.03) for group in groups]
+    models, each = (
+        (_MODELS, _ROWS // _MODELS) if feeder.meters else (_MODELS // 4, max(_ROWS, 12 * feeder.n_buses) * 4 // _MODELS)
+    )
+    rows, changes = [], []
+    for _ in range(models):
+        model, strayed = family.draw_with(demand, rng)
+        when = np.concatenate([rng.choice(group, each) for group in groups])
+        setpoints = scattered(feeder, np.vstack([rng.choice(some, each) for some in optima]), *_SETPOINT_NOISE, rng)
+        now, earlier = (Conditions.of(feeder, strayed, moment) for moment in (when, when - (when % STEPS_PER_DAY > 0)))
+        if not feeder.meters:  # a check of the meters must bear any load, and a drift of all impedances
+            model = model.with_line_scale(np.full((2, family.n_lines), np.exp(_CHECK_BIAS * rng.uniform(-1, 1))))
+        changes.append(now.solve(model, setpoints).vm_pu - earlier.solve(model, setpoints).vm_pu)
+        if not feeder.meters:
+            noise = _CHECK_LOAD_NOISE * rng.standard_normal((2, *now.p_mw.shape))
+            now = replace(now, p_mw=now.p_mw * (1 + noise[0]), q_mvar=now.q_mvar * (1 + noise[1]))
+        rows.append(
+            replace(now, source=now.source + _SOURCE_NOISE * rng.standard_normal(len(when))).values(model, setpoints)
+        )
+    values, change_pu, group = (
+        np.vstack(rows),
+        np.vstack(changes),
+        np.tile(np.repeat(np.arange(len(groups)), each), models),
+    )
+    solved = np.isfinite(values[:, 0] + change_pu[:, 0])
+    # The levels are of what the meters read, and the first has each step as often as the history does.
+    typical = solved & (rng.random(len(group)) < (np.diff(cuts) / np.diff(cuts).max())[group])
+    read_mw = values[:, level_at].sum(axis=1)
+    edges = np.append(-np.inf, np.quantile(read_mw[typical], _LEVELS)) if len(level_at) else np.zeros(0)
+    level = (edges < read_mw[:, None]).sum(axis=1)
+    members = [typical, *(solved & (level == number) for number in range(1, len(edges) + 1))]
+    members = [some if some.sum() > _ROWS // 4 else typical for some in members]
+    return (
+        edges,
+        [values[some] for some in members],
+        np.stack([change_pu[some].std(axis=0) for some in members]),
+        np.vstack(optima),
+    )
+
+
+def _gaussian(
+    values: Array, factors: Array, targets: Array, slot: Array, accuracy: Array, voltages: Array
+) -> tuple[Array, ...]:
+    known = np.hstack([values, np.ones((len(values), 1))])
+    products, wanted = known[:, factors[0]] * known[:, factors[1]], values[:, targets]
+    size = np.sqrt(np.square(products).mean(axis=0)) + 1e-12
+    gram = (standard := products / size).T @ standard + 1e-9 * len(values) * np.eye(len(size))
+    slopes = np.linalg.solve(gram, standard.T @ wanted) / size[:, None]
+    rest = (wanted - products @ slopes) / np.sqrt(max(len(values) - len(size), 1))
+    gains = rest[:, slot].T @ rest
+    noise = np.square(np.maximum(accuracy, _BEST_ACCURACY)) * np.square(wanted[:, slot]).mean(axis=0) + 1e-14
+    precision = np.linalg.inv(gains[:, slot] + np.diag(noise))
+    explained = (gains[:, voltages] * (precision @ gains[:, voltages])).sum(axis=0)
+    variance = (np.square(rest[:, voltages]).sum(axis=0) - explained).clip(1e-14)
+    return known.mean(axis=0), slopes, (precision + precision.T) / 2, gains, gains[:, voltages], variance
+
+
+def _resting(feeder: Feeder, family: ModelFamily, conditions: Conditions, optima: Array) -> Array:
+    """Of the way from idle to twice the mean optimum, the point with the least violation, and then the least loss."""
+    idle = feeder.device_set.idle
+    tried = [feeder.clip(idle + share * (optima.mean(axis=0) - idle)) for share in np.linspace(0, 2, 9)]
+    solved = (conditions.solve(family.model, setpoint) for setpoint in tried)
+    scores = [
+        (np.nan_to_num(feeder.violation_pu(each.vm_pu), nan=1e3).mean(), np.nansum(each.loss_mw)) for each in solved
+    ]
+    return tried[scores.index(min(scores))]

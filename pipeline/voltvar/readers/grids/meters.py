@@ -1,0 +1,73 @@
+"""From the meters of `params.yaml` to a table in the net."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from voltvar.config.inputs import Meter
+from voltvar.errors import InputError
+from voltvar.grid import Feeder
+from voltvar.grid.benchmark import END_METERS
+from voltvar.grid.metering import DEVICE_P
+from voltvar.readers.labels import find_rows
+from voltvar.runtime.types import Net
+
+_BUSES_AN_END, _MOST_ENDS, _MOST_METERS = 12, 20, 500
+_MOST_BUSES = 2000
+
+
+def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
+    if len(net.bus) > _MOST_BUSES:
+        raise InputError(
+            f"params.yaml: `grid.meters` is for up to {_MOST_BUSES:,} buses, not {len(net.bus):,}. Cut out a feeder."
+        )
+    feeder, rows = Feeder.from_net(net), []
+    for position, meter in enumerate(meters):
+        setting = f"grid.meters.{position}.bus"
+        if meter.bus is not None:
+            buses = find_rows(net.bus, [meter.bus], "bus", setting)
+            if not feeder.min_vm_pu[net.bus.index.get_indexer(buses)].all():
+                raise InputError(f"params.yaml: `{setting}` is {meter.bus!r}, which has no supply. Choose another bus.")
+        elif meter.at == "ends":
+            buses = list(END_METERS[net.name]) if is_benchmark else _ends(feeder)
+        else:
+            buses = (net.ext_grid if meter.at == "substation" else feeder.devices).bus.tolist()
+        if meter.quantity == DEVICE_P and not set(buses) <= set(feeder.devices.bus):
+            raise InputError(
+                f"params.yaml: `grid.meters.{position}` reads {DEVICE_P} where there is no device. Move it."
+            )
+        rows += [(bus, meter.quantity, meter.accuracy) for bus in buses]
+    table = pd.DataFrame(rows, columns=["bus", "quantity", "accuracy"]).drop_duplicates(
+        ["bus", "quantity"], keep="last"
+    )
+    if not (table.quantity == "vm_pu").any():
+        raise InputError(
+            "params.yaml: `grid.meters` leaves this grid without a voltage meter. Add one, as in {bus: 11}."
+        )
+    if len(table) > _MOST_METERS:
+        raise InputError(
+            f"params.yaml: `grid.meters` has {len(table)} meters, and the limit is {_MOST_METERS}. List fewer, or write null."
+        )
+    net["meters"] = table.reset_index(drop=True)
+
+
+def _ends(feeder: Feeder) -> list[int]:
+    """The line ends whose voltage the devices' own meters, and the ends before them, say least about."""
+    graph, substations = feeder.graph()
+    ends = np.setdiff1d([bus for bus, degree in graph.degree if degree == 1], [*substations, *feeder.device_bus])
+    if not len(ends := ends[feeder.min_vm_pu[ends.astype(int)] > 0].astype(int)):
+        return []
+    terms, idle = feeder.demand_terms(), np.zeros(feeder.n_buses)
+    size_mw = np.bincount(terms.position, terms.p_mw.abs(), len(idle))
+    # A row for each load: how far it moves the voltages. The network's sensitivities are symmetric.
+    moved = (
+        size_mw[:, None]
+        * feeder.power_flow().linearise(idle, idle, np.append(ends, feeder.device_bus)).sensitivity_pu_per_mvar
+    )
+    at_ends, known = np.split(moved, [len(ends)], axis=1)
+    order = qr(at_ends - known @ np.linalg.lstsq(known, at_ends)[0], mode="r", pivoting=True)[1]
+    return sorted(
+        feeder.bus_names.index[ends[order[: np.clip(feeder.n_buses // _BUSES_AN_END, 2, _MOST_ENDS)]]].tolist()
+    )
