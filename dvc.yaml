@@ -24,7 +24,7 @@ stages:
 
   build_dataset: # Simulate transitions on the family of models
     cmd: python stages/build_dataset.py
-    params: [uncertainty.min_bias, uncertainty.max_bias, uncertainty.spread, dataset]
+    params: [uncertainty, dataset]
     deps: [*approximate_file, *history_file,
       *config, *files, *grid, *history, *runtime, *simulation, *study, pipeline/voltvar/workflow/build_dataset.py]
     outs: [&transitions_file "datasets/${feeder}/transitions.parquet"]
@@ -35,7 +35,7 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, "${item}", safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv"]
 
@@ -68,7 +68,7 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, alsac, safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv",
         "models/${feeder}/${item}/promoted.safetensors"]
@@ -91,7 +91,7 @@ stages:
       cmd: python stages/train_paper.py ${item}
       params: [seed, device, true_grid, uncertainty, paper]
       deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file,
-        *config, *control, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/train_paper.py]
       outs: ["models/${feeder}/${item}/champion.safetensors", "reports/${item}/finetune.csv",
         "datasets/${feeder}/online/${item}"]
@@ -100,26 +100,26 @@ stages:
     foreach: ${compare.own}
     do:
       cmd: python stages/own_method.py ${item}
-      params: [seed, true_grid]
+      params: [seed, true_grid, uncertainty]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "methods/${item}.py",
-        *config, *control, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+        *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
         pipeline/voltvar/workflow/own_method.py]
       outs: ["models/${feeder}/${item}/test-steps.parquet"]
 
   evaluate_baselines: # Score the baselines on the test days
     cmd: python stages/evaluate_baselines.py
-    params: [true_grid]
+    params: [true_grid, uncertainty]
     deps: [*approximate_file, *history_file, *true_file, true_grid,
-      *config, *control, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/evaluate_baselines.py]
     outs: [reports/baselines.parquet]
 
   evaluate: # Score what was trained on the test days
     cmd: python stages/evaluate.py
-    params: [seed, learners, compare, true_grid, evaluate]
+    params: [seed, learners, compare, true_grid, uncertainty, evaluate]
     deps: [*approximate_file, *history_file, *true_file, true_grid, reports/baselines.parquet, "models/${feeder}",
       "datasets/${feeder}/online",
-      *config, *control, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/evaluate.py]
     outs: [reports/steps.parquet, reports/results.csv, reports/learning.csv]
     metrics: [reports/metrics.json]
@@ -129,7 +129,7 @@ stages:
     params: [params.yaml: null]
     deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file, reports/steps.parquet,
       reports/results.csv, reports/learning.csv, "models/${feeder}",
-      *config, *control, *evaluation, *files, *grid, *history, *report, *runtime, *simulation, *study,
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *report, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/report.py]
     outs: [reports/index.html, reports/results.png]
 

@@ -74,7 +74,7 @@ alsac:
   actor_hidden_units: [64, 64]
   penalty_weight: 12.0 # of the augmented term
   budget_pu: 2.5e-5 # the mean violation that the actor may leave to the safety layer
-  budget_without_safety_pu: 2.0e-5
+  budget_without_safety_pu: 8.0e-6
   tolerance_pu: 1.0e-5 # the guard and the choice of champion take violations this close as equal
 
 alsac_local:

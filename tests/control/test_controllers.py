@@ -117,9 +117,7 @@ def test_the_compiled_policy_is_d3rlpys(pretrained_study, setting, parts, learne
     observations = next(read_transitions(pretrained_study.transitions, feeder)).observation[::40].astype(float)
     controller = LearnedController(feeder, replace(parts[learner], safety=SafetyParams(enabled=False)))
     decided = [controller.decide(Measurement(observation, np.zeros(4))) for observation in observations]
-    predicted = agent.algorithm.predict(
-        agent.encoding(feeder).observations(observations, np.zeros((len(observations), 4)))
-    )
+    predicted = agent.algorithm.predict(agent.encoding(feeder).observations(np.pad(observations, ((0, 0), (0, 8)))))
     np.testing.assert_allclose(decided, feeder.from_unit(predicted), atol=1e-5)
 
 

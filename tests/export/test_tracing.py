@@ -13,7 +13,7 @@ def test_the_traced_quadratic_programme_gives_what_the_compiled_one_does(size):
     factor, slope = rng.normal(size=(size + 2, size)), rng.uniform(0, 0.05, (12, size))
     root, rest = inverse_root(factor.T @ factor), (slope, slope, np.full(12, 0.95), np.full(12, 1.05), -box, box)
     answer = trace(graph, nearest_feasible, graph.input("target", size), root, 0 * box, graph.input("vm", 12), *rest)
-    session = onnxruntime.InferenceSession(graph.to_bytes("answer", answer, {}))
+    session = onnxruntime.InferenceSession(graph.to_bytes({"answer": answer}, {}))
     for _ in range(100):
         target, vm_pu = rng.normal(size=size), rng.normal(1, rng.uniform(0.01, 0.06), 12)
         vm_pu[rng.random(12) < 0.1] = np.nan

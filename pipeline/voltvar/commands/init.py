@@ -18,14 +18,16 @@ from voltvar.config.feeder_names import BENCHMARKS, GRID_SUFFIXES
 from voltvar.config.inputs import GridParams, HistoryParams
 from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.params_file import check_params
+from voltvar.config.scenarios import ENDS, SCENARIOS
 from voltvar.errors import InputError
-from voltvar.files.text import first_bytes
+from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder, benchmark_net
 from voltvar.readers import case
 from voltvar.readers.grids.kind import grid_suffix
 from voltvar.readers.grids.limits import limits_in
 from voltvar.readers.grids.model import Model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
+from voltvar.readers.labels import find_rows
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
 
@@ -62,8 +64,15 @@ def init(options: argparse.Namespace) -> None:
     if (folder / "params.yaml").exists():
         raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
     grid, model = _grid(draft, options)
+    _scenarios(draft, options, model)
     made = _history(draft, options, grid, model)
     setting = Setting(draft.params, *case.completed(model, made, draft.params))
+    if meters := setting.feeder.meters:
+        draft.note(
+            [
+                f"It has {len(meters.position)} readings: {listed([setting.feeder.value_names[at] for at in meters.position], 60)}."
+            ]
+        )
     _true_grid(draft, options, setting.feeder)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
@@ -103,6 +112,24 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
         ]
     )
     return grid, model
+
+
+def _scenarios(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
+    """`--meter` alone gives the scenario's other meters too, with loads that keep to the history."""
+    for name in options.scenario:
+        if name not in SCENARIOS:
+            raise InputError(f"--scenario is {name!r}. Choose {' or '.join(SCENARIOS)}.")
+        draft.changes |= SCENARIOS[name]
+    if not options.meter:
+        return
+    labels = [int(text) if text.strip().isdecimal() else text for text in options.meter]
+    try:
+        find_rows(model.net.bus, labels, "bus", "--meter")
+    except InputError as error:
+        raise InputError(str(error).removeprefix("params.yaml: ")) from None
+    others = {name: value for name, value in SCENARIOS["field"].items() if not name.endswith("strays")}
+    own = [{"bus": bus, "quantity": "vm_pu", "accuracy": ENDS["accuracy"]} for bus in dict.fromkeys(labels)]
+    draft.changes |= others | {"grid.meters": [meter for meter in others["grid.meters"] if meter != ENDS] + own}
 
 
 def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model: Model) -> Any:
@@ -167,6 +194,7 @@ def _true_grid(draft: _Draft, options: argparse.Namespace, model: Feeder) -> Non
         draft.set(
             "true_grid", plant=checked(TrueGridParams, {"plant": f"{Path(place).name}:{name}"}, "--true-grid").plant
         )
+        draft.changes.pop("true_grid.strays", None)
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
     else:
         path, params = Path(options.true_grid), draft.params.grid

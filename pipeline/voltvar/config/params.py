@@ -101,7 +101,7 @@ class LearnerParams(Section):
     actor_hidden_units: Layers = [64, 64]
     penalty_weight: Positive = 12.0
     budget_pu: NotNegative = 2.5e-5
-    budget_without_safety_pu: NotNegative = 2e-5
+    budget_without_safety_pu: NotNegative = 8e-6
     tolerance_pu: NotNegative = 1e-5
 
 

@@ -17,6 +17,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         ],
         "true_grid.strays": _STRAYS,
         "uncertainty.strays": _STRAYS,
+        "alsac.budget_pu": 8e-5,  # the safety layer keeps a margin of its own
         "gate.max_gap_percent": 60.0,  # until stage two, the margins cover all of the model's doubt
     },
 }

@@ -88,7 +88,7 @@ def _holds(vm_pu: Array, move: Array, slope: Array, share: float, vm_limits: Arr
 
 
 @inlined
-def _nearest_safe(proposal: Array, possible: np.bool, vm_pu: Array, previous: Array, layer: tuple) -> Array:
+def _nearest_safe(proposal: Array, possible: bool | np.bool, vm_pu: Array, previous: Array, layer: tuple) -> Array:
     """The sensitivities and the margin both depend on the move, so they follow it through a few passes.
 
     The margin is linear only while each device keeps its direction. The first pass finds the directions and the

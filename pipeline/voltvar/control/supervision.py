@@ -43,8 +43,8 @@ def supervised(
         values, state, reported, mean, variance, missing, level, layer[7], layer[8], watch
     )
     setpoint, proposal, fell_back = decide(
-        readings, previous, previous, noise, actors, policy, layer[:7] + (vm_limits, limits)
-    )  # noqa: RUF005
+        readings, previous, previous, noise, actors, policy, (*layer[:7], vm_limits, limits)
+    )
     setpoint, fell_back, state = _finished(
         setpoint, fell_back, values, previous, reported, missing, meter_state, device_state, layer[8], watch
     )

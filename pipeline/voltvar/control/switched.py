@@ -5,7 +5,6 @@ from copy import deepcopy
 import numpy as np
 
 from voltvar.control.baselines import ModelOPF
-from voltvar.errors import InputError
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder, variants
 from voltvar.grid.switching import PlantReport
@@ -23,16 +22,8 @@ class SwitchedControl:
         self._opf: tuple[Knowledge, ModelOPF] | None = None
 
     def flags(self, report: PlantReport) -> Array:
-        """A 1 for each device that is out, and last one if the network is not the model's."""
         if report != self._report:
-            devices = np.arange(self._feeder.n_devices)
-            if unknown := [device for device in report.devices_out if device not in devices]:
-                raise InputError(
-                    f"The plant reports device {unknown[0]!r} as out. Count the devices from 0 to {devices[-1]}."
-                )
-            self._flags = 1.0 * np.append(
-                np.isin(devices, report.devices_out), variants.is_switched(self._feeder, report)
-            )
+            self._flags = report.flags(self._feeder.n_devices, variants.open_branches(self._feeder))
             self._report, self._opf = deepcopy(report), None
         return self._flags
 

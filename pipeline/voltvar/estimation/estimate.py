@@ -30,7 +30,7 @@ def estimate(values: Array, left_out: Array, model: tuple) -> tuple[Array, Array
     readings, precision, variance = values[places[0]], precisions[level], variances[level]
     missing = pick((bounds[0] <= readings) & (readings <= bounds[1]), left_out, np.ones(len(readings)))
     rest = missing.copy()
-    for _ in range(np.sum(missing > 0)):  # take each out of the Gaussian
+    for _ in range(np.sum(1 * (missing > 0))):  # take each out of the Gaussian
         reading = np.argmax(rest)
         rest[reading] = 0.0
         column = precision[reading] / np.sqrt(precision[reading][reading])

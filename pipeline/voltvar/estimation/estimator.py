@@ -24,7 +24,7 @@ _LEVELS = (0.15, 0.35, 0.55, 0.72, 0.85, 0.94, 0.985)  # quantiles of the load
 _MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
 _SETPOINT_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.01
 _PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
-_BEST_ACCURACY = 1e-4
+_BEST_ACCURACY, _OTHER_SUN_SHARE = 1e-4, 0.15
 _CHECK_LOAD_NOISE, _CHECK_BIAS = 0.3, 0.25
 
 
@@ -170,6 +170,10 @@ def _simulate(
         if not feeder.meters:
             noise = _CHECK_LOAD_NOISE * rng.standard_normal((2, *now.p_mw.shape))
             now = replace(now, p_mw=now.p_mw * (1 + noise[0]), q_mvar=now.q_mvar * (1 + noise[1]))
+        elif (own_mw := now.device_p_mw) is not None:  # any level may meet any sun, or the squares would extrapolate
+            other_mw = rng.permutation(own_mw) * rng.uniform(0.7, 1.3, own_mw.shape)
+            other_mw = np.where(rng.random((len(when), 1)) < _OTHER_SUN_SHARE, other_mw, own_mw)
+            now = replace(now, p_mw=now.p_mw - feeder.at_buses(other_mw - own_mw), device_p_mw=other_mw)
         rows.append(
             replace(now, source=now.source + _SOURCE_NOISE * rng.standard_normal(len(when))).values(model, setpoints)
         )

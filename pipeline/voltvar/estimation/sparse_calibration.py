@@ -69,7 +69,9 @@ def calibrate_sparse(setting: Setting, moves: Transitions, bias_std: float, line
         if not np.isfinite(by_hidden).all():
             return None
         half = by_hidden.shape[1] // 2
-        if np.array_equal(*np.split(used, 2)):  # what one row's move changes in these slopes is no property of all
+        if np.array_equal(
+            used[: len(meters.position)], used[len(meters.position) :]
+        ):  # what one row's move changes in these slopes is no property of all
             by_hidden = np.tile(by_hidden[:, :half], 2)
         root = cholesky(_WIDER * by_hidden.T @ by_hidden + np.diag(np.square(noise)), lower=True)
         for _ in range(2):

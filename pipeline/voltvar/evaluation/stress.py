@@ -1,31 +1,97 @@
-"""Grids that a trained controller was not made for."""
+"""Grids and faults that a trained controller was not made for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from voltvar.config.params import MeterParams
+from voltvar.control.learned import LearnedController
+from voltvar.evaluation.scoring import Trace
 from voltvar.grid import Feeder, variants
+from voltvar.runtime.types import Array
+from voltvar.simulation import Measurement, Plant, faults
 from voltvar.simulation.true_grid import TrueGrid
 
 _BIASES = (0.7, 0.85, 1.0, 1.25, 1.5)
 _SUBSTATION_PU = (0.98, 1.02)
 
 
-def scenarios(model: Feeder, grid: TrueGrid, busiest_device: int) -> Iterator[tuple[str, TrueGrid]]:
-    """Named variants of the true grid, each with one change. No controller is told of it."""
+class Event(NamedTuple):
+    """It holds from the first test step on. Events with one `grid.feeder` have one optimum."""
+
+    name: str
+    grid: TrueGrid
+    fault: Callable[[Plant], Plant] = lambda plant: plant
+
+
+def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
+    """Each is one change to the true grid. It strikes the device that the `optimum` uses most, or the voltage meter
+    that is most often nearest to a limit.
+    """
 
     def with_meters(**errors: float) -> TrueGrid:
         return replace(grid, params=grid.params.model_copy(update={"meters": MeterParams(**errors)}))
 
-    yield "as_trained", grid
+    yield Event("as_trained", grid)
+    yield Event("noise", with_meters(voltage_noise=0.002, power_noise=0.01))
+    yield Event("lost_readings", with_meters(lost_share=0.1))
+    voltages, value = model.metering.positions("vm_pu"), np.arange(len(model.value_names))
+    metered = np.flatnonzero(
+        np.isin(voltages, model.meters.position if model.meters else voltages) & (model.min_vm_pu > 0)
+    )
+    metered = np.setdiff1d(metered, model.substations) if len(metered) > len(model.substations) else metered
+    vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar).vm_pu
+    beyond_pu = np.maximum(model.min_vm_pu - vm_pu, vm_pu - model.max_vm_pu)[:, metered]
+    meter = int(voltages[metered[np.nanquantile(beyond_pu, 0.97, axis=0).argmax()]])
+    yield Event("meter_dead", grid, partial(faults.scaled, factor=np.where(value == meter, np.nan, 1.0)))
+    yield Event("meter_frozen", grid, partial(faults.frozen, position=meter))
+    yield Event("meter_high", grid, partial(faults.scaled, factor=np.where(value == meter, 1.03, 1.0)))
+    yield Event("late_readings", grid, faults.Late)
+    setpoints = (value >= len(model.metering)) & (value < len(model.metering) + model.n_devices)
+    own = (value >= len(model.metering)) | np.isin(value, voltages[model.device_bus])
+    for name, left in (("all_lost_but_own", own), ("all_lost", setpoints)):
+        yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
+    busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
+    changed = {
+        "reconfigured": variants.reconfigured(grid.feeder),
+        "device_out": variants.without_device(grid.feeder, busiest),
+    }
+    for name, feeder in changed.items():
+        if feeder:
+            report = variants.report_of(feeder, grid.feeder, 1.0 if grid.params.file else grid.params.bias)
+            yield Event(name, other := replace(grid, feeder=feeder))
+            yield Event(f"{name}_reported", other, partial(faults.reporting, report=report))
     for bias in _BIASES:
         if bias != grid.params.bias:
-            feeder = variants.perturbed(model, grid.params.seed, bias, grid.params.spread)
-            yield f"bias_{bias:g}", replace(grid, feeder=feeder)
-    yield "noise", with_meters(voltage_noise=0.002, power_noise=0.01)
-    yield "lost_readings", with_meters(lost_share=0.1)
-    if switched := variants.reconfigured(grid.feeder):
-        yield "reconfigured", replace(grid, feeder=switched)
-    yield "device_out", replace(grid, feeder=variants.without_device(grid.feeder, busiest_device))
-    for vm_pu in _SUBSTATION_PU:
-        yield f"substation_{vm_pu:g}", replace(grid, feeder=variants.with_substation_at(grid.feeder, vm_pu))
+            yield Event(
+                f"bias_{bias:g}",
+                replace(grid, feeder=variants.perturbed(model, grid.params.seed, bias, grid.params.spread)),
+            )
+    for source_pu in _SUBSTATION_PU:
+        yield Event(
+            f"substation_{source_pu:g}", replace(grid, feeder=variants.with_substation_at(grid.feeder, source_pu))
+        )
+
+
+class Noting:
+    """A learned controller, with the number of the decision at which it first gave each alert."""
+
+    def __init__(self, controller: LearnedController) -> None:
+        self._controller, self._decisions, self.alerts = controller, 0, dict[str, int]()
+
+    @property
+    def correction_mvar(self) -> Array:
+        return self._controller.correction_mvar
+
+    def decide(self, measurement: Measurement) -> Array:
+        setpoint_mvar, self._decisions = self._controller.decide(measurement), self._decisions + 1
+        self.alerts = dict.fromkeys(self._controller.alerts, self._decisions) | self.alerts
+        return setpoint_mvar
+
+
+def swing_mvar(trace: Trace) -> float:
+    """The mean length of a move from one step to the next, which an oscillation would raise."""
+    return float(np.linalg.norm(np.diff(trace.setpoint_mvar, axis=0), axis=1).mean())

@@ -8,13 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from voltvar.export.models import OBSERVATION, PREVIOUS, SETPOINT, OnnxModel
+from voltvar.control.supervision import DEVICE_STATE
+from voltvar.estimation.estimate import METER_STATE
+from voltvar.export.models import NEXT_STATE, OBSERVATION, PREVIOUS, REPORTED, SETPOINT, STATE, OnnxModel
 from voltvar.files.stored import check_format, reading
 from voltvar.grid import Feeder
-from voltvar.grid.metering import QUANTITIES
+from voltvar.grid.metering import DEVICE_P, QUANTITIES
+from voltvar.grid.variants import open_branches
 
 CARD = "controller.json"
-FORMAT, _VERSION = "voltvar.export", 1
+FORMAT, _VERSION = "voltvar.export", 2  # which only a feeder with few meters needs
 _CONVENTION = (
     "Powers are injections at the bus: generation is positive, and load negative. They include the substation's and "
     "the devices', but not the shunts'. A bus without supply reads 0, and a lost reading is NaN. "
@@ -32,6 +35,12 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         {"name": name, "quantity": quantity, "unit": QUANTITIES[quantity].unit, **buses[bus]}
         for name, quantity, bus in zip(names, metering.quantity, metering.bus, strict=True)
     ]
+    own = zip(feeder.value_names[-feeder.n_devices :], feeder.device_bus, strict=True)
+    readings += [{}] * feeder.n_devices  # the set points have a tensor of their own
+    readings += [
+        {"name": name, "quantity": DEVICE_P, "unit": "MW", "device": device, **buses[bus]}
+        for device, (name, bus) in enumerate(own)
+    ]
     devices = [
         {"name": str(row["name"]), "unit": "MVAr", "device": position, **buses[feeder.device_bus[position]]}
         | {limit: row[limit] for limit in ("min_q_mvar", "max_q_mvar")}
@@ -43,14 +52,38 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
     def tensor(name: str, elements: list[dict[str, Any]]) -> dict[str, Any]:
         return {"name": name, "dtype": "float64", "shape": [len(elements)], "elements": elements}
 
-    described = []
-    for file, model in models.items():
+    def described(file: str, model: OnnxModel) -> dict[str, Any]:
         own = [devices[position] for position in model.devices]
         inputs = [tensor(OBSERVATION, [readings[position] for position in model.readings]), tensor(PREVIOUS, own)]
-        digest = hashlib.sha256(model.content).hexdigest()
-        described.append({"file": file, "sha256": digest, "inputs": inputs, "outputs": [tensor(SETPOINT, own)]})
-    head = {"format": FORMAT, "format_version": _VERSION, "feeder": feeder.identity()["name"]}
-    return head | {"convention": _CONVENTION} | about | {"buses": [bus["bus"] for bus in buses], "models": described}
+        outputs = [tensor(SETPOINT, own)]
+        if model.state:
+            screened = [readings[at] for at in model.readings if feeder.meters or readings[at]["quantity"] == "vm_pu"]
+            of = {part: screened if part in METER_STATE else own for part in (*METER_STATE, *DEVICE_STATE)}
+            state = [
+                {"name": part, "of": each.get("name"), "initial": 0.0}
+                for part in model.state
+                for each in of.get(part, [{}])
+            ]
+            flags = [{"name": "is_out", "of": device["name"], "initial": 0.0} for device in own]
+            inputs += [
+                tensor(STATE, state),
+                tensor(REPORTED, [*flags, {"name": "is_switched", "of": None, "initial": 0.0}]),
+            ]
+            outputs.append(tensor(NEXT_STATE, state))
+        return {"file": file, "sha256": hashlib.sha256(model.content).hexdigest(), "inputs": inputs, "outputs": outputs}
+
+    head = {"format": FORMAT, "format_version": _VERSION if feeder.meters else 1, "feeder": feeder.identity()["name"]}
+    card: dict[str, Any] = (
+        head
+        | {"convention": _CONVENTION}
+        | about
+        | {"buses": [bus["bus"] for bus in buses], "open": open_branches(feeder)}
+    )
+    for file, model in models.items():
+        card.setdefault("models_with_state" if model.state and not feeder.meters else "models", []).append(
+            described(file, model)
+        )
+    return card
 
 
 def read_card(path: Path) -> dict[str, Any]:

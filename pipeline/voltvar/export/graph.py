@@ -15,7 +15,15 @@ from voltvar import __version__
 _OPSET, _IR_VERSION = 17, 8
 _OPERATORS = {
     **{"add": "Add", "subtract": "Sub", "multiply": "Mul", "divide": "Div", "matmul": "MatMul", "negative": "Neg"},
-    **{"minimum": "Min", "maximum": "Max", "absolute": "Abs", "sign": "Sign", "exp": "Exp", "tanh": "Tanh"},
+    **{
+        "minimum": "Min",
+        "maximum": "Max",
+        "absolute": "Abs",
+        "sign": "Sign",
+        "exp": "Exp",
+        "tanh": "Tanh",
+        "sqrt": "Sqrt",
+    },
     **{"less": "Less", "less_equal": "LessOrEqual", "greater": "Greater", "greater_equal": "GreaterOrEqual"},
     **{"equal": "Equal", "bitwise_and": "And", "bitwise_or": "Or", "invert": "Not"},
 }
@@ -77,9 +85,10 @@ class Graph:
             declared = [_declared(self.op("Identity", [each], each)) for each in outputs]
         return helper.make_graph(nodes, f"g{next(self._numbers)}", [*map(_declared, inputs)], declared)
 
-    def to_bytes(self, name: str, output: "Value", metadata: Mapping[str, str]) -> bytes:
-        self._nodes.append(helper.make_node("Identity", [output.name], [name]))
-        outputs, constants = [_declared(self.new(output, name))], list(self._constants.values())
+    def to_bytes(self, named: Mapping[str, "Value"], metadata: Mapping[str, str]) -> bytes:
+        self._nodes += [helper.make_node("Identity", [output.name], [name]) for name, output in named.items()]
+        outputs = [_declared(self.new(output, name)) for name, output in named.items()]
+        constants = list(self._constants.values())
         model = helper.make_model(
             helper.make_graph(self._nodes, "voltvar", self._inputs, outputs, constants),
             opset_imports=[helper.make_opsetid("", _OPSET)],

@@ -10,14 +10,14 @@ from pandapower.control.basic_controller import Controller
 
 from voltvar.errors import InputError
 from voltvar.export.card import CARD, read_card
-from voltvar.export.models import OBSERVATION, PREVIOUS
+from voltvar.export.models import OBSERVATION, PREVIOUS, REPORTED, STATE
 from voltvar.files.stored import sha256
 from voltvar.files.text import listed
 from voltvar.grid import Solution
 from voltvar.grid.metering import Metering
 from voltvar.grid.reference import read_solution
 from voltvar.runtime.types import Array, Net
-from voltvar.simulation import Measurement
+from voltvar.simulation import Measurement, PlantReport
 
 # The sign of an injection, and the columns that hold it.
 _REACTIVE = {
@@ -28,7 +28,7 @@ _REACTIVE = {
 
 
 class ExportedController:
-    """The controller in a folder that `voltvar export` wrote. `card` is its card."""
+    """The controller in a folder that `voltvar export` wrote. `card` is its card, and `state` what it remembers."""
 
     def __init__(self, folder: str | Path) -> None:
         folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
@@ -38,26 +38,33 @@ class ExportedController:
         self.metering = Metering.everywhere(len(self.card["buses"]))
         names = self.metering.names(self.card["buses"])
         position, options = {name: number for number, name in enumerate(names)}, onnxruntime.SessionOptions()
+        own_p = len(names) + sum(len(model["outputs"][0]["elements"]) for model in self.card["models"])
+        self.state: Array | None = None
         options.intra_op_num_threads = 1
         onnxruntime.disable_telemetry_events()
-        for model in self.card["models"]:
+        for model in self.card.get("models_with_state", self.card["models"]):
             if not (path := folder / model["file"]).is_file() or sha256(path) != model["sha256"]:
                 raise InputError(f"{path} is missing, or is not the file of its card. Run `voltvar export` again.")
             session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
-            readings, devices = (tensor["elements"] for tensor in model["inputs"])
-            self._models.append(
-                (session, [position[each["name"]] for each in readings], [each["device"] for each in devices])
-            )
+            readings, devices, *more = (tensor["elements"] for tensor in model["inputs"])
+            places = [own_p + each["device"] if "device" in each else position[each["name"]] for each in readings]
+            self._models.append((session, places, [each["device"] for each in devices]))
+            self.state = np.array([each["initial"] for each in more[0]]) if more else None
 
     def decide(self, measurement: Measurement) -> Array:
-        observation = np.asarray(measurement.observation, float)
-        previous_mvar = np.asarray(measurement.setpoint_mvar, float)
-        if len(observation) != len(self.metering):
-            raise InputError(f"The controller takes {len(self.metering)} readings, not {len(observation)}.")
-        setpoints_mvar = [
-            session.run(None, {OBSERVATION: observation[readings], PREVIOUS: previous_mvar[devices]})[0]
-            for session, readings, devices in self._models
-        ]
+        if len(measurement.observation) != len(self.metering):
+            raise InputError(f"The controller takes {len(self.metering)} readings, not {len(measurement.observation)}.")
+        values, previous_mvar, setpoints_mvar = measurement.values, np.asarray(measurement.setpoint_mvar, float), []
+        for session, readings, devices in self._models:
+            inputs = {OBSERVATION: values[readings], PREVIOUS: previous_mvar[devices]}
+            if self.state is not None:
+                inputs |= {
+                    STATE: self.state,
+                    REPORTED: (measurement.report or PlantReport()).flags(len(devices), self.card["open"]),
+                }
+            setpoint_mvar, *state = session.run(None, inputs)
+            setpoints_mvar.append(setpoint_mvar)
+            self.state = state[0] if state else None
         return np.concatenate(setpoints_mvar)
 
 
@@ -98,7 +105,16 @@ class VoltVarController(Controller):
             self._controller = ExportedController(self.folder)
         order = net.bus.index.get_indexer(self._controller.card["buses"])
         observation = Metering.everywhere(len(order)).read(Solution(*(values[order] for values in read_solution(net))))
-        self.setpoint_mvar = self._controller.decide(Measurement(observation, self._injected_mvar(net)))
+        buses = [
+            device["bus"] for model in self._controller.card["models"] for device in model["outputs"][0]["elements"]
+        ]
+        made_mw = [
+            sum(net[f"res_{name}"].p_mw[net[name].bus == bus].sum() for name in ("sgen", "gen")) / buses.count(bus)
+            for bus in buses
+        ]
+        self.setpoint_mvar = self._controller.decide(
+            Measurement(observation, self._injected_mvar(net), np.array(made_mw))
+        )
         for setpoint_mvar, shares in zip(self.setpoint_mvar, self.shares, strict=True):
             for name, index, share in shares:
                 if not net[name].scaling[index] or not net[name].in_service[index]:

@@ -97,7 +97,7 @@ class Meters:
     @classmethod
     def of(cls, table: Iterable[tuple[int, str, float]], n_buses: int, device_bus: Array) -> Self:
         """From each meter's bus position, quantity and accuracy."""
-        whole, found = Metering.everywhere(n_buses), {}
+        whole, found = Metering.everywhere(n_buses), dict[int, float]()
         for bus, quantity, accuracy in table:
             places = len(whole) + len(device_bus) + np.flatnonzero(device_bus == bus)
             found |= dict.fromkeys(places if quantity == DEVICE_P else whole.positions(quantity)[[bus]], accuracy)

@@ -36,16 +36,12 @@ def without_device(feeder: Feeder, device: int) -> Feeder:
     return copied(feeder, sgen=sgen)
 
 
-def is_switched(feeder: Feeder, report: PlantReport) -> bool:
-    """Whether a plant's report differs from the feeder in a line or a switch."""
-    differs = len(report.new_lines) > 0
-    for name, column, states in _reported(report):
-        if unknown := [index for index in states if index not in feeder.net[name].index]:
-            raise InputError(
-                f"The plant reports {name} {unknown[0]!r}, which the model lacks. Use the indices of `net.{name}`."
-            )
-        differs |= any(bool(state) != feeder.net[name].at[index, column] for index, state in states.items())
-    return differs
+def open_branches(feeder: Feeder) -> dict[str, list[int]]:
+    """The lines that are out of service, and the switches that are open."""
+    return {
+        name: feeder.net[name].index[~feeder.net[name][column].astype(bool)].tolist()
+        for name, column, _ in _reported(PlantReport())
+    }
 
 
 def _reported(report: PlantReport) -> list[tuple[str, str, Mapping[int, bool]]]:
@@ -56,6 +52,10 @@ def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
     net = copy.deepcopy(feeder.net)
     for name, column, states in _reported(report):
         for index, state in states.items():
+            if index not in net[name].index:
+                raise InputError(
+                    f"The plant reports {name} {index!r}, which the model lacks. Use the indices of `net.{name}`."
+                )
             net[name].at[index, column] = bool(state)
     for start, end, r_ohm, x_ohm in report.new_lines:
         if start not in net.bus.index or end not in net.bus.index:
@@ -72,7 +72,8 @@ def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport
     switched = lines.in_service[known][lines.in_service[known] != before.net.line.in_service]
     ohm = lines[["r_ohm_per_km", "x_ohm_per_km"]].mul(lines.length_km / bias, axis=0)
     new = [
-        (int(lines.from_bus[at]), int(lines.to_bus[at]), *ohm.loc[at].tolist()) for at in lines.index.difference(known)
+        (int(lines.from_bus[at]), int(lines.to_bus[at]), float(ohm.r_ohm_per_km[at]), float(ohm.x_ohm_per_km[at]))
+        for at in lines.index.difference(known)
     ]
     out = np.flatnonzero(changed.half_range_mvar == 0).tolist()
     return PlantReport(switched.to_dict(), {}, new, out)

@@ -1,7 +1,7 @@
 """The net demand at each bus and step: a net's loads and PV plants, scaled by a history."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -38,7 +38,9 @@ class Conditions:
         return cls(feeder, *demand.at(steps), source, own)
 
     def select(self, rows: Array | slice | int) -> Self:
-        columns = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        columns: dict[str, Any] = {
+            name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return replace(self, **columns)
 
     def solve(self, flow: PowerFlow, setpoint_mvar: Array) -> Solution:
@@ -113,7 +115,7 @@ class ProfileDemand:
         """One draw of the laws, for so many steps. `lasting` stands in for the draw of each bus's lasting factor."""
         if not laws.any:
             return self
-        drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, self.p_mw.shape[1])
+        drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, (self.p_mw.shape[1],))
         passing = _wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn))
         source = _wandering(rng, laws.source_noise, laws.source_correlation, steps, 1)[:, 0].astype(float)
         return replace(

@@ -11,8 +11,7 @@ from mlflow.types import Schema, TensorSpec
 from voltvar.control import load_controller
 from voltvar.files.checkpoints import read_description
 from voltvar.grid import Feeder
-from voltvar.grid.metering import Metering
-from voltvar.simulation import Measurement
+from voltvar.grid.metering import DEVICE_P, Metering
 
 CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
 
@@ -25,7 +24,8 @@ def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
     def schema(**sizes: int) -> Schema:
         return Schema([TensorSpec(np.dtype("float64"), (-1, size), name) for name, size in sizes.items()])
 
-    inputs = schema(observation=len(Metering.everywhere(identity["buses"])), previous_setpoint_mvar=n_devices)
+    own = {DEVICE_P: n_devices} if any(name.startswith(DEVICE_P) for name in identity.get("meters", ())) else {}
+    inputs = schema(observation=len(Metering.everywhere(identity["buses"])), previous_setpoint_mvar=n_devices, **own)
     model = Model(signature=ModelSignature(inputs, schema(setpoint_mvar=n_devices)))
     pyfunc.add_to_model(model, loader_module=__name__)
     return {CHECKPOINT: checkpoint.read_bytes(), _FEEDER: feeder.read_bytes(), "MLmodel": model.to_yaml().encode()}
@@ -36,8 +36,12 @@ class _Predictor:
         self._controller = load_controller(folder / CHECKPOINT, Feeder.load(folder / _FEEDER))
 
     def predict(self, model_input: dict[str, Any], params: Any = None) -> dict[str, Any]:
-        rows = zip(model_input["observation"], model_input["previous_setpoint_mvar"], strict=True)
-        return {"setpoint_mvar": np.array([self._controller.decide(Measurement(*map(np.array, row))) for row in rows])}
+        """Rows may be in any order, so each is decided as if it were the first."""
+        previous_mvar = np.asarray(model_input["previous_setpoint_mvar"], float)
+        values = np.hstack(
+            [model_input["observation"], previous_mvar, model_input.get(DEVICE_P, np.nan * previous_mvar)]
+        )
+        return {"setpoint_mvar": np.array([self._controller.decide_alone(row) for row in values])}
 
 
 def _load_pyfunc(path: str) -> _Predictor:

@@ -90,7 +90,9 @@ class Agent:
     def encoding(self, feeder: Feeder, twin: PowerFlow | None = None) -> Encoding:
         horizon = self.watched is None and self.algorithm.gamma > 0
         estimator = self._parts.estimator if feeder.meters and not self._parts.is_local else None
-        return Encoding(feeder, self._parts.features, horizon, self.zoom, self.watched, estimator, twin if estimator else None)
+        return Encoding(
+            feeder, self._parts.features, horizon, self.zoom, self.watched, estimator, twin if estimator else None
+        )
 
     @property
     def parts(self) -> ControllerParts:

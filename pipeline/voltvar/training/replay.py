@@ -67,7 +67,10 @@ class Encoding:
             moves = (0.0, self.feeder.at_buses(part.action - part.previous_action))
             solved = [self.twin.solve(-p_mw, -q_mvar - move) for move in moves]
             known = np.isfinite(solved[0].loss_mw + solved[1].loss_mw)
-            before, after = (np.where(known[:, None], self.feeder.metering.read(new), old) for new, old in zip(solved, (before, after), strict=True))
+            before, after = (
+                np.where(known[:, None], self.feeder.metering.read(new), old)
+                for new, old in zip(solved, (before, after), strict=True)
+            )
             reward = np.where(known, -solved[1].loss_mw, reward)
         saved = self.zoom * saved_mw(before, reward)
         if self.watched is None:

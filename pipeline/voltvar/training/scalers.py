@@ -63,8 +63,12 @@ def scalers_of(
         as_estimated(feeder, estimator, moves.values()),
         None if zone_hops is None else _views(feeder, zone_hops),
     )
+    # An estimate has no more to tell than the readings and set points that it is made of.
+    components = min(
+        params.agent.components, len(estimator.is_voltage) + feeder.n_devices if estimator else np.iinfo(int).max
+    )
     return Scalers(
-        Features.fit(values, feeder.n_devices, params.agent.components, params.uncertainty, views),
+        Features.fit(values, feeder.n_devices, components, params.uncertainty, views),
         VoltageModel.blank(feeder),
         typical_loss_mw,
         _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and (of_change or params.agent.gamma == 0) else 1.0,

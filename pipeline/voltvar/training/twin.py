@@ -133,7 +133,7 @@ class Twin:
         feeder, state = self.setting.feeder, values[:, : len(self.setting.feeder.metering)]
         if feeder.meters and self.estimator:
             unread = np.isnan(feeder.metering.split(state).vm_pu).all(axis=1)
-            state = np.where(unread[:, None], np.nan, self.estimator.states(feeder, values)[0])
+            state = np.where(np.reshape(unread, (-1, 1)), np.nan, self.estimator.states(feeder, values)[0])
         p_mw, q_mvar, _ = feeder.metering.split(state)
         with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
             metered_mw, trust = p_mw.sum(axis=1), 0.0 if feeder.meters else self.trust

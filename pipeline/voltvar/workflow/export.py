@@ -3,7 +3,7 @@
 import json
 import tempfile
 from dataclasses import asdict
-from itertools import chain, islice, starmap
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -41,14 +41,14 @@ def export(study: Study, learner: str, folder: Path, pretrained: bool = False) -
         raise InputError(f"{checkpoint} has not been scored as it is now. Run `dvc repro`, and export again.")
     met = experience(description := read_description(checkpoint), study.params.true_grid)
     models = to_onnx(feeder, parts, {"card": CARD, "checkpoint_sha256": digest})
-    names = [f"device_{model.devices[0]}.onnx" if len(parts.features.views) else "controller.onnx" for model in models]
+    names = list(models)
     origin = {"voltvar": __version__, "checkpoint_sha256": digest, **asdict(description)}
     origin |= {"grid_sha256": sha256(study.approximate), "history_sha256": sha256(study.history)}
     scores = _scores(study, learner, method) if scored else dict.fromkeys(("scored_on", "scores", "baseline_scores"))
     about = {"learner": learner, **met._asdict(), "safety_layer": parts.safety.enabled, **scores, "origin": origin}
-    card = make_card(feeder, dict(zip(names, models, strict=True)), **about)
+    card = make_card(feeder, models, **about)
     files = {f"mlflow/{name}": content for name, content in model_files(checkpoint, study.approximate).items()}
-    files |= {name: model.content for name, model in zip(names, models, strict=True)}
+    files |= {name: model.content for name, model in models.items()}
     without_nan = json.loads(json.dumps(card), parse_constant=lambda _: None)
     files[CARD] = json.dumps(without_nan, indent=1).encode()
 
@@ -66,7 +66,7 @@ def export(study: Study, learner: str, folder: Path, pretrained: bool = False) -
         write_bytes(folder / name, content)
     for name in earlier - files.keys():
         (folder / name).unlink(missing_ok=True)
-    print(f"{folder}: {names[0] if len(names) == 1 else f'{len(names)} ONNX files'}, {CARD}, and mlflow/.")
+    print(f"{folder}: {', '.join(names) if len(names) < 3 else f'{len(names)} ONNX files'}, {CARD}, and mlflow/.")
     print(f"On {steps} steps, onnxruntime gives the checkpoint's set points to {error_mvar:.0e} MVAr.")
     print(met.statement)
 
@@ -90,8 +90,8 @@ def _scores(study: Study, learner: str, method: str) -> dict[str, Any]:
 
 def _compare(paths: list[Path], exported: Controller, own: Controller, feeder: Feeder) -> tuple[int, float]:
     pieces = (piece for path in paths for piece in read_transitions(path, feeder))
-    rows = (zip(piece.observation.astype(float), piece.previous_action.astype(float), strict=True) for piece in pieces)
-    measurements = starmap(Measurement, islice(chain.from_iterable(rows), _CHECKED_DAYS * STEPS_PER_DAY))
+    rows = islice(chain.from_iterable(piece.values() for piece in pieces), _CHECKED_DAYS * STEPS_PER_DAY)
+    measurements = (Measurement.of(feeder.metered(row) if feeder.meters else row, feeder.n_devices) for row in rows)
     errors = [np.abs(exported.decide(each) - own.decide(each)).max() for each in measurements]
     return len(errors), float(np.max(errors))
 
@@ -99,7 +99,8 @@ def _compare(paths: list[Path], exported: Controller, own: Controller, feeder: F
 def _earlier_models(folder: Path, files: dict[str, bytes]) -> set[str]:
     """An earlier export is replaced, but no other file."""
     if (folder / CARD).exists():
-        return {Path(model["file"]).name for model in read_card(folder / CARD)["models"]}
+        card = read_card(folder / CARD)
+        return {Path(model["file"]).name for model in card["models"] + card.get("models_with_state", [])}
     if taken := [
         name for name, content in files.items() if (folder / name).exists() and (folder / name).read_bytes() != content
     ]:

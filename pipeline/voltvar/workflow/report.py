@@ -1,6 +1,7 @@
 """The report, in one self-contained page."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -8,12 +9,14 @@ from matplotlib.figure import Figure
 
 from voltvar import __version__
 from voltvar.config.methods import METHODS
+from voltvar.control.learned import ControllerParts
+from voltvar.estimation.placement import meter_savings
 from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
 from voltvar.report import page, provenance, scores, style, table, tree, worst_day
-from voltvar.report.answer import Comparison
+from voltvar.report.answer import HOURS_PER_YEAR, Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
@@ -58,6 +61,7 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
         worst_violated=traces[ours].violation_pu[day].round(9).any(),
         devices=n_devices,
         devices_shown=min(n_devices, worst_day.MAX_DEVICES),
+        meters=(meters := _meter_cells(study, setting, ours)),
         version=__version__,
         splits=", ".join(f"{(history.day_split == split).sum()} for {use}" for split, use in _SPLITS.items()),
         checkpoints=provenance.checkpoint_cells(study, params.trained, versions or {}),
@@ -70,6 +74,24 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     for name, image in images.items():
         log.artifact(f"plots/{name}.png", image)
     print(table.results_text(study))
+    if len(meters) > 1:
+        print(f"One more voltage meter would save most at bus {meters[1][0]}: about {meters[1][2]} MWh a year.")
+
+
+def _meter_cells(study: Study, setting: Setting, learner: str) -> list[list[str]]:
+    """The headings and a row for each bus without a voltage meter, or nothing if every bus is metered."""
+    if not (feeder := setting.feeder).meters:
+        return []
+    parts = ControllerParts.load(study.learner(learner).finetuned, feeder)
+    assert parts.knowledge is not None and parts.estimator is not None
+    family = replace(setting.family, posterior=parts.knowledge.posterior)
+    savings = meter_savings(setting, family, parts.knowledge.twin(feeder), parts.estimator, parts.safety.margin_stds)
+    names = feeder.bus_names.fillna("")
+    rows = [
+        [str(bus), str(names[bus]), f"{HOURS_PER_YEAR * row.saving_mw:.2g}", f"{row.std_pu:.4f}"]
+        for bus, row in savings.iterrows()
+    ]
+    return [["bus", "name", "saves, MWh a year", "error now, p.u."], *rows]
 
 
 def _score_figures(study: Study) -> dict[str, Figure]:

@@ -1,0 +1,105 @@
+"""The estimate and its doubt, against pandapower and against the truth of a simulation."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pytest
+from pandapower.estimation import estimate
+
+from voltvar.config import HistoryParams, Params
+from voltvar.config.inputs import Meter
+from voltvar.config.methods import METHODS
+from voltvar.config.scenarios import SCENARIOS
+from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.placement import meter_savings
+from voltvar.estimation.sparse_calibration import calibrate_sparse
+from voltvar.grid import Feeder, variants
+from voltvar.history import simbench_history
+from voltvar.readers.grids.meters import set_meters
+from voltvar.simulation.dataset import scattered, simulate_moves
+from voltvar.simulation.demand import Conditions
+from voltvar.simulation.setting import Setting
+
+FIELD = [Meter(**meter) for meter in SCENARIOS["field"]["grid.meters"]]
+LAWS = Params(uncertainty={"strays": SCENARIOS["field"]["uncertainty.strays"]})
+ONE_MODEL = METHODS["alsac_one_model"].dataset
+
+
+@pytest.fixture(scope="module")
+def metered(setting):
+    history = simbench_history(HistoryParams())
+
+    def make(meters, params=LAWS):
+        set_meters(net := copy.deepcopy(setting.feeder.net), meters, is_benchmark=True)
+        return Setting(params, Feeder.from_net(net), history)
+
+    return make
+
+
+def drawn(setting, rng, rows, split="finetune"):
+    """The truth on days that the estimator has not seen, near the optimum, and what the meters make of it."""
+    feeder, (model, demand) = setting.feeder, setting.family.draw_with(setting.demand, rng)
+    now = Conditions.of(feeder, demand, rng.choice(setting.history.days(split).ravel(), rows))
+    truth = now.values(model, scattered(feeder, now.optimum(model, 0.03), 0.02, 0.1, rng))
+    return truth, feeder.metered(truth, rng.standard_normal((rows, len(feeder.meters.position))))
+
+
+def test_with_every_bus_metered_it_agrees_with_pandapowers_estimator(metered):
+    accuracy = {"vm_pu": 0.002, "p_mw": 0.01, "q_mvar": 0.01}
+    meters = [Meter(bus=bus, quantity=name, accuracy=share) for name, share in accuracy.items() for bus in range(33)]
+    setting = metered([*meters, FIELD[3]], LAWS.changed(ONE_MODEL))
+    truth, seen = drawn(setting, np.random.default_rng(0), 8)
+    ours, theirs = fit_estimator(setting, setting.family).states(setting.feeder, seen)[0][:, 66:], []
+    for row in seen:
+        net = copy.deepcopy(setting.feeder.net)
+        for (name, share), values, sign in zip(
+            accuracy.items(), (row[66:99], row[:33], row[33:66]), (1, -1, -1), strict=True
+        ):
+            for bus, value in enumerate(values):
+                pp.create_measurement(net, name[0], "bus", sign * value, share * abs(value) + 1e-5, bus)
+        estimate(net, init="flat")
+        theirs.append(net.res_bus_est.vm_pu.to_numpy())
+    assert np.sqrt(np.mean(np.square(ours - theirs))) < 3e-4  # a meter's own error is 2e-3
+    assert np.std(ours - truth[:, 66:99]) < 1.5 * np.std(theirs - truth[:, 66:99])
+
+
+@pytest.mark.parametrize("lost", [[], [66 + 17], [0, 66 + 29, 103]])
+@pytest.mark.parametrize("changes", [{}, ONE_MODEL])
+def test_the_95_percent_intervals_hold_the_truth_about_95_times_in_100(metered, changes, lost):
+    setting, rng = metered(FIELD, LAWS.changed(changes)), np.random.default_rng(1)
+    truth, seen = (np.vstack(part) for part in zip(*(drawn(setting, rng, 20) for _ in range(60)), strict=True))
+    seen[:, lost] = np.nan
+    state, std_pu = fit_estimator(setting, setting.family).states(setting.feeder, seen)
+    assert 0.93 < np.mean(np.abs(state - truth[:, :99])[:, 66:] < 1.96 * std_pu) < 0.98
+    assert np.median(std_pu) < 0.002
+
+
+def test_calibration_finds_the_sensitivities_from_noisy_readings_alone(metered):
+    setting, rng = metered(FIELD), np.random.default_rng(2)
+    feeder, steps, idle = setting.feeder, setting.history.spread_days("finetune", 5).ravel(), np.zeros(33)
+    true = variants.perturbed(feeder, 3, 1.3, 0.25).power_flow()
+    demand = setting.demand.straying(LAWS.uncertainty.strays, rng, 5000)
+    best = Conditions.of(feeder, demand, steps).optimum(true, 0.03)
+    moves = simulate_moves(
+        feeder, true, demand, steps, *(scattered(feeder, best, 0.1, 0.1, rng) for _ in range(2)), best, 0
+    )
+    before, after = (
+        feeder.metered(moves.values(late), rng.standard_normal((len(steps), 13)))[:, :99] for late in (False, True)
+    )
+    posterior = calibrate_sparse(
+        setting, replace(moves, observation=before, outcome=after, reward=None, cost=None), 0.4, 0.15
+    )
+    twin = setting.model.with_line_scale(posterior.factors(feeder.n_lines)[0])
+    found, wanted = (
+        np.diag(flow.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for flow in (twin, true)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=0.08)
+
+
+def test_the_best_place_for_a_meter_is_on_a_lateral_that_has_none(metered):
+    setting = metered([*FIELD[:4], *(Meter(bus=bus) for bus in (11, 17, 21, 24))], LAWS.changed(ONE_MODEL))
+    savings = meter_savings(setting, setting.family, setting.model, fit_estimator(setting, setting.family), 2.0)
+    assert savings.index[0] in range(28, 33) and len(savings) == 28
+    assert savings.saving_mw.iloc[0] > 5 * savings.saving_mw[[1, 19, 20]].max() > 0
