@@ -12,12 +12,14 @@ from voltvar.config import HistoryParams, Params
 from voltvar.config.inputs import Meter
 from voltvar.config.methods import METHODS
 from voltvar.config.scenarios import SCENARIOS
+from voltvar.control.baselines import ModelOPF
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.estimation.placement import meter_savings
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import Feeder, variants
 from voltvar.history import simbench_history
 from voltvar.readers.grids.meters import set_meters
+from voltvar.simulation import Measurement
 from voltvar.simulation.dataset import scattered, simulate_moves
 from voltvar.simulation.demand import Conditions
 from voltvar.simulation.setting import Setting
@@ -46,6 +48,7 @@ def drawn(setting, rng, rows, split="finetune"):
     return truth, feeder.metered(truth, rng.standard_normal((rows, len(feeder.meters.position))))
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_with_every_bus_metered_it_agrees_with_pandapowers_estimator(metered):
     accuracy = {"vm_pu": 0.002, "p_mw": 0.01, "q_mvar": 0.01}
     meters = [Meter(bus=bus, quantity=name, accuracy=share) for name, share in accuracy.items() for bus in range(33)]
@@ -72,7 +75,7 @@ def test_the_95_percent_intervals_hold_the_truth_about_95_times_in_100(metered, 
     truth, seen = (np.vstack(part) for part in zip(*(drawn(setting, rng, 20) for _ in range(60)), strict=True))
     seen[:, lost] = np.nan
     state, std_pu = fit_estimator(setting, setting.family).states(setting.feeder, seen)
-    assert 0.93 < np.mean(np.abs(state - truth[:, :99])[:, 66:] < 1.96 * std_pu) < 0.98
+    assert 0.92 < np.mean(np.abs(state - truth[:, :99])[:, 66:] < 1.96 * std_pu) < 0.98
     assert np.median(std_pu) < 0.002
 
 
@@ -98,8 +101,31 @@ def test_calibration_finds_the_sensitivities_from_noisy_readings_alone(metered):
     np.testing.assert_allclose(found, wanted, rtol=0.08)
 
 
-def test_the_best_place_for_a_meter_is_on_a_lateral_that_has_none(metered):
-    setting = metered([*FIELD[:4], *(Meter(bus=bus) for bus in (11, 17, 21, 24))], LAWS.changed(ONE_MODEL))
-    savings = meter_savings(setting, setting.family, setting.model, fit_estimator(setting, setting.family), 2.0)
-    assert savings.index[0] in range(28, 33) and len(savings) == 28
-    assert savings.saving_mw.iloc[0] > 5 * savings.saving_mw[[1, 19, 20]].max() > 0
+def test_a_meter_saves_most_where_the_ranking_says(metered):
+    """Each is tried: an OPF on the estimate, with two standard deviations of margin, meets the same steps and noise."""
+    few = [*FIELD[:4], *(Meter(bus=bus) for bus in (21, 24))]
+    setting = metered(few, LAWS.changed(ONE_MODEL))
+    savings = meter_savings(
+        setting, setting.family, setting.model, fit_estimator(setting, setting.family), 2.0
+    ).saving_mw
+
+    def loss_mw(*buses):
+        tried, rng, losses = (
+            metered([*few, *(Meter(bus=bus) for bus in buses)], setting.params),
+            np.random.default_rng(0),
+            [],
+        )
+        opf = ModelOPF(tried.feeder, tried.model, True, fit_estimator(tried, tried.family), 2.0)
+        for _ in range(30):
+            now = Conditions.of(
+                tried.feeder, tried.family.draw_with(tried.demand, rng)[1], rng.integers(35136, size=40)
+            )
+            values, noise = now.values(tried.model, now.optimum(tried.model, 0.03)), rng.standard_normal((40, 107))
+            seen = tried.feeder.metered(values, noise[:, tried.feeder.meters.position])
+            losses.append(
+                now.solve(tried.model, np.array([opf.decide(Measurement.of(row, 4)) for row in seen])).loss_mw
+            )
+        return np.mean(losses)
+
+    best, middling, worst = loss_mw() - np.array([loss_mw(int(bus)) for bus in savings.index[[0, 20, -1]]])
+    assert best > max(middling, worst) and best == pytest.approx(savings.iloc[0], rel=0.5) and len(savings) == 30

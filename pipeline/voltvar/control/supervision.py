@@ -16,6 +16,7 @@ DEVICE_STATE = ("last_command", "command_before", "last_report", "steps_stuck")
 STUCK_STEPS, HELD_STEPS, LATE = 2, 2, 0.3
 _FOLLOWS, _NUDGE = 0.0025, 0.015  # of a device's range
 _LATE_STDS = 2.5
+SHORT_HANDED = 0.5  # of the margin, once a device is out or the grid switched: holding it then costs far more loss
 _DEAD_BAND, _FULL_OUTPUT = 0.25, 0.85  # of the local rule: of the way from the middle to a voltage limit
 
 
@@ -38,9 +39,9 @@ def supervised(
     watch: tuple,
 ) -> tuple[Array, Array, bool, Array]:
     """As `decide`, with the next state. `reported` has a 1 for each device that is out, and last for a switched grid."""
-    mean, variance, missing, level, meter_state = screened(values, state, model, watch[0])
+    mean, variance, missing, meter_state = screened(values, state, model, watch[0])
     readings, previous, vm_limits, limits, device_state = _prepared(
-        values, state, reported, mean, variance, missing, level, layer[7], layer[8], watch
+        values, state, reported, mean, variance, missing, layer[7], layer[8], watch
     )
     setpoint, proposal, fell_back = decide(
         readings, previous, previous, noise, actors, policy, (*layer[:7], vm_limits, limits)
@@ -59,7 +60,6 @@ def _prepared(
     mean: Array,
     variance: Array,
     missing: Array,
-    level: int,
     vm_limits: Array,
     limits: Array,
     watch: tuple,
@@ -85,13 +85,13 @@ def _prepared(
     stuck = (stuck + (1.0 if in_the_loop else 0.0)) * (~follows & ~moved)
     pinned = 1.0 * ((stuck >= STUCK_STEPS) | (reported[:size] > 0))
 
-    doubt_pu = margin_stds * np.sqrt(variance)
+    doubt_pu = margin_stds * np.sqrt(variance) * (SHORT_HANDED if np.sum(pinned) > 0 else 1.0)
     if estimates_all:
         readings = mean[: 3 * n_buses]
     else:
         vm_pu = pick(missing > 0, mean, values[2 * n_buses : 3 * n_buses])
         readings, doubt_pu = np.concatenate((values[: 2 * n_buses], vm_pu)), missing * doubt_pu
-    margin_pu = doubt_pu + (_LATE_STDS if lateness[0] > LATE else 0.0) * drift_pu[level]
+    margin_pu = doubt_pu + (_LATE_STDS if lateness[0] > LATE else 0.0) * drift_pu
     margin_pu = np.minimum(margin_pu, 0.4 * (vm_limits[1] - vm_limits[0])) * (vm_limits[0] > 0.1)
     vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))
     ranges = np.concatenate((pick(pinned > 0, previous, limits[0]), pick(pinned > 0, previous, limits[1]), limits[2]))

@@ -5,6 +5,7 @@ from copy import deepcopy
 import numpy as np
 
 from voltvar.control.baselines import ModelOPF
+from voltvar.control.supervision import SHORT_HANDED
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder, variants
 from voltvar.grid.switching import PlantReport
@@ -36,7 +37,12 @@ class SwitchedControl:
             self._opf = (
                 knowledge,
                 ModelOPF(
-                    feeder, knowledge.twin(feeder), True, estimator, margin_stds, 0.0 if estimator else _MARGIN_PU
+                    feeder,
+                    knowledge.twin(feeder),
+                    True,
+                    estimator,
+                    SHORT_HANDED * margin_stds,
+                    0.0 if estimator else _MARGIN_PU,
                 ),
             )
         return self._opf[1]

@@ -17,9 +17,9 @@ METER_STATE = ("last_reading", "steps_unchanged", "own_score", "is_off", "shared
 
 
 @compiled
-def estimate(values: Array, left_out: Array, model: tuple) -> tuple[Array, Array, Array, Array, Array, float, int]:
+def estimate(values: Array, left_out: Array, model: tuple) -> tuple[Array, Array, Array, Array, Array, float]:
     """The mean of what is estimated, and each voltage's variance. Then for each reading whether it is missing, its
-    score, and its distance from the others; the sum of squares of all; and the load's level.
+    score, and its distance from the others; and the sum of squares of all.
     """
     level_at, edges, places, factors, usual, slopes, precisions, gains, voltage_gains, variances, bounds = model
     total = np.sum(values[level_at])
@@ -42,20 +42,12 @@ def estimate(values: Array, left_out: Array, model: tuple) -> tuple[Array, Array
     own = np.maximum(precision.reshape((-1,))[places[3]], 1e-30)
     distance = pick(missing > 0, readings - mean[places[1]], weights / own)
     score = distance * pick(missing > 0, 1 / np.sqrt(variance[places[2]] + bounds[2] * bounds[2]), np.sqrt(own))
-    return (
-        mean,
-        variance,
-        missing,
-        pick(np.isfinite(score), score, np.zeros(len(score))),
-        distance,
-        error @ weights,
-        level,
-    )
+    return (mean, variance, missing, pick(np.isfinite(score), score, np.zeros(len(score))), distance, error @ weights)
 
 
 @compiled
-def screened(values: Array, state: Array, model: tuple, is_voltage: Array) -> tuple[Array, Array, Array, int, Array]:
-    """The mean, the variances, the missing readings, the level and the next state, without faulty voltage meters.
+def screened(values: Array, state: Array, model: tuple, is_voltage: Array) -> tuple[Array, Array, Array, Array]:
+    """The mean, the variances, the missing readings and the next state, without faulty voltage meters.
 
     `state` has each of `METER_STATE` for all readings, and last the steps for which the grid counts as changed.
     """
@@ -71,7 +63,7 @@ def screened(values: Array, state: Array, model: tuple, is_voltage: Array) -> tu
     others_move = 2 * np.sum(same) < np.sum(is_voltage * np.isfinite(readings))
     unchanged = same * (unchanged + (1.0 if others_move else 0.0))
     left_out = np.maximum(is_off, 1.0 * (unchanged >= FROZEN_STEPS))
-    mean, variance, missing, score, distance, squares, level = estimate(values, left_out, model)
+    mean, variance, missing, score, distance, squares = estimate(values, left_out, model)
 
     # One meter is to blame if all the others agree without it.
     in_use = is_voltage * (1 - missing)
@@ -84,6 +76,6 @@ def screened(values: Array, state: Array, model: tuple, is_voltage: Array) -> tu
     doubted = np.sum((np.abs(shared) > _SCORE_CHANGED) | (is_off > 0))
     changed = _CHANGED_STEPS * np.ones(1) if doubted > 1 else np.maximum(state[5 * size : 5 * size + 1] - 1, 0.0)
     if alone & (np.abs(score[worst]) > _SCORE_AT_ONCE) & (np.abs(distance[worst]) > _OFF_AT_ONCE_PU):
-        mean, variance, missing, score, distance, squares, level = estimate(values, np.maximum(left_out, blamed), model)
+        mean, variance, missing, score, distance, squares = estimate(values, np.maximum(left_out, blamed), model)
     last = pick(np.isfinite(readings), readings, last)
-    return mean, variance, missing, level, np.concatenate((last, unchanged, own, is_off, shared, changed))
+    return mean, variance, missing, np.concatenate((last, unchanged, own, is_off, shared, changed))

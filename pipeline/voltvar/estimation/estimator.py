@@ -25,7 +25,7 @@ _MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
 _SETPOINT_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.01
 _PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
 _BEST_ACCURACY, _OTHER_SUN_SHARE = 1e-4, 0.15
-_CHECK_LOAD_NOISE, _CHECK_BIAS = 0.3, 0.25
+_CHECK_LOAD_NOISE, _CHECK_BIAS, _CHECK_SETPOINT_NOISE = 0.3, 0.25, (0.05, 0.8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Estimator:
     variances: Array
     bounds: Array  # each reading's lowest and highest plausible value, and its noise
     is_voltage: Array
-    drift_pu: Array  # by level and bus: the standard deviation of a voltage's change in one step
+    drift_pu: Array  # by bus: the standard deviation of a voltage's change in one step
     resting_mvar: Array  # the safest set points, if nothing is known
 
     @classmethod
@@ -143,7 +143,7 @@ def fit_estimator(setting: Setting, family: ModelFamily, voltage_noise: float | 
 def _simulate(
     feeder: Feeder, family: ModelFamily, demand: ProfileDemand, steps: Array, level_at: Array, rng: np.random.Generator
 ) -> tuple[Array, list[Array], Array, Array]:
-    """The levels' edges, each level's sample of values and drift of voltages, and some optimal set points.
+    """The levels' edges, each level's sample of values, the voltages' drift, and some optimal set points.
 
     A row's set points are optimal for another step of its level. So they say nothing about its load, and what the
     mean makes of them is their effect alone.
@@ -162,7 +162,12 @@ def _simulate(
     for _ in range(models):
         model, strayed = family.draw_with(demand, rng)
         when = np.concatenate([rng.choice(group, each) for group in groups])
-        setpoints = scattered(feeder, np.vstack([rng.choice(some, each) for some in optima]), *_SETPOINT_NOISE, rng)
+        setpoints = scattered(
+            feeder,
+            np.vstack([rng.choice(some, each) for some in optima]),
+            *(_SETPOINT_NOISE if feeder.meters else _CHECK_SETPOINT_NOISE),
+            rng,
+        )
         now, earlier = (Conditions.of(feeder, strayed, moment) for moment in (when, when - (when % STEPS_PER_DAY > 0)))
         if not feeder.meters:  # a check of the meters must bear any load, and a drift of all impedances
             model = model.with_line_scale(np.full((2, family.n_lines), np.exp(_CHECK_BIAS * rng.uniform(-1, 1))))
@@ -193,7 +198,7 @@ def _simulate(
     return (
         edges,
         [values[some] for some in members],
-        np.stack([change_pu[some].std(axis=0) for some in members]),
+        change_pu[typical].std(axis=0),
         np.vstack(optima),
     )
 

@@ -29,6 +29,7 @@ from voltvar.training.rehearsal import Rehearsal
 
 _CALIBRATION_ROWS, _SPARSE_ROWS = 128, 640
 _LEAST_CHECKED_PU = 3e-4
+_LEAST_NOISE_SHARE = 0.3  # an actor that never meets noise leans on readings that a drift of the grid upsets
 LEAST_ROWS = 24  # fewer measured steps say too little to calibrate or to judge by
 _LEAST_MOVE_MARGIN = 0.001
 _USEFUL_LOSS_NOISE = 0.02
@@ -84,7 +85,7 @@ class Twin:
         error_pu = float(np.sqrt(np.nanmean(np.square(model.solve(-p_mw, -q_mvar).vm_pu - vm_pu))))
         doubt, trust, noise_pu = _compare(model, setting.feeder, days)
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
-        noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust), 1.0)
+        noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust, _LEAST_NOISE_SHARE), 1.0)
         return type(self)(setting, line_scale, doubt, trust, noise_share, error_pu)
 
     def _with(self, posterior: Posterior) -> Self:
