@@ -68,11 +68,8 @@ def init(options: argparse.Namespace) -> None:
     made = _history(draft, options, grid, model)
     setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
-        draft.note(
-            [
-                f"It has {len(meters.position)} readings: {listed([setting.feeder.value_names[at] for at in meters.position], 60)}."
-            ]
-        )
+        names = [setting.feeder.value_names[at] for at in meters.position]
+        draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
     _true_grid(draft, options, setting.feeder)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])

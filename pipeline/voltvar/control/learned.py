@@ -176,7 +176,8 @@ class LearnedController:
         self._values = values = measurement.values
         if len(values) != len(self._feeder.value_names):
             raise InputError(
-                f"The controller takes {len(self._feeder.metering)} readings and {size} set points, with NaN where there is no meter."
+                f"The controller takes {len(self._feeder.metering)} readings and {size} set points, "
+                "with NaN where there is no meter."
             )
         if self._watch is None:
             decided = decide(values[: -2 * size], values[-2 * size : -size], values[-size:], noise, *self._arguments)

@@ -38,7 +38,7 @@ def supervised(
     model: tuple,
     watch: tuple,
 ) -> tuple[Array, Array, bool, Array]:
-    """As `decide`, with the next state. `reported` has a 1 for each device that is out, and last for a switched grid."""
+    """As `decide`, with the next state. `reported` has a 1 for each device that is out, then for a switched grid."""
     mean, variance, missing, meter_state = screened(values, state, model, watch[0])
     readings, previous, vm_limits, limits, device_state = _prepared(
         values, state, reported, mean, variance, missing, layer[7], layer[8], watch

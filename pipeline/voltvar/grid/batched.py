@@ -93,7 +93,7 @@ class BatchedFlow:
         )
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None) -> Solution:
-        """`source` scales the slacks' voltages. The network is linear: with all voltages times s, powers are times s²."""
+        """`source` scales the slacks' voltages. In a linear network, voltages times s go with powers times s²."""
         if source is not None:
             square = np.square(source[..., None])
             p_mw, q_mvar, vm_pu = self.solve(p_mw / square, q_mvar / square)

@@ -137,7 +137,7 @@ class Feeder:
         return self.net.bus.index.get_indexer(self.net.ext_grid.bus[self.net.ext_grid.in_service])
 
     def demand_terms(self) -> pd.DataFrame:
-        """A row for each load and plant: its `bus`, the `position` of that, its `table`, `profile`, `p_mw` and `q_mvar`.
+        """A row for each load and plant: its `bus`, that bus's `position`, `table`, `profile`, `p_mw` and `q_mvar`.
 
         Generation is negative. A net with a table `demand` has all of it there.
         """

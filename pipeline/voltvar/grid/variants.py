@@ -67,7 +67,7 @@ def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
 
 
 def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport:
-    """What a plant would say of its change. It knows a new line only as a model would: without the true grid's `bias`."""
+    """What a plant would say of its change. It knows a new line as a model would, without the true `bias`."""
     lines, known = changed.net.line, before.net.line.index
     switched = lines.in_service[known][lines.in_service[known] != before.net.line.in_service]
     ohm = lines[["r_ohm_per_km", "x_ohm_per_km"]].mul(lines.length_km / bias, axis=0)

@@ -191,7 +191,7 @@ def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
 
 
 def _compare(model: PowerFlow, feeder: Feeder, days: Sequence[Transitions]) -> tuple[float, float, float]:
-    """The twin's `doubt` and `trust`, and about the noise of a voltage meter, from how well it predicts each move's outcome."""
+    """The twin's `doubt` and `trust`, and about a voltage meter's noise, from how well it predicts each move."""
     predictions = np.hstack([_predict(model, feeder, day) for day in days if len(day)])
     size_pu, error_pu, loss_mw, loss_error_mw = predictions[:, np.isfinite(predictions).all(axis=0)]
     if len(size_pu) < 4:

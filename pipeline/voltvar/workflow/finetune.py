@@ -40,9 +40,9 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
 
     curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
     counts = {name: int(curves[name].sum()) for name in ("rollbacks", "fallback_steps", "failed_steps")}
-    verdict = "The fine-tuned checkpoint is champion: with the validation days replayed on the twin, it was no worse than the promoted one."
+    verdict = "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one."
     if reason:
-        verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days, replayed on the twin."
+        verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days."
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
     summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}

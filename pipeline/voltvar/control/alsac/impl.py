@@ -72,7 +72,8 @@ class ALSACImpl(QLearningAlgoImplBase):
         if batch.rewards.shape[1:] != (self._reward_columns,):
             raise InputError(
                 f"AL-SAC needs rewards with {self._reward_columns} columns (two columns, reward and cost, "
-                f"unless its critic is 'change'), not of shape {tuple(batch.rewards.shape)}. Build the episodes with numpy.column_stack."
+                f"unless its critic is 'change'), not of shape {tuple(batch.rewards.shape)}. "
+                "Build the episodes with numpy.column_stack."
             )
 
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:

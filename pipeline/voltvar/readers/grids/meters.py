@@ -48,7 +48,7 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
         )
     if len(table) > _MOST_METERS:
         raise InputError(
-            f"params.yaml: `grid.meters` has {len(table)} meters, and the limit is {_MOST_METERS}. List fewer, or write null."
+            f"params.yaml: `grid.meters` has {len(table)} meters, and the limit is {_MOST_METERS}. List fewer."
         )
     net["meters"] = table.reset_index(drop=True)
 
