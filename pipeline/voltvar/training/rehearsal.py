@@ -23,7 +23,7 @@ _MODELS, _STRETCHES, _STEPS = 4, 192, 4
 _SETTLING = {False: 2, True: 8}  # steps before a stretch. Local actors take longer, as they answer each other
 # Noise, as shares of the half range: on the set points that carry over, and on the moves that the critics learn from.
 _DRIFT, _PROBE = {False: (0.001, 0.2), True: (0.0005, 0.005)}, (0.01, 0.15)  # by whether the actors are local
-_PROFILE_NOISE = 0.06
+_PROFILE_NOISE, _MOVED_SHARE, _MOVED_PU = 0.06, 0.02, 0.025
 _AT_LIMIT = 0.98
 _HARD_SHARE, _NEAR_PU = 0.6, 0.002
 
@@ -54,6 +54,8 @@ class Rehearsal:
             model, demand = self._family.draw_with(self._varied(rng), rng)
             day, first = np.divmod(rng.choice(self._days.size, count, p=self._chance.ravel()), STEPS_PER_DAY)
             quarters = (first + np.arange(-settling, _STEPS)[:, None]) % STEPS_PER_DAY
+            if parts.is_local:
+                demand = self._with_source_moved(demand, day, rng)
             previous, chosen = [np.tile(feeder.device_set.idle, (count, 1))], []
             for steps in self._days[day, quarters]:
                 values = Conditions.of(feeder, demand, steps).values(model, previous[-1])
@@ -77,6 +79,13 @@ class Rehearsal:
         factor = np.exp(_PROFILE_NOISE * rng.standard_normal((len(demand.p_mw), 1)))
         scaled = {name: factor * getattr(demand, name) for name in ("p_mw", "q_mvar", "load_mva", "device_mw")}
         return replace(demand, **scaled)
+
+    def _with_source_moved(self, demand: ProfileDemand, days: Array, rng: np.random.Generator) -> ProfileDemand:
+        """On a few days. A local actor would otherwise take such a move for a change of load."""
+        source = demand.source(np.arange(len(demand.profiles))) + np.zeros(len(demand.profiles))
+        moved = days[rng.random(len(days)) < _MOVED_SHARE]
+        source[self._days[moved]] += rng.uniform(-_MOVED_PU, _MOVED_PU, (len(moved), 1))
+        return replace(demand, source_factor=source)
 
 
 def _safest(conditions: Conditions, model: PowerFlow, setpoints: Array, local: bool) -> Array:
