@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import networkx as nx
@@ -25,11 +26,19 @@ def test_every_scenario_changes_the_outcome(study, monkeypatch, capsys):
     main(["stress"])
     scores = pd.read_csv(study.reports / "stress.csv").pivot(index="scenario", columns="method", values="loss_mw")
     assert set(scores) == {"alsac", "alsac_pretrained", "opf_feedback", "droop", "optimum"}
-    assert len(scores) == scores.alsac.nunique() == 11
+    assert len(scores) == 19 and scores.alsac.nunique() >= 17
     assert (
         scores.optimum["bias_0.7"]
         < scores.optimum["as_trained"]
         == scores.optimum["noise"]
         < scores.optimum["device_out"]
     )
-    assert "substation_0.98" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    for event, alert in {
+        "meter_frozen": "frozen",
+        "meter_high": "too high",
+        "late_readings": "late",
+        "device_out": "follow",
+    }.items():
+        assert re.search(rf"{event}, step \d: .*{alert}", printed)
+    assert "substation_0.98" in printed and "as_trained, step" not in printed

@@ -105,7 +105,9 @@ def test_an_agent_observes_its_bus_and_then_its_zone(setting):
 
 def test_meters_have_the_stated_errors(setting):
     exact = SimulatedPlant(setting.feeder, setting.model, setting.demand)
-    noisy = NoisyMeters(exact, MeterParams(voltage_noise=0.002, power_noise=0.01, lost_share=0.2), (0,))
+    noisy = NoisyMeters(
+        exact, setting.feeder.metering, MeterParams(voltage_noise=0.002, power_noise=0.01, lost_share=0.2), (0,)
+    )
     ratios = np.array([noisy.measure(step).observation / exact.measure(step).observation for step in range(600)])
     assert np.nanstd(ratios.reshape(600, 3, -1), axis=(0, 2)) == pytest.approx([0.01, 0.01, 0.002], rel=0.05)
     assert np.isnan(ratios).any(axis=1).mean() == pytest.approx(0.2, abs=0.05)

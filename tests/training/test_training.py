@@ -109,7 +109,7 @@ def test_finetuning_starts_from_all_of_the_promoted_checkpoint(study):
         read_checkpoint(path)[2] for path in (study.learner("alsac").promoted, study.learner("alsac").finetuned)
     )
     assert {"alsac.multipliers.cost", "alsac.critics.slopes", "features.mean"} < set(before) == set(after)
-    assert all(np.array_equal(before[name], after[name]) for name in before)
+    assert all(np.array_equal(before[name], after[name], equal_nan=True) for name in before)
 
 
 def test_finetuning_improves_a_weak_checkpoint(study):
@@ -126,7 +126,7 @@ def test_any_discount_and_the_plain_critic_go_through_both_stages(study):
     files.promoted.write_bytes(files.pretrained.read_bytes())
     finetune(study, Recording(), "alsac")
     config = Agent.load(files.finetuned, Feeder.load(study.approximate), "cpu").algorithm.config
-    assert config.gamma == 0.9 and config.cost_budget >= 10 * 2e-5
+    assert config.gamma == 0.9 and config.cost_budget >= 10 * study.params.alsac.budget_without_safety_pu
     assert pd.read_csv(files.finetune_curves).intervention_share.max() == 0
 
 
@@ -206,7 +206,8 @@ def test_faults_are_logged_kept_out_of_the_replay_and_survived(study, true_grid)
     stored = pd.read_parquet(files.online / "learning")
     assert len(stored) == 3 * 96 and set(stored.step[~stored.valid] % 96) == {10, 20, 21, 30, 40, 50}
     assert run._replay.size == 3 * 90 and np.isfinite(run._replay.rewards[:270]).all()
-    assert [day["fallback_steps"] for day in run.progress.curves] == [5, 5, 5]
+    assert [day["fallback_steps"] for day in run.progress.curves] == [2, 2, 2]  # one bad voltage is only left out
+    assert sum("Left out, no reading: 'vm_pu[7]'" in event for event in run.progress.events) == 6
     assert sum("ConnectionError: no answer" in event for event in run.progress.events) == 3
     np.testing.assert_array_equal(plant.applied[10], plant.applied[9])
     np.testing.assert_allclose(np.stack(stored.action), plant.applied, atol=1e-6)

@@ -121,7 +121,7 @@ def _scenarios(draft: _Draft, options: argparse.Namespace, model: Model) -> None
         return
     labels = [int(text) if text.strip().isdecimal() else text for text in options.meter]
     try:
-        find_rows(model.net.bus, labels, "bus", "--meter")
+        find_rows(model.buses, labels, "bus", "--meter")
     except InputError as error:
         raise InputError(str(error).removeprefix("params.yaml: ")) from None
     others = {name: value for name, value in SCENARIOS["field"].items() if not name.endswith("strays")}

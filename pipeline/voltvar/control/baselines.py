@@ -79,9 +79,11 @@ class ModelOPF:
         feeder, previous_mvar = self._feeder, measurement.setpoint_mvar
         injected_mvar, margin_pu = feeder.at_buses(previous_mvar), np.array(self._margin_pu)
         if estimator := self._estimator:
-            mean, variance, *_, self._state = screened(
+            mean, variance, missing, self._state = screened(
                 measurement.values, self._state, estimator.model, estimator.is_voltage
             )
+            if missing.all():
+                return previous_mvar
             measurement = Measurement(mean[: len(feeder.metering)], previous_mvar)
             margin_pu = margin_pu + self._margin_stds * np.sqrt(variance)
         _refresh(self._p_mw, -measurement.p_mw)

@@ -82,15 +82,18 @@ class ControllerParts:
         bus, slope = feeder.device_bus, self.voltage_model.slope
         vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])[:, bus]
         rule = local_rule(vm_limits, feeder.device_set.limits, slope[:, bus].T, estimator.resting_mvar)
-        estimates_all, own_voltage = len(estimator.targets) > feeder.n_buses, feeder.metering.positions("vm_pu")[bus]
-        return estimator.model, (
+        size, voltages_at = len(feeder.metering), feeder.metering.positions("vm_pu")
+        # Among the values and then the estimates, where the observation to decide on is.
+        observation_at, estimated = np.arange(size), estimator.targets < size
+        observation_at[estimator.targets[estimated]] = len(feeder.value_names) + np.flatnonzero(estimated)
+        places = size + np.arange(feeder.n_devices), voltages_at, observation_at, voltages_at[bus]
+        doubt = (
             estimator.is_voltage,
-            estimates_all,
+            len(estimator.targets) > feeder.n_buses,
             self.safety.margin_stds,
             estimator.drift_pu,
-            own_voltage,
-            rule,
         )
+        return estimator.model, (*doubt, *places, rule)
 
     def policy(self, feeder: Feeder) -> tuple:
         """The scaling and the actor, as `decide` takes them."""

@@ -65,9 +65,9 @@ def _prepared(
     watch: tuple,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The state to decide on, the limits less their margins, and the devices' ranges without those that are stuck."""
-    is_voltage, estimates_all, margin_stds, drift_pu, _, _ = watch
-    size, n_buses = limits.shape[1], len(variance)
-    previous, own = values[3 * n_buses : 3 * n_buses + size], state[5 * len(is_voltage) + 1 :]
+    is_voltage, estimates_all, margin_stds, drift_pu, setpoints_at, voltages_at, observation_at, _, _ = watch
+    size = limits.shape[1]
+    previous, own = values[setpoints_at], state[5 * len(is_voltage) + 1 :]
     previous = pick(np.isfinite(previous), previous, limits[2])
     last, before, report, stuck = own[:size], own[size : 2 * size], own[2 * size : 3 * size], own[3 * size : 4 * size]
     span = limits[1] - limits[0]
@@ -86,11 +86,9 @@ def _prepared(
     pinned = 1.0 * ((stuck >= STUCK_STEPS) | (reported[:size] > 0))
 
     doubt_pu = margin_stds * np.sqrt(variance) * (SHORT_HANDED if np.sum(pinned) > 0 else 1.0)
-    if estimates_all:
-        readings = mean[: 3 * n_buses]
-    else:
-        vm_pu = pick(missing > 0, mean, values[2 * n_buses : 3 * n_buses])
-        readings, doubt_pu = np.concatenate((values[: 2 * n_buses], vm_pu)), missing * doubt_pu
+    if not estimates_all:  # only the voltages are estimated, and only those that are missing count
+        mean, doubt_pu = pick(missing > 0, mean, values[voltages_at]), missing * doubt_pu
+    readings = np.concatenate((values, mean))[observation_at]
     margin_pu = doubt_pu + (_LATE_STDS if lateness[0] > LATE else 0.0) * drift_pu
     margin_pu = np.minimum(margin_pu, 0.4 * (vm_limits[1] - vm_limits[0])) * (vm_limits[0] > 0.1)
     vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))
@@ -118,7 +116,7 @@ def _finished(
     watch: tuple,
 ) -> tuple[Array, bool, Array]:
     """Where the model is of no use, each device follows a steep curve at its own bus, or rests if that is lost too."""
-    _, _, _, _, own_voltage, rule = watch
+    _, _, _, _, _, _, _, own_voltage, rule = watch
     size, blind = len(setpoint), np.sum(missing) == len(missing)
     steps_lost = (device_state[3 * size + 1 :] + 1) * (1.0 if fell_back | blind else 0.0)
     local = (steps_lost[0] > HELD_STEPS) | (meter_state[len(meter_state) - 1] > 0) | (reported[size] > 0)

@@ -63,16 +63,19 @@ class Conditions:
 class RecordedDemand:
     """Conditions that were measured or estimated. A step is a row of them."""
 
-    conditions: Conditions
+    p_mw: Array
+    q_mvar: Array
+    source_factor: Array | float = 1.0
+    device_mw: Array | None = None
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
-        return self.conditions.p_mw[steps], self.conditions.q_mvar[steps]
+        return self.p_mw[steps], self.q_mvar[steps]
 
     def source(self, steps: Array | int) -> Array | float:
-        return source if isinstance(source := self.conditions.source, float) else source[steps]
+        return self.source_factor if isinstance(self.source_factor, float) else self.source_factor[steps]
 
     def device_p_mw(self, steps: Array | int) -> Array | None:
-        return None if self.conditions.device_p_mw is None else self.conditions.device_p_mw[steps]
+        return None if self.device_mw is None else self.device_mw[steps]
 
 
 @dataclass(frozen=True, eq=False)

@@ -157,9 +157,11 @@ class Twin:
                 state = self.judged(day.values(after=True))[0]
                 p_mw, q_mvar, _ = feeder.metering.split(state)
                 source = _source(self.setting, state) if self.setting.params.uncertainty.strays.source_noise else 1.0
-                conditions = Conditions(feeder, -p_mw, feeder.at_buses(day.action) - q_mvar, source, day.device_p_mw)
-                error = state - feeder.metering.read(conditions.solve(self.model, day.action))
-                latest[:] = [(demand := RecordedDemand(conditions), error)]
+                demand = RecordedDemand(-p_mw, feeder.at_buses(day.action) - q_mvar, source, day.device_p_mw)
+                error = state - feeder.metering.read(
+                    Conditions.of(feeder, demand, np.arange(len(day))).solve(self.model, day.action)
+                )
+                latest[:] = [(demand, error)]
                 plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
                 loop = ControlLoop(feeder, behind_meters(plant, feeder, (int(day.step[0]),)))
                 if steps:

@@ -38,6 +38,10 @@ class Model:
     is_benchmark: bool = False
 
     @property
+    def buses(self) -> pd.DataFrame:
+        return self.net.bus
+
+    @property
     def reach(self) -> str:
         least, most = self.net.sgen.reindex(columns=["min_q_mvar", "max_q_mvar"]).sum()
         return f"{len(self.net.sgen)} devices, with {least:.4g} to {most:.4g} MVAr in all."
