@@ -35,11 +35,10 @@ install:
 
 # The published table: five to ten hours of one core. It resumes if it is stopped.
 SMALL := @case33bw,case69
-ABLATIONS := no_safety one_model plain_lagrangian paper_gamma imitation
 results: install
 	.venv/bin/python -m voltvar sweep --name published --feeders case33bw case69 case118zh --seeds 0 1 2 --methods \
 		none optimum opf_approximate opf_feedback opf_repeated opf_calibrated droop \
 		$(foreach name,alsac alsac_local,$(name) $(name)_pretrained $(name)_actor_only $(name)_layer_only) \
-		alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5 alsac_scratch) \
-		$(foreach name,$(ABLATIONS),alsac_$(name)@case69 alsac_$(name)_pretrained@case69)
+		alsac_online sac_tuned alsac_paper_gamma@case33bw \
+		alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
 	.venv/bin/python benchmarks/publish.py reports/sweeps/published

@@ -11,18 +11,17 @@ _WINDOW_DAYS = 5
 
 def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
     """Loss, gap and violation by day. Methods share a column if they learn on the same days."""
-    ablations = [name for name in names_in("ablations") if name != "alsac_scratch"]
     groups = {
         "The paper's methods": list(names_in("paper")),
-        "Stage two": ["alsac", "alsac_local", "alsac_scratch"],
-        "Ablations": ["alsac", *ablations] if learning.method.isin(ablations).any() else [],
+        "On the plant alone": ["alsac_online", "sac_tuned"],
+        "Stage two": ["alsac", "alsac_local"],
     }
     groups = {title: names for title, names in groups.items() if learning.method.isin(names).any()}
     figure = Figure(figsize=(10, 8), layout="constrained")
     grid = figure.subplots(3, len(groups), sharex="col", sharey="row", squeeze=False)
     for column, (title, names) in zip(grid.T, groups.items(), strict=True):
         rows = learning[learning.method.isin(names)]
-        window = _WINDOW_DAYS if names[0] in names_in("paper") else 1
+        window = 1 if "alsac" in names else _WINDOW_DAYS
         for axes, score in zip(column, ("loss_mw", "gap_percent", "violation_pu"), strict=True):
             for method, own in rows.groupby("method", sort=False):
                 seeds = own.pivot(index="day", columns="seed", values=score).rolling(window, min_periods=1).mean()

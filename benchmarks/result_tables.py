@@ -22,7 +22,8 @@ _HEADLINE = {
     "opf_feedback": "OPF with voltage feedback",
     "opf_repeated": "The same, three times a step",
     "alsac_paper": "AL-SAC as in its paper",
-    "alsac": "**voltvar's AL-SAC**",
+    "alsac_online": "voltvar's AL-SAC on the plant alone, with no model",
+    "alsac": "**voltvar's AL-SAC, through both stages**",
     "alsac_local": "The same, each device seeing only its own bus",
     "optimum": "The optimum",
 }
@@ -64,17 +65,8 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
                 theirs = f"{_percent(100 * (found[0] / optimum_mw - 1))} / {_violation(found[1])}"
                 ours = scores(method, feeder), seeds(method, feeder)
                 beside_paper.append([f"`{feeder}`", f"`{method}`", theirs, *ours])
-    ablations = [
-        [
-            f"`{name}`",
-            scores(f"{name}_pretrained", "case69"),
-            while_learning(name, "case69", 30),
-            scores(name, "case69"),
-        ]
-        for name in ("alsac", *names_in("ablations"))
-    ]
-    learners = ("alsac_pretrained", "alsac", "alsac_local_pretrained", "alsac_local", "alsac_scratch")
-    online = ("alsac", "alsac_local", "alsac_scratch", *names_in("paper"))
+    learners = ("alsac_pretrained", "alsac", "alsac_local_pretrained", "alsac_local")
+    online = ("alsac", "alsac_local", "alsac_online", "sac_tuned", *names_in("paper"))
     parts = [f"{name}_{part}_only" for name in ("alsac", "alsac_local") for part in ("actor", "layer")]
     headline = ([label, *(scores(method, f, False) for f in FEEDERS)] for method, label in _HEADLINE.items())
     return {
@@ -82,8 +74,7 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
         "main": by_feeder((*_CLASSICAL, "opf_calibrated", *learners), optimum_or_scores),
         "paper": _markdown(["Feeder", "Method", "The paper", "Ours", "Ours, seed by seed"], beside_paper),
         "learning": by_feeder(online, lambda method, feeder: while_learning(method, feeder, 200)),
-        "first_days": by_feeder(("alsac", "alsac_scratch", "alsac_paper"), lambda m, f: while_learning(m, f, 3)),
-        "ablations": _markdown(["Method", "After stage one", "During stage two", "Champion"], ablations),
+        "plant_only": by_feeder(("alsac_online", "sac_tuned", "alsac_paper"), scores),
         "layer": by_feeder(parts, scores),
     }
 
