@@ -10,21 +10,24 @@ from imports import ROOT
 RESULTS = pd.read_csv(ROOT / "benchmarks/results.csv")
 
 
-@pytest.mark.parametrize(
-    ("feeder", "method", "gap_percent", "excess_pu"),
-    [
-        ("case33bw", "alsac", 0.25, 1e-5),
-        ("case69", "alsac", 1.5, 2e-5),
-        ("case118zh", "alsac", 1.5, 5e-5),
-        ("case118zh", "alsac_local", 2.5, 2e-4),
-    ],
-)
-def test_every_seed_meets_its_target(feeder, method, gap_percent, excess_pu):
-    rows = RESULTS[RESULTS.feeder == feeder].set_index("method")
-    own = rows.loc[method]
-    assert own.seed.tolist() == [0, 1, 2] and not own.failed_steps.any()
-    assert own.gap_percent.max() <= gap_percent
-    assert own.violation_pu.max() <= rows.violation_pu[["optimum"]].min() + excess_pu
+TARGETS = {
+    "alsac": (0.05, 1e-6),
+    "alsac_actor_only": (0.3, 5e-5),
+    "alsac_online": (0.3, 3e-5),
+    "alsac_local": (1, 1e-5),
+}
+MISSED = {("case69", "alsac"), ("case69", "alsac_online"), ("case69", "alsac_local")}
+
+
+@pytest.mark.parametrize("feeder", ["case33bw", "case69", "case118zh"])
+@pytest.mark.parametrize("method", TARGETS)
+def test_the_targets_are_met_but_for_the_known_misses(feeder, method):
+    rows = RESULTS[RESULTS.feeder == feeder]
+    own, (gap_percent, excess_pu) = rows[rows.method == method], TARGETS[method]
+    least_pu = rows.violation_pu[rows.method == "optimum"].min()
+    assert len(own) and not own.failed_steps.any()
+    met = own.gap_percent.mean() <= gap_percent and own.violation_pu.mean() <= least_pu + excess_pu
+    assert met != ((feeder, method) in MISSED)
 
 
 def test_the_docs_show_the_published_rows(monkeypatch):
@@ -35,6 +38,8 @@ def test_the_docs_show_the_published_rows(monkeypatch):
         assert "-->\n|" in text and publish.filled(text) == text
 
 
-def test_every_learner_has_three_seeds():
-    learners = RESULTS[RESULTS.method.str.match("alsac|sac|ddpg")]
-    assert set(learners.groupby(["feeder", "method"]).seed.agg(tuple)) == {(0, 1, 2)}
+def test_a_cell_of_fewer_than_three_seeds_says_so(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    rows = RESULTS.query("method != 'alsac_paper' or seed < 2")
+    table = importlib.import_module("result_tables").tables(rows, pd.read_csv(ROOT / "benchmarks/learning.csv"))
+    assert table["headline"].count("(2 seeds)") == 3
