@@ -26,7 +26,6 @@ def snapshot(study: Study, options: argparse.Namespace) -> None:
         raise InputError(f"{study.steps} is not of the study's true grid and history as they are now. Run `dvc repro`.")
     figures = "failed" if trace.failed[row] else f"a loss of {loss_mw:.7f} MW, a violation of {violation_pu:.3g} p.u"
     about = f"{method} on {study.params.feeder} at {setting.history.times(step)[0].isoformat()}: {figures}."
-    at_step(
-        grid.feeder, *grid.demand.at(step[0]), trace.setpoint_mvar[row], about, float(grid.conditions(step[0]).source)
-    ).save(output)
+    now = grid.conditions(step[0])
+    at_step(grid.feeder, now.p_mw, now.q_mvar, trace.setpoint_mvar[row], about, float(now.source)).save(output)
     print(f"{output} is {about}")

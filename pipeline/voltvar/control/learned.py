@@ -67,6 +67,10 @@ class ControllerParts:
     def is_local(self) -> bool:
         return len(self.features.views) > 0
 
+    def for_simulation(self, feeder: Feeder) -> Self:
+        """Simulated meters have no faults to look for, so only a feeder with few of them needs the estimator."""
+        return self if feeder.meters else replace(self, estimator=None)
+
     def exploring(self, spread: float) -> Self:
         """With an actor whose samples have this standard deviation, before its tanh."""
         actor, last = {name: array.copy() for name, array in self.actor.items()}, len(self.actor) // 2 - 1

@@ -41,6 +41,7 @@ def calibrate_sparse(setting: Setting, moves: Transitions, bias_std: float, line
 
     # A row's unknowns: its profiles, each load's passing factor, and the source's.
     demand, profiles = setting.demand, setting.demand.profiles[setting.history.days("pretrain").ravel()].astype(float)
+    mean_profile = profiles.mean(axis=0)
     variance, directions = np.linalg.eigh(np.atleast_2d(np.cov(profiles.T)))
     profile_root, n_profiles = directions * np.sqrt(variance.clip(0)), len(variance)
     spread = np.append(np.full(n_buses, max(laws.load_noise, 0.02)), max(laws.source_noise, 1e-3))
@@ -50,7 +51,7 @@ def calibrate_sparse(setting: Setting, moves: Transitions, bias_std: float, line
         passing = 1 + spread * hidden[:, n_profiles:]
         own = replace(
             demand,
-            profiles=profiles.mean(axis=0) + hidden[:, :n_profiles] @ profile_root.T,
+            profiles=mean_profile + hidden[:, :n_profiles] @ profile_root.T,
             load_factor=lasting * passing[:, :-1],
             source_factor=passing[:, -1],
         )

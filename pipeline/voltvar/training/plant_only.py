@@ -54,8 +54,10 @@ class PlantOnlyRun:
         )
         features, self._replay = self.agent.parts.features, Replay(self._days.size, self.agent.encoding(feeder))
         for number, day in enumerate(self._days):
-            controller = LearnedController(feeder, self.agent.parts, self._rng)
-            steps = probed[number] if number < probing else loop.run(controller, day)
+            if number < probing:
+                steps = probed[number]
+            else:
+                steps = loop.run(LearnedController(feeder, self.agent.parts, self._rng), day)
             self._replay.add(measured := to_transitions(steps, None, feeder, features))
             if number + 1 >= probing:
                 self._learn(number + 1, probing)

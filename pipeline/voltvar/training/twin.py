@@ -149,10 +149,7 @@ class Twin:
         feeder, latest = self.setting.feeder, list[tuple[Demand, Array]]()
 
         def replayed() -> Iterator[list[Step]]:
-            controller, steps = (
-                LearnedController(feeder, parts if feeder.meters else replace(parts, estimator=None)),
-                list[Step](),
-            )
+            controller, steps = LearnedController(feeder, parts.for_simulation(feeder)), list[Step]()
             for day in filter(len, days):
                 state = self.judged(day.values(after=True))[0]
                 p_mw, q_mvar, _ = feeder.metering.split(state)
