@@ -1,6 +1,7 @@
 # docs/parameters.md explains every setting. These values are the benchmark.
 
 feeder: case33bw # or case69, case118zh, a file in inputs/, or another name: see docs/inputs.md
+objective: loss # or energy: the loss plus what the loads draw
 seed: 0 # training only: never the true grid, the day split or the dataset
 learners: [alsac] # alsac is one central actor, alsac_local one actor a device
 device: cpu # or cuda, auto
@@ -8,7 +9,7 @@ device: cpu # or cuda, auto
 compare: # more methods to train and score: see docs/comparing.md
   paper: [] # sac_0.5, sac_5, ddpg_0.5, ddpg_5, alsac_paper
   # alsac_scratch, alsac_no_safety, alsac_one_model, alsac_plain_lagrangian, alsac_paper_gamma, alsac_imitation,
-  # and on the plant alone: alsac_online, sac_tuned
+  # alsac_no_horizon, and on the plant alone: alsac_online, sac_tuned
   ablations: []
   own: [] # files in methods/, without their .py
 
@@ -20,6 +21,10 @@ grid:
   devices: null # null is the grid's own; or a list such as [{bus: 17, peak_p_mw: 1.5, min_q_mvar: -2, max_q_mvar: 2}]
   max_devices: 20 # of a grid that marks no sgen as controllable
   meters: null # null is P, Q and V at every bus; or a list such as [{bus: 11, quantity: vm_pu, accuracy: 0.002}]
+  transformer: null # a new one with a tap changer in front of the substation, such as {sn_mva: 10}
+  taps: [] # that may move: all, or a list such as [{trafo: 0, max_position: 4, max_moves_per_day: 8}]
+  banks: [] # all, or a list such as [{shunt: 0}, {bus: 29, step_mvar: 0.3, steps: 4}]
+  moves_per_day: 6.0 # the budget of all taps and banks together, on average
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW
 
@@ -58,7 +63,7 @@ dataset:
   max_noise: 0.3
 
 agent:
-  gamma: 0.0
+  gamma: 0.0 # taps and banks need a horizon, such as 0.99
   batch_size: 256
   components: 48
   critic: change # or convex, mlp
@@ -66,6 +71,7 @@ agent:
   initial_lambda: 1.0
   log_lambda_step: 0.002
   augmented: true
+  position_rounds: 30 # of value iteration for the taps and banks
   critic_hidden_units: [64, 64] # this and the next two are for convex and mlp alone
   update_actor_interval: 2
   lambda_step: 0.05

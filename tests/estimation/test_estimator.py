@@ -17,11 +17,11 @@ from voltvar.estimation.estimator import fit_estimator
 from voltvar.estimation.placement import meter_savings
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import Feeder, variants
+from voltvar.grid.conditions import Conditions
 from voltvar.history import simbench_history
 from voltvar.readers.grids.meters import set_meters
 from voltvar.simulation import Measurement
 from voltvar.simulation.dataset import scattered, simulate_moves
-from voltvar.simulation.demand import Conditions
 from voltvar.simulation.setting import Setting
 
 FIELD = [Meter(**meter) for meter in SCENARIOS["field"]["grid.meters"]]

@@ -8,6 +8,7 @@ import pytest
 from voltvar.estimation.calibration import calibrate_lines
 from voltvar.grid import Feeder, benchmark_net, make_power_flow, perturb
 from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.conditions import Conditions
 from voltvar.grid.perturbation import draw_line_scale, scale_lines
 from voltvar.grid.reference import PandapowerFlow
 
@@ -121,7 +122,7 @@ def test_two_buses_match_the_closed_form():
 
 
 @pytest.mark.parametrize("change", ["generator", "constant impedance"])
-def test_what_it_cannot_model_goes_to_pandapower(change):
+def test_only_what_it_cannot_model_goes_to_pandapower(change):
     net = benchmark_net("case33bw")
     if change == "generator":
         pp.create_gen(net, 17, 0.3, vm_pu=0.97)
@@ -129,7 +130,7 @@ def test_what_it_cannot_model_goes_to_pandapower(change):
         net.load["const_z_p_percent"] = 60.0
     flow = make_power_flow(net)
     pp.runpp(net, numba=False)
-    assert isinstance(flow, PandapowerFlow)
+    assert isinstance(flow, PandapowerFlow if change == "generator" else BatchedFlow)
     np.testing.assert_allclose(flow.solve(*net_demand(net)).vm_pu, net.res_bus.vm_pu, atol=1e-7)
 
 
@@ -164,7 +165,8 @@ def test_calibration_predicts_voltages_that_it_has_not_seen(noise_pu, error_pu):
     p_mw, q_mvar = (nominal * rng.uniform(0, 1.2, (200, 33)) for nominal in net_demand(net))
     q_mvar[:, [17, 32]] -= rng.uniform(0, 0.8, (200, 2))
     solved = true.solve(p_mw, q_mvar)
-    seen = np.hstack(solved._replace(vm_pu=solved.vm_pu + rng.normal(0, noise_pu, (200, 33))))[:100]
-    fitted = model.with_line_scale(calibrate_lines(model, seen, 0.3, 0.15))
+    measured_pu = (solved.vm_pu + rng.normal(0, noise_pu, (200, 33)))[:100]
+    seen = Conditions(Feeder.from_net(net), p_mw[:100], q_mvar[:100])
+    fitted = model.with_line_scale(calibrate_lines(model, seen, np.zeros((100, 4)), measured_pu, 0.3, 0.15))
     assert np.abs(model.solve(p_mw, q_mvar).vm_pu - solved.vm_pu).max() > 5e-3
     assert np.abs(fitted.solve(p_mw, q_mvar).vm_pu - solved.vm_pu)[100:].max() < error_pu

@@ -18,7 +18,7 @@ from voltvar.config.feeder_names import BENCHMARKS, GRID_SUFFIXES
 from voltvar.config.inputs import GridParams, HistoryParams
 from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.params_file import check_params
-from voltvar.config.scenarios import ENDS, SCENARIOS
+from voltvar.config.scenarios import ENDS, SCENARIOS, scenario_settings
 from voltvar.errors import InputError
 from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder, benchmark_net
@@ -64,7 +64,7 @@ def init(options: argparse.Namespace) -> None:
     if (folder / "params.yaml").exists():
         raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
     grid, model = _grid(draft, options)
-    _scenarios(draft, options, model)
+    _meters(draft, options, model)
     made = _history(draft, options, grid, model)
     setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
@@ -90,6 +90,8 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
     draft.set("", feeder=name)
     stated = checked(GridParams, grid_units(options) | {"max_devices": options.max_devices})
     draft.set("grid", **stated.model_dump(exclude_defaults=True))
+    draft.changes |= scenario_settings(options.scenario, grid.source if grid.source in BENCHMARKS else "")
+    draft.set("", **{"objective": options.objective} if options.objective else {})
     if options.device:
         draft.set("grid", devices=[parse_device(text) for text in options.device])
     if is_benchmark := grid.source in BENCHMARKS:
@@ -99,6 +101,7 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
     model, limits = case.make_model(replace(grid, notes=[]), draft.params), draft.params.grid
     if model.devices and not is_benchmark:
         draft.set("grid", devices=model.devices)
+    _list_steppers(draft, model)
     others = sum(len(entry.buses) for entry in limits.limits)
     draft.note(
         [
@@ -111,12 +114,16 @@ def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model
     return grid, model
 
 
-def _scenarios(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
-    """`--meter` alone gives the scenario's other meters too, with loads that keep to the history."""
-    for name in options.scenario:
-        if name not in SCENARIOS:
-            raise InputError(f"--scenario is {name!r}. Choose {' or '.join(SCENARIOS)}.")
-        draft.changes |= SCENARIOS[name]
+def _list_steppers(draft: _Draft, model: Model) -> None:
+    """What `all` has found is written out, for the user to limit or to freeze."""
+    for name, tables in (("taps", ("trafo", "trafo3w")), ("banks", ("shunt",))):
+        if draft.changes.get(f"grid.{name}") == "all":
+            found = [{table: int(index)} for table, index in model.stepped_elements if table in tables]
+            draft.changes[f"grid.{name}"] = found
+
+
+def _meters(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
+    """`--meter` alone gives the other meters of `field` too, with loads that keep to the history."""
     if not options.meter:
         return
     labels = [int(text) if text.strip().isdecimal() else text for text in options.meter]

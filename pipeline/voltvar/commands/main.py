@@ -45,7 +45,10 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--history", metavar="FILE", help="CSV, Excel or Parquet; give it once for each file", **many)
     init.add_argument("--true-grid", metavar="FILE[:CLASS]", help="a second grid file, or a plant such as rig.py:Rig")
     init.add_argument("--device", metavar="BUS,MIN_MVAR,MAX_MVAR[,PV_MW]", help="default: the grid's sgens", **many)
-    init.add_argument("--scenario", metavar="NAME", help="ideal (default), or field for few and noisy meters", **many)
+    init.add_argument(
+        "--scenario", metavar="NAME", help="ideal (default), field (few meters), switched (taps and banks)", **many
+    )
+    init.add_argument("--objective", choices=["loss", "energy"], help="energy adds what the loads draw (default: loss)")
     init.add_argument("--meter", metavar="BUS", help="a voltage meter, in place of those at the feeder's ends", **many)
     init.add_argument("--max-devices", metavar="N", type=_count, help="if no sgen is controllable (default: 20)")
     init.add_argument("--any-year", metavar="FILE", help="match this history to the others by month and day", **many)

@@ -60,12 +60,13 @@ def _params_text(changes: Mapping[str, Any], notes: Sequence[str]) -> str:
 
 
 def _flow(value: Any) -> str:
-    yaml, wrapped = YAML(), CommentedSeq([CommentedMap(value) if isinstance(value, dict) else value])
+    yaml, wrapped = YAML(), CommentedMap(value) if isinstance(value, dict) else CommentedSeq([value])
     wrapped.fa.set_flow_style()
     yaml.width = 10**9
     with io.StringIO() as text:
         yaml.dump(wrapped, text)
-        return "null" if value is None else text.getvalue().strip()[1:-1]
+        written = text.getvalue().strip()
+    return "null" if value is None else written if isinstance(value, dict) else written[1:-1]
 
 
 def write_study(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, Path]) -> None:

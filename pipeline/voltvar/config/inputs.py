@@ -5,7 +5,8 @@ import re
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
+from pydantic_core import core_schema
 
 from voltvar.config.schema import Count, NotNegative, Positive, Section, Seed
 
@@ -104,6 +105,72 @@ def _some_voltage(meters: list[Meter]) -> list[Meter]:
     return meters
 
 
+class Transformer(Section):
+    """In front of the substation's bus, with a tap changer on its low side and no iron loss."""
+
+    sn_mva: Positive = 10.0
+    vn_hv_kv: Positive = 110.0
+    vk_percent: Positive = 8.0
+    vkr_percent: NotNegative = 0.4
+    tap_steps: Annotated[int, Field(ge=1, le=32)] = 8
+    tap_step_percent: Annotated[float, Field(gt=0, le=5)] = 1.25
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.tap_steps * self.tap_step_percent > 40:
+            raise ValueError("tap_steps times tap_step_percent must be at most 40")
+        return self._require_order("vkr_percent", "vk_percent", strictly=True)
+
+
+class Stepped(Section):
+    min_position: int | None = None
+    max_position: int | None = None
+    max_moves_per_day: Annotated[int, Field(ge=0)] | None = None
+
+
+class Tap(Stepped):
+    trafo: Label | None = None
+    trafo3w: Label | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.trafo is None) == (self.trafo3w is None):
+            raise ValueError("a tap changer has either a `trafo` or a `trafo3w`, as in {trafo: 0}")
+        return self
+
+
+class Bank(Stepped):
+    """One of the grid's `shunt`s, or a new bank at a `bus`."""
+
+    shunt: Label | None = None
+    bus: Label | None = None
+    step_mvar: Positive | None = None
+    steps: Annotated[int, Field(ge=1, le=64)] = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.shunt is None) == (self.bus is None) or (self.bus is None) != (self.step_mvar is None):
+            raise ValueError("a bank is a shunt of the grid, as in {shunt: 0}, or new: {bus: 29, step_mvar: 0.3}")
+        return self
+
+
+def _all_or(value: Any, handler: Any) -> Any:
+    """Errors in an entry keep their place, which a plain union would bury."""
+    if value != "all" and not isinstance(value, list):
+        raise ValueError(f"{value!r} should be `all`, a list, or [] to freeze them")
+    return value if value == "all" else handler(value)
+
+
+def _or_all(entry: type) -> Any:
+    return GetPydanticSchema(
+        lambda _, handler: core_schema.no_info_wrap_validator_function(
+            _all_or,
+            handler(list[entry]),  # type: ignore[valid-type]
+            serialization=core_schema.wrap_serializer_function_ser_schema(_all_or),
+        )
+    )
+
+
 class GridParams(Section):
     min_vm_pu: Voltage = 0.95
     max_vm_pu: Voltage = 1.05
@@ -112,6 +179,10 @@ class GridParams(Section):
     devices: Annotated[list[Device], Field(min_length=1)] | None = None
     max_devices: Count = 20
     meters: Annotated[list[Meter], AfterValidator(_some_voltage)] | None = None
+    transformer: Transformer | None = None
+    taps: Annotated[list[Tap] | Literal["all"], _or_all(Tap)] = []
+    banks: Annotated[list[Bank] | Literal["all"], _or_all(Bank)] = []
+    moves_per_day: Annotated[float, Field(gt=0, le=10_000)] = 6.0
     impedance_unit: Literal["pu", "ohm"] | None = None
     power_unit: Literal["MW", "kW"] | None = None
 

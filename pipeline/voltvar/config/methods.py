@@ -21,6 +21,7 @@ class Method:
     local: bool = False  # one actor a device
     imitates: bool = False  # the OPF, in stage one
     careful: bool = False  # it keeps the estimate's doubt clear of the limits, so it needs `grid.meters`
+    switches: bool = False  # a rival that moves taps and banks, so it needs some
     plant_only: bool = False  # no stage one, and no model in stage two
     tunes_penalty: bool = False  # one training for each of `finetune.plant_only.penalties`
 
@@ -46,6 +47,10 @@ _TABLE = (
     Method("opf_feedback", "baseline", ("#D55E00", "D", "-"), "that OPF, corrected by measured voltages", "ModelOPF"),
     Method("opf_repeated", "baseline", ("#D55E00", "s", "--"), "that OPF, three times a step", "RepeatedOPF"),
     Method("droop", "baseline", ("#CC79A7", "P", "-"), "the IEEE 1547 curve", "Droop"),
+    Method("own_controls", "baseline", ("#CC79A7", "s", "--"), "dead bands on taps and banks", switches=True),
+    Method("foresight", "baseline", ("#000000", "P", ":"), switches=True),
+    Method("opf_hysteresis", "calibrated", ("#56B4E9", "<", "-."), "an OPF with a price on each move", switches=True),
+    Method("mpc", "calibrated", ("#56B4E9", ">", ":"), "an OPF that plans over a forecast", switches=True),
     Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the twin of stage two", "ModelOPF"),
     Method(
         "opf_estimated",
@@ -69,6 +74,7 @@ _TABLE = (
     Method("alsac_one_model", "ablations", (_ABLATED, "s", "--"), dataset=_ONE_MODEL),
     Method("alsac_plain_lagrangian", "ablations", (_ABLATED, "d", ":"), changes={"agent.augmented": False}),
     Method("alsac_paper_gamma", "ablations", (_ABLATED, "^", "-."), changes={"agent.gamma": 0.995}),
+    Method("alsac_no_horizon", "ablations", (_ABLATED, "<", (0, (3, 3))), changes={"agent.gamma": 0.0}),
     Method("alsac_imitation", "ablations", (_ABLATED, "v", (0, (5, 1, 1, 1, 1, 1))), imitates=True),
     Method("alsac_online", "ablations", ("#117733", "H", "-"), changes=_PLANT_ONLY, plant_only=True),
     Method(

@@ -92,6 +92,7 @@ class AgentParams(Section):
     initial_lambda: NotNegative = 1.0
     log_lambda_step: Annotated[float, Field(ge=0, le=1)] = 0.002
     augmented: bool = True
+    position_rounds: Annotated[int, Field(ge=1, le=1000)] = 30
     critic_hidden_units: Layers = [64, 64]
     update_actor_interval: Count = 2
     lambda_step: Positive = 0.05
@@ -203,6 +204,7 @@ class Params(Section):
     """All of `params.yaml`. The defaults are the benchmark."""
 
     feeder: Annotated[str, AfterValidator(_feeder_name)] = "case33bw"
+    objective: Literal["loss", "energy"] = "loss"
     seed: Seed = 0
     learners: Annotated[
         list[Annotated[str, _one_of("learners")]], Field(min_length=1), BeforeValidator(_without_repeats)

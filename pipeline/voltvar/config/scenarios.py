@@ -1,6 +1,10 @@
 """The scenarios. Each is a set of ordinary parameters, by their dotted names."""
 
+from collections.abc import Iterable
 from typing import Any
+
+from voltvar.config.inputs import Transformer
+from voltvar.errors import InputError
 
 _STRAYS = {"load_spread": 0.15, "load_noise": 0.1, "source_noise": 0.005}
 ENDS = {"at": "ends", "quantity": "vm_pu", "accuracy": 0.002}
@@ -20,4 +24,33 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "alsac.budget_pu": 8e-5,  # the safety layer keeps a margin of its own
         "gate.max_gap_percent": 60.0,  # until stage two, the margins cover all of the model's doubt
     },
+    "switched": {
+        "grid.taps": "all",
+        "grid.banks": "all",
+        "grid.moves_per_day": 6.0,
+        "true_grid.strays": {"source_noise": 0.01},
+        "uncertainty.strays": {"source_noise": 0.01},
+        "agent.gamma": 0.99,
+        "gate.max_gap_percent": 60.0,  # the optimum switches freely
+    },
 }
+_ON_FEEDER: dict[tuple[str, str], dict[str, Any]] = {
+    ("switched", "case33bw"): {
+        "grid.devices": [
+            {"bus": bus, "peak_p_mw": 1.5, "min_q_mvar": -0.66, "max_q_mvar": 0.66} for bus in (17, 21, 24)
+        ],
+        "grid.transformer": Transformer().model_dump(),
+        "grid.banks": [{"bus": 29, "step_mvar": 0.3, "steps": 4}, {"bus": 13, "step_mvar": 0.3, "steps": 1}],
+    }
+}
+
+
+def scenario_settings(names: Iterable[str], feeder: str) -> dict[str, Any]:
+    """Of several together, in whatever order they are named."""
+    if unknown := [name for name in names if name not in SCENARIOS]:
+        raise InputError(f"--scenario is {unknown[0]!r}. Choose from {', '.join(SCENARIOS)}.")
+    settings: dict[str, Any] = {}
+    for name in filter(list(names).__contains__, SCENARIOS):
+        for key, value in (SCENARIOS[name] | _ON_FEEDER.get((name, feeder), {})).items():
+            settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value
+    return settings

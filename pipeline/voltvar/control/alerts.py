@@ -1,8 +1,11 @@
 """What the supervision's state says is wrong, in words."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from voltvar.control.supervision import HELD_STEPS, LATE, STUCK_STEPS, state_parts
+from voltvar.control.ledger import MISSED_STEPS
+from voltvar.control.supervision import HELD_STEPS, LATE, STUCK_STEPS
 from voltvar.estimation.estimate import FROZEN_STEPS
 from voltvar.estimation.estimator import Estimator
 from voltvar.files.text import listed
@@ -10,8 +13,18 @@ from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
 
 
-def alerts_of(feeder: Feeder, estimator: Estimator, state: Array, values: Array, reported: Array) -> list[str]:
-    parts = {name: state[part] for name, part in state_parts(len(estimator.is_voltage), feeder.n_devices).items()}
+def stepper_alerts(feeder: Feeder, parts: Mapping[str, Array]) -> list[str]:
+    found = {
+        "does not follow its commands, and is left alone for some hours": parts["steps_missed"] >= MISSED_STEPS,
+        "has made all the moves that it may today": parts["moves_today"]
+        >= np.maximum(feeder.steppers.max_moves_per_day, 1),
+    }
+    return [f"{feeder.steppers.names[at].capitalize()} {what}." for what in found for at in np.flatnonzero(found[what])]
+
+
+def alerts_of(
+    feeder: Feeder, estimator: Estimator, parts: Mapping[str, Array], values: Array, reported: Array
+) -> list[str]:
     readings, alerts = values[estimator.places[0]], []
     lost = ~((estimator.bounds[0] <= readings) & (readings <= estimator.bounds[1]))
     faults = {"no reading": lost & ~lost.all(), "frozen": parts["steps_unchanged"] >= FROZEN_STEPS}

@@ -1,6 +1,7 @@
 """What an operator has without learning."""
 
-from typing import Literal
+from contextlib import suppress
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from voltvar.control.loop import SETTLED_MVAR, Controller
 from voltvar.errors import PowerFlowError
 from voltvar.estimation.estimate import METER_STATE, screened
 from voltvar.estimation.estimator import Estimator
-from voltvar.grid import Feeder, PowerFlow, optimal_setpoints
-from voltvar.grid.source import at_source
+from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.planning import Planner
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
@@ -38,23 +40,32 @@ class NoControl:
 
 
 class Optimum:
-    """The OPF on the true grid at its true demand: a bound, which no real controller has the data for."""
+    """The OPF on the true grid at its true demand, with free switching. No real controller has the data for it."""
 
-    def __init__(self, feeder: Feeder, true_flow: PowerFlow, plant: SimulatedPlant) -> None:
-        self._feeder, self._true_flow, self._plant = feeder, true_flow, plant
+    def __init__(self, true_flow: PowerFlow, plant: SimulatedPlant) -> None:
+        self._true_flow, self._plant = true_flow, plant
+        self._planner = Planner(true_flow, plant.conditions) if plant.conditions.feeder.steppers else None
+        self.position: Array | None = None
 
     def decide(self, measurement: Measurement) -> Array:
-        now, previous_mvar = self._plant.conditions, measurement.setpoint_mvar
-        try:
-            return optimal_setpoints(
-                self._feeder, at_source(self._true_flow, now.source), now.p_mw, now.q_mvar, start_mvar=previous_mvar
-            )
-        except PowerFlowError:
-            return previous_mvar
+        now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
+        with suppress(PowerFlowError):
+            if self._planner is None:
+                return now.best_setpoints(self._true_flow, start_mvar=setpoint_mvar)
+            setpoint_mvar, self.position = self._planner.best(now, setpoint_mvar, 1e-5)
+        return setpoint_mvar
+
+
+class Picture(NamedTuple):
+    """What an OPF makes of a measurement."""
+
+    conditions: Conditions
+    error_pu: Array  # of the model's voltages
+    margin_pu: Array
 
 
 class ModelOPF:
-    """The OPF on a model at the measured demand.
+    """The OPF on a model at the measured demand. It moves no stepper.
 
     With `feedback`, the model's voltages are shifted by their measured error. For a lost reading it
     keeps the last demand or error that it had at that bus. With an `estimator` it works from the estimate, and
@@ -70,39 +81,43 @@ class ModelOPF:
         margin_stds: float = 0.0,
         margin_pu: float = 0.0,
     ) -> None:
-        self._feeder, self._model, self._feedback = feeder, model, feedback
+        self.feeder, self.model, self._feedback = feeder, model, feedback
         self._estimator, self._margin_stds, self._margin_pu = estimator, margin_stds, margin_pu
         self._state = np.zeros(len(METER_STATE) * len(estimator.is_voltage) + 1 if estimator else 0)
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
+        self._source, self._source_moves = np.ones(()), feedback and bool(feeder.steppers)
 
-    def decide(self, measurement: Measurement) -> Array:
-        feeder, previous_mvar = self._feeder, measurement.setpoint_mvar
-        injected_mvar, margin_pu = feeder.at_buses(previous_mvar), np.array(self._margin_pu)
+    def picture(self, measurement: Measurement) -> Picture | None:
+        feeder, values, margin_pu = self.feeder, measurement.values, np.array(self._margin_pu)
         if estimator := self._estimator:
-            mean, variance, missing, self._state = screened(
-                measurement.values, self._state, estimator.model, estimator.is_voltage
-            )
+            mean, variance, missing, self._state = screened(values, self._state, estimator.model, estimator.is_voltage)
             if missing.all():
-                return previous_mvar
-            measurement = Measurement(mean[: len(feeder.metering)], previous_mvar)
+                return None
+            values[: len(feeder.metering)] = mean[: len(feeder.metering)]
             margin_pu = margin_pu + self._margin_stds * np.sqrt(variance)
-        _refresh(self._p_mw, -measurement.p_mw)
-        _refresh(self._q_mvar, injected_mvar - measurement.q_mvar)
+        seen = Conditions.seen(feeder, values, self._source_moves)
+        for known, new in ((self._p_mw, seen.p_mw), (self._q_mvar, seen.q_mvar), (self._source, seen.source)):
+            _refresh(known, new)
+        now = Conditions(feeder, self._p_mw, self._q_mvar, float(self._source), None, seen.position)
         if self._feedback:
-            modelled_pu = self._model.solve(self._p_mw, self._q_mvar - injected_mvar).vm_pu
-            _refresh(self._error_pu, measurement.vm_pu - modelled_pu)
+            measured_pu = feeder.metering.split(values[: len(feeder.metering)]).vm_pu
+            _refresh(self._error_pu, measured_pu - now.solve(self.model, measurement.setpoint_mvar).vm_pu)
+        return Picture(now, self._error_pu, margin_pu)
+
+    def solved(self, picture: Picture, start_mvar: Array, position: Array | None = None) -> Array:
+        now, error_pu, margin_pu = picture
+        now = now if position is None else now.at(position)
         try:
-            return optimal_setpoints(
-                feeder,
-                self._model,
-                self._p_mw,
-                self._q_mvar,
-                start_mvar=previous_mvar,
-                vm_shift_pu=self._error_pu,
-                margin_pu=margin_pu,
-            )
+            return now.best_setpoints(self.model, start_mvar=start_mvar, vm_shift_pu=error_pu, margin_pu=margin_pu)
         except PowerFlowError:
-            return previous_mvar
+            return start_mvar
+
+    def decide(self, measurement: Measurement, position: Array | None = None) -> Array:
+        """For the steppers where they are, or at the `position` that they are about to take."""
+        picture = self.picture(measurement)
+        return (
+            measurement.setpoint_mvar if picture is None else self.solved(picture, measurement.setpoint_mvar, position)
+        )
 
 
 class RepeatedOPF:
@@ -121,7 +136,7 @@ class RepeatedOPF:
         return setpoint_mvar
 
 
-def _refresh(known: Array, readings: Array) -> None:
+def _refresh(known: Array, readings: Array | float) -> None:
     np.copyto(known, readings, where=np.isfinite(readings))
 
 
@@ -142,6 +157,9 @@ class Droop:
         self._damping = 1 / (1 + steepness * np.abs(coupling).sum(axis=1))
 
     def decide(self, measurement: Measurement) -> Array:
-        share = np.interp(measurement.vm_pu[self._feeder.device_bus], _DROOP_VM_PU, _DROOP_SHARE)
-        way_mvar = self._feeder.clip(share * self._rating_mva) - measurement.setpoint_mvar
-        return measurement.setpoint_mvar + self._damping * np.nan_to_num(way_mvar)
+        return self.moved(measurement.vm_pu, measurement.setpoint_mvar)
+
+    def moved(self, vm_pu: Array, setpoint_mvar: Array) -> Array:
+        share = np.interp(vm_pu[..., self._feeder.device_bus], _DROOP_VM_PU, _DROOP_SHARE)
+        way_mvar = self._feeder.clip(share * self._rating_mva) - setpoint_mvar
+        return setpoint_mvar + self._damping * np.where(np.isnan(way_mvar), 0.0, way_mvar)

@@ -33,9 +33,15 @@ class Features:
 
     @classmethod
     def fit(
-        cls, values: Array, n_devices: int, components: int, stated: UncertaintyParams, views: Array | None = None
+        cls,
+        values: Array,
+        n_devices: int,
+        components: int,
+        stated: UncertaintyParams,
+        views: Array | None = None,
+        stepped: bool = False,
     ) -> Self:
-        """Fit to a sample of measurements' values.
+        """Fit to a sample of measurements' values, without their positions.
 
         Readings are counted in units of their meters' noise. That ranks the components by how well they
         can be measured, and leaves their noises independent.
@@ -62,10 +68,10 @@ class Features:
             seen = np.hstack([standard, (own_values - mean_own) * own_scale])[:, view[:own]]
             whitened = whitening(seen, np.append(scale, own_scale)[view[:own]], own)
             view_projection[actor, :own, :own], view_noise[actor, :own] = whitened
-        # Where training never shows the substation's voltage move, a network would answer a move at
+        # Where no tap or source ever moves all voltages in training, a network would answer a move at
         # random. The components leave out a shift of all voltages; the safety layer still sees it.
         shift = np.where((metering.quantity == "vm_pu") & (mean > 0), scale, 0).astype(np.float32)
-        weight = 0.0 if stated.strays.source_noise else 1 / (shift @ shift)
+        weight = 0.0 if stated.strays.source_noise or stepped else 1 / (shift @ shift)
         standard -= np.outer(standard @ shift, weight * shift)
         projection, noise = whitening(standard, scale, min(components, *standard.shape))
         projection -= np.outer(scale * shift, (shift / scale) @ projection) * weight
@@ -114,7 +120,7 @@ class Features:
         return (self.lowest <= observations) & (observations <= self.highest)
 
     def transform(self, values: Array) -> Array:
-        """From measurements' values. For a central actor, their observations will do."""
+        """From measurements' values without their positions. For a central actor, their observations will do."""
         centred = values[:, : len(self.mean)] - self.mean
         if not len(self.views):
             return (centred @ self.projection).astype(np.float32)

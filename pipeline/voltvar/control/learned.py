@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from voltvar.config.params import SafetyParams
-from voltvar.control.alerts import alerts_of
-from voltvar.control.decision import CENTRAL_LAYER, LOCAL_LAYER, NO_LAYER, decide
+from voltvar.control.alerts import alerts_of, stepper_alerts
+from voltvar.control.decision import CENTRAL_LAYER, LOCAL_LAYER, NO_LAYER
 from voltvar.control.features import Features
+from voltvar.control.ledger import LEDGER
+from voltvar.control.position_critic import PositionCritic
+from voltvar.control.reconfigured import ReconfiguredControl
 from voltvar.control.supervision import local_rule, state_parts, supervised
-from voltvar.control.switched import SwitchedControl
 from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError
 from voltvar.estimation.estimator import Estimator
@@ -36,6 +38,7 @@ class ControllerParts:
     activation: str = "silu"
     estimator: Estimator | None = None
     knowledge: Knowledge | None = None
+    position_critic: PositionCritic | None = None
 
     @classmethod
     def load(cls, path: Path, feeder: Feeder) -> Self:
@@ -50,6 +53,7 @@ class ControllerParts:
                 state.get("activation", cls.activation),
                 Estimator(**stored) if (stored := under("estimator", arrays)) else None,
                 Knowledge.stored(state["uncertainty"], under("knowledge", arrays)) if "uncertainty" in state else None,
+                PositionCritic(**stored) if (stored := under("position_critic", arrays)) else None,
             )
 
     def state(self) -> dict[str, Any]:
@@ -61,6 +65,7 @@ class ControllerParts:
         arrays = prefixed("features", vars(self.features)) | prefixed("voltage_model", vars(self.voltage_model))
         if self.estimator:
             arrays |= {f"estimator.{each.name}": getattr(self.estimator, each.name) for each in fields(Estimator)}
+        arrays |= prefixed("position_critic", vars(self.position_critic) if self.position_critic else {})
         return arrays | prefixed("knowledge", self.knowledge.arrays() if self.knowledge else {})
 
     @property
@@ -98,6 +103,18 @@ class ControllerParts:
             estimator.drift_pu,
         )
         return estimator.model, (*doubt, *places, rule)
+
+    def stepping(self, feeder: Feeder) -> tuple | None:
+        plausible = np.stack([self.features.lowest, self.features.highest])
+        return self.position_critic.stepping(feeder, plausible) if self.position_critic else None
+
+    def state_layout(self, feeder: Feeder) -> dict[str, slice]:
+        readings = len(self.estimator.is_voltage) if self.estimator and not self.is_local else None
+        return state_parts(readings, feeder.n_devices, len(feeder.steppers) if self.position_critic else 0)
+
+    @property
+    def move_price_mw(self) -> float:
+        return float(self.position_critic.price_mw) if self.position_critic else 0.0
 
     def policy(self, feeder: Feeder) -> tuple:
         """The scaling and the actor, as `decide` takes them."""
@@ -140,26 +157,33 @@ class ControllerParts:
 
 
 class LearnedController:
-    """The actor proposes, and the safety layer corrects.
+    """The position critic moves the steppers, the actor proposes the set points, and the safety layer corrects them.
 
-    After each decision, `correction_mvar`, `fell_back` and `alerts` say what happened. `state` is all that it
-    remembers, and zeros make it forget. With `rng`, the policy is sampled.
+    After each decision, `position` is where the steppers are to go, and `correction_mvar`, `fell_back` and `alerts`
+    say what happened. `state` is all that it remembers, and zeros make it forget. With `rng`, the policy is sampled.
     """
 
     def __init__(self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None) -> None:
         self._feeder, self._rng, self.fell_back = feeder, rng, False
         self._proposal_mvar = self._setpoint_mvar = self._no_noise = np.zeros(feeder.n_devices)
         self._reported = self._nothing_reported = np.zeros(feeder.n_devices + 1)
-        self._switched = SwitchedControl(feeder)
-        self._values = np.zeros(0)
-        self.use(parts)
-        readings = len(parts.estimator.is_voltage) if parts.estimator else 0
-        self.state = np.zeros(state_parts(readings, feeder.n_devices)["steps_lost"].stop if self._watch else 0)
+        self._reconfigured, self._layout = ReconfiguredControl(feeder), parts.state_layout(feeder)
+        self._values, self._hour = np.zeros(0), np.zeros(1)
+        self._parts, self._watch, self._stepping = parts, parts.watch(feeder), parts.stepping(feeder)
+        self._actors, self._policy, self._layer = (
+            np.arange(len(parts.features.seen)),
+            parts.policy(feeder),
+            parts.layer(feeder),
+        )
+        self.state = np.zeros(max((part.stop for part in self._layout.values()), default=0))
+        self.position: Array | None = None
 
-    def use(self, parts: ControllerParts) -> None:
-        """Go on with other parts, and the same state."""
-        self._parts, self._watch = parts, parts.watch(self._feeder)
-        self._arguments = np.arange(len(parts.features.seen)), parts.policy(self._feeder), parts.layer(self._feeder)
+    def use_actor(self, parts: ControllerParts) -> None:
+        self._policy = parts.policy(self._feeder)
+
+    def forget_faults(self) -> None:
+        """All of the state but its ledger."""
+        self.state[: self._layout[LEDGER[0]].start if self._stepping else None] = 0
 
     @property
     def correction_mvar(self) -> Array:
@@ -168,47 +192,50 @@ class LearnedController:
     @property
     def alerts(self) -> list[str]:
         """What is wrong now, each in a sentence."""
+        feeder, state = self._feeder, {name: self.state[part] for name, part in self._layout.items()}
+        found = stepper_alerts(feeder, state) if self._stepping else []
         if self._watch is None or self._parts.estimator is None or not len(self._values):
-            return []
-        return alerts_of(self._feeder, self._parts.estimator, self.state, self._values, self._reported)
+            return found
+        return alerts_of(feeder, self._parts.estimator, state, self._values, self._reported) + found
 
-    def decide_alone(self, values: Array) -> Array:
+    def decide_alone(self, values: Array, hour: float | None = None) -> Array:
         """On a measurement's values, as if it were the first."""
         self.state[:] = 0
-        return self.decide(Measurement.of(values, len(self._no_noise)))
+        return self.decide(Measurement.of(values, self._feeder, hour))
 
     def decide(self, measurement: Measurement) -> Array:
-        size, report = len(self._no_noise), measurement.report
+        feeder, size, report = self._feeder, len(self._no_noise), measurement.report
         noise = self._no_noise if self._rng is None else self._rng.standard_normal(size)
         self._values = values = measurement.values
-        if len(values) != len(self._feeder.value_names):
+        if len(values) != len(feeder.value_names):
             raise InputError(
-                f"The controller takes {len(self._feeder.metering)} readings and {size} set points, "
-                "with NaN where there is no meter."
+                f"The controller takes {len(feeder.metering)} readings and {size} set points, with NaN where there is "
+                "no meter." + f" It also takes a `position` of {len(feeder.steppers)} numbers." * bool(feeder.steppers)
             )
-        if self._watch is None:
-            decided = decide(values[: -2 * size], values[-2 * size : -size], values[-size:], noise, *self._arguments)
-            self._setpoint_mvar, self._proposal_mvar, self.fell_back = decided
-            return self._setpoint_mvar
-        self._reported = self._nothing_reported if report is None else self._switched.flags(report)
-        self._setpoint_mvar, self._proposal_mvar, self.fell_back, self.state = supervised(
-            values, self.state, self._reported, noise, *self._arguments, *self._watch
+        self._hour[0] = np.nan if measurement.hour is None else measurement.hour
+        self._reported = self._reconfigured.flags(report) if report and self._watch else self._nothing_reported
+        own = noise, self._actors, self._policy, self._layer, self._watch, self._stepping
+        self._setpoint_mvar, self._proposal_mvar, self.fell_back, self.position, self.state = supervised(
+            values, self._hour, self.state, self._reported, *own
         )
         if report and self._reported[-1] and (knowledge := self._parts.knowledge):
-            self.state[:] = 0  # what it has learned to doubt is of a grid that is no longer there
-            opf = self._switched.opf(report, knowledge, self._parts.safety.margin_stds)
-            self._setpoint_mvar = self._proposal_mvar = opf.decide(measurement)
+            self.forget_faults()  # what it doubts is of a grid that is no longer there
+            opf = self._reconfigured.opf(report, knowledge, self._parts.safety.margin_stds)
+            self._setpoint_mvar = self._proposal_mvar = opf.decide(measurement, self.position)
         return self._setpoint_mvar
 
 
 class LayerOnly(LearnedController):
-    """The safety layer behind a fixed proposal. With idle devices, it is what the layer does without learning."""
+    """The safety layer behind a fixed proposal, with only the moves that the limits need.
+
+    With idle devices, it is what the layer does without learning.
+    """
 
     def __init__(self, feeder: Feeder, parts: ControllerParts, proposal_mvar: Array | None = None) -> None:
-        super().__init__(feeder, parts)
-        actors, (*policy, _), layer = self._arguments
+        critic = parts.position_critic and replace(parts.position_critic, last=0 * parts.position_critic.last)
+        super().__init__(feeder, replace(parts, position_critic=critic))
         no_range = np.stack([feeder.device_set.idle if proposal_mvar is None else proposal_mvar] * 3)
-        self._arguments = actors, (*policy, no_range), layer
+        self._policy = (*self._policy[:-1], no_range)
 
 
 def load_controller(path: str | Path, feeder: Feeder) -> LearnedController:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from voltvar.grid import Feeder
+from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
 
@@ -18,7 +19,8 @@ class Controller(Protocol):
     """Maps measurements to set points.
 
     One with a true attribute `settles` acts much faster than the step, as droop does: it is run
-    against the plant until its set points stand still.
+    against the plant until its set points stand still. One that moves taps and banks has their next `position` as an
+    attribute once it has decided. Without that they are held.
     """
 
     def decide(self, measurement: Measurement) -> Array:
@@ -42,47 +44,54 @@ class ControlLoop:
     def __init__(self, feeder: Feeder, plant: Plant) -> None:
         self._feeder, self._plant = feeder, plant
         self._setpoint_mvar = feeder.device_set.idle
+        self._position = feeder.steppers.start if feeder.steppers else None
         self._error: str | None = None
+        self._hour: float | None = None
 
-    def restore(self, setpoint_mvar: Array) -> None:
+    def restore(self, setpoint_mvar: Array, position: Array | None = None) -> None:
         """Put the devices where an earlier loop left them."""
-        self._apply(setpoint_mvar)
+        self._apply(setpoint_mvar, position)
 
     def step(self, controller: Controller, step: int) -> Step:
-        self._error = None
+        self._error, self._hour = None, float(hour_of(step))
         before = self._ask(self._plant.measure, step)
         started = time.perf_counter()
         setpoint_mvar = controller.decide(before)
         decision_us = 1e6 * (time.perf_counter() - started)
-        after = self._apply(setpoint_mvar)
+        after = self._apply(setpoint_mvar, getattr(controller, "position", None))
         for _ in range(_SETTLING_ROUNDS if getattr(controller, "settles", False) else 0):
-            last_mvar, setpoint_mvar = after.setpoint_mvar, controller.decide(after)
-            moved_mvar = np.abs((after := self._apply(setpoint_mvar)).setpoint_mvar - last_mvar).max()
-            if moved_mvar < SETTLED_MVAR:
+            last, after = after, self._apply(controller.decide(after), getattr(controller, "position", None))
+            standing = last.position is None or np.array_equal(last.position, self._position)
+            if standing and np.abs(after.setpoint_mvar - last.setpoint_mvar).max() < SETTLED_MVAR:
                 break
         return Step(int(step), before, after, self._error, decision_us)
 
     def run(self, controller: Controller, steps: Array) -> list[Step]:
         return [self.step(controller, step) for step in steps.ravel()]
 
-    def _apply(self, setpoint_mvar: Array) -> Measurement:
+    def _apply(self, setpoint_mvar: Array, position: Array | None) -> Measurement:
         if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not np.isfinite(setpoint_mvar).all():
             raise ValueError(f"A controller gave {setpoint_mvar}, not {self._feeder.n_devices} finite set points.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
-        return self._ask(self._plant.apply, self._setpoint_mvar)
+        if self._position is None:
+            return self._ask(self._plant.apply, self._setpoint_mvar)
+        self._position = self._position if position is None else self._feeder.steppers.checked(position)
+        return self._ask(self._plant.apply, self._setpoint_mvar, self._position)
 
-    def _ask(self, call: Callable[[Any], Measurement], argument: Any) -> Measurement:
-        size = len(self._feeder.metering)
+    def _ask(self, call: Callable[..., Measurement], *arguments: Any) -> Measurement:
+        """Where a plant's report of a set point or position cannot be, the last command stands in."""
+        feeder = self._feeder
         try:
-            answer = call(argument)
-            observation, reported = np.array(answer.observation, float), np.array(answer.setpoint_mvar, float)
-            if observation.shape != (size,) or reported.shape != self._setpoint_mvar.shape:
-                raise ValueError(f"it gave {observation.size} readings and {reported.size} set points")
-            own, report = getattr(answer, "device_p_mw", None), getattr(answer, "report", None)
-            own = None if own is None else np.array(own, float).reshape(reported.shape)
+            given = Measurement.given(call(*arguments), feeder)
         except Exception as error:  # a user's plant may raise anything
             self._error = f"{type(error).__name__}: {error}"
-            return Measurement(np.full(size, np.nan), self._setpoint_mvar)
-        plausible = np.abs(reported - self._setpoint_mvar) <= 4 * self._feeder.half_range_mvar
-        self._setpoint_mvar = np.where(plausible, reported, self._setpoint_mvar)
-        return Measurement(observation, self._setpoint_mvar, own, report)
+            lost = np.full(len(feeder.metering), np.nan)
+            return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
+        plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= 4 * feeder.half_range_mvar
+        self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)
+        if self._position is not None and given.position is not None:
+            self._position = np.where(
+                feeder.steppers.clip(given.position) == given.position, given.position, self._position
+            )
+        own = given.device_p_mw, given.report, self._position, self._hour
+        return Measurement(given.observation, self._setpoint_mvar, *own)

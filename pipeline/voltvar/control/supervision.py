@@ -1,4 +1,4 @@
-"""The central controller's whole path: readings → estimate → proposal → safety layer → set points.
+"""A learned controller's whole path: readings → estimate → position → proposal → safety layer → set points.
 
 Around the decision it watches for what has gone wrong. All that it remembers is in one vector, which starts at zero.
 `export.tracing` makes ONNX of this too.
@@ -7,6 +7,8 @@ Around the decision it watches for what has gone wrong. All that it remembers is
 import numpy as np
 
 from voltvar.control.decision import decide
+from voltvar.control.ledger import LEDGER, STEPPER_LEDGER
+from voltvar.control.stepping import FREE, HOLD, NEEDED_ONLY, stepped
 from voltvar.estimation.estimate import METER_STATE, screened
 from voltvar.runtime.arrays import pick, within
 from voltvar.runtime.compiled import compiled
@@ -20,36 +22,70 @@ SHORT_HANDED = 0.5  # of the margin, once a device is out or the grid switched: 
 _DEAD_BAND, _FULL_OUTPUT = 0.25, 0.85  # of the local rule: of the way from the middle to a voltage limit
 
 
-def state_parts(n_readings: int, n_devices: int) -> dict[str, slice]:
-    sizes = dict.fromkeys(METER_STATE, n_readings) | {"steps_changed": 1} | dict.fromkeys(DEVICE_STATE, n_devices)
-    sizes |= {"lateness": 1, "steps_lost": 1}
+def state_parts(n_readings: int | None, n_devices: int, n_steppers: int = 0) -> dict[str, slice]:
+    """Without readings to watch, only the ledger is left."""
+    sizes = {}
+    if n_readings is not None:
+        sizes = dict.fromkeys(METER_STATE, n_readings) | {"steps_changed": 1} | dict.fromkeys(DEVICE_STATE, n_devices)
+        sizes |= {"lateness": 1, "steps_lost": 1}
+    if n_steppers:
+        sizes |= dict.fromkeys(LEDGER, 1) | dict.fromkeys(STEPPER_LEDGER, n_steppers)
     ends = np.cumsum(list(sizes.values())).tolist()
     return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
 def supervised(
     values: Array,
+    hour: Array,
     state: Array,
     reported: Array,
     noise: Array,
     actors: Array,
     policy: tuple,
     layer: tuple,
-    model: tuple,
-    watch: tuple,
-) -> tuple[Array, Array, bool, Array]:
-    """As `decide`, with the next state. `reported` has a 1 for each device that is out, then for a switched grid."""
-    mean, variance, missing, meter_state = screened(values, state, model, watch[0])
-    readings, previous, vm_limits, limits, device_state = _prepared(
-        values, state, reported, mean, variance, missing, layer[7], layer[8], watch
-    )
+    watch: tuple | None,
+    stepping: tuple | None,
+) -> tuple[Array, Array, bool, Array | None, Array]:
+    """As `decide`, with the next position and state.
+
+    `reported` has a 1 for each device that is out, then for a switched grid. Without `watch` nothing is screened.
+    """
+    first, size, position, freedom = len(policy[0][0]), len(noise), None, FREE
+    if stepping is not None:
+        cut = len(state) - len(LEDGER) - len(STEPPER_LEDGER) * (len(values) - first - 2 * size)
+        state, ledger = state[:cut], state[cut:]
+    if watch is None:
+        readings, previous, vm_limits, limits = values[:first], values[first : first + size], layer[7], layer[8]
+        own_mw = values[first + size : first + 2 * size]
+    else:
+        mean, variance, missing, meter_state = screened(values, state, watch[0], watch[1][0])
+        readings, previous, vm_limits, limits, device_state = _prepared(
+            values, state, reported, mean, variance, missing, layer[7], layer[8], watch[1]
+        )
+        own_mw = previous
+    if stepping is not None:
+        if watch is not None:
+            freedom = _freedom(reported, missing, meter_state)
+        position, readings, vm_limits, ledger = stepped(
+            readings, previous, values[first + 2 * size :], hour, ledger, freedom, vm_limits, limits, stepping
+        )
     setpoint, proposal, fell_back = decide(
-        readings, previous, previous, noise, actors, policy, (*layer[:7], vm_limits, limits)
+        readings, previous, own_mw, noise, actors, policy, (*layer[:7], vm_limits, limits)
     )
-    setpoint, fell_back, state = _finished(
-        setpoint, fell_back, values, previous, reported, missing, meter_state, device_state, layer[8], watch
-    )
-    return setpoint, proposal, fell_back, state
+    if watch is not None:
+        setpoint, fell_back, state = _finished(
+            setpoint, fell_back, values, previous, reported, missing, meter_state, device_state, layer[8], watch[1]
+        )
+    if stepping is not None:
+        state = ledger if watch is None else np.concatenate((state, ledger))
+    return setpoint, proposal, fell_back, position, state
+
+
+@compiled
+def _freedom(reported: Array, missing: Array, meter_state: Array) -> int:
+    """The position critic knows the model's grid alone."""
+    changed = (meter_state[len(meter_state) - 1] > 0) | (reported[len(reported) - 1] > 0)
+    return HOLD if np.sum(missing) == len(missing) else NEEDED_ONLY if changed else FREE
 
 
 @compiled

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 
 FIT_POINTS = 400
@@ -31,11 +32,11 @@ class VoltageModel:
         return cls(np.zeros(size), slope, np.zeros((size, *slope.shape), np.float32), np.eye(len(slope)), np.array(0.0))
 
     @classmethod
-    def fit(cls, feeder: Feeder, model: PowerFlow, observations: Array, setpoints: Array, move_margin: float) -> Self:
-        """Regress the model's sensitivities on the state, at a sample of operating points."""
-        rows = slice(None, None, max(1, len(observations) // FIT_POINTS))
-        (p_mw, q_mvar, _), setpoints = feeder.metering.split(observations[rows].astype(float)), setpoints[rows]
-        vm_pu = model.solve(-p_mw, -q_mvar).vm_pu[:, feeder.device_bus]
+    def fit(cls, feeder: Feeder, model: PowerFlow, values: Array, move_margin: float) -> Self:
+        """Regress the model's sensitivities on the state, at a sample of measurements' values."""
+        values = values[:: max(1, len(values) // FIT_POINTS)]
+        seen, setpoints = Conditions.seen(feeder, values), feeder.split_values(values).setpoint_mvar
+        vm_pu = seen.solve(model, setpoints).vm_pu[:, feeder.device_bus]
         solved = np.flatnonzero(np.isfinite(vm_pu).all(axis=1))
         state = np.hstack([vm_pu, setpoints])[solved]
         spread = state.std(axis=0) + 1e-9
@@ -45,7 +46,7 @@ class VoltageModel:
         weights = np.vstack([np.full(len(state), 1 / len(state)), weights])  # the first row gives the mean
         slopes, hessian = np.zeros((len(weights), feeder.n_devices, feeder.n_buses)), np.zeros(1)
         for row, weight in zip(solved, weights.T, strict=True):  # one point at a time, whatever the feeder's size
-            point = model.linearise(-p_mw[row], -q_mvar[row], feeder.device_bus)
+            point = seen.select(row).linearise(model, setpoints[row])
             slopes += weight[:, None, None] * point.sensitivity_pu_per_mvar.T
             hessian = hessian + weight[0] * point.loss_hessian
         return cls(state.mean(axis=0), slopes[0].copy(), slopes[1:].astype(np.float32), hessian, np.array(move_margin))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.metering import Metering
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 
 _GAUSS_NEWTON_STEPS = 4
@@ -12,28 +12,36 @@ _LSQR_ITERATIONS = 150
 _BEST_METER_PU = 1e-6
 
 
-def calibrate_lines(model: BatchedFlow, observations: Array, bias_std: float, line_std: float) -> Array:
+def calibrate_lines(
+    model: BatchedFlow, seen: Conditions, setpoint_mvar: Array, measured_pu: Array, bias_std: float, line_std: float
+) -> Array:
     """The most probable factors on each line's r and x, as two rows.
 
-    `observations` has P, Q and V at every bus, a row an instant. The prior on the factors'
+    They are fitted to the voltages that were measured at every bus, a row an instant. The prior on the factors'
     logarithms is a common error of `bias_std` plus one of `line_std` each. Whatever the factors
     cannot explain counts as meter noise, so that poor data moves them little.
     """
-    p_mw, q_mvar, measured_pu = Metering.of(observations).split(observations.astype(float))
-    n_lines = len(model.line_branch)
+    n_lines = len(model.line_impedance)
 
     def log_scale(standard: Array) -> Array:
         return (bias_std * standard[0] + line_std * standard[1:]).reshape(2, n_lines)
 
     def residual_pu(standard: Array) -> Array:
-        return measured_pu - model.with_line_scale(np.exp(log_scale(standard))).solve(-p_mw, -q_mvar).vm_pu
+        return measured_pu - seen.solve(model.with_line_scale(np.exp(log_scale(standard))), setpoint_mvar).vm_pu
 
     standard = np.zeros(1 + 2 * n_lines)  # the errors, in units of their priors
     residual = residual_pu(standard)
     solved = np.isfinite(residual).all(axis=1)
-    p_mw, q_mvar, measured_pu, residual = p_mw[solved], q_mvar[solved], measured_pu[solved], residual[solved]
+    seen, setpoint_mvar, measured_pu, residual = (
+        seen.select(solved),
+        setpoint_mvar[solved],
+        measured_pu[solved],
+        residual[solved],
+    )
+    q_mvar = seen.q_mvar - seen.feeder.at_buses(setpoint_mvar)
     for _ in range(_GAUSS_NEWTON_STEPS if solved.any() else 0):
-        by_line = model.with_line_scale(np.exp(log_scale(standard))).line_jacobian(-p_mw, -q_mvar)
+        usual = None if seen.position is None else np.round(np.median(seen.position, axis=0))
+        by_line = model.with_line_scale(np.exp(log_scale(standard))).line_jacobian(seen.p_mw, q_mvar, usual)
 
         def backward(weights: Array, by_line: LinearOperator = by_line) -> Array:
             gradient = by_line.rmatvec(weights)

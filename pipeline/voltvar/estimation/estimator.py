@@ -13,16 +13,18 @@ import numpy as np
 
 from voltvar.estimation.estimate import estimate
 from voltvar.grid import Feeder
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered
-from voltvar.simulation.demand import Conditions, ProfileDemand
+from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 
 _LEVELS = (0.15, 0.35, 0.55, 0.72, 0.85, 0.94, 0.985)  # quantiles of the load
 _MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
-_SETPOINT_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.01
+_SETPOINT_NOISE, _POSITION_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.6, 0.01
 _PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
 _BEST_ACCURACY, _OTHER_SUN_SHARE = 1e-4, 0.15
 _CHECK_LOAD_NOISE, _CHECK_BIAS, _CHECK_SETPOINT_NOISE = 0.3, 0.25, (0.05, 0.8)
@@ -61,6 +63,7 @@ class Estimator:
         """With meters at every bus, only the voltages are estimated, from all powers, to check meters of this noise."""
         metering, meters, size = feeder.metering, feeder.meters, len(feeder.value_names)
         voltages, setpoints = metering.positions("vm_pu"), len(metering) + np.arange(feeder.n_devices)
+        stepped = np.arange(size - len(feeder.steppers), size)
         if meters:
             at, accuracy, own_p = meters.position, meters.accuracy, meters.position[meters.position > setpoints[-1]]
             supplied = np.intersect1d(metering.positions("p_mw")[feeder.substations], at)
@@ -68,21 +71,17 @@ class Estimator:
                 np.append(supplied, own_p if len(supplied) else own_p[:0]),
                 np.append(np.arange(len(metering)), own_p),
             )
-            first, second = (
-                np.triu_indices(feeder.n_devices)
-                if feeder.n_devices <= _PAIRED_DEVICES
-                else np.diag_indices(feeder.n_devices)
-            )
-            factors = np.hstack(
-                [[setpoints, 0 * setpoints + size], [setpoints[first], setpoints[second]], [own_p, own_p]]
-            )
+            controls = np.append(setpoints, stepped)
+            first, second = (np.triu_indices if len(controls) <= _PAIRED_DEVICES else np.diag_indices)(len(controls))
+            factors = np.hstack([[controls, 0 * controls + size], [controls[first], controls[second]], [own_p, own_p]])
         else:
             at = targets = voltages
             accuracy, level_at = (
                 np.full(len(at), family.uncertainty.voltage_noise if voltage_noise is None else voltage_noise),
                 at[:0],
             )
-            factors = np.array([powers := np.setdiff1d(np.arange(len(metering)), voltages), 0 * powers + size])
+            causes = np.append(np.setdiff1d(np.arange(len(metering)), voltages), stepped)
+            factors = np.array([causes, 0 * causes + size])
         factors, slot = np.hstack([factors, [[size], [size]]]), np.searchsorted(targets, at)
         edges, samples, drifts, optima = _simulate(feeder, family, demand, steps, level_at, rng)
         fitted = [
@@ -131,6 +130,10 @@ class Estimator:
         )
         return np.array(means)[:, : len(feeder.metering)], np.sqrt(variances)
 
+    def completed(self, feeder: Feeder, values: Array) -> Array:
+        """Those rows, with the estimate in place of the observation."""
+        return np.hstack([self.states(feeder, values)[0], values[:, len(feeder.metering) :]])
+
 
 def fit_estimator(setting: Setting, family: ModelFamily, voltage_noise: float | None = None) -> Estimator | None:
     """On stage one's days. A large grid with meters at every bus has none, and so no check of its meters."""
@@ -145,7 +148,7 @@ def _simulate(
 ) -> tuple[Array, list[Array], Array, Array]:
     """The levels' edges, each level's sample of values, the voltages' drift, and some optimal set points.
 
-    A row's set points are optimal for another step of its level. So they say nothing about its load, and what the
+    A row's controls are about optimal for another step of its level. So they say nothing about its load, and what the
     mean makes of them is their effect alone.
     """
     total_mw = np.concatenate([demand.at(part)[0].sum(axis=1) for part in np.array_split(steps, 50)])
@@ -154,7 +157,8 @@ def _simulate(
     ranked = steps[np.argsort(total_mw, kind="stable")]
     cuts = np.array([0, *_LEVELS, 1] if len(level_at) else [0, 1]) * len(ranked)
     groups = [ranked[int(low) : max(int(high), int(low) + 1)] for low, high in pairwise(cuts)]
-    optima = [Conditions.of(feeder, demand, rng.choice(group, _OPTIMA)).optimum(family.model, 0.03) for group in groups]
+    tried = [explored(Conditions.of(feeder, demand, rng.choice(group, _OPTIMA)), family.model, rng) for group in groups]
+    optima = [np.hstack([some.optimum(family.model, 0.03), *[some.position] * bool(feeder.steppers)]) for some in tried]
     models, each = (
         (_MODELS, _ROWS // _MODELS) if feeder.meters else (_MODELS // 4, max(_ROWS, 12 * feeder.n_buses) * 4 // _MODELS)
     )
@@ -162,13 +166,11 @@ def _simulate(
     for _ in range(models):
         model, strayed = family.draw_with(demand, rng)
         when = np.concatenate([rng.choice(group, each) for group in groups])
-        setpoints = scattered(
-            feeder,
-            np.vstack([rng.choice(some, each) for some in optima]),
-            *(_SETPOINT_NOISE if feeder.meters else _CHECK_SETPOINT_NOISE),
-            rng,
-        )
-        now, earlier = (Conditions.of(feeder, strayed, moment) for moment in (when, when - (when % STEPS_PER_DAY > 0)))
+        setpoints, position = np.hsplit(np.vstack([rng.choice(some, each) for some in optima]), [feeder.n_devices])
+        setpoints = scattered(feeder, setpoints, *(_SETPOINT_NOISE if feeder.meters else _CHECK_SETPOINT_NOISE), rng)
+        position = feeder.steppers.clip(position + _POSITION_NOISE * rng.standard_normal(position.shape))
+        moments = when, when - (when % STEPS_PER_DAY > 0)
+        now, earlier = (Conditions.of(feeder, strayed, at, position if feeder.steppers else None) for at in moments)
         if not feeder.meters:  # a check of the meters must bear any load, and a drift of all impedances
             model = model.with_line_scale(np.full((2, family.n_lines), np.exp(_CHECK_BIAS * rng.uniform(-1, 1))))
         changes.append(now.solve(model, setpoints).vm_pu - earlier.solve(model, setpoints).vm_pu)
@@ -199,7 +201,7 @@ def _simulate(
         edges,
         [values[some] for some in members],
         change_pu[typical].std(axis=0),
-        np.vstack(optima),
+        np.vstack(optima)[:, : feeder.n_devices],
     )
 
 

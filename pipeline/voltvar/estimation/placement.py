@@ -6,10 +6,12 @@ from scipy.optimize import nnls
 
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import PowerFlow
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.opf import objective_gradient
+from voltvar.grid.planning import explored
 from voltvar.grid.quadratic import inverse_root
-from voltvar.grid.source import at_source
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Conditions
+from voltvar.simulation import Measurement
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 
@@ -31,24 +33,22 @@ def meter_savings(
     for _ in range(_MODELS):
         model, demand = family.draw_with(setting.demand, rng)
         now = Conditions.of(feeder, demand, rng.choice(setting.history.days("pretrain").ravel(), _STEPS))
+        now = explored(now, model, rng)
         values = now.values(model, best := now.optimum(model, 1e-4))
-        seen = feeder.metering.split(
-            estimator.states(feeder, feeder.metered(values, rng.standard_normal((_STEPS, len(meters.position)))))[0]
-        )
+        seen = estimator.completed(feeder, feeder.metered(values, rng.standard_normal((_STEPS, len(meters.position)))))
+        pictured, seen_pu = Conditions.seen(feeder, seen), Measurement.of(seen, feeder).vm_pu
         for row, setpoint in enumerate(best):
-            one = now.select(row)
-            vm_pu, slope, gradient, hessian = at_source(model, one.source).linearise(
-                one.p_mw, one.q_mvar - feeder.at_buses(setpoint), feeder.device_bus
-            )
-            believed = twin.linearise(-seen.p_mw[row], -seen.q_mvar[row], feeder.device_bus).loss_gradient
+            vm_pu, slope, gradient, hessian = (one := now.select(row)).linearise(model, setpoint)
+            believed = pictured.select(row).linearise(twin, setpoint).loss_gradient
             if np.isfinite(believed + gradient).all():
                 free, price = np.abs(feeder.to_unit(setpoint)) < _AT_LIMIT, np.zeros(feeder.n_buses)
                 way = 1.0 * (np.abs(vm_pu - feeder.min_vm_pu) < _BINDING_PU) * (vm_pu > 0) - (
                     np.abs(vm_pu - feeder.max_vm_pu) < _BINDING_PU
                 )
                 if len(binding := np.flatnonzero(way)) and free.any():
-                    price[binding] = nnls((way[:, None] * slope)[binding][:, free].T, gradient[free])[0]
-                vm_errors.append(seen.vm_pu[row] - vm_pu)
+                    whole = objective_gradient(feeder, gradient, vm_pu, slope, one.p_mw, one.load_mw)
+                    price[binding] = nnls((way[:, None] * slope)[binding][:, free].T, whole[free])[0]
+                vm_errors.append(seen_pu[row] - vm_pu)
                 slope_errors.append(free * (believed - gradient) @ inverse_root(hessian))  # half its square is lost
                 prices.append(price)
     voltages = feeder.metering.positions("vm_pu")

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Conditions
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
@@ -30,6 +30,7 @@ def calibrate_sparse(setting: Setting, moves: Transitions, bias_std: float, line
     if not used.any() or rows.sum() < 2:
         return None
     read, setpoints = read[rows][:, used], (moves.previous_action[rows].astype(float), moves.action[rows].astype(float))
+    positions = [None if each is None else each[rows] for each in (moves.previous_position, moves.position)]
     n_lines, n_buses = feeder.n_lines, feeder.n_buses
     lines, buses = (np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1) for count in (n_lines, n_buses))
     first_load = 2 * (per_kind := min(n_lines, _MOST_GROUPS))
@@ -59,7 +60,9 @@ def calibrate_sparse(setting: Setting, moves: Transitions, bias_std: float, line
             Conditions.of(feeder, own, np.arange(len(hidden))),
             setting.model.with_line_scale(line_scale),
         )
-        return np.hstack([conditions.values(model, each[some])[:, meters.position] for each in setpoints])[:, used]
+        held = (conditions.at(None if each is None else each[some]) for each in positions)
+        values = (now.values(model, each[some]) for now, each in zip(held, setpoints, strict=True))
+        return np.hstack([each[:, meters.position] for each in values])[:, used]
 
     standard, hidden = np.zeros(prior_root.shape[1]), np.zeros((len(read), n_profiles + len(spread)))
     noise = np.maximum(np.tile(meters.accuracy, 2)[used], _LEAST_NOISE) * np.sqrt(np.square(read).mean(axis=0)) + 1e-7

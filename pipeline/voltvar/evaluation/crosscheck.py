@@ -19,8 +19,10 @@ def check_against_pandapower(grid: TrueGrid, traces: Mapping[str, Trace], count:
         solved = np.flatnonzero(~trace.failed)
         if not len(solved):
             continue
+        position = trace.stepper_position(feeder)
         for row in {solved[trace.violation_pu[solved].argmax()], *rng.permutation(solved)[: count - 1]}:
-            solution = grid.conditions(trace.step[row]).solve(reference, trace.setpoint_mvar[row])
+            now = grid.conditions(trace.step[row], None if position is None else position[row])
+            solution = now.solve(reference, trace.setpoint_mvar[row])
             theirs = np.array([solution.loss_mw, feeder.violation_pu(solution.vm_pu)])
             ours = np.array([trace.loss_mw[row], trace.violation_pu[row]])
             if not np.abs(theirs - ours).max() <= _TOLERANCE:

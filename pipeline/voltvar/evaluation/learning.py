@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar.evaluation.scoring import Trace, trace_optimum
+from voltvar.grid.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 from voltvar.simulation.true_grid import TrueGrid
@@ -25,16 +26,17 @@ class LearningScorer:
         rows = []
         for number, day in enumerate(days, 1):
             optimum = self._optimum(day.step)
-            scores = Trace.of(self._grid, day.step, day.action.astype(float), measured=day.values(after=True)).scores(
-                optimum
-            )
+            executed = {"measured": day.values(after=True), "position": day.position}
+            scores = Trace.of(self._grid, day.step, day.action.astype(float), **executed).scores(optimum)  # type: ignore[arg-type]
+            if day.position is not None and day.previous_position is not None:
+                scores["moves_per_day"] = self._grid.feeder.steppers.moves(day.position, day.previous_position[0]).sum()
             rows.append({"day": number, **scores} | {f"optimum_{k}": v for k, v in optimum.scores(optimum).items()})
-        return pd.DataFrame(rows, columns=COLUMNS)
+        return pd.DataFrame(rows, columns=[*COLUMNS, "moves_per_day"])
 
     def _optimum(self, steps: Array) -> Trace:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            schedule = self._grid.conditions(steps).optimum(self._solver, tolerance=1e-4)
-            self._optima[key] = Trace.of(self._grid, steps, schedule)
+            switched, schedule = free_optimum(self._grid.conditions(steps), self._solver, tolerance=1e-4)
+            self._optima[key] = Trace.of(self._grid, steps, schedule, position=switched.position)
         return self._optima[key]

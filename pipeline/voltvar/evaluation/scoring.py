@@ -8,6 +8,9 @@ import numpy as np
 from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.estimation.estimator import fit_estimator
+from voltvar.grid import Feeder
+from voltvar.grid.conditions import Conditions
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.plant import collapse_violation_pu
@@ -34,6 +37,17 @@ class Trace:
     correction_mvar: Array  # how far the safety layer moved the set points
     decision_us: float
     vm_pu: Array | None = None
+    energy_mw: Array | None = None
+    position: Array | None = None  # of each element, so transformers in parallel have one each
+    moves: Array | None = None
+    saves_energy: bool = False
+
+    @property
+    def objective_mw(self) -> Array:
+        return self.energy_mw if self.saves_energy and self.energy_mw is not None else self.loss_mw
+
+    def stepper_position(self, feeder: Feeder) -> Array | None:
+        return feeder.steppers.from_elements(self.position) if feeder.steppers and self.position is not None else None
 
     @classmethod
     def of(
@@ -45,19 +59,22 @@ class Trace:
         correction_mvar: Array | None = None,
         decision_us: float = 0.0,
         measured: Array | None = None,
+        position: Array | None = None,
     ) -> Self:
         """A user's own plant is scored by the values that it `measured`, and fails a step by losing a reading.
 
         With few meters, it is scored by their estimate.
         """
-        feeder = grid.feeder
+        feeder, now = grid.feeder, grid.conditions(steps, position)
         if grid.own_plant and measured is not None:
             state = (
                 grid.estimator.states(feeder, measured)[0] if grid.estimator else measured[:, : len(feeder.metering)]
             )
             solution = feeder.metering.split(state)
+            now = Conditions(feeder, -solution.p_mw, -solution.q_mvar)
         else:
-            solution = grid.solve(steps, setpoint_mvar)
+            solution = now.solve(grid.power_flow, setpoint_mvar)
+        position = np.tile(feeder.steppers.start, (len(steps), 1)) if position is None else position
         failed = failed | ~np.isfinite(solution.loss_mw + solution.vm_pu.sum(axis=1))
         excursion_pu = feeder.excursion_pu(solution.vm_pu)
         return cls(
@@ -70,6 +87,10 @@ class Trace:
             correction_mvar=np.zeros(len(steps)) if correction_mvar is None else correction_mvar,
             decision_us=decision_us,
             vm_pu=solution.vm_pu,
+            energy_mw=np.where(failed, np.nan, now.energy_mw(solution)),
+            position=feeder.steppers.of_elements(position).astype(np.int64),
+            moves=feeder.steppers.moves(position).astype(np.int64),
+            saves_energy=feeder.saves_energy,
         )
 
     def scores(self, optimum: Self) -> dict[str, float]:
@@ -77,7 +98,7 @@ class Trace:
         both, corrected = ~(self.failed | optimum.failed), self.correction_mvar > 0
         return {
             "loss_mw": _mean(self.loss_mw[~self.failed]),
-            "gap_percent": 100 * (_mean(self.loss_mw[both]) / _mean(optimum.loss_mw[both]) - 1),
+            "gap_percent": 100 * (_mean(self.objective_mw[both]) / _mean(optimum.objective_mw[both]) - 1),
             "violation_pu": _mean(self.violation_pu),
             "violating_share": _mean(self.violation_pu > VIOLATING_PU),
             "worst_excursion_pu": float(self.worst_excursion_pu.max()),
@@ -85,6 +106,8 @@ class Trace:
             "decision_us": self.decision_us,
             "intervention_share": _mean(corrected),
             "intervention_mvar": _mean(self.correction_mvar[corrected]) if corrected.any() else 0.0,
+            "energy_mw": np.nan if self.energy_mw is None else _mean(self.energy_mw[~self.failed]),
+            "moves_per_day": 0.0 if self.moves is None else STEPS_PER_DAY * _mean(self.moves),
         }
 
 
@@ -100,24 +123,26 @@ def scored_grid(study: Study, setting: Setting) -> TrueGrid:
 def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None) -> Trace:
     """Run the days in closed loop, one after the other."""
     loop = ControlLoop(grid.feeder, plant or grid.plant())
-    setpoints, failed, corrections, times, outcomes = [], [], [], [], []
+    setpoints, failed, corrections, times, outcomes, positions = [], [], [], [], [], []
     for number in days.ravel():
         step = loop.step(controller, number)
         setpoints.append(step.after.setpoint_mvar)
+        positions.append(step.after.position)
         failed.append(step.error is not None)
         corrections.append(getattr(controller, "correction_mvar", [0.0]))
         times.append(step.decision_us)
         outcomes += [step.after.values] if grid.own_plant else []
     correction_mvar = np.linalg.norm(corrections, axis=1)
     executed = days.ravel(), np.array(setpoints), np.array(failed)
-    return Trace.of(grid, *executed, correction_mvar, float(np.median(times)), np.array(outcomes))
+    position = np.array(positions) if grid.feeder.steppers else None
+    return Trace.of(grid, *executed, correction_mvar, float(np.median(times)), np.array(outcomes), position)
 
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
     if grid.own_plant:
         return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow(), grid.estimator), days)
     plant = grid.exact_plant()
-    return trace_controller(grid, Optimum(grid.feeder, grid.feeder.power_flow(), plant), days, plant)
+    return trace_controller(grid, Optimum(grid.feeder.power_flow(), plant), days, plant)
 
 
 def _mean(values: Array) -> float:

@@ -15,7 +15,8 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
 _FORMAT, _VERSION = "voltvar.steps", 1
-_COLUMNS = [field.name for field in fields(Trace) if field.name != "decision_us"]
+_COLUMNS = [field.name for field in fields(Trace) if field.name not in ("decision_us", "saves_energy")]
+_OPTIONAL = ("vm_pu", "energy_mw", "position", "moves")  # not in every file of this version
 
 
 def write_steps(
@@ -48,6 +49,7 @@ def write_steps(
         "format_version": _VERSION,
         "decision_us": decision_us,
         "checkpoints": checkpoints or {},
+        "objective": "energy" if grid.feeder.saves_energy else "loss",
     }
     parquet.write_table(path, pa.concat_tables(tables, promote_options="default"), header)
 
@@ -61,10 +63,10 @@ def scored_checkpoints(path: Path) -> dict[str, str]:
 def read_steps(path: Path) -> dict[str, Trace]:
     with reading(path, "table of steps"):
         file, header = parquet.open_file(path, _FORMAT, _VERSION)
-        names = [name for name in _COLUMNS if name != "vm_pu" or name in file.schema_arrow.names]
+        names = [name for name in _COLUMNS if name not in _OPTIONAL or name in file.schema_arrow.names]
         table, traces = file.read(["method", *names]), {}
         for method, decision_us in header["decision_us"].items():
             rows = table.filter(pc.field("method") == method)
             arrays = {name: parquet.to_numpy(rows[name]) for name in names if not rows[name].null_count}
-            traces[method] = Trace(**arrays, decision_us=decision_us)
+            traces[method] = Trace(**arrays, decision_us=decision_us, saves_energy=header.get("objective") == "energy")
         return traces

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -43,14 +44,15 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
         np.isin(voltages, model.meters.position if model.meters else voltages) & (model.min_vm_pu > 0)
     )
     metered = np.setdiff1d(metered, model.substations) if len(metered) > len(model.substations) else metered
-    vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar).vm_pu
+    vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar, optimum.stepper_position(model)).vm_pu
     beyond_pu = np.maximum(model.min_vm_pu - vm_pu, vm_pu - model.max_vm_pu)[:, metered]
     meter = int(voltages[metered[np.nanquantile(beyond_pu, 0.97, axis=0).argmax()]])
     yield Event("meter_dead", grid, partial(faults.scaled, factor=np.where(value == meter, np.nan, 1.0)))
     yield Event("meter_frozen", grid, partial(faults.frozen, position=meter))
     yield Event("meter_high", grid, partial(faults.scaled, factor=np.where(value == meter, 1.03, 1.0)))
     yield Event("late_readings", grid, faults.Late)
-    setpoints = (value >= len(model.metering)) & (value < len(model.metering) + model.n_devices)
+    setpoints = value >= len(model.metering)
+    model.split_values(setpoints).device_p_mw[:] = False
     own = (value >= len(model.metering)) | np.isin(value, voltages[model.device_bus])
     for name, left in (("all_lost_but_own", own), ("all_lost", setpoints)):
         yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
@@ -82,14 +84,17 @@ class Noting:
     def __init__(self, controller: LearnedController) -> None:
         self._controller, self._decisions, self.alerts = controller, 0, dict[str, int]()
 
+    position = property(attrgetter("_controller.position"))
+
     @property
     def correction_mvar(self) -> Array:
+        """The evaluator asks for it after each step, which keeps the noting out of the decision's time."""
+        self._decisions += 1
+        self.alerts = dict.fromkeys(self._controller.alerts, self._decisions) | self.alerts
         return self._controller.correction_mvar
 
     def decide(self, measurement: Measurement) -> Array:
-        setpoint_mvar, self._decisions = self._controller.decide(measurement), self._decisions + 1
-        self.alerts = dict.fromkeys(self._controller.alerts, self._decisions) | self.alerts
-        return setpoint_mvar
+        return self._controller.decide(measurement)
 
 
 def swing_mvar(trace: Trace) -> float:

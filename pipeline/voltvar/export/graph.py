@@ -23,6 +23,8 @@ _OPERATORS = {
         "exp": "Exp",
         "tanh": "Tanh",
         "sqrt": "Sqrt",
+        "log": "Log",
+        "rint": "Round",
     },
     **{"less": "Less", "less_equal": "LessOrEqual", "greater": "Greater", "greater_equal": "GreaterOrEqual"},
     **{"equal": "Equal", "bitwise_and": "And", "bitwise_or": "Or", "invert": "Not"},

@@ -9,7 +9,7 @@ from voltvar.files.stored import reading
 from voltvar.files.tensors import read_tensors, write_tensors
 from voltvar.runtime.types import Array
 
-_FORMAT, _VERSION = "voltvar.checkpoint", 2
+_FORMAT, _VERSION = "voltvar.checkpoint", 3
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ _KEY = b"voltvar"
 
 def list_column(matrix: Array) -> pa.Array:
     """One list a row."""
+    if not matrix.size:  # Parquet has no fixed size of 0
+        return pa.ListArray.from_arrays(np.zeros(len(matrix) + 1, np.int32), pa.array(matrix.ravel()))
     return pa.FixedSizeListArray.from_arrays(pa.array(np.ascontiguousarray(matrix).ravel()), matrix.shape[1])
 
 
@@ -24,7 +26,7 @@ def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     if pa.types.is_nested(column.type):
-        return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1)
+        return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1 if len(column.flatten()) else 0)
     return column.to_numpy(zero_copy_only=False)
 
 

@@ -85,8 +85,8 @@ def check_format(path: Path, header: dict[str, Any], kind: str, newest: int) -> 
 
 def check_identity(source: Path | str, stored: dict[str, Any], expected: dict[str, Any]) -> None:
     """Refuse a dataset or checkpoint whose `Feeder.identity` is not the expected one."""
-    for key, value in expected.items():
-        if stored.get(key) != value:
+    for key in expected | stored:
+        if stored.get(key) != (value := expected.get(key)):
             raise InputError(
                 f"{source} was made for another feeder: it has {key} {stored.get(key)}, where this one has {value}. "
                 "Run `dvc repro` to make the files again, after `voltvar promote --auto` if you chose a version."

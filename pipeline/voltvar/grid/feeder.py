@@ -13,12 +13,17 @@ import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.files.stored import reading, write_text
+from voltvar.grid.balanced import SHARES
 from voltvar.grid.devices import DeviceSet
-from voltvar.grid.metering import DEVICE_P, Metering, Meters
+from voltvar.grid.load_laws import zip_laws
+from voltvar.grid.metering import DEVICE_P, Metering, Meters, Values
 from voltvar.grid.net_json import net_from_json
-from voltvar.grid.power_flow import PowerFlow
+from voltvar.grid.power_flow import PowerFlow, Solution
 from voltvar.grid.solvers import make_power_flow
+from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array, Net
+
+NO_LIMITS_PU = (0.5, 1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +103,59 @@ class Feeder:
     def value_names(self) -> list[str]:
         """Of a measurement's values."""
         own = [f"{quantity}[{sgen}]" for quantity in ("setpoint_mvar", DEVICE_P) for sgen in self.devices.index]
-        return self.metering.names(self.bus_names.index) + own
+        return self.metering.names(self.bus_names.index) + own + [f"position[{name}]" for name in self.steppers.names]
+
+    def split_values(self, values: Array) -> Values:
+        first, size = len(self.metering), self.n_devices
+        position = values[..., first + 2 * size :] if self.steppers else None
+        own = (values[..., at : at + size] for at in (first, first + size))
+        return Values(values[..., :first], *own, position)  # type: ignore[call-arg]
 
     def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
-        """What its few meters leave of some values: NaN but for their readings and the set points."""
+        """What its few meters leave of some values: NaN but for their readings, set points and positions."""
         assert self.meters is not None
-        seen, own = np.full_like(values, np.nan), slice(len(self.metering), len(self.metering) + self.n_devices)
-        seen[..., own], seen[..., self.meters.position] = values[..., own], self.meters.read(values, noise)
+        seen = values.copy()
+        parts = self.split_values(seen)
+        parts.observation[:] = parts.device_p_mw[:] = np.nan
+        seen[..., self.meters.position] = self.meters.read(values, noise)
         return seen
+
+    @cached_property
+    def steppers(self) -> Steppers:
+        return Steppers.of(self.net)
+
+    @cached_property
+    def moves_per_day(self) -> float:
+        """The steppers' budget."""
+        return float(self.net.goal.moves_per_day.iloc[0])
+
+    @cached_property
+    def saves_energy(self) -> bool:
+        """Whether the objective has what the loads draw, beside the loss."""
+        return "goal" in self.net and bool(self.net.goal.objective.iloc[0] == "energy")
+
+    @cached_property
+    def load_laws(self) -> Array | None:
+        """By bus, or `None` if all demand has constant power."""
+        shares = self.net.load.reindex(columns=["bus", *SHARES]).groupby("bus").mean().reindex(self.net.bus.index)
+        return zip_laws(shares.fillna(0).to_numpy(float) / 100) if shares.any(axis=None) else None
+
+    @cached_property
+    def limited(self) -> Array:
+        """The buses whose voltage has limits to meet."""
+        return np.flatnonzero(
+            (self.min_vm_pu > 0) & ((self.min_vm_pu > NO_LIMITS_PU[0]) | (self.max_vm_pu < NO_LIMITS_PU[1]))
+        )
+
+    def drawn_mw(self, p_mw: Array) -> Array:
+        """What injections show of the loads' part in the objective. A bus's own generation hides some of it."""
+        if not self.saves_energy:
+            return np.zeros(p_mw.shape[:-1])
+        return np.maximum(-np.delete(p_mw, self.substations, axis=-1), 0).sum(axis=-1, dtype=float)
+
+    def objective_mw(self, state: Solution) -> Array:
+        """As far as measurements show it."""
+        return state.loss_mw + self.drawn_mw(state.p_mw) if self.saves_energy else state.loss_mw
 
     @property
     def bus_names(self) -> pd.Series:
@@ -132,6 +182,14 @@ class Feeder:
         """The first substation's set voltage."""
         return float(self.net.ext_grid.vm_pu[self.net.ext_grid.in_service].iloc[0])
 
+    def source_factor(self, vm_pu: Array) -> Array:
+        """The factor on the substations' set voltages that some voltages show."""
+        return np.asarray(vm_pu[..., self.substations] @ self._per_set_voltage)
+
+    @cached_property
+    def _per_set_voltage(self) -> Array:
+        return 1 / self.net.ext_grid.vm_pu[self.net.ext_grid.in_service].to_numpy(float) / len(self.substations)
+
     @cached_property
     def substations(self) -> Array:
         return self.net.bus.index.get_indexer(self.net.ext_grid.bus[self.net.ext_grid.in_service])
@@ -152,13 +210,19 @@ class Feeder:
 
     def identity(self) -> dict[str, Any]:
         """What a dataset or checkpoint must share with this feeder to be used on it."""
+        steppers = zip(self.steppers.names, self.steppers.lowest.tolist(), self.steppers.highest.tolist(), strict=True)
+        some = {
+            "meters": self.meters and [self.value_names[at] for at in self.meters.position],
+            "steppers": [list(stepper) for stepper in steppers],
+            "objective": self.saves_energy and "energy",
+        }
         return {
             "name": str(self.net.name),
             "buses": self.n_buses,
             "device_bus": self.device_bus.tolist(),
             "min_q_mvar": self.min_q_mvar.tolist(),
             "max_q_mvar": self.max_q_mvar.tolist(),
-        } | ({"meters": [self.value_names[at] for at in self.meters.position]} if self.meters else {})
+        } | {name: value for name, value in some.items() if value}
 
     def excursion_pu(self, vm_pu: Array) -> Array:
         """How far each bus lies outside its limits. NaN stays NaN."""

@@ -1,206 +1,322 @@
 """The compiled loops of the batched power flow.
 
-Complex vectors are arrays of shape (2, nodes, lanes): real and imaginary parts apart, and one lane
-for each scenario or derivative, so that the innermost loops compile to vector instructions.
-"""
+Complex vectors are arrays of shape (2, nodes, lanes): real and imaginary parts apart, and one lane for each scenario
+or derivative, so that the innermost loops compile to vector instructions. Nodes count in the order of elimination,
+and ground is last. A `system` comes from `network.Layout`, and has in this order:
 
-from typing import NamedTuple
+- `terminals`: each one's bus, two nodes and kind; and `laws`: its load law, scale and share;
+- `spans`: where each row of the factors starts, has its diagonal and ends; and each entry's `column`;
+- `entries` of Y: row, column, place in the factors, and whether it is of supply, of the network or of the source;
+- by node, its `supply_bus`;
+- `stamps`: an entry, its stepper and that one's lowest position; and the entry's `changes` by position;
+- by node, `slack_pu`;
+- with the steppers where they start: the entries' values, the factors, and the voltages without load.
+"""
 
 import numpy as np
 
-from voltvar.runtime.compiled import compiled
+from voltvar.grid.load_laws import NUDGE_PU, factors_at
+from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
+FIXED, BY_LAW, PASSIVE = range(3)
+_SUPPLY, _NETWORK, _SOURCE = range(3)
+_SCALE, _SHARE = 13, 14
 _TOLERANCE_PU = 1e-10
 _DERIVATIVE_TOLERANCE = 1e-7  # relative
 _MAX_ITERATIONS = 500  # the iteration slows down close to voltage collapse
-_LANES = 64
-_LOWER, _UPPER, _SLACK, _LOSS = range(4)
-
-
-class System(NamedTuple):
-    """A factorised net. Entries `section[k]` up to `section[k + 1]` of `place` and `value` hold:
-
-    0. the unit lower factor of Y, in the order of elimination;
-    1. the unit upper factor, in the order of back substitution;
-    2. the slacks' rows of Y, by bus and node;
-    3. the Hermitian matrix G for which the loss is Vᴴ G V.
-    """
-
-    bus_node: Array
-    no_load_pu: Array
-    inverse_pivot: Array  # zero at a slack
-    section: Array
-    place: Array
-    value: Array
+_LANES, _LEAST_LANES = 64, 4
 
 
 @compiled
-def _eliminate(x: Array, first: int, last: int, place: Array, value: Array) -> None:
-    for entry in range(first, last):
-        row, column, real, imag = place[entry, 0], place[entry, 1], value[entry].real, value[entry].imag
+def _substitute_one(x: Array, factors: Array, spans: Array, column: Array) -> None:
+    """x ← Y⁻¹ x: from injected currents to the voltages that they add."""
+    for row in range(len(x)):
+        value = x[row]
+        for at in range(spans[row, 0], spans[row, 1]):
+            value -= factors[at] * x[column[at]]
+        x[row] = value
+    for row in range(len(x) - 1, -1, -1):
+        value = x[row] * factors[spans[row, 1]]
+        for at in range(spans[row, 1] + 1, spans[row, 2]):
+            value -= factors[at] * x[column[at]]
+        x[row] = value
+
+
+@inlined
+def _eliminate(x: Array, row: int, first: int, last: int, factors: Array, column: Array) -> None:
+    for at in range(first, last):
+        other, real, imag = column[at], factors[at].real, factors[at].imag
         for lane in range(x.shape[2]):
-            a, b = x[0, column, lane], x[1, column, lane]
+            a, b = x[0, other, lane], x[1, other, lane]
             x[0, row, lane] -= real * a - imag * b
             x[1, row, lane] -= real * b + imag * a
 
 
 @compiled
-def _substitute(x: Array, inverse_pivot: Array, section: Array, place: Array, value: Array) -> None:
-    """x ← Y⁻¹ x: from injected currents to the voltages that they add."""
-    _eliminate(x, section[_LOWER], section[_LOWER + 1], place, value)
-    for node in range(x.shape[1]):
-        real, imag = inverse_pivot[node].real, inverse_pivot[node].imag
+def substitute(x: Array, factors: Array, spans: Array, column: Array) -> None:
+    """The same, in lanes."""
+    for row in range(x.shape[1]):
+        _eliminate(x, row, spans[row, 0], spans[row, 1], factors, column)
+    for row in range(x.shape[1] - 1, -1, -1):
+        real, imag = factors[spans[row, 1]].real, factors[spans[row, 1]].imag
         for lane in range(x.shape[2]):
-            a, b = x[0, node, lane], x[1, node, lane]
-            x[0, node, lane] = real * a - imag * b
-            x[1, node, lane] = real * b + imag * a
-    _eliminate(x, section[_UPPER], section[_UPPER + 1], place, value)
+            a, b = x[0, row, lane], x[1, row, lane]
+            x[0, row, lane], x[1, row, lane] = real * a - imag * b, real * b + imag * a
+        _eliminate(x, row, spans[row, 1] + 1, spans[row, 2], factors, column)
 
 
 @compiled
-def injections(p_mw: Array, q_mvar: Array, bus_node: Array, n_nodes: int) -> Array:
-    power = np.zeros((2, n_nodes, len(p_mw)))
-    for bus, node in enumerate(bus_node):
-        if node >= 0:
-            for lane in range(len(p_mw)):
-                power[0, node, lane] -= p_mw[lane, bus]
-                power[1, node, lane] -= q_mvar[lane, bus]
-    return power
+def factorised(admittance: Array, structure: tuple) -> tuple[Array, Array]:
+    """Y = L D U, with 1 / D on the diagonal, which is 0 at a slack; and the voltages without load."""
+    _, _, spans, column, entries, _, _, _, slack_pu = structure
+    factors, idle = np.zeros(len(column), np.complex128), np.zeros(len(spans), np.complex128)
+    for entry in range(len(entries)):
+        if entries[entry, 2] >= 0:
+            factors[entries[entry, 2]] += admittance[entry]
+        else:
+            idle[entries[entry, 0]] -= admittance[entry] * slack_pu[entries[entry, 1]]
+    place = np.empty(len(spans), np.uint32)
+    for row in range(len(spans)):
+        for at in range(spans[row, 0], spans[row, 2]):
+            place[column[at]] = at
+        for at in range(spans[row, 0], spans[row, 1]):
+            pivot, value = column[at], factors[at]
+            for other in range(spans[pivot, 1] + 1, spans[pivot, 2]):
+                factors[place[column[other]]] -= value * factors[other]
+            factors[at] = value * factors[spans[pivot, 1]]
+        value = factors[spans[row, 1]]
+        square = value.real**2 + value.imag**2
+        factors[spans[row, 1]] = inverse = value.conjugate() * (1.0 / square if square > 0 else 0.0)
+        for at in range(spans[row, 1] + 1, spans[row, 2]):
+            factors[at] *= inverse
+    _substitute_one(idle, factors, spans, column)
+    for node in range(len(idle)):
+        idle[node] += slack_pu[node]
+    return factors, idle
 
 
 @compiled
-def _voltages_of_one(
-    power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
-) -> Array:
-    """`voltages` for a single lane, where setting up the loops over lanes would cost more than the sums."""
-    voltage, x, result = no_load_pu.copy(), np.empty_like(no_load_pu), np.empty_like(power)
+def are_positions(rows: Array, ranges: Array) -> bool:
+    good = len(rows) > 0
+    for row in range(len(rows)):
+        for at in range(rows.shape[1]):
+            good &= ranges[0, at] <= rows[row, at] <= ranges[1, at] and rows[row, at] == np.floor(rows[row, at])
+    return good
+
+
+@compiled
+def stepped(position: Array, system: tuple) -> tuple[Array, Array, Array]:
+    """The last three of the system, at a position within the steppers' ranges. An empty one is where they start."""
+    if len(position) == 0:
+        return system[9], system[10], system[11]
+    admittance, stamps, changes = system[9].copy(), system[6], system[7]
+    for stamp in range(len(stamps)):
+        admittance[stamps[stamp, 0]] += changes[stamp, int(position[stamps[stamp, 1]]) - stamps[stamp, 2]]
+    factors, idle = factorised(admittance, system[:9])
+    return admittance, factors, idle
+
+
+@compiled
+def voltages_of_one(p_mw: Array, q_mvar: Array, source: float, factors: Array, idle: Array, system: tuple) -> Array:
+    """The nodes' voltages, from V = V₀ + Y⁻¹ conj(S / V). NaN if that does not converge."""
+    terminals, laws, spans, column = system[:4]
+    x, current, across = np.zeros_like(idle), np.empty_like(idle), np.zeros(len(terminals), np.complex128)
     change = 0.0
     for _ in range(_MAX_ITERATIONS):
-        for node, here in enumerate(voltage):
-            inverse_square = 1.0 / (here.real**2 + here.imag**2)
-            x[node] = complex(power[0, node, 0] * inverse_square, -power[1, node, 0] * inverse_square) * here
-        for entry in range(section[_LOWER], section[_LOWER + 1]):
-            x[place[entry, 0]] -= value[entry] * x[place[entry, 1]]
-        for node in range(len(x)):
-            x[node] *= inverse_pivot[node]
-        for entry in range(section[_UPPER], section[_UPPER + 1]):
-            x[place[entry, 0]] -= value[entry] * x[place[entry, 1]]
         change = 0.0
-        for node in range(len(x)):
-            moved = no_load_pu[node] + x[node] - voltage[node]
-            change += moved.real**2 + moved.imag**2
-            voltage[node] = no_load_pu[node] + x[node]
+        current.fill(0)
+        for at in range(len(terminals)):
+            bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
+            if kind == PASSIVE:
+                continue
+            here = source * (idle[a] - idle[b]) + x[a] - x[b]
+            change += (here - across[at]).real ** 2 + (here - across[at]).imag ** 2
+            across[at], square = here, here.real**2 + here.imag**2
+            on_p, on_q = factors_at(laws[at, _SCALE] * np.sqrt(square), laws, at) if kind == BY_LAW else (1.0, 1.0)
+            share = laws[at, _SHARE] / square
+            drawn = complex(share * on_p * p_mw[bus], -share * on_q * q_mvar[bus]) * here
+            current[a] -= drawn
+            current[b] += drawn
         if not change > _TOLERANCE_PU**2:
             break
-    factor = 1.0 if change <= _TOLERANCE_PU**2 else np.nan
-    for node, here in enumerate(voltage):
-        result[0, node, 0], result[1, node, 0] = factor * here.real, factor * here.imag
-    return result
+        _substitute_one(current, factors, spans, column)
+        x, current = current, x
+    failed = 0.0 if change <= _TOLERANCE_PU**2 else np.nan
+    for node in range(len(x)):
+        x[node] += source * idle[node] + complex(failed, failed)
+    return x
 
 
-@compiled
-def voltages(
-    power: Array, no_load_pu: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
-) -> Array:
-    """The node voltages for the injected `power`, and NaN in a lane that does not converge."""
-    _, n_nodes, lanes = power.shape
-    if lanes == 1:
-        return _voltages_of_one(power, no_load_pu, inverse_pivot, section, place, value)
-    voltage, x, change = np.empty_like(power), np.empty_like(power), np.empty(lanes)
-    for node in range(n_nodes):
-        for lane in range(lanes):
-            voltage[0, node, lane], voltage[1, node, lane] = no_load_pu[node].real, no_load_pu[node].imag
+@inlined
+def _voltages(p_mw: Array, q_mvar: Array, source: Array, factors: Array, idle: Array, system: tuple) -> Array:
+    """The same in lanes, for buses × lanes."""
+    terminals, laws, spans, column = system[:4]
+    lanes, ground = len(source), len(idle) - 1
+    x, current = np.zeros((2, len(idle), lanes)), np.empty((2, len(idle), lanes))
+    across, own, change = np.zeros((2, len(terminals), lanes)), np.empty((2, lanes)), np.empty(lanes)
     for _ in range(_MAX_ITERATIONS):
-        for node in range(n_nodes):
-            for lane in range(lanes):
-                a, b = voltage[0, node, lane], voltage[1, node, lane]
-                p, q = power[0, node, lane], power[1, node, lane]
-                inverse_square = 1.0 / (a * a + b * b)
-                x[0, node, lane] = (p * a + q * b) * inverse_square
-                x[1, node, lane] = (p * b - q * a) * inverse_square
-        _substitute(x, inverse_pivot, section, place, value)
         change.fill(0.0)
-        for node in range(n_nodes):
-            real, imag = no_load_pu[node].real, no_load_pu[node].imag
+        current.fill(0.0)
+        for at in range(len(terminals)):
+            bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
+            if kind == PASSIVE:
+                continue
+            for part in range(2):
+                level = (idle[a] - idle[b]).imag if part else (idle[a] - idle[b]).real
+                for lane in range(lanes):
+                    here = source[lane] * level + x[part, a, lane] - x[part, b, lane]
+                    change[lane] += (here - across[part, at, lane]) ** 2
+                    across[part, at, lane] = here
+            share, scale = laws[at, _SHARE], laws[at, _SCALE]
+            if kind == BY_LAW:
+                for lane in range(lanes):
+                    vm_pu = scale * np.sqrt(across[0, at, lane] ** 2 + across[1, at, lane] ** 2)
+                    on_p, on_q = factors_at(vm_pu, laws, at)
+                    own[0, lane], own[1, lane] = on_p * p_mw[bus, lane], on_q * q_mvar[bus, lane]
+            else:
+                for lane in range(lanes):
+                    own[0, lane], own[1, lane] = p_mw[bus, lane], q_mvar[bus, lane]
             for lane in range(lanes):
-                a, b = real + x[0, node, lane], imag + x[1, node, lane]
-                change[lane] += (a - voltage[0, node, lane]) ** 2 + (b - voltage[1, node, lane]) ** 2
-                voltage[0, node, lane], voltage[1, node, lane] = a, b
+                real, imag, p, q = across[0, at, lane], across[1, at, lane], own[0, lane], own[1, lane]
+                weight = share / (real * real + imag * imag)
+                own[0, lane], own[1, lane] = (p * real + q * imag) * weight, (p * imag - q * real) * weight
+            for part in range(2):
+                for lane in range(lanes):
+                    current[part, a, lane] -= own[part, lane]
+                for lane in range(lanes if b != ground else 0):
+                    current[part, b, lane] += own[part, lane]
         unsettled = False
         for lane in range(lanes):
             unsettled |= change[lane] > _TOLERANCE_PU**2
         if not unsettled:
             break
+        substitute(current, factors, spans, column)
+        x, current = current, x
+    voltage = np.empty((lanes, len(idle)), np.complex128)
     for lane in range(lanes):
-        if not change[lane] <= _TOLERANCE_PU**2:
-            for node in range(n_nodes):
-                voltage[0, node, lane] = voltage[1, node, lane] = np.nan
+        failed = 0.0 if change[lane] <= _TOLERANCE_PU**2 else np.nan
+        for node in range(len(idle)):
+            voltage[lane, node] = source[lane] * idle[node] + complex(x[0, node, lane] + failed, x[1, node, lane])
     return voltage
 
 
 @compiled
-def solve(
-    p_mw: Array,
-    q_mvar: Array,
-    results: Array,
-    bus_node: Array,
-    no_load_pu: Array,
-    inverse_pivot: Array,
-    section: Array,
-    place: Array,
-    value: Array,
+def _report(
+    results: Array, row: int, p_mw: Array, q_mvar: Array, voltage: Array, admittance: Array, system: tuple
 ) -> None:
-    """Fill `results` with the injected P and Q and the voltage, each scenarios × buses."""
-    for first in range(0, len(p_mw), _LANES):
-        last = min(first + _LANES, len(p_mw))
-        power = injections(p_mw[first:last], q_mvar[first:last], bus_node, len(no_load_pu))
-        voltage = voltages(power, no_load_pu, inverse_pivot, section, place, value)
-        for lane, row in enumerate(range(first, last)):
-            for bus, node in enumerate(bus_node):
-                if node < 0:  # zero, or NaN like the rest of a failed scenario
-                    results[0, row, bus] = results[1, row, bus] = results[2, row, bus] = 0 * voltage[0, 0, lane]
-                    continue
-                results[2, row, bus] = np.sqrt(voltage[0, node, lane] ** 2 + voltage[1, node, lane] ** 2)
-                failed = 0 * results[2, row, bus]  # zero, or NaN
-                results[0, row, bus], results[1, row, bus] = (failed - p_mw[row, bus], failed - q_mvar[row, bus])
-            for entry in range(section[_SLACK], section[_SLACK + 1]):
-                bus, other = place[entry, 0], place[entry, 1]
-                node = bus_node[bus]
-                current = value[entry] * complex(voltage[0, other, lane], voltage[1, other, lane])
-                supplied = complex(voltage[0, node, lane], voltage[1, node, lane]) * current.conjugate()
-                if other == node:  # once a slack: it also covers the demand at its own node
-                    supplied -= complex(power[0, node, lane], power[1, node, lane])
-                results[0, row, bus] += supplied.real
-                results[1, row, bus] += supplied.imag
+    """A bus of supply covers the demand at its own node as well."""
+    terminals, laws, _, _, entries, supply_bus = system[:6]
+    for part in range(3):
+        for bus in range(results.shape[2]):
+            results[part, row, bus] = 0 * voltage[0].real  # or NaN, like the rest of a failed scenario
+    for at in range(len(terminals)):
+        bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
+        here, share = voltage[a] - voltage[b], laws[at, _SHARE]
+        square = here.real**2 + here.imag**2
+        vm_pu = laws[at, _SCALE] * np.sqrt(square)
+        results[2, row, bus] += share * vm_pu
+        if kind == PASSIVE:
+            continue
+        on_p, on_q = factors_at(vm_pu, laws, at) if kind == BY_LAW else (1.0, 1.0)
+        drawn = complex(share * on_p * p_mw[row, bus], share * on_q * q_mvar[row, bus])
+        results[0, row, bus] -= drawn.real
+        results[1, row, bus] -= drawn.imag
+        for node, sign in ((a, 1.0), (b, -1.0)):
+            if supply_bus[node] >= 0:
+                covered = drawn * voltage[node] * here.conjugate() * (sign / square)
+                results[0, row, supply_bus[node]] += covered.real
+                results[1, row, supply_bus[node]] += covered.imag
+    for entry in range(len(entries)):
+        if entries[entry, 3] != _SUPPLY:
+            break
+        node = entries[entry, 0]
+        supplied = voltage[node] * (admittance[entry] * voltage[entries[entry, 1]]).conjugate()
+        results[0, row, supply_bus[node]] += supplied.real
+        results[1, row, supply_bus[node]] += supplied.imag
 
 
 @compiled
+def solve(p_mw: Array, q_mvar: Array, source: Array, position: Array, results: Array, system: tuple) -> None:
+    """Fill `results` with the injected P and Q and the voltage, each scenarios × buses.
+
+    `source` and `position` have a row for each scenario, or one for all. Neighbours at one position share factors.
+    """
+    last = 0
+    while (first := last) < len(p_mw):
+        last, own = first + 1, position[first % len(position)]
+        while last < min(first + _LANES, len(p_mw)):
+            differs = False
+            for stepper in range(len(own)):
+                differs |= position[last % len(position), stepper] != own[stepper]
+            if differs:
+                break
+            last += 1
+        admittance, factors, idle = stepped(own, system)
+        if last - first < _LEAST_LANES:
+            for row in range(first, last):
+                one = voltages_of_one(p_mw[row], q_mvar[row], source[row % len(source)], factors, idle, system)
+                _report(results, row, p_mw, q_mvar, one, admittance, system)
+            continue
+        demand, scale = np.empty((2, p_mw.shape[1], last - first)), np.empty(last - first)
+        for row in range(first, last):
+            scale[row - first] = source[row % len(source)]
+            for bus in range(p_mw.shape[1]):
+                demand[0, bus, row - first], demand[1, bus, row - first] = p_mw[row, bus], q_mvar[row, bus]
+        voltage = _voltages(demand[0], demand[1], scale, factors, idle, system)
+        for row in range(first, last):
+            _report(results, row, p_mw, q_mvar, voltage[row - first], admittance, system)
+
+
+@inlined
 def _voltage_derivatives(
-    power: Array, voltage: Array, nodes: Array, inverse_pivot: Array, section: Array, place: Array, value: Array
+    p_mw: Array, q_mvar: Array, buses: Array, voltage: Array, factors: Array, system: tuple
 ) -> Array:
-    """dV / dQ for an injection at each of `nodes`, from dV = Y⁻¹ conj(dS / V − S dV / V²)."""
-    n_nodes, lanes = voltage.shape[1], len(nodes)
-    derivative, x = np.zeros((2, n_nodes, lanes)), np.empty((2, n_nodes, lanes))
-    feedback = np.empty(n_nodes, np.complex128)
-    for node in range(n_nodes):
-        here = complex(voltage[0, node, 0], voltage[1, node, 0])
-        square = here.real**2 + here.imag**2
-        feedback[node] = complex(-power[0, node, 0], power[1, node, 0]) * here * here * (1.0 / square**2)
+    """dV / dQ for an injection at each of `buses`. A terminal's current answers its own voltage by a 2 × 2 matrix."""
+    terminals, laws, spans, column = system[:4]
+    lanes, ground = len(buses), len(voltage) - 1
+    forced, answer = np.zeros((2, len(voltage), lanes)), np.zeros((len(terminals), 2), np.complex128)
+    for at in range(len(terminals)):
+        bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
+        if kind == PASSIVE:
+            continue
+        here = voltage[a] - voltage[b]
+        size = np.sqrt(here.real**2 + here.imag**2)
+        on_p, on_q = factors_at(laws[at, _SCALE] * size, laws, at)
+        more_p, more_q = factors_at(laws[at, _SCALE] * (size + NUDGE_PU), laws, at)
+        by_power = here * (laws[at, _SHARE] / size**2)
+        turning = complex(on_p * p_mw[bus], -on_q * q_mvar[bus]) * by_power * here * (1 / size**2)
+        swelling = (
+            complex((on_p - more_p) * p_mw[bus], (more_q - on_q) * q_mvar[bus]) * by_power * (1 / NUDGE_PU / size)
+        )
+        answer[at, 0], answer[at, 1] = turning + swelling * here.real, swelling * here.imag - 1j * turning
+        for lane in range(lanes):
+            if buses[lane] == bus:
+                for node, sign in ((a, on_q), (b, -on_q)):
+                    forced[0, node, lane] += sign * by_power.imag
+                    forced[1, node, lane] -= sign * by_power.real
+    derivative, x, own = np.zeros_like(forced), np.empty_like(forced), np.empty((2, lanes))
     for _ in range(_MAX_ITERATIONS):
-        for node in range(n_nodes):
-            real, imag = feedback[node].real, feedback[node].imag
+        new, old, start = x.reshape(-1), derivative.reshape(-1), forced.reshape(-1)
+        for k in range(len(new)):
+            new[k] = start[k]
+        for at in range(len(terminals)):
+            a, b, by_real, by_imag = terminals[at, 1], terminals[at, 2], answer[at, 0], answer[at, 1]
+            if by_real == 0:
+                continue
             for lane in range(lanes):
-                a, b = derivative[0, node, lane], derivative[1, node, lane]
-                x[0, node, lane], x[1, node, lane] = real * a + imag * b, imag * a - real * b
-        for lane, node in enumerate(nodes):
-            if node >= 0:
-                a, b = voltage[0, node, 0], voltage[1, node, 0]
-                x[0, node, lane] += b / (a * a + b * b)
-                x[1, node, lane] -= a / (a * a + b * b)
-        _substitute(x, inverse_pivot, section, place, value)
+                real = derivative[0, a, lane] - derivative[0, b, lane]
+                imag = derivative[1, a, lane] - derivative[1, b, lane]
+                own[0, lane] = by_real.real * real + by_imag.real * imag
+                own[1, lane] = by_real.imag * real + by_imag.imag * imag
+            for lane in range(lanes):
+                x[0, a, lane] += own[0, lane]
+                x[1, a, lane] += own[1, lane]
+            for lane in range(lanes if b != ground else 0):
+                x[0, b, lane] -= own[0, lane]
+                x[1, b, lane] -= own[1, lane]
+        substitute(x, factors, spans, column)
         change = size = 0.0
-        new, old = x.reshape(-1), derivative.reshape(-1)
         for k in range(len(new)):
             change += (new[k] - old[k]) ** 2
             size += new[k] ** 2
@@ -212,43 +328,43 @@ def _voltage_derivatives(
 
 @compiled
 def linearise(
-    p_mw: Array,
-    q_mvar: Array,
-    nodes: Array,
-    bus_node: Array,
-    no_load_pu: Array,
-    inverse_pivot: Array,
-    section: Array,
-    place: Array,
-    value: Array,
+    p_mw: Array, q_mvar: Array, buses: Array, source: float, position: Array, system: tuple
 ) -> tuple[Array, Array, Array, Array]:
-    """The fields of a `Linearisation`. The Hessian is Gauss-Newton's, 2 Re(dVᴴ G dV)."""
-    n_nodes, lanes = len(no_load_pu), len(nodes)
-    power = injections(p_mw.reshape(1, -1), q_mvar.reshape(1, -1), bus_node, n_nodes)
-    voltage = voltages(power, no_load_pu, inverse_pivot, section, place, value)
-    derivative = _voltage_derivatives(power, voltage, nodes, inverse_pivot, section, place, value)
+    """The fields of a `Linearisation`. The loss is Re(Vᴴ Y V), and the Hessian Gauss-Newton's."""
+    terminals, laws, _, _, entries = system[:5]
+    admittance, factors, idle = stepped(position, system)
+    voltage, lanes = voltages_of_one(p_mw, q_mvar, source, factors, idle, system), len(buses)
+    derivative = _voltage_derivatives(p_mw, q_mvar, buses, voltage, factors, system)
 
-    vm_pu, sensitivity = np.zeros(len(bus_node)), np.zeros((len(bus_node), lanes))
-    for bus, node in enumerate(bus_node):
-        if node >= 0:
-            a, b = voltage[0, node, 0], voltage[1, node, 0]
-            vm_pu[bus] = np.sqrt(a * a + b * b)
-            for lane in range(lanes):
-                sensitivity[bus, lane] = (a * derivative[0, node, lane] + b * derivative[1, node, lane]) / vm_pu[bus]
-
-    weighted = np.zeros_like(derivative)  # G dV
-    for entry in range(section[_LOSS], section[_LOSS + 1]):
-        row, column, real, imag = place[entry, 0], place[entry, 1], value[entry].real, value[entry].imag
+    vm_pu, sensitivity = np.zeros(len(p_mw)), np.zeros((len(p_mw), lanes))
+    for at in range(len(terminals)):
+        bus, a, b = terminals[at, 0], terminals[at, 1], terminals[at, 2]
+        here, weight = voltage[a] - voltage[b], laws[at, _SHARE] * laws[at, _SCALE]
+        size = np.sqrt(here.real**2 + here.imag**2)
+        vm_pu[bus] += weight * size
         for lane in range(lanes):
-            a, b = derivative[0, column, lane], derivative[1, column, lane]
-            weighted[0, row, lane] += real * a - imag * b
-            weighted[1, row, lane] += real * b + imag * a
-    gradient, hessian = np.zeros(lanes), np.zeros((lanes, lanes))
-    for part in range(2):
-        for node in range(n_nodes):
+            real, imag = (
+                derivative[0, a, lane] - derivative[0, b, lane],
+                derivative[1, a, lane] - derivative[1, b, lane],
+            )
+            sensitivity[bus, lane] += weight / size * (here.real * real + here.imag * imag)
+
+    weighted = np.zeros_like(derivative)  # (Y + Yᴴ) dV
+    for entry in range(len(entries)):
+        if entries[entry, 3] == _SOURCE:
+            break
+        row, other, real, imag = entries[entry, 0], entries[entry, 1], admittance[entry].real, admittance[entry].imag
+        for _ in range(2):
             for lane in range(lanes):
-                twice = 2 * weighted[part, node, lane]
-                gradient[lane] += twice * voltage[part, node, 0]
-                for other in range(lanes):
-                    hessian[lane, other] += twice * derivative[part, node, other]
-    return vm_pu, sensitivity, gradient, hessian
+                re, im = derivative[0, other, lane], derivative[1, other, lane]
+                weighted[0, row, lane] += real * re - imag * im
+                weighted[1, row, lane] += real * im + imag * re
+            row, other, imag = other, row, -imag
+    gradient = np.zeros(lanes)
+    for node in range(len(voltage)):
+        for lane in range(lanes):
+            gradient[lane] += (
+                weighted[0, node, lane] * voltage[node].real + weighted[1, node, lane] * voltage[node].imag
+            )
+    shape = (2 * len(voltage), lanes)
+    return vm_pu, sensitivity, gradient, weighted.reshape(shape).T @ derivative.reshape(shape)

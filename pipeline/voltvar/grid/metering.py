@@ -84,12 +84,18 @@ class Metering:
         return slice(None) if np.array_equal(places, np.arange(len(QUANTITIES) * self.n_buses)) else places
 
 
+class Values(NamedTuple):
+    """The parts of a measurement's `values`, in their order."""
+
+    observation: Array
+    setpoint_mvar: Array
+    device_p_mw: Array
+    position: Array | None  # without steppers there is none
+
+
 @dataclass(frozen=True, eq=False)
 class Meters:
-    """The few meters that a feeder has. A position counts through a measurement's `values`.
-
-    Those are the observation, each device's set point, and each device's active power.
-    """
+    """The few meters that a feeder has. A meter's `position` counts through a measurement's values."""
 
     position: Array
     accuracy: Array

@@ -29,7 +29,10 @@ def empty_net(**settings: Any) -> Net:
 
 
 def net_from_json(text: str) -> tuple[Net, int]:
-    """The net in today's format, and how many controllers were left out. Raises whatever a wrong file causes."""
+    """The net in today's format, and how many controllers were left out. Raises whatever a wrong file causes.
+
+    Those of taps and shunts stay as plain values, in a table `controller_settings`.
+    """
     content = json.loads(text)
     while isinstance(content, str) or (isinstance(content, dict) and "_object" in content):
         content = json.loads(content) if isinstance(content, str) else content["_object"]
@@ -61,6 +64,8 @@ def assemble(tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any]) ->
             net[name] = net[name].reindex(columns=net[name].columns.union(empty[name].columns, sort=False))
     if "characteristic" in tables:  # as plain values, which pandapower's conversion does not expect
         net["characteristic"] = tables["characteristic"]
+    if "controller" in tables:
+        net["controller_settings"] = tables["controller"].reindex(columns=["object", "in_service"])
     return net, len(tables.get("controller", ()))
 
 
@@ -81,7 +86,7 @@ def _plain(value: Any) -> Any:
     if "_class" not in value:
         return {key: _plain(item) for key, item in value.items()}
     inner = value.get("_object")
-    if str(value["_class"]).endswith("Characteristic"):
+    if str(value["_class"]).endswith(("Characteristic", "TapControl", "ShuntController")):
         return {"class": value["_class"], **_plain(json.loads(inner) if isinstance(inner, str) else inner or {})}
     if value["_class"] in ("bool", "bool_"):
         return inner not in ("false", "False", False, 0)

@@ -4,9 +4,9 @@ import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
+from voltvar.grid.load_laws import NUDGE_PU, load_factors
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.quadratic import inverse_root, nearest_feasible
-from voltvar.grid.source import at_source
 from voltvar.runtime.types import Array
 
 _MAX_ITERATIONS = 60
@@ -22,12 +22,14 @@ def optimal_setpoints(
     vm_shift_pu: Array | float = 0.0,
     tolerance: float = 1e-5,
     margin_pu: Array | float = 0.0,
+    load_mw: Array | None = None,
 ) -> Array:
     """The devices' set points in MVAr with the least loss, by sequential quadratic programming.
 
     Where no set point holds the limits, those with the least violation. `p_mw` and `q_mvar` are the
     net demand per bus, without the devices. `vm_shift_pu` is added to the solved voltages before
     they meet their limits, of which they keep `margin_pu` clear.
+    If the feeder's objective is energy, what the loads draw counts too: `load_mw` at 1 p.u., or else the net demand.
     The search ends with a step below `tolerance` of the devices' half ranges.
 
     Raises `PowerFlowError` if it finds no set point at which the power flow converges.
@@ -46,6 +48,7 @@ def optimal_setpoints(
             setpoint = other_starts.pop() if solvable is None else (setpoint + solvable) / 2
             continue
         solvable, root = setpoint, inverse_root(hessian)
+        gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
         least_loss = setpoint - root @ (gradient @ root)
         answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits)
         step = (answer - setpoint) / (feeder.half_range_mvar + 1e-9)
@@ -59,16 +62,10 @@ def optimal_setpoints(
     return solvable
 
 
-def optimal_schedule(
-    feeder: Feeder, power_flow: PowerFlow, p_mw: Array, q_mvar: Array, tolerance: float, source: Array | float = 1.0
+def objective_gradient(
+    feeder: Feeder, of_loss: Array, vm_pu: Array, slope: Array, p_mw: Array, load_mw: Array | None
 ) -> Array:
-    """The OPF of each row of a demand, started from the row before. Full injection where none converges."""
-    schedule, setpoint = np.empty((len(p_mw), feeder.n_devices)), None
-    for row, (p, q) in enumerate(zip(p_mw, q_mvar, strict=True)):
-        try:
-            flow = at_source(power_flow, source if isinstance(source, float) else source[row])
-            setpoint = optimal_setpoints(feeder, flow, p, q, start_mvar=setpoint, tolerance=tolerance)
-        except PowerFlowError:
-            setpoint = feeder.max_q_mvar
-        schedule[row] = setpoint
-    return schedule
+    if not feeder.saves_energy or feeder.load_laws is None:
+        return of_loss
+    here, above = load_factors(np.stack([vm_pu, vm_pu + NUDGE_PU]), feeder.load_laws)[0]
+    return of_loss + ((np.maximum(p_mw, 0) if load_mw is None else load_mw) * (above - here) / NUDGE_PU) @ slope

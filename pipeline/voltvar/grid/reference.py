@@ -7,6 +7,7 @@ import pandapower as pp
 
 from voltvar.grid.perturbation import scale_lines
 from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array, Net
 
 # The first is tight enough to check another solver. Rounding keeps a net with a line of almost
@@ -78,27 +79,31 @@ class PandapowerFlow:
 
     def __init__(self, net: Net) -> None:
         self._net = with_one_load_a_bus(net)
-        self._source_pu = net.ext_grid.vm_pu.to_numpy(float, copy=True)
+        self._source_pu, self._steppers = net.ext_grid.vm_pu.to_numpy(float, copy=True), Steppers.of(net)
 
-    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None) -> Solution:
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
         results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
+        positions = np.atleast_2d(self._steppers.start if position is None else position)
         for row, demand in enumerate(zip(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), strict=True)):
             self._net.load["p_mw"], self._net.load["q_mvar"] = demand
             self._net.ext_grid["vm_pu"] = (
                 self._source_pu * np.broadcast_to(1.0 if source is None else source, results.shape[1])[row]
             )
+            self._steppers.set_in(self._net, positions[row % len(positions)])
             if np.isfinite(demand).all() and run_pandapower(self._net):
                 results[:, row] = read_solution(self._net)
         return Solution(*results.reshape(3, *np.shape(p_mw)))
 
-    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None) -> Linearisation:
+    def linearise(
+        self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None, position: Array | None = None
+    ) -> Linearisation:
         """By finite differences, with a step that follows the size of the demand."""
         step_mvar = 2e-3 * max(np.hypot(p_mw, q_mvar).sum(), 1e-3)
         size = len(buses)
         unit = step_mvar * (buses[:, None] == np.arange(len(q_mvar)))
         first, second = np.triu_indices(size, 1)
         injections = np.vstack([np.zeros_like(q_mvar), unit, -unit, unit[first] + unit[second]])
-        solved = self.solve(np.broadcast_to(p_mw, injections.shape), q_mvar - injections, source)
+        solved = self.solve(np.broadcast_to(p_mw, injections.shape), q_mvar - injections, source, position)
         _, up, down, both = np.split(solved.loss_mw - solved.loss_mw[0], [1, 1 + size, 1 + 2 * size])
         hessian = np.diag(up + down)
         hessian[first, second] = hessian[second, first] = both - up[first] - up[second]
@@ -115,4 +120,5 @@ class PandapowerFlow:
 
     def with_line_scale(self, line_scale: Array) -> "PandapowerFlow":
         self._net.ext_grid["vm_pu"] = self._source_pu
+        self._steppers.set_in(self._net, self._steppers.start)
         return PandapowerFlow(scale_lines(self._net, line_scale))

@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from voltvar.grid.batched import BatchedFlow, solved_idle
+from voltvar.grid.balanced import batched_flow, bus_nodes, solved_idle
+from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.power_flow import Linearisation, Solution
 from voltvar.runtime.types import Array, Net
 
@@ -26,28 +27,31 @@ class RegulatedFlow:
     @classmethod
     def from_net(cls, net: Net) -> Self:
         idle = solved_idle(net)
-        flow, internal = BatchedFlow.from_solved(idle), idle._ppc["internal"]
+        internal = idle._ppc["internal"]
         nodes, voltage = internal["pv"], internal["V"]
-        drawn = -flow.base_mva * (voltage * (internal["Ybus"] @ voltage).conj())[nodes]
-        at_bus = (nodes[:, None] == flow.bus_node) & net.bus.index.isin(net.gen.bus[net.gen.in_service])
+        drawn = -internal["baseMVA"] * (voltage * (internal["Ybus"] @ voltage).conj())[nodes]
+        at_bus = (nodes[:, None] == bus_nodes(idle)) & net.bus.index.isin(net.gen.bus[net.gen.in_service])
         return cls(
-            replace(flow, bus_node=np.append(flow.bus_node, nodes)),
+            batched_flow(idle, nodes),
             np.abs(voltage[nodes]),
-            -flow.base_mva * internal["Sbus"][nodes].real,
+            -internal["baseMVA"] * internal["Sbus"][nodes].real,
             drawn.imag,
             at_bus / at_bus.sum(axis=1, keepdims=True).clip(1),
         )
 
-    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None) -> Solution:
-        solved, n_buses = self._settled(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), source), self.gen_at_bus.shape[1]
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
+        solved = self._settled(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), source, position)
+        n_buses = self.gen_at_bus.shape[1]
         solved[1, :, :n_buses] += solved[1, :, n_buses:] @ self.gen_at_bus
         return Solution(*solved[..., :n_buses].reshape(3, *np.shape(p_mw)))
 
-    def linearise(self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None) -> Linearisation:
+    def linearise(
+        self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None, position: Array | None = None
+    ) -> Linearisation:
         own, size = self._own, len(buses)
-        held_mvar = -self._settled(p_mw[None], q_mvar[None], source)[1, 0, own]
+        held_mvar = -self._settled(p_mw[None], q_mvar[None], source, position)[1, 0, own]
         vm_pu, slope, gradient, hessian = self.flow.linearise(
-            np.append(p_mw, self.p_mw), np.append(q_mvar, held_mvar), np.append(buses, own), source
+            np.append(p_mw, self.p_mw), np.append(q_mvar, held_mvar), np.append(buses, own), source, position
         )
         answer = np.vstack([np.eye(size), -np.linalg.solve(slope[own, size:], slope[own, :size])])
         slope = np.ascontiguousarray(slope[: len(p_mw)] @ answer)
@@ -58,7 +62,7 @@ class RegulatedFlow:
 
     @property
     def _own(self) -> Array:
-        return np.arange(self.gen_at_bus.shape[1], len(self.flow.bus_node))
+        return np.arange(self.gen_at_bus.shape[1], self.flow.network.n_buses)
 
     @cached_property
     def _idle_mvar_per_pu(self) -> Array:
@@ -66,7 +70,7 @@ class RegulatedFlow:
         linear = self.flow.linearise(np.append(idle, self.p_mw), np.append(idle, self.idle_q_mvar), self._own)
         return np.linalg.inv(linear.sensitivity_pu_per_mvar[self._own])
 
-    def _settled(self, p_mw: Array, q_mvar: Array, source: Array | None) -> Array:
+    def _settled(self, p_mw: Array, q_mvar: Array, source: Array | None, position: Array | None) -> Array:
         """The inner flow's solutions at which the regulators hold their voltages."""
         own, rows = self._own, np.arange(len(p_mw))
         p_mw = np.hstack([p_mw, np.tile(self.p_mw, (len(rows), 1))])
@@ -74,11 +78,9 @@ class RegulatedFlow:
         result, inverse = np.full((3, *p_mw.shape), np.nan), np.tile(self._idle_mvar_per_pu, (len(rows), 1, 1))
         step = None
         for _ in range(_MAX_ITERATIONS):
-            solved = np.array(
-                self.flow.solve(
-                    p_mw[rows], q_mvar[rows], None if source is None else np.broadcast_to(source, len(p_mw))[rows]
-                )
-            )
+            scale = None if source is None else np.broadcast_to(source, len(p_mw))[rows]
+            where = position if position is None or position.ndim == 1 else position[rows]
+            solved = np.array(self.flow.solve(p_mw[rows], q_mvar[rows], scale, where))
             error = solved[2][:, own, None] - self.vm_pu[:, None]
             if step is not None:
                 weights = step.transpose(0, 2, 1) @ inverse

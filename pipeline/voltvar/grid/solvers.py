@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from voltvar.grid.batched import REGULATORS, BatchedFlow, can_model
+from voltvar.grid.balanced import REGULATORS, batched_flow, can_model, solved_idle
 from voltvar.grid.power_flow import PowerFlow
 from voltvar.grid.reference import PandapowerFlow
 from voltvar.grid.regulated import RegulatedFlow
@@ -13,5 +13,5 @@ def make_power_flow(net: Net, solver: Literal["auto", "pandapower"] = "auto") ->
     """The batched solver if it models everything in `net`, and pandapower's otherwise."""
     if solver == "auto" and can_model(net):
         regulated = any(net[name].in_service.any() for name in REGULATORS)
-        return (RegulatedFlow if regulated else BatchedFlow).from_net(net)
+        return RegulatedFlow.from_net(net) if regulated else batched_flow(solved_idle(net))
     return PandapowerFlow(net)

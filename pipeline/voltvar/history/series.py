@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,11 @@ from voltvar.runtime.types import Array
 STEPS_PER_DAY = 96
 Split = Literal["pretrain", "validation", "test", "finetune"]
 _FORMAT, _VERSION = "voltvar.history", 1
+
+
+def hour_of(steps: Any) -> Any:
+    """The time of day."""
+    return steps % STEPS_PER_DAY * (24 / STEPS_PER_DAY)
 
 
 @dataclass(frozen=True, eq=False)

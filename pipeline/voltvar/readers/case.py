@@ -9,9 +9,12 @@ from voltvar.grid import Feeder
 from voltvar.history import History, assign_profiles, simbench_history
 from voltvar.history.series import split_days
 from voltvar.readers.grids.check import check_model
+from voltvar.readers.grids.load_shares import set_load_shares
 from voltvar.readers.grids.meters import set_meters
 from voltvar.readers.grids.model import Model, benchmark_model, build_model
+from voltvar.readers.grids.own_controls import control_bands
 from voltvar.readers.grids.source import SourceGrid
+from voltvar.readers.grids.steppers import set_steppers
 from voltvar.readers.histories import mapping, profiles
 from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
@@ -19,9 +22,12 @@ from voltvar.readers.histories.reader import Reading
 
 def make_model(grid: SourceGrid, params: Params) -> Model:
     if grid.source in BENCHMARKS:
-        return benchmark_model(grid.net, params.grid)
-    model = build_model(grid, params.feeder, params.grid)
-    model.notes.extend(check_model(grid, model, params.grid))
+        model = benchmark_model(grid.net, params.grid)
+    else:
+        model = build_model(grid, params.feeder, params.grid)
+        model.notes.extend(check_model(grid, model, params.grid, params.objective))
+    model.notes.extend(set_load_shares(model.net, grid, params.objective))
+    model.notes.extend(set_steppers(model.net, params, control_bands(grid.net)))
     return model
 
 

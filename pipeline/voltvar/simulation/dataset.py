@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Conditions, Demand
 from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
+
+_HELD_STEPS = 4
 
 
 def simulate_history(setting: Setting) -> Iterator[Transitions]:
@@ -23,9 +26,10 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     for episode, steps in enumerate(np.tile(days, (params.passes, 1))):
         rng = np.random.default_rng([params.seed, episode])
         model, demand = setting.family.draw_with(setting.demand, rng)
-        best = Conditions.of(feeder, demand, steps).optimum(model, tolerance=0.03)  # noise is added anyway
+        now = explored(Conditions.of(feeder, demand, steps), model, rng, _HELD_STEPS)
+        best = now.optimum(model, tolerance=0.03)  # noise is added anyway
         actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
-        yield simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode)
+        yield simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode, now.position)
 
 
 def scattered(feeder: Feeder, setpoints: Array, least: float, most: float, rng: np.random.Generator) -> Array:
@@ -43,10 +47,12 @@ def simulate_moves(
     actions: Array,
     best: Array,
     episode: int,
+    position: Array | None,
 ) -> Transitions:
+    """The steppers hold their `position` through each move."""
     # The step after midnight may belong to another split, so the day's last demand stands in for it.
     midnight = (steps + 1) % STEPS_PER_DAY == 0
-    now, then = (Conditions.of(feeder, demand, when) for when in (steps, steps + ~midnight))
+    now, then = (Conditions.of(feeder, demand, when, position) for when in (steps, steps + ~midnight))
     before, outcome, following = now.solve(model, previous), now.solve(model, actions), then.solve(model, actions)
     return Transitions(
         episode=np.full(len(steps), episode),
@@ -54,7 +60,7 @@ def simulate_moves(
         observation=feeder.metering.read(before),
         previous_action=previous,
         action=actions,
-        reward=-outcome.loss_mw,
+        reward=-feeder.objective_mw(outcome),
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
         optimal_action=best,
         least_cost=feeder.violation_pu(now.solve(model, best).vm_pu),
@@ -64,4 +70,6 @@ def simulate_moves(
         timeout=midnight,
         valid=np.isfinite(before.loss_mw + following.loss_mw + outcome.loss_mw),
         device_p_mw=now.device_p_mw,
+        previous_position=position,
+        position=position,
     )

@@ -1,62 +1,15 @@
 """The net demand at each bus and step: a net's loads and PV plants, scaled by a history."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Self
 
 import numpy as np
 
 from voltvar.config.params import StrayParams
 from voltvar.errors import InputError
-from voltvar.grid import Feeder, PowerFlow, Solution
-from voltvar.grid.opf import optimal_schedule
-from voltvar.grid.source import at_source
+from voltvar.grid import Feeder
 from voltvar.history import History
 from voltvar.runtime.types import Array, Net
-
-
-class Demand(Protocol):
-    """It may also have `source(steps)`, a factor on the substation's voltage, and `device_p_mw(steps)`."""
-
-    def at(self, steps: Array | int) -> tuple[Array, Array]:
-        """Load less PV per bus, in MW and MVAr, without the devices' set points."""
-
-
-@dataclass(frozen=True, eq=False)
-class Conditions:
-    """All that no controller sets, at one step or with a row for each of several."""
-
-    feeder: Feeder
-    p_mw: Array
-    q_mvar: Array
-    source: Array | float = 1.0
-    device_p_mw: Array | None = None  # only a feeder with few meters has a use for it
-
-    @classmethod
-    def of(cls, feeder: Feeder, demand: Demand, steps: Array | int) -> Self:
-        source = demand.source(steps) if hasattr(demand, "source") else 1.0
-        own = demand.device_p_mw(steps) if feeder.meters and hasattr(demand, "device_p_mw") else None
-        return cls(feeder, *demand.at(steps), source, own)
-
-    def select(self, rows: Array | slice | int) -> Self:
-        columns: dict[str, Any] = {
-            name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
-        return replace(self, **columns)
-
-    def solve(self, flow: PowerFlow, setpoint_mvar: Array) -> Solution:
-        return at_source(flow, self.source).solve(self.p_mw, self.q_mvar - self.feeder.at_buses(setpoint_mvar))
-
-    def values(self, flow: PowerFlow, setpoint_mvar: Array) -> Array:
-        """As those of a measurement, for each row."""
-        observation, shape = (
-            self.feeder.metering.read(self.solve(flow, setpoint_mvar)),
-            (len(self.p_mw), self.feeder.n_devices),
-        )
-        own = (np.broadcast_to(np.nan if each is None else each, shape) for each in (setpoint_mvar, self.device_p_mw))
-        return np.hstack([observation, *own])
-
-    def optimum(self, flow: PowerFlow, tolerance: float) -> Array:
-        return optimal_schedule(self.feeder, flow, self.p_mw, self.q_mvar, tolerance, self.source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +85,16 @@ class ProfileDemand:
             return p_mw, q_mvar
         more = self.load_factor[steps % len(self.load_factor)] - 1
         return p_mw + more * (profiles @ self.load_mva[0]), q_mvar + more * (profiles @ self.load_mva[1])
+
+    def load_mw(self, steps: Array | int) -> Array | None:
+        if self.load_mva is None:
+            return None
+        factor = (
+            1.0
+            if self.load_factor is None
+            else 1.0 + (self.load_factor[steps % len(self.load_factor)] - 1).astype(float)
+        )
+        return factor * (self.profiles[steps].astype(float) @ self.load_mva[0])
 
     def source(self, steps: Array | int) -> Array | float:
         return 1.0 if self.source_factor is None else self.source_factor[steps % len(self.source_factor)]

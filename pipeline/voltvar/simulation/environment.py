@@ -22,7 +22,8 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
 
     - Observation: P at every bus in MW, then Q in MVAr, then V in p.u.
     - Action: each device's set point, from −1 at its lower limit to 1 at its upper one.
-    - Reward: minus the loss in MW. `info["cost"]` is the violation in p.u.
+    - Reward: minus the loss in MW, or minus the energy if that is the objective.
+      `info["cost"]` is the violation in p.u.
 
     `reset` idles the devices and draws a day, or takes `options={"day": row}`. A power flow that
     diverges terminates the episode, with `info["failed"]`, an observation of zeros, the cost of a
@@ -58,4 +59,10 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
             info |= {"cost": collapse_violation_pu(feeder), "failed": True}
             return (np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info)
         info |= {"cost": float(feeder.violation_pu(outcome.vm_pu)), "failed": False}
-        return following.observation.astype(np.float32), -outcome.loss_mw, False, not len(self._steps), info
+        return (
+            following.observation.astype(np.float32),
+            -float(feeder.objective_mw(outcome.state)),
+            False,
+            not len(self._steps),
+            info,
+        )

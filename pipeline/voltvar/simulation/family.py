@@ -63,9 +63,11 @@ class ModelFamily:
         line_scale = draw_line_scale(rng, self.n_lines, bias, self.uncertainty.spread)
         return self.model.with_line_scale(line_scale)
 
-    def draw_with(self, demand: ProfileDemand, rng: np.random.Generator) -> tuple[PowerFlow, ProfileDemand]:
-        """A copy of the model, and a demand that strays as `uncertainty` says."""
+    def draw_with(
+        self, demand: ProfileDemand, rng: np.random.Generator, steps: int = _STRAY_STEPS
+    ) -> tuple[PowerFlow, ProfileDemand]:
+        """A copy of the model, and a demand that strays as `uncertainty` says and repeats after so many steps."""
         if self.posterior is None:
-            return self.draw(rng), demand.straying(self.uncertainty.strays, rng, _STRAY_STEPS)
+            return self.draw(rng), demand.straying(self.uncertainty.strays, rng, steps)
         lines, lasting = self.posterior.factors(self.n_lines, rng)
-        return self.model.with_line_scale(lines), demand.straying(self.uncertainty.strays, rng, _STRAY_STEPS, lasting)
+        return self.model.with_line_scale(lines), demand.straying(self.uncertainty.strays, rng, steps, lasting)

@@ -19,8 +19,8 @@ class Altered:
     def measure(self, step: int) -> Measurement:
         return self._change(self._plant.measure(step))
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
-        return self._change(self._plant.apply(setpoint_mvar))
+    def apply(self, *controls: Array) -> Measurement:
+        return self._change(self._plant.apply(*controls))
 
 
 class Late:
@@ -36,7 +36,7 @@ class Late:
 
 def scaled(plant: Plant, factor: Array) -> Plant:
     """With each of a measurement's values times its factor, which is NaN for one that is lost."""
-    return Altered(plant, lambda seen: Measurement.of(factor * seen.values, len(seen.setpoint_mvar), seen.report))
+    return Altered(plant, lambda seen: seen.with_values(factor * seen.values))
 
 
 def frozen(plant: Plant, position: int) -> Plant:

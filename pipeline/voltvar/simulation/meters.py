@@ -26,8 +26,8 @@ class NoisyMeters:
         self._step = int(step)
         return self._read(self._plant.measure(step), 1)
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
-        return self._read(self._plant.apply(setpoint_mvar), 2)
+    def apply(self, *controls: Array) -> Measurement:
+        return self._read(self._plant.apply(*controls), 2)
 
     def _read(self, exact: Measurement, phase: int) -> Measurement:
         params, size = self._params, len(exact.observation)
@@ -55,16 +55,13 @@ class FewMeters:
             np.random.default_rng([*self._seed, step, 4]).standard_normal(out=self._noise)
         return self._read(self._plant.measure(step))
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
+    def apply(self, *controls: Array) -> Measurement:
         self._count = min(self._count + 1, self._FRESH_READINGS - 1)
-        return self._read(self._plant.apply(setpoint_mvar))
+        return self._read(self._plant.apply(*controls))
 
     def _read(self, whole: Measurement) -> Measurement:
-        feeder, own = self._feeder, getattr(whole, "device_p_mw", None)
-        if len(values := Measurement(whole.observation, whole.setpoint_mvar, own).values) != len(feeder.value_names):
-            raise ValueError(f"it gave {len(whole.observation)} readings and {len(whole.setpoint_mvar)} set points")
-        seen = feeder.metered(values, self._noise[self._count])
-        return Measurement.of(seen, feeder.n_devices, getattr(whole, "report", None))
+        feeder, whole = self._feeder, Measurement.given(whole, self._feeder)
+        return whole.with_values(feeder.metered(whole.values, self._noise[self._count]))
 
 
 def behind_meters(plant: Plant, feeder: Feeder, seed: tuple[int, ...] | None) -> Plant:

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, PowerFlow, Solution
+from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.metering import Metering
 from voltvar.grid.switching import PlantReport
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Conditions, Demand
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,26 +21,51 @@ class Measurement:
     `observation` is P at every bus, then Q, then V. Powers are injections, and include the
     substation's and the devices'. `setpoint_mvar` is what the devices report that they inject.
     Where there is no meter, a reading is NaN as well. A plant may add the devices' own active power, and a `report`
-    of its switches and devices.
+    of its switches and devices. `position` is that of each tap changer and bank that may move, and `hour` the time of
+    day, from 0 up to 24.
     """
 
     observation: Array
     setpoint_mvar: Array
     device_p_mw: Array | None = None
     report: PlantReport | None = None
+    position: Array | None = None
+    hour: float | None = None
 
     p_mw, q_mvar = property(attrgetter("state.p_mw")), property(attrgetter("state.q_mvar"))
     vm_pu = property(attrgetter("state.vm_pu"))
 
     @classmethod
-    def of(cls, values: Array, n_devices: int, report: PlantReport | None = None) -> Self:
-        return cls(values[: -2 * n_devices], values[-2 * n_devices : -n_devices], values[-n_devices:], report)
+    def of(cls, values: Array, feeder: Feeder, hour: float | None = None) -> Self:
+        *readings, position = feeder.split_values(values)
+        return cls(*readings, position=position, hour=hour)  # type: ignore[misc, arg-type]
+
+    @classmethod
+    def given(cls, answer: Any, feeder: Feeder) -> Self:
+        """A copy of what a user's plant gave, which may be any object with the first two fields."""
+        observation, reported = np.array(answer.observation, float), np.array(answer.setpoint_mvar, float)
+        if observation.shape != (len(feeder.metering),) or reported.shape != (feeder.n_devices,):
+            raise ValueError(f"it gave {observation.size} readings and {reported.size} set points")
+        own, position = getattr(answer, "device_p_mw", None), None
+        own = None if own is None else np.array(own, float).reshape(reported.shape)
+        if size := len(feeder.steppers):
+            position = getattr(answer, "position", None)
+            position = np.full(size, np.nan) if position is None else np.array(position, float)
+            if position.shape != (size,):
+                raise ValueError(f"it gave {position.size} positions, for {size} tap changers and banks")
+        return cls(observation, reported, own, getattr(answer, "report", None), position)
+
+    def with_values(self, values: Array) -> Self:
+        first, size = len(self.observation), len(self.setpoint_mvar)
+        own, position = values[first:], None if self.position is None else values[first + 2 * size :]
+        return type(self)(values[:first], own[:size], own[size : 2 * size], self.report, position, self.hour)
 
     @property
     def values(self) -> Array:
-        """The observation, the set points and the devices' active power, in one vector."""
+        """The observation, the set points, the devices' active power and the position, in one vector."""
         own = np.full(len(self.setpoint_mvar), np.nan) if self.device_p_mw is None else self.device_p_mw
-        return np.concatenate([self.observation, self.setpoint_mvar, own], dtype=float)
+        stepped = () if self.position is None else (self.position,)
+        return np.concatenate([self.observation, self.setpoint_mvar, own, *stepped], dtype=float)
 
     @property
     def state(self) -> Solution:
@@ -58,7 +83,10 @@ class Plant(Protocol):
         """Move to a step of the history, and measure under the previous set points."""
 
     def apply(self, setpoint_mvar: Array) -> Measurement:
-        """Take new set points, and measure again at the same load and PV."""
+        """Take new set points, and measure again at the same load and PV.
+
+        In a study whose taps or banks may move, it gets their new position as a second argument.
+        """
 
 
 class SimulatedPlant:
@@ -67,15 +95,17 @@ class SimulatedPlant:
     def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
         self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
         self._setpoint_mvar = feeder.device_set.idle
-        self.conditions = Conditions.of(feeder, demand, 0)
+        self.conditions = Conditions.of(feeder, demand, 0, feeder.steppers.start if feeder.steppers else None)
 
     p_mw, q_mvar = property(attrgetter("conditions.p_mw")), property(attrgetter("conditions.q_mvar"))  # the demand now
 
     def measure(self, step: int) -> Measurement:
-        self.conditions = Conditions.of(self._feeder, self._demand, step)
+        self.conditions = Conditions.of(self._feeder, self._demand, step, self.conditions.position)
         return self._solve()
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
+    def apply(self, setpoint_mvar: Array, position: Array | None = None) -> Measurement:
+        if position is not None:
+            self.conditions = self.conditions.at(self._feeder.steppers.checked(position))
         if not np.isfinite(setpoint_mvar).all():
             raise ValueError(f"Set points must be finite, not {setpoint_mvar}.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
@@ -85,7 +115,8 @@ class SimulatedPlant:
         solution = self.conditions.solve(self._power_flow, self._setpoint_mvar)
         if np.isnan(solution.vm_pu[0]):
             raise PowerFlowError("The power flow did not converge.")
-        return Measurement(self._feeder.metering.read(solution), self._setpoint_mvar, self.conditions.device_p_mw)
+        now, observation = self.conditions, self._feeder.metering.read(solution)
+        return Measurement(observation, self._setpoint_mvar, now.device_p_mw, None, now.position)
 
 
 def collapse_violation_pu(feeder: Feeder) -> float:

@@ -14,7 +14,7 @@ from voltvar.grid import Feeder
 from voltvar.history import History
 from voltvar.runtime.types import Array
 
-_FORMAT, _VERSION = "voltvar.transitions", 2  # which only a feeder with few meters needs
+_FORMAT, _VERSION = "voltvar.transitions", 3  # which only steppers and the objective `energy` need, and 2 few meters
 _VALUES_PER_PIECE = 400_000
 
 
@@ -37,6 +37,8 @@ class Transitions:
     timeout: Array
     valid: Array
     device_p_mw: Array | None = None
+    previous_position: Array | None = None
+    position: Array | None = None
 
     def __len__(self) -> int:
         return len(self.step)
@@ -47,8 +49,15 @@ class Transitions:
     def values(self, after: bool = False) -> Array:
         """Those of the measurement before each move, or `after` it."""
         own = np.full_like(self.action, np.nan) if self.device_p_mw is None else self.device_p_mw
-        return np.hstack(
-            [self.outcome, self.action, own] if after else [self.observation, self.previous_action, own], dtype=float
+        position = self.position if after else self.previous_position
+        parts = [self.outcome, self.action, own] if after else [self.observation, self.previous_action, own]
+        return np.hstack(parts if position is None else [*parts, position], dtype=float)
+
+    @property
+    def held(self) -> Array:
+        """The valid rows in which no stepper moved."""
+        return (
+            self.valid if self.position is None else self.valid & (self.position == self.previous_position).all(axis=1)
         )
 
     def select(self, rows: Array | slice) -> Self:
@@ -80,14 +89,14 @@ def read_transitions(path: Path, feeder: Feeder) -> Iterator[Transitions]:
     with reading(path, "dataset"):
         file, header = parquet.open_file(path, _FORMAT, _VERSION)
         check_identity(path, header["feeder"], feeder.identity())
-        optional = {"optimal_action", "device_p_mw"} - set(file.schema_arrow.names)
+        optional = {"optimal_action", "device_p_mw", "previous_position", "position"} - set(file.schema_arrow.names)
         names, first_row = [field.name for field in fields(Transitions) if field.name not in optional], 0
         for batch in file.iter_batches(
             max(_VALUES_PER_PIECE // len(feeder.metering), 1), columns=names, use_threads=False
         ):
             columns = {name: parquet.to_numpy(batch.column(name)) for name in names}
             piece = Transitions(
-                **columns, **{name: np.full_like(columns["action"], np.nan) for name in optional - {"device_p_mw"}}
+                **columns, **{name: np.full_like(columns["action"], np.nan) for name in optional & {"optimal_action"}}
             )
             _check_finite(piece, first_row, feeder)
             first_row += len(piece)
@@ -103,7 +112,7 @@ def _header(feeder: Feeder) -> dict[str, Any]:
     observed = "MW, MVAr and p.u., as the names say"
     return {
         "format": _FORMAT,
-        "format_version": _VERSION if feeder.meters else 1,
+        "format_version": _VERSION if feeder.steppers or feeder.saves_energy else 2 if feeder.meters else 1,
         "feeder": feeder.identity(),
         "units": {
             **dict.fromkeys(("observation", "outcome", "next_observation"), observed),

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from voltvar.config.params import MeterParams, TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
+from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.variants import copied
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
-from voltvar.simulation.demand import Conditions, Demand
 from voltvar.simulation.meters import NoisyMeters, behind_meters
 from voltvar.simulation.plant import Plant, SimulatedPlant
 from voltvar.simulation.setting import Setting
@@ -46,11 +46,17 @@ class TrueGrid:
         """The solver that `true_grid.solver` asks for."""
         return self.feeder.power_flow(self.params.solver)
 
-    def conditions(self, steps: Array | int) -> Conditions:
-        return Conditions.of(self.feeder, self.demand, steps)
+    def conditions(self, steps: Array | int, position: Array | None = None) -> Conditions:
+        return Conditions.of(self.feeder, self.demand, steps, position)
 
-    def solve(self, steps: Array, setpoint_mvar: Array) -> Solution:
-        return self.conditions(steps).solve(self.power_flow, setpoint_mvar)
+    def solve(self, steps: Array, setpoint_mvar: Array, position: Array | None = None) -> Solution:
+        return self.conditions(steps, position).solve(self.power_flow, setpoint_mvar)
+
+    def standing_in(self, twin: PowerFlow) -> Self:
+        """A simulation on the twin, in place of a user's plant."""
+        simulated = replace(self, own_plant=None)
+        vars(simulated)["power_flow"] = twin
+        return simulated
 
     def exact_plant(self) -> SimulatedPlant:
         return SimulatedPlant(self.feeder, self.power_flow, self.demand)

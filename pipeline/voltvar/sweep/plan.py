@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from voltvar.config import Params
-from voltvar.config.methods import METHODS, ROWS
+from voltvar.config.methods import METHODS, ROWS, Method
 from voltvar.config.params_file import check_params, parse_yaml
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
@@ -123,9 +123,7 @@ def plan_jobs(
                     rows = [method for method in rows if not method.endswith("_only")]
                 if params.learners and not params.finetune.calibrate:
                     rows = [method for method in rows if ROWS[method].group != "calibrated"]
-                rows = [
-                    method for method in rows if params.grid.meters or not (method in ROWS and ROWS[method].careful)
-                ]
+                rows = [method for method in rows if method not in ROWS or _has_its_means(ROWS[method], params)]
                 if rows:
                     study = Study(root, params)
                     paths = study.input_files() + study.true_grid_files()
@@ -133,8 +131,15 @@ def plan_jobs(
                     given |= {study.relative(study.own_method(name)): sources[name] for name in params.compare.own}
                     jobs.append(Job(_evaluation(params, given), tuple(rows), swept))
     if not jobs:
-        raise InputError("--methods: these need `safety.enabled`, `finetune.calibrate` or `grid.meters`, which is off.")
+        raise InputError(
+            "--methods: these need `safety.enabled`, `finetune.calibrate`, `grid.meters`, or taps or banks."
+        )
     return jobs
+
+
+def _has_its_means(method: Method, params: Params) -> bool:
+    steppers = params.grid.taps or params.grid.banks
+    return bool((params.grid.meters or not method.careful) and (steppers or not method.switches))
 
 
 def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Params:

@@ -1,6 +1,6 @@
 """Scores from measurements alone, and when one counts as worse than another."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,9 +9,10 @@ import numpy as np
 from voltvar.control.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.metering import Metering
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation.demand import Conditions, Demand
 
 
 def as_measured(steps: list[Step]) -> tuple[Array, Array]:
@@ -20,9 +21,13 @@ def as_measured(steps: list[Step]) -> tuple[Array, Array]:
         return outcomes, Metering.of(outcomes).split(outcomes).loss_mw
 
 
+def positions_of(steps: Sequence[Step], when: str = "after") -> Array | None:
+    return None if steps[0].after.position is None else np.array([getattr(step, when).position for step in steps])
+
+
 def as_simulated(feeder: Feeder, model: PowerFlow, demand: Demand, steps: list[Step]) -> tuple[Array, Array]:
     """In a simulation of our own, what the meters do not show is known all the same."""
-    conditions = Conditions.of(feeder, demand, np.array([step.step for step in steps]))
+    conditions = Conditions.of(feeder, demand, np.array([step.step for step in steps]), positions_of(steps))
     solution = conditions.solve(model, np.array([step.after.setpoint_mvar for step in steps]))
     return feeder.metering.read(solution), solution.loss_mw
 
@@ -34,6 +39,12 @@ class MeasuredScore:
     loss_mw: float
     violation_pu: float
     failed_steps: int
+    drawn_mw: float = 0.0  # by the loads, if the objective has that
+    moves_per_day: float = 0.0
+
+    @property
+    def objective_mw(self) -> float:
+        return self.loss_mw + self.drawn_mw
 
     @classmethod
     def of(
@@ -48,21 +59,27 @@ class MeasuredScore:
 
         If those are `exact`, an outcome beyond belief is a failed step.
         """
-        losses, violations, failed = [], [], 0
+        losses, violations, drawn, moves, failed = [], [], [], [], 0
         for steps in days:
             outcomes, loss_mw = (judged or as_measured)(steps)
             believed = np.asarray(features.plausible(outcomes).all(axis=1))
             losses += loss_mw[believed].tolist()
-            violations += feeder.violation_pu(feeder.metering.split(outcomes[believed]).vm_pu).tolist()
+            state = feeder.metering.split(outcomes[believed])
+            violations += feeder.violation_pu(state.vm_pu).tolist()
+            drawn += feeder.drawn_mw(state.p_mw).tolist()
+            if (position := positions_of(steps)) is not None:
+                moves += feeder.steppers.moves(position, steps[0].before.position).tolist()
             failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact & ~believed)))
-        means = (np.mean(losses), np.mean(violations)) if losses else (np.nan, np.nan)
-        return cls(float(means[0]), float(means[1]), failed)
+        loss, violation, load = (float(np.mean(each)) if losses else np.nan for each in (losses, violations, drawn))
+        return cls(loss, violation, failed, load, STEPS_PER_DAY * float(np.mean(moves or [0])))
 
-    def worse_than(self, other: Self, tolerance_pu: float, loss_share: float = 0.0) -> str | None:
+    def worse_than(
+        self, other: Self, tolerance_pu: float, loss_share: float = 0.0, price_mw: float = 0.0
+    ) -> str | None:
         """Why this score is the worse one, if it is.
 
-        Failed steps decide first, then a violation that differs by more than `tolerance_pu`, then a loss
-        that is higher by more than `loss_share`.
+        Failed steps decide first, then a violation that differs by more than `tolerance_pu`, then an
+        objective that is higher by more than `loss_share` of the loss, with each move at its price.
         """
         if not np.isfinite(self.loss_mw + other.loss_mw):
             return "no measurements to show that it is as good"
@@ -72,5 +89,9 @@ class MeasuredScore:
         if abs(self.violation_pu - other.violation_pu) > tolerance_pu:
             more = self.violation_pu > other.violation_pu
             return f"a violation of {self.violation_pu:.2e} against {other.violation_pu:.2e} p.u." if more else None
-        more = self.loss_mw > other.loss_mw + loss_share * abs(other.loss_mw)
-        return f"a loss of {self.loss_mw:.5g} against {other.loss_mw:.5g} MW" if more else None
+        wear_mw = price_mw * (self.moves_per_day - other.moves_per_day) / STEPS_PER_DAY
+        if not self.objective_mw + wear_mw > other.objective_mw + loss_share * abs(other.loss_mw):
+            return None
+        moves = f", at {self.moves_per_day:.1f} against {other.moves_per_day:.1f} moves a day," if price_mw else ""
+        what = "an energy" if self.drawn_mw else "a loss"
+        return f"{what} of {self.objective_mw:.5g} against {other.objective_mw:.5g} MW{moves}"

@@ -10,6 +10,7 @@ from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.training.agent import Agent, seeded
+from voltvar.training.positions import learn_positions
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
 from voltvar.training.scalers import fit_scalers
@@ -25,7 +26,7 @@ def pretrain(
     """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run."""
     params, feeder = setting.params, setting.feeder
     saved = saved_progress(resume, run_fingerprint)
-    agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset)
+    agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset, log)
     curves: list[dict[str, float]] = saved["curves"] if saved else []
     rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.model)
     replay = Replay(rows, encoding, read_transitions(dataset, feeder))
@@ -70,9 +71,17 @@ def pretrain(
     return agent, describe(), curves
 
 
-def _new_agent(setting: Setting, learner: str, dataset: Path) -> Agent:
-    params = setting.params
-    zone_hops = params.alsac_local.zone_hops if METHODS[learner].local else None
-    return Agent.create(
-        params, learner, setting.feeder, fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE))
+def _new_agent(setting: Setting, learner: str, dataset: Path, log: RunLog) -> Agent:
+    """Its position critic needs no actor, so that is learned first. Local actors hold the steppers."""
+    params, family, local = setting.params, setting.family, METHODS[learner].local
+    scalers = fit_scalers(
+        setting, dataset, params.alsac_local.zone_hops if local else None, seeded(params.seed, _STAGE)
     )
+    agent = Agent.create(params, learner, setting.feeder, scalers)
+    if setting.feeder.steppers and not local:
+        plan = params.agent.gamma, params.agent.position_rounds, seeded(params.seed, _STAGE, 0, 1)
+        critic, curves = learn_positions(setting, family, scalers.estimator, family.sensitivity_doubt, *plan)
+        agent.change(position_critic=critic)
+        for number, point in enumerate(curves, 1):
+            log.metrics(point, number)
+    return agent

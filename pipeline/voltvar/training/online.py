@@ -46,6 +46,7 @@ class Progress:
     curves: list[dict[str, float]] = field(default_factory=list)  # a row for each day done
     events: list[str] = field(default_factory=list)
     setpoint_mvar: list[float] | None = None
+    position: list[float] | None = None
     state: list[float] | None = None  # the controller's
     alerts: list[str] = field(default_factory=list)
     calibrated_on_day: int = 0
@@ -87,7 +88,8 @@ class OnlineRun:
         curves, done = self.progress.curves, len(self.progress.curves)
         if done:
             print(f"Resuming after day {done}.")
-            self._loop.restore(np.array(self.progress.setpoint_mvar))
+            position = self.progress.position
+            self._loop.restore(np.array(self.progress.setpoint_mvar), None if position is None else np.array(position))
         else:
             self._clear_earlier_days()
         for point in curves:
@@ -121,7 +123,7 @@ class OnlineRun:
         corrections_mvar, fallbacks = [], 0
         try:
             for step in self._days[day - 1]:
-                controller.use(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
+                controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
                 steps.append(self._step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
@@ -137,6 +139,7 @@ class OnlineRun:
             steps[-1].after.setpoint_mvar.tolist(),
             controller.state.tolist(),
         )
+        self.progress.position = None if (position := steps[-1].after.position) is None else position.tolist()
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
         return vars(
             MeasuredScore.of([steps], self._feeder, features, self._judged if self._feeder.meters else None)
@@ -223,7 +226,9 @@ class OnlineRun:
     def _calibrate(self, day: int) -> None:
         if (twin := self._calibrated(day)).line_scale is not None:
             self.twin, self.progress.calibrated_on_day, self.progress.state = twin, day, None
-            self.agent.change(**twin.equipped(self.agent.parts, seeded(self._params.seed, _STAGE, day, 1)))
+            self.agent.change(
+                **twin.equipped(self.agent.parts, self.agent.algorithm.gamma, seeded(self._params.seed, _STAGE, day, 1))
+            )
 
     def _rehearse(self, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
@@ -245,7 +250,8 @@ class OnlineRun:
             return 0
         now, before = (self.twin.replay_score(parts, self._recent) for parts in (self.agent.parts, self.start))
         tolerance_pu = self._params.learner(self._learner).tolerance_pu
-        reason = now.worse_than(before, tolerance_pu, self._params.finetune.rollback_loss_percent / 100)
+        share, price_mw = self._params.finetune.rollback_loss_percent / 100, self.agent.parts.move_price_mw
+        reason = now.worse_than(before, tolerance_pu, share, price_mw)
         if reason is None:
             return 0
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")

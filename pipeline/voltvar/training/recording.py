@@ -10,6 +10,7 @@ from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
+from voltvar.training.measured import positions_of
 
 
 def to_transitions(
@@ -38,7 +39,7 @@ def to_transitions(
             first, (last, loss_mw), own = (
                 judged(values[:, 0])[0],
                 judged(values[:, 1]),
-                values[:, 0, -feeder.n_devices :],
+                feeder.split_values(values[:, 0]).device_p_mw,
             )
             usable = ~midnight
         return Transitions(
@@ -47,7 +48,7 @@ def to_transitions(
             observation=before.astype(np.float32),
             previous_action=np.array([step.before.setpoint_mvar for step in steps], np.float32),
             action=np.array([step.after.setpoint_mvar for step in steps], np.float32),
-            reward=-loss_mw,
+            reward=-loss_mw - feeder.drawn_mw(feeder.metering.split(last).p_mw),
             cost=feeder.violation_pu(feeder.metering.split(last).vm_pu),
             optimal_action=np.full((len(steps), feeder.n_devices), np.nan, np.float32),
             least_cost=np.full(len(steps), np.nan),
@@ -57,4 +58,6 @@ def to_transitions(
             timeout=midnight,
             valid=np.asarray((features.plausible(first) & features.plausible(last)).all(axis=1)),
             device_p_mw=None if own is None else own.astype(np.float32),
+            previous_position=positions_of(steps, "before"),
+            position=positions_of(steps),
         )

@@ -11,10 +11,12 @@ import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.grid import PowerFlow
-from voltvar.history.series import STEPS_PER_DAY
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.planning import explored
+from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered, simulate_moves
-from voltvar.simulation.demand import Conditions, ProfileDemand
+from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
@@ -57,21 +59,26 @@ class Rehearsal:
             if parts.is_local:
                 demand = self._with_source_moved(demand, day, rng)
             previous, chosen = [np.tile(feeder.device_set.idle, (count, 1))], []
+            start = Conditions.of(feeder, demand, self._days[day, quarters[0]])
+            positions = [explored(start, model, rng).position if parts.position_critic else None]
             for steps in self._days[day, quarters]:
-                values = Conditions.of(feeder, demand, steps).values(model, previous[-1])
+                values = Conditions.of(feeder, demand, steps, positions[-1]).values(model, previous[-1])
                 if feeder.meters:
                     values = feeder.metered(values, rng.standard_normal((count, len(feeder.meters.position))))
-                chosen.append(np.array([controller.decide_alone(row) for row in values]))
+                rows = zip(values, hour_of(steps), strict=True)
+                setpoints, moved = zip(
+                    *((controller.decide_alone(*row), controller.position) for row in rows), strict=True
+                )
+                chosen.append(np.array(setpoints))
+                positions.append(np.array(moved) if parts.position_critic else None)
                 previous.append(scattered(feeder, chosen[-1], *_DRIFT[parts.is_local], rng))
             steps, weight = (each[day, quarters[settling:]].ravel() for each in (self._days, self._weight))
             before, after = np.vstack(previous[settling:-1]), np.vstack(chosen[settling:])
-            safest = _safest(Conditions.of(feeder, demand, steps), model, after, parts.is_local)
-            yield (
-                simulate_moves(
-                    feeder, model, demand, steps, before, scattered(feeder, after, *_PROBE, rng), safest, number
-                ),
-                weight,
-            )
+            position = np.tile(feeder.steppers.start, (len(steps), 1)) if feeder.steppers else None
+            position = np.vstack(positions[settling + 1 :]) if parts.position_critic else position  # type: ignore[arg-type]
+            safest = _safest(Conditions.of(feeder, demand, steps, position), model, after, parts.is_local)
+            tried = scattered(feeder, after, *_PROBE, rng)
+            yield simulate_moves(feeder, model, demand, steps, before, tried, safest, number, position), weight
 
     def _varied(self, rng: np.random.Generator) -> ProfileDemand:
         """Each profile a little larger or smaller, since the days to come hold peaks that these do not."""

@@ -10,14 +10,14 @@ from d3rlpy.dataset import TransitionMiniBatch
 from voltvar.control.features import Features
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow
-from voltvar.grid.metering import Metering
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 
 
-def saved_mw(observations: Array, rewards: Array) -> Array:
-    """The loss before a move, less that after it."""
-    return Metering.of(observations).split(observations).p_mw.sum(axis=1, dtype=float) + rewards
+def saved_mw(feeder: Feeder, observations: Array, rewards: Array) -> Array:
+    """The objective before a move, less that after it."""
+    return feeder.objective_mw(feeder.metering.split(observations.astype(float))) + rewards
 
 
 def as_estimated(feeder: Feeder, estimator: Estimator | None, values: Array) -> Array:
@@ -25,7 +25,7 @@ def as_estimated(feeder: Feeder, estimator: Estimator | None, values: Array) -> 
     if estimator is None or not len(values):
         return values
     noise = np.random.default_rng(crc32(values.tobytes())).standard_normal((len(values), len(estimator.is_voltage)))
-    return np.hstack([estimator.states(feeder, feeder.metered(values, noise))[0], values[:, len(feeder.metering) :]])
+    return estimator.completed(feeder, feeder.metered(values, noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +63,15 @@ class Encoding:
         seen = as_estimated(self.feeder, self.estimator, values := part.values())
         before, after, reward = part.observation, part.outcome, part.reward
         if self.twin is not None and self.watched is not None:
-            p_mw, q_mvar, _ = self.feeder.metering.split(seen[:, : len(self.feeder.metering)])
-            moves = (0.0, self.feeder.at_buses(part.action - part.previous_action))
-            solved = [self.twin.solve(-p_mw, -q_mvar - move) for move in moves]
+            pictured = Conditions.seen(self.feeder, seen)
+            solved = [pictured.solve(self.twin, setpoints) for setpoints in (part.previous_action, part.action)]
             known = np.isfinite(solved[0].loss_mw + solved[1].loss_mw)
             before, after = (
                 np.where(known[:, None], self.feeder.metering.read(new), old)
                 for new, old in zip(solved, (before, after), strict=True)
             )
-            reward = np.where(known, -solved[1].loss_mw, reward)
-        saved = self.zoom * saved_mw(before, reward)
+            reward = np.where(known, -self.feeder.objective_mw(solved[1]), reward)
+        saved = self.zoom * saved_mw(self.feeder, before, reward)
         if self.watched is None:
             columns = [saved if self.zoom > 1 else reward, part.cost]
         else:
@@ -81,8 +80,8 @@ class Encoding:
         return self._observations(values, seen), np.column_stack(columns)
 
     def _observations(self, values: Array, seen: Array) -> Array:
-        readings, setpoint_mvar, _ = np.split(values, [len(self.feeder.metering), -self.feeder.n_devices], axis=1)
-        features = self.features.transform(seen)
+        readings, setpoint_mvar, *_ = self.feeder.split_values(values)
+        features = self.features.transform(seen[:, : seen.shape[1] - len(self.feeder.steppers)])
         if self.watched is None:
             return features
         return np.hstack([features, self.feeder.to_unit(setpoint_mvar), self._voltages(readings)], dtype=np.float32)
@@ -109,9 +108,9 @@ class Replay:
         return self._least_cost_sum / max(self.size, 1)
 
     def add(self, part: Transitions, weight: Array | None = None) -> None:
-        """Append the valid rows. Only the critics of change count them by their `weight`."""
-        weight = (np.ones(len(part)) if weight is None else weight)[part.valid]
-        part, encoding = part if part.valid.all() else part.select(part.valid), self._encoding
+        """Append the valid rows in which no stepper moved. Only the critics of change count them by their `weight`."""
+        weight = (np.ones(len(part)) if weight is None else weight)[held := part.held]
+        part, encoding = part if held.all() else part.select(held), self._encoding
         rows = slice(self.size, self.size + len(part))
         self.observations[rows], self.rewards[rows] = encoding.rows(part, weight)
         if encoding.keep_next:

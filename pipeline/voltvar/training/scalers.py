@@ -44,9 +44,7 @@ def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.
         _sample(setting.feeder, dataset, rng),
         fit_estimator(setting, setting.family),
     )
-    model = VoltageModel.fit(
-        feeder, setting.model, moves.observation, moves.previous_action, setting.family.sensitivity_doubt
-    )
+    model = VoltageModel.fit(feeder, setting.model, moves.values(), setting.family.sensitivity_doubt)
     scalers = scalers_of(
         setting.params, feeder, moves, zone_hops, estimator if feeder.meters and zone_hops is None else None
     )
@@ -57,18 +55,27 @@ def scalers_of(
     params: Params, feeder: Feeder, moves: Transitions, zone_hops: int | None = None, estimator: Estimator | None = None
 ) -> Scalers:
     """From transitions alone, so with nothing for a safety layer."""
-    typical_loss_mw, of_change = float(np.median(-moves.reward)), params.agent.critic == "change"
-    share = float(saved_mw(moves.observation, moves.reward).std()) / typical_loss_mw
+    loss_mw = -moves.reward - feeder.drawn_mw(feeder.metering.split(moves.outcome).p_mw)
+    typical_loss_mw, of_change = float(np.median(loss_mw)), params.agent.critic == "change"
+    share = float(saved_mw(feeder, moves.observation, moves.reward).std()) / typical_loss_mw
     values, views = (
         as_estimated(feeder, estimator, moves.values()),
         None if zone_hops is None else _views(feeder, zone_hops),
     )
     # An estimate has no more to tell than the readings and set points that it is made of.
     components = min(
-        params.agent.components, len(estimator.is_voltage) + feeder.n_devices if estimator else np.iinfo(int).max
+        params.agent.components,
+        len(estimator.is_voltage) + feeder.n_devices + len(feeder.steppers) if estimator else np.iinfo(int).max,
     )
     return Scalers(
-        Features.fit(values, feeder.n_devices, components, params.uncertainty, views),
+        Features.fit(
+            np.hstack(feeder.split_values(values)[:3]),
+            feeder.n_devices,
+            components,
+            params.uncertainty,
+            views,
+            bool(feeder.steppers),
+        ),
         VoltageModel.blank(feeder),
         typical_loss_mw,
         _USUAL_SHARE / share if 0 < share < _FAINT_SHARE and (of_change or params.agent.gamma == 0) else 1.0,
@@ -97,12 +104,11 @@ def _watched(feeder: Feeder, vm_pu: Array) -> Array:
 def fit_paper_scalers(setting: Setting, dataset: Path, local: bool, rng: np.random.Generator) -> Scalers:
     params, feeder = setting.params.paper, setting.feeder
     moves = _sample(feeder, dataset, rng)
-    observations, setpoints, rewards = moves.observation, moves.previous_action, moves.reward
     views = padded(zone_views(feeder, 0)) if local else None
     return Scalers(
-        Features.standardised(observations, params.components, params.input_spread, views),
-        VoltageModel.fit(feeder, setting.model, observations, setpoints, setting.family.sensitivity_doubt),
-        float(np.median(-rewards)),
+        Features.standardised(moves.observation, params.components, params.input_spread, views),
+        VoltageModel.fit(feeder, setting.model, moves.values(), setting.family.sensitivity_doubt),
+        float(np.median(-moves.reward)),
     )
 
 

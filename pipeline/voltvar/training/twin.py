@@ -15,16 +15,18 @@ from voltvar.estimation.calibration import calibrate_lines
 from voltvar.estimation.estimator import Estimator, fit_estimator
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.estimation.sparse_calibration import calibrate_sparse
-from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid import PowerFlow
 from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
-from voltvar.simulation.demand import Conditions, Demand, RecordedDemand
+from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import ModelFamily, Posterior
 from voltvar.simulation.meters import behind_meters
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.measured import MeasuredScore, as_simulated
+from voltvar.training.positions import learn_positions
 from voltvar.training.rehearsal import Rehearsal
 
 _CALIBRATION_ROWS, _SPARSE_ROWS = 128, 640
@@ -73,20 +75,20 @@ class Twin:
             posterior = calibrate_sparse(setting, _spread_over(days, _SPARSE_ROWS), bias_std, line_std)
             return self if posterior is None else self._with(posterior)
         rows = _spread_over(days, _CALIBRATION_ROWS)
-        observations = np.vstack([rows.observation[::2], rows.outcome[1::2]]).astype(float)
-        source = _source(setting, observations) if uncertainty.strays.source_noise else np.ones(len(observations))
-        # As `BatchedFlow.solve` says, the same state at the set voltage has its powers over the factor's square.
-        observations = observations / source[:, None] ** np.where(setting.feeder.metering.quantity == "vm_pu", 1, 2)
-        line_scale = calibrate_lines(setting.model, observations, bias_std, line_std)
-        model, (p_mw, q_mvar, vm_pu) = (
-            setting.model.with_line_scale(line_scale),
-            setting.feeder.metering.split(observations),
+        feeder, values = setting.feeder, np.vstack([rows.values()[::2], rows.values(after=True)[1::2]])
+        seen, measured = self._seen(values), Measurement.of(values, feeder)
+        line_scale = calibrate_lines(setting.model, seen, measured.setpoint_mvar, measured.vm_pu, bias_std, line_std)
+        model = setting.model.with_line_scale(line_scale)
+        error_pu = float(
+            np.sqrt(np.nanmean(np.square(seen.solve(model, measured.setpoint_mvar).vm_pu - measured.vm_pu)))
         )
-        error_pu = float(np.sqrt(np.nanmean(np.square(model.solve(-p_mw, -q_mvar).vm_pu - vm_pu))))
-        doubt, trust, noise_pu = _compare(model, setting.feeder, days)
+        doubt, trust, noise_pu = _compare([_predict(model, self._seen(day.values()), day) for day in days if len(day)])
         doubt = min(max(doubt, _LEAST_MOVE_MARGIN), setting.family.sensitivity_doubt)
         noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust, _LEAST_NOISE_SHARE), 1.0)
         return type(self)(setting, line_scale, doubt, trust, noise_share, error_pu)
+
+    def _seen(self, values: Array) -> Conditions:
+        return Conditions.seen(self.setting.feeder, values, self.setting.params.uncertainty.strays.source_noise > 0)
 
     def _with(self, posterior: Posterior) -> Self:
         """Its doubt is how far the devices' sensitivities to themselves spread over the posterior."""
@@ -116,12 +118,17 @@ class Twin:
         noise = None if self.error_pu is None else max(_LEAST_CHECKED_PU, 1.5 * self.error_pu)
         return fit_estimator(self.setting, self.family, noise)
 
-    def equipped(self, parts: ControllerParts, rng: np.random.Generator) -> dict[str, Any]:
+    def equipped(self, parts: ControllerParts, gamma: float, rng: np.random.Generator) -> dict[str, Any]:
         """The parts that follow from calibration. The safety layer's is for the states that this actor brings about."""
+        if critic := parts.position_critic:
+            plan = gamma, (int(critic.rounds) + 1) // 2, rng, critic
+            critic = learn_positions(self.setting, self.family, self.estimator, self.doubt, *plan)[0]
+            parts = replace(parts, position_critic=critic)
         moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
         return {
-            "voltage_model": VoltageModel.fit(self.setting.feeder, self.model, moves.outcome, moves.action, margin),
+            "voltage_model": VoltageModel.fit(self.setting.feeder, self.model, moves.values(after=True), margin),
+            "position_critic": critic,
             "estimator": self.estimator,
             "knowledge": Knowledge.of(self.setting, self.line_scale, self.posterior),
         }
@@ -135,63 +142,52 @@ class Twin:
         if feeder.meters and self.estimator:
             unread = np.isnan(feeder.metering.split(state).vm_pu).all(axis=1)
             state = np.where(np.reshape(unread, (-1, 1)), np.nan, self.estimator.states(feeder, values)[0])
-        p_mw, q_mvar, _ = feeder.metering.split(state)
         with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
-            metered_mw, trust = p_mw.sum(axis=1), 0.0 if feeder.meters else self.trust
+            metered_mw, trust = feeder.metering.split(state).loss_mw, 0.0 if feeder.meters else self.trust
             if trust > _FULL_TRUST:
                 return state, metered_mw
-            return state, metered_mw + (1 - trust) * np.nan_to_num(
-                self.model.solve(-p_mw, -q_mvar).loss_mw - metered_mw
-            )
+            values = np.hstack([state, values[:, state.shape[1] :]])
+            modelled = self._seen(values).solve(self.model, feeder.split_values(values).setpoint_mvar)
+            return state, metered_mw + (1 - trust) * np.nan_to_num(modelled.loss_mw - metered_mw)
 
     def replay_score(self, parts: ControllerParts, days: Iterable[Transitions]) -> MeasuredScore:
         """How a controller would have done on measured days: the twin answers, plus its measured error."""
-        feeder, latest = self.setting.feeder, list[tuple[Demand, Array]]()
+        feeder, played = self.setting.feeder, dict[int, tuple[Array, Array]]()
+        controller = LearnedController(feeder, parts.for_simulation(feeder))
 
         def replayed() -> Iterator[list[Step]]:
-            controller, steps = LearnedController(feeder, parts.for_simulation(feeder)), list[Step]()
+            last = None
             for day in filter(len, days):
-                state = self.judged(day.values(after=True))[0]
-                p_mw, q_mvar, _ = feeder.metering.split(state)
-                source = _source(self.setting, state) if self.setting.params.uncertainty.strays.source_noise else 1.0
-                demand = RecordedDemand(-p_mw, feeder.at_buses(day.action) - q_mvar, source, day.device_p_mw)
-                error = state - feeder.metering.read(
-                    Conditions.of(feeder, demand, np.arange(len(day))).solve(self.model, day.action)
-                )
-                latest[:] = [(demand, error)]
+                state = self.judged(values := day.values(after=True))[0]
+                seen = self._seen(np.hstack([state, values[:, state.shape[1] :]]))
+                demand = RecordedDemand(seen.p_mw, seen.q_mvar, seen.source, day.device_p_mw)
+                error = state - feeder.metering.read(seen.solve(self.model, day.action))
                 plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
                 loop = ControlLoop(feeder, behind_meters(plant, feeder, (int(day.step[0]),)))
-                if steps:
-                    loop.restore(steps[-1].after.setpoint_mvar)
-                yield (steps := loop.run(controller, np.arange(len(day))))
+                if last or day.previous_position is not None:
+                    loop.restore(*(last or (feeder.device_set.idle, day.previous_position[0])))  # type: ignore[index]
+                steps = loop.run(controller, np.arange(len(day)))
+                last = steps[-1].after.setpoint_mvar, steps[-1].after.position
+                state = as_simulated(feeder, self.model, demand, steps)[0] + error
+                played[id(steps)] = state, feeder.metering.split(state).loss_mw
+                yield steps
 
-        def judged(steps: list[Step]) -> tuple[Array, Array]:
-            ((demand, error),) = latest
-            state = as_simulated(feeder, self.model, demand, steps)[0] + error
-            return state, feeder.metering.split(state).loss_mw
-
-        return MeasuredScore.of(replayed(), feeder, parts.features, judged)
-
-
-def _source(setting: Setting, observations: Array) -> Array:
-    """The factor on the substations' set voltage that some states show."""
-    idle, substations = np.zeros(setting.feeder.n_buses), setting.feeder.substations
-    vm_pu = setting.feeder.metering.split(observations).vm_pu[:, substations]
-    return np.asarray((vm_pu / setting.model.solve(idle, idle).vm_pu[substations]).mean(axis=1))
+        return MeasuredScore.of(replayed(), feeder, parts.features, lambda steps: played.pop(id(steps)))
 
 
-def _predict(model: PowerFlow, feeder: Feeder, day: Transitions) -> Array:
+def _predict(model: PowerFlow, seen: Conditions, day: Transitions) -> Array:
     """For each move: the largest change of voltage that is predicted, its error, the loss, and its error."""
-    p_mw, q_mvar, before_pu = feeder.metering.split(day.observation.astype(float))
-    after = model.solve(-p_mw, -q_mvar - feeder.at_buses(day.action - day.previous_action))
-    predicted_pu = after.vm_pu - model.solve(-p_mw, -q_mvar).vm_pu
-    error_pu = np.abs(feeder.metering.split(day.outcome).vm_pu - before_pu - predicted_pu).max(axis=1)
-    return np.stack([np.abs(predicted_pu).max(axis=1), error_pu, after.loss_mw, after.loss_mw + day.reward])
+    before, outcome = (seen.feeder.metering.split(each.astype(float)) for each in (day.observation, day.outcome))
+    after = seen.at(day.position).solve(model, day.action)
+    predicted_pu = after.vm_pu - seen.solve(model, day.previous_action).vm_pu
+    error_pu = np.abs(outcome.vm_pu - before.vm_pu - predicted_pu).max(axis=1)
+    error_mw = seen.feeder.objective_mw(after) + day.reward
+    return np.stack([np.abs(predicted_pu).max(axis=1), error_pu, after.loss_mw, error_mw])
 
 
-def _compare(model: PowerFlow, feeder: Feeder, days: Sequence[Transitions]) -> tuple[float, float, float]:
+def _compare(days: Sequence[Array]) -> tuple[float, float, float]:
     """The twin's `doubt` and `trust`, and about a voltage meter's noise, from how well it predicts each move."""
-    predictions = np.hstack([_predict(model, feeder, day) for day in days if len(day)])
+    predictions = np.hstack(days)
     size_pu, error_pu, loss_mw, loss_error_mw = predictions[:, np.isfinite(predictions).all(axis=0)]
     if len(size_pu) < 4:
         return np.inf, 1.0, np.inf
@@ -218,8 +214,8 @@ class _Corrected:
         self._step = step
         return self._shifted(self._plant.measure(step))
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
-        return self._shifted(self._plant.apply(setpoint_mvar))
+    def apply(self, *controls: Array) -> Measurement:
+        return self._shifted(self._plant.apply(*controls))
 
     def _shifted(self, exact: Measurement) -> Measurement:
         return replace(exact, observation=exact.observation + self._error[self._step])

@@ -7,9 +7,10 @@ import numpy as np
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.grid import PowerFlow
+from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
-from voltvar.simulation.demand import Conditions, Demand
 from voltvar.simulation.meters import behind_meters
 from voltvar.simulation.setting import Setting
 from voltvar.training.measured import MeasuredScore, as_simulated
@@ -27,18 +28,23 @@ class FamilyValidation:
         }
         losses, violations = [], []
         for steps, model, demand in self._days.values():
-            conditions = Conditions.of(feeder, demand, steps)
-            best = conditions.solve(model, conditions.optimum(model, 1e-4))
-            losses.append(best.loss_mw)
+            conditions, setpoints = free_optimum(Conditions.of(feeder, demand, steps), model, 1e-4)
+            losses.append(feeder.objective_mw(best := conditions.solve(model, setpoints)))
             violations.append(feeder.violation_pu(best.vm_pu))
-        self._least_loss_mw, self._least_violation_pu = (float(np.nanmean(losses)), float(np.nanmean(violations)))
+        self._least_mw, self._least_violation_pu = (float(np.nanmean(losses)), float(np.nanmean(violations)))
 
     def score(self, parts: ControllerParts) -> dict[str, float]:
+        """The steppers and their ledger carry over from day to day."""
         feeder = self._setting.feeder
+        controller = LearnedController(feeder, parts)
 
         def played(day: Array, model: PowerFlow, demand: Demand) -> list[Step]:
             plant = behind_meters(SimulatedPlant(feeder, model, demand), feeder, (_SEED,))
-            return ControlLoop(feeder, plant).run(LearnedController(feeder, parts), day)
+            loop = ControlLoop(feeder, plant)
+            if controller.position is not None:
+                loop.restore(feeder.device_set.idle, controller.position)
+            controller.forget_faults()
+            return loop.run(controller, day)
 
         def judged(steps: list[Step]) -> tuple[Array, Array]:
             return as_simulated(feeder, *self._days[steps[0].step][1:], steps)
@@ -46,8 +52,8 @@ class FamilyValidation:
         score = MeasuredScore.of(starmap(played, self._days.values()), feeder, parts.features, judged, exact=True)
         return {
             "loss_mw": score.loss_mw,
-            "gap_percent": 100 * (score.loss_mw / self._least_loss_mw - 1),
+            "gap_percent": 100 * (score.objective_mw / self._least_mw - 1),
             "violation_pu": score.violation_pu,
             "excess_violation_pu": score.violation_pu - self._least_violation_pu,
             "failed_steps": score.failed_steps,
-        }
+        } | ({"moves_per_day": score.moves_per_day} if feeder.steppers else {})

@@ -15,6 +15,7 @@ from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_pandapower
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
+from voltvar.evaluation.rivals import planned_rivals
 from voltvar.evaluation.scoring import scored_grid, trace_controller
 from voltvar.evaluation.steps_file import read_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
@@ -27,13 +28,15 @@ from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
 
+_LAST_COLUMNS = ["energy_mw", "moves_per_day"]
+
 
 def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, Setting.load(study)
     grid = scored_grid(study, setting)
     log.params(params.model_dump())
     trained = params.trained
-    controllers = on_the_twin(study.learner(params.learners[0]), setting) if params.learners else {}
+    controllers = on_the_twin(study.learner(params.learners[0]), setting, grid) if params.learners else {}
     for name in trained:
         controllers |= _controllers(name, study.learner(name), setting.feeder)
     if trained:
@@ -63,7 +66,8 @@ def evaluate(study: Study, log: RunLog) -> None:
     ]
     champions = {name: sha256(study.learner(name).champion) for name in trained}
     write_steps(study.steps, traces, setting, grid, params.seed, champions)
-    write_text(study.results, pd.DataFrame(rows).to_csv(index=False))
+    table = pd.DataFrame(rows)
+    write_text(study.results, table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]].to_csv(index=False))
     write_text(study.learning, learning.to_csv(index=False))
     headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")
     metrics = {
@@ -78,17 +82,22 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.produced(sha256(study.results))
 
 
-def on_the_twin(files: LearnerFiles, setting: Setting) -> dict[str, Controller]:
-    """Stage two's calibration is no learning, and an OPF can use it just as well."""
+def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = None) -> dict[str, Controller]:
+    """Stage two's calibration is no learning, and an OPF can use it just as well.
+
+    Those that move the steppers come only with a `grid` to tune them on.
+    """
     with reading(files.finetuned, "checkpoint"):
         line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
         twin = line_scale and setting.model.with_line_scale(np.array(line_scale))
     feeder, parts = setting.feeder, ControllerParts.load(files.finetuned, setting.feeder)
-    return {
-        name: build_baseline(METHODS[name], feeder, twin or setting.model, parts.estimator, parts.safety.margin_stds)
+    known = twin or setting.model, parts.estimator, parts.safety.margin_stds
+    controllers = {
+        name: build_baseline(METHODS[name], feeder, *known)
         for name in names_in("calibrated")
-        if (feeder.meters if METHODS[name].careful else twin)
+        if not METHODS[name].switches and (feeder.meters if METHODS[name].careful else twin)
     }
+    return controllers | (planned_rivals(grid, setting, *known) if grid and feeder.steppers else {})
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:
@@ -113,4 +122,4 @@ def _learning(study: Study, grid: TrueGrid, trained: Sequence[str]) -> pd.DataFr
         )
         scores["phase"] = ["learning"] * len(learned) + ["validation"] * len(validated)
         rows += scores.assign(feeder=study.params.feeder, method=name, seed=study.params.seed).to_dict("records")
-    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS, "phase"])
+    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS, "phase", "moves_per_day"])

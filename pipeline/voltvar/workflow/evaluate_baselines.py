@@ -3,6 +3,7 @@
 from voltvar.config.methods import METHODS, names_in
 from voltvar.control.baselines import build_baseline
 from voltvar.estimation.estimator import fit_estimator
+from voltvar.evaluation.rivals import trace_foresight, trace_own_controls
 from voltvar.evaluation.scoring import scored_grid, trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
 from voltvar.files.stored import sha256
@@ -20,10 +21,13 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
     estimator = fit_estimator(setting, setting.family) if setting.feeder.meters else None
-    for name in progress(names_in("baseline"), "evaluate_baselines"):
+    for name in progress([name for name in names_in("baseline") if not METHODS[name].switches], "evaluate_baselines"):
         controller = METHODS[name].controller and build_baseline(
             METHODS[name], setting.feeder, setting.model, estimator
         )
         traces[name] = trace_controller(grid, controller, days) if controller else trace_optimum(grid, days)
+    if setting.feeder.steppers:
+        traces["own_controls"] = trace_own_controls(grid, setting, days)
+        traces |= {} if grid.own_plant else {"foresight": trace_foresight(grid, traces["optimum"])}
     write_steps(study.baselines, traces, setting, grid, seed=None)
     log.produced(sha256(study.baselines))

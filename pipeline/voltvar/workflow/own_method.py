@@ -42,5 +42,5 @@ class _WithoutTestDays:
             raise InputError(f'Step {step} is not for training. Take steps from `history.days("finetune")`.')
         return self._plant.measure(step)
 
-    def apply(self, setpoint_mvar: Array) -> Measurement:
-        return self._plant.apply(np.asarray(setpoint_mvar, float))
+    def apply(self, setpoint_mvar: Array, position: Array | None = None) -> Measurement:
+        return self._plant.apply(np.asarray(setpoint_mvar, float), *([] if position is None else [position]))

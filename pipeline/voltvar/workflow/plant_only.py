@@ -76,4 +76,4 @@ def _best(scores: dict[float, MeasuredScore], budget_pu: float) -> float:
     """The least loss among those within the budget of the safest, which is what the multiplier aims at."""
     table = pd.DataFrame(map(vars, scores.values()), index=list(scores)).fillna(float("inf"))
     table = table[table.failed_steps == table.failed_steps.min()]
-    return float(table.loss_mw[table.violation_pu <= table.violation_pu.min() + budget_pu].idxmin())
+    return float((table.loss_mw + table.drawn_mw)[table.violation_pu <= table.violation_pu.min() + budget_pu].idxmin())

@@ -13,7 +13,7 @@ from voltvar.study import Study
 
 def prepare(study: Study, log: RunLog) -> None:
     params, path = study.params, study.grid_file()
-    log.params(params.pick("feeder", "grid", "history"))
+    log.params(params.pick("feeder", "objective", "grid", "history"))
     try:
         grid = read_grid_file(path, params.grid) if path else read_named_grid(params.feeder, params.grid)
         model, files = case.make_model(grid, params), params.history.files

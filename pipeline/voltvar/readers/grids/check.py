@@ -26,9 +26,11 @@ _LOADS = ("load", "asymmetric_load", "motor")
 _PLANTS = ("sgen", "asymmetric_sgen", "gen")
 
 
-def check_model(grid: SourceGrid, model: Model, params: GridParams) -> list[str]:
+def check_model(grid: SourceGrid, model: Model, params: GridParams, objective: str = "loss") -> list[str]:
     """Notes on each deliberate change and on the agreement. Any other difference is an `InputError`."""
     net, notes = copy.deepcopy(grid.net), list[str]()
+    if objective == "energy":  # the model gets them afterwards, from pandapower itself
+        net.load[net.load.filter(like="const_").columns] = 0.0
     before = _state(grid, net)
     for change in _changes(net, model, params):
         after, effect = _state(grid, net), "The power flow converges only with or without that."

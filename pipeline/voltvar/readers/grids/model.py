@@ -11,12 +11,14 @@ from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
-from voltvar.grid.batched import can_model
+from voltvar.grid.balanced import can_model
 from voltvar.grid.net_json import empty_net
+from voltvar.grid.steppers import Steppers
 from voltvar.readers.grids.devices import add_devices, find_devices
 from voltvar.readers.grids.elements import added_notes, loads_of, sgens_of
 from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.source import SourceGrid
+from voltvar.readers.grids.steppers import add_hardware, start_steppers
 from voltvar.runtime.types import Net
 
 MAX_BUSES, MAX_DEVICES = 5000, 200
@@ -40,6 +42,11 @@ class Model:
     @property
     def buses(self) -> pd.DataFrame:
         return self.net.bus
+
+    @property
+    def stepped_elements(self) -> list[tuple[str, int]]:
+        members = Steppers.of(self.net).members
+        return list(zip(members.table, members.element, strict=True))
 
     @property
     def reach(self) -> str:
@@ -97,6 +104,7 @@ def benchmark_model(net: Net, params: GridParams) -> Model:
 def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
     """The network of a second file, with the model's demand, devices and limits."""
     net, model = network_of(grid, params), feeder.net
+    add_hardware(net, params)
     if odd := net.bus.index.symmetric_difference(model.bus.index).tolist():
         raise InputError(f"{grid.source} must have the model's buses, but only one of them has {listed(odd)}. Mend it.")
     net.bus = net.bus.loc[model.bus.index].assign(min_vm_pu=model.bus.min_vm_pu, max_vm_pu=model.bus.max_vm_pu)
@@ -109,10 +117,14 @@ def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
     net.update(
         {
             name: copy.deepcopy(model[name])
-            for name in ("name", "load", "sgen", "gen", "demand", "meters")
+            for name in ("name", "load", "sgen", "gen", "demand", "meters", "steppers", "goal")
             if name in model
         }
     )
+    members = feeder.steppers.members
+    if odd := [f"{t} {e}" for t, e in zip(members.table, members.element, strict=True) if e not in net[t].index]:
+        raise InputError(f"{grid.source} must have the model's taps and banks, but lacks {listed(odd)}. Mend it.")
+    start_steppers(net)
     return Feeder.from_net(net)
 
 

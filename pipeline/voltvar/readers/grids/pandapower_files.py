@@ -53,9 +53,8 @@ def _table(rows: list[list]) -> pd.DataFrame:
 
 
 def _with_notes(net: Net, controllers: int) -> tuple[Net, list[str]]:
-    return net, [f"Its {controllers} controllers are left out: taps and switches stay as they stand."] * bool(
-        controllers
-    )
+    note = f"Its {controllers} controllers are left out: switches stay as they stand, and so do frozen taps and banks."
+    return net, [note] * bool(controllers)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from voltvar.runtime.types import Array
 _MARGIN_PU = 3e-4  # with every bus metered: calibration has not seen the lines that now carry current
 
 
-class SwitchedControl:
+class ReconfiguredControl:
     """It keeps what it has worked out for the last report."""
 
     def __init__(self, feeder: Feeder) -> None:

@@ -1,0 +1,130 @@
+"""The stepped half of a learned decision: which taps and banks to move.
+
+It descends the position critic one step at a time, so its work grows with the number of steppers and not with the
+number of positions. Training plays this same search, and `export.tracing` makes ONNX of it.
+"""
+
+import numpy as np
+
+from voltvar.control.ledger import booked, opened
+from voltvar.grid.local_model import TOLERATED_PU
+from voltvar.grid.quadratic import nearest_feasible
+from voltvar.runtime.arrays import pick
+from voltvar.runtime.compiled import compiled
+from voltvar.runtime.types import Array
+
+HOLD, NEEDED_ONLY, FREE = range(3)
+_MOST_MOVES = 48  # of one decision
+_SOFTNESS_PU, _HOURS_A_KNOT = 0.002, 3.0
+CLOCK_KNOTS = np.arange(0.0, 24.0, _HOURS_A_KNOT)
+_MOST_INPUT, _NEVER = 15.0, 1e30
+
+
+@compiled
+def critic_inputs(known: Array, vm_pu: Array, hour: float, sight: tuple) -> Array:
+    """The demand's components, the source and the position; the time of day; and each zone's room to its limits.
+
+    `known` is the observation, the set points and the position. `vm_pu` is of the buses with limits.
+    """
+    projection, by_setpoint, vm_limits, zones, mean, scale = sight
+    vm_pu = vm_pu - by_setpoint @ known  # as at the usual set points
+    room = np.concatenate((vm_pu - vm_limits[0], vm_limits[1] - vm_pu))
+    least = -_SOFTNESS_PU * np.log(zones @ np.exp(-np.maximum(room, -0.5) / _SOFTNESS_PU))
+    away = np.abs(hour - CLOCK_KNOTS)
+    clock = pick(
+        away < 25, np.maximum(1 - np.minimum(away, 24 - away) / _HOURS_A_KNOT, 0.0), np.zeros(len(CLOCK_KNOTS))
+    )
+    return (np.concatenate((known @ projection, least, clock)) - mean) * scale
+
+
+@compiled
+def critic_values(inputs: Array, network: tuple) -> Array:
+    """For each row of inputs, what it costs to stand at that position from now on. Only differences have a meaning."""
+    first, first_bias, second, second_bias, last = network
+    hidden = inputs @ first + first_bias
+    hidden = (hidden / (1 + np.exp(-hidden))) @ second + second_bias
+    return (hidden / (1 + np.exp(-hidden))) @ last
+
+
+@compiled
+def shortfall(move: Array, vm_pu: Array, previous: Array, vm_limits: Array, limits: Array, reach: tuple) -> float:
+    """The violation that the devices cannot make up for, after this move of the steppers."""
+    device_slope, stepper_slope, doubt = reach
+    vm_pu, margin_pu = vm_pu + move @ stepper_slope, np.abs(move) @ doubt
+    lowest, highest = vm_limits[0] + margin_pu, vm_limits[1] - margin_pu
+    if np.sum((vm_pu < lowest) | (vm_pu > highest)) > 0:
+        unit = np.eye(len(previous))
+        setpoint = nearest_feasible(
+            previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1]
+        )
+        vm_pu = vm_pu + device_slope @ (setpoint - previous)
+    beyond = np.maximum(lowest - vm_pu, vm_pu - highest)
+    return np.sum(pick(beyond > 1e-9, beyond, np.zeros(len(beyond))))
+
+
+@compiled
+def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tuple) -> Array:
+    """The move, from each one's `price` in the critic's units. `room` has the ledger's ranges, less the position.
+
+    A step is taken if it saves more than its price, or if it takes away a violation. A candidate's violation is only
+    worked out once it would be the best without any.
+    """
+    vm_pu, previous, vm_limits, limits = grid
+    network, by_step, ways, wear, reach = critic
+    move, size, ones = np.zeros(len(wear)), len(ways), np.ones(len(wear))
+    worth = (price + 1) * np.sum(wear) / len(wear) / TOLERATED_PU
+    short = shortfall(move, vm_pu, previous, vm_limits, limits, reach)
+    for _ in range(_MOST_MOVES):
+        tried = move + ways
+        cost = critic_values(inputs + tried @ by_step, network) + price * (np.abs(tried) @ wear)
+        reserved, barred = (
+            (1.0 * ((tried < room[0]) | (tried > room[1]))) @ ones,
+            (1.0 * ((tried < room[2]) | (tried > room[3]))) @ ones,
+        )
+        gain = cost[0] - cost - 1e-9
+        gain = pick(reserved > 0, np.minimum(gain, -price - 1.0), gain) + worth * short - _NEVER * barred
+        gain[0] = 0.0
+        left, best = -np.ones(size), 0
+        for _ in range(size):
+            best = np.argmax(gain)
+            if (best == 0) | (left[best] >= 0):
+                break
+            found = shortfall(tried[best], vm_pu, previous, vm_limits, limits, reach)
+            left[best] = found
+            gain[best] = gain[best] - worth * found
+        if best == 0:
+            break
+        move, short = tried[best], left[best]
+    return move
+
+
+@compiled
+def stepped(
+    readings: Array,
+    previous: Array,
+    reported: Array,
+    hour: Array,
+    ledger: Array,
+    freedom: int,
+    vm_limits: Array,
+    limits: Array,
+    stepping: tuple,
+) -> tuple[Array, Array, Array, Array]:
+    """The new position; the readings and the voltage limits to decide the set points on there; and the ledger.
+
+    Readings that cannot be believed leave only the moves that the limits need.
+    """
+    plausible, voltages_at, limited, sight, critic, price, effect, doubt, rules = stepping
+    position, ranges, factor, ledger = opened(reported, hour, ledger, rules)
+    believed = pick((plausible[0] <= readings) & (readings <= plausible[1]), readings, np.nan * readings)
+    vm_pu = believed[voltages_at] + (np.nan if freedom == HOLD else 0.0)
+    inputs = critic_inputs(np.concatenate((believed, previous, position)), vm_pu, hour[0], sight)
+    usable, room = np.abs(inputs) < _MOST_INPUT, ranges - position
+    free = 1.0 if (freedom == FREE) & (np.sum(usable) == len(inputs)) else 0.0
+    room = np.concatenate((free * room[0], free * room[1], room[2], room[3])).reshape((4, -1))
+    own_limits = np.concatenate((vm_limits[0][limited], vm_limits[1][limited])).reshape((2, -1))
+    grid = vm_pu, previous, own_limits, limits
+    move = searched(pick(usable, inputs, np.zeros(len(inputs))), price * factor, room, grid, critic)
+    margin_pu = np.abs(move) @ doubt
+    vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))
+    return position + move, readings + move @ effect, vm_limits, booked(position + move, ledger, rules)

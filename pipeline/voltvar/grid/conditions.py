@@ -1,0 +1,111 @@
+"""What a grid stands under, beside its devices' set points."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from voltvar.errors import PowerFlowError
+from voltvar.grid.feeder import Feeder
+from voltvar.grid.load_laws import load_factors
+from voltvar.grid.operated import operated
+from voltvar.grid.opf import optimal_setpoints
+from voltvar.grid.power_flow import Linearisation, PowerFlow, Solution
+from voltvar.runtime.types import Array
+
+
+class Demand(Protocol):
+    """It may also give, by step, `source` (a factor on the substation's voltage), `device_p_mw` and `load_mw`."""
+
+    def at(self, steps: Array | int) -> tuple[Array, Array]:
+        """Load less PV per bus at 1 p.u., in MW and MVAr, without the devices' set points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """At one step, or with a row for each of several."""
+
+    feeder: Feeder
+    p_mw: Array
+    q_mvar: Array
+    source: Array | float = 1.0
+    device_p_mw: Array | None = None  # only a feeder with few meters has a use for it
+    position: Array | None = None  # without one, the steppers are where they start
+    load_mw: Array | None = None  # the loads' part of `p_mw`, where that is known
+
+    @classmethod
+    def of(cls, feeder: Feeder, demand: Demand, steps: Array | int, position: Array | None = None) -> Self:
+        source = demand.source(steps) if hasattr(demand, "source") else 1.0
+        own = demand.device_p_mw(steps) if feeder.meters and hasattr(demand, "device_p_mw") else None
+        wanted = feeder.saves_energy or isinstance(steps, np.ndarray)
+        load_mw = demand.load_mw(steps) if wanted and hasattr(demand, "load_mw") else None
+        return cls(feeder, *demand.at(steps), source, own, position, load_mw)
+
+    @classmethod
+    def seen(cls, feeder: Feeder, values: Array, source_moves: bool = True) -> Self:
+        """From measurements' values, with P, Q and V at every bus. Unless the `source_moves`, its reading is noise."""
+        observation, setpoint_mvar, device_p_mw, position = feeder.split_values(values.astype(float))
+        p_mw, q_mvar, vm_pu = feeder.metering.split(observation)
+        if feeder.load_laws is not None:
+            on_p, on_q = load_factors(np.where(vm_pu > 0, vm_pu, 1.0), feeder.load_laws)
+            p_mw, q_mvar = p_mw / on_p, q_mvar / on_q
+        source = feeder.source_factor(vm_pu) if source_moves else 1.0
+        own = device_p_mw if feeder.meters else None
+        return cls(feeder, -p_mw, feeder.at_buses(setpoint_mvar) - q_mvar, source, own, position)
+
+    def select(self, rows: Array | slice | int) -> Self:
+        return type(self)(*[each[rows] if isinstance(each, np.ndarray) else each for each in vars(self).values()])
+
+    def at(self, position: Array | None) -> Self:
+        return type(self)(self.feeder, self.p_mw, self.q_mvar, self.source, self.device_p_mw, position, self.load_mw)
+
+    def operated(self, flow: PowerFlow) -> PowerFlow:
+        return operated(flow, self.source, self.position)
+
+    def solve(self, flow: PowerFlow, setpoint_mvar: Array) -> Solution:
+        return self.operated(flow).solve(self.p_mw, self.q_mvar - self.feeder.at_buses(setpoint_mvar))
+
+    def linearise(self, flow: PowerFlow, setpoint_mvar: Array) -> Linearisation:
+        q_mvar = self.q_mvar - self.feeder.at_buses(setpoint_mvar)
+        return self.operated(flow).linearise(self.p_mw, q_mvar, self.feeder.device_bus)
+
+    def values(self, flow: PowerFlow, setpoint_mvar: Array) -> Array:
+        """As those of a measurement, for each row."""
+        feeder, rows = self.feeder, len(self.p_mw)
+        own = (np.nan if each is None else each for each in (setpoint_mvar, self.device_p_mw))
+        position = feeder.steppers.start if self.position is None else self.position
+        return np.hstack(
+            [
+                feeder.metering.read(self.solve(flow, setpoint_mvar)),
+                *(np.broadcast_to(each, (rows, feeder.n_devices)) for each in own),
+                np.broadcast_to(position, (rows, len(feeder.steppers))),
+            ]
+        )
+
+    def energy_mw(self, solution: Solution) -> Array:
+        """The loss, and what the loads draw."""
+        feeder, shown_mw, net_mw = self.feeder, np.maximum(-solution.p_mw, 0), np.maximum(self.p_mw, 0)
+        shown_mw[..., feeder.substations] = net_mw[..., feeder.substations] = 0
+        if self.load_mw is not None:  # the part that generation at the same bus hides
+            factor = 1.0 if feeder.load_laws is None else load_factors(solution.vm_pu, feeder.load_laws)[0]
+            shown_mw += (self.load_mw - net_mw) * factor * (solution.vm_pu != 0)
+        return solution.loss_mw + shown_mw.sum(axis=-1)
+
+    def objective_mw(self, solution: Solution) -> Array:
+        return self.energy_mw(solution) if self.feeder.saves_energy else solution.loss_mw
+
+    def best_setpoints(self, flow: PowerFlow, **options: Any) -> Array:
+        """The OPF of one step, with the steppers held."""
+        held = self.operated(flow)
+        return optimal_setpoints(self.feeder, held, self.p_mw, self.q_mvar, load_mw=self.load_mw, **options)
+
+    def optimum(self, flow: PowerFlow, tolerance: float) -> Array:
+        """That of each row, started from the row before. Full injection where none converges."""
+        schedule, setpoint = np.empty((len(self.p_mw), self.feeder.n_devices)), None
+        for row in range(len(schedule)):
+            try:
+                setpoint = self.select(row).best_setpoints(flow, start_mvar=setpoint, tolerance=tolerance)
+            except PowerFlowError:
+                setpoint = self.feeder.max_q_mvar
+            schedule[row] = setpoint
+        return schedule

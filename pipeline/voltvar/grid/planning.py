@@ -1,0 +1,165 @@
+"""The best positions of the steppers on a power flow, without a list of them all."""
+
+from contextlib import suppress
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from voltvar.errors import PowerFlowError
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
+from voltvar.grid.opf import objective_gradient
+from voltvar.grid.power_flow import PowerFlow, Solution
+from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.runtime.types import Array
+
+_WHOLE_CUBE, _COUPLED = 3, 0.3  # of few steppers, every mix of single steps is tried; of more, the coupled pairs
+_ROUNDS = 4
+_STRAY_STEPS, _NEW_STRAY = 1.1, 0.4
+
+
+class Planner:
+    """The objective's curvature hardly depends on the demand, so it is taken once, at `typical` conditions."""
+
+    def __init__(self, flow: PowerFlow, typical: Conditions) -> None:
+        self.flow, self.feeder = flow, (feeder := typical.feeder)
+        self._steppers, size, idle = feeder.steppers, feeder.n_devices, feeder.device_set.idle
+        self.vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])[:, feeder.limited].copy()
+        self.ranges = np.stack([self._steppers.lowest, self._steppers.highest])
+        self._bend = np.zeros(len(self._steppers))
+        middle = typical.at(np.floor(self.ranges.mean(axis=0)))
+        if not np.isfinite(middle.solve(flow, idle).loss_mw):
+            middle = Conditions(feeder, 0 * typical.p_mw, 0 * typical.q_mvar, position=middle.position)
+        here, own = self.model(middle, idle, 1), middle.linearise(flow, idle).loss_hessian
+        nudged = (self.model(middle.at(here.anchor[size:] + way), idle, 1) for way in np.eye(len(self._bend)))
+        mixed, among = np.hsplit(np.nan_to_num([each.gradient - here.gradient for each in nudged]), [size])
+        explained = mixed @ np.linalg.pinv(own, 1e-8, hermitian=True) @ mixed.T
+        rest, two_way = (among + among.T) / 2 - explained, np.flatnonzero(np.ptp(self.ranges, axis=0) < 2)
+        rest[two_way, two_way] = 0.0
+        rest[two_way, two_way] = np.abs(rest[two_way]).sum(axis=1)  # any curvature fits two points
+        values, vectors = np.linalg.eigh(rest)
+        hessian = np.block([[own, mixed.T], [mixed, explained + (vectors * values.clip(0)) @ vectors.T]])
+        self._bend, self.shape = np.diag(hessian)[size:], (hessian, inverse_root(own), feeder.device_set.limits)
+        self.step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)  # what a move is worth
+        self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
+        self.single_ways, self.ways = _ways(here.stepper_slope)
+
+    def nudged(self, now: Conditions, setpoint_mvar: Array, way: Array | int) -> tuple[Solution, Array]:
+        """At the position, and with each stepper one step that `way`, or the other at its end. Then the ways."""
+        assert now.position is not None
+        way = np.where(self._steppers.clip(now.position + way) == now.position, -way, way)
+        positions = now.position + np.vstack([0 * way, np.diag(way)])
+        p_mw = np.tile(now.p_mw, (len(positions), 1))
+        return Conditions(self.feeder, p_mw, now.q_mvar + 0 * p_mw, now.source, None, positions).solve(
+            self.flow, setpoint_mvar
+        ), way
+
+    def model(self, now: Conditions, setpoint_mvar: Array, way: Array | int = -1) -> LocalModel:
+        """The steppers' columns are secants. It is NaN where the power flow diverges."""
+        feeder, (vm_pu, slope, gradient, _) = self.feeder, now.linearise(self.flow, setpoint_mvar)
+        solved, way = self.nudged(now, setpoint_mvar, way)
+        objective_mw, limited = now.objective_mw(solved), feeder.limited
+        gradient = objective_gradient(feeder, gradient, vm_pu, slope, now.p_mw, now.load_mw)
+        return LocalModel(
+            np.append(setpoint_mvar, now.position),  # type: ignore[arg-type]
+            np.append(gradient, way * (objective_mw[1:] - objective_mw[0] - self._bend / 2)),
+            vm_pu[limited],
+            slope[limited],
+            np.ascontiguousarray(way[:, None] * (solved.vm_pu[1:] - vm_pu)[:, limited]),
+        )
+
+    def relaxed(self, model: LocalModel) -> Array:
+        """The best controls, if the steppers could stand between their positions."""
+        slope, root = np.hstack([model.device_slope, model.stepper_slope.T]), self._root
+        target, limits = model.anchor - root @ (model.gradient @ root), np.hstack([self.shape[2][:2], self.ranges])
+        return nearest_feasible(target, root, model.anchor, model.vm_pu, slope, slope, *self.vm_limits, *limits)
+
+    def setpoints(self, model: LocalModel, position: Array) -> Array:
+        return held_at(position, tuple(model), self.shape, self.vm_limits)[2]
+
+    def path(self, models: LocalModel, start: Array, price_mw: float, **given: Any) -> Array:
+        """`best_path`, with any of its `path`, `ranges`, `ways`, `weights` and `vm_limits`."""
+        steps = len(models.anchor)
+        usual = {"path": np.tile(start, (steps, 1)), "ranges": self.ranges, "ways": self.ways}
+        own = usual | {"weights": np.ones(steps), "vm_limits": self.vm_limits[None]} | given
+        return best_path(
+            *(own["path"], start, price_mw * self._steppers.wear, own["ranges"], own["ways"], own["weights"]),
+            *(self.violation_price(price_mw), tuple(models), self.shape, own["vm_limits"]),
+        )
+
+    def violation_price(self, price_mw: float) -> float:
+        return float((price_mw + self.step_mw) * self._steppers.wear.max() / TOLERATED_PU)
+
+    def best(self, now: Conditions, setpoint_mvar: Array, tolerance: float) -> tuple[Array, Array]:
+        """The set points and position of a step with free switching: relax, round, and search the neighbours."""
+        assert now.position is not None
+        position, tried = now.position, {}
+        for attempt in range(_ROUNDS):
+            if not np.isfinite((model := self.model(now.at(position), setpoint_mvar)).gradient.sum()):
+                break
+            guess = position if attempt else self._steppers.clip(self.relaxed(model)[len(setpoint_mvar) :])
+            position = self.path(stacked([model]), position, 1e-6 * self.step_mw, path=guess[None])[0]
+            if (key := position.tobytes()) in tried:
+                break
+            here = now.at(position)
+            with suppress(PowerFlowError):
+                start_mvar = self.setpoints(model, position)
+                setpoint_mvar = here.best_setpoints(self.flow, start_mvar=start_mvar, tolerance=tolerance)
+                solved = here.solve(self.flow, setpoint_mvar)
+                cost = here.objective_mw(solved) + self.violation_price(0) * self.feeder.violation_pu(solved.vm_pu)
+                tried[key] = float(np.nan_to_num(cost, nan=np.inf)), setpoint_mvar, position
+        if not tried:
+            return now.best_setpoints(self.flow, tolerance=tolerance), now.position
+        return min(tried.values(), key=lambda found: found[0])[1:]
+
+
+def free_optimum(conditions: Conditions, flow: PowerFlow, tolerance: float) -> tuple[Conditions, Array]:
+    """At the best position for each row, and the set points there."""
+    feeder = conditions.feeder
+    if not feeder.steppers:
+        return conditions, conditions.optimum(flow, tolerance)
+    planner, found = Planner(flow, conditions.select(0)), [(feeder.device_set.idle, feeder.steppers.start)]
+    for row in range(len(conditions.p_mw)):
+        try:
+            found.append(planner.best(conditions.select(row).at(found[-1][1]), found[-1][0], tolerance))
+        except PowerFlowError:
+            found.append((feeder.max_q_mvar, feeder.steppers.start))
+    setpoints, positions = map(np.array, zip(*found[1:], strict=True))
+    return conditions.at(positions), setpoints
+
+
+def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, held: int = 1) -> Conditions:
+    """At positions that a thrifty controller might have: off the best ones, but mostly within the limits.
+
+    Each is `held` for so many rows.
+    """
+    feeder, rows = conditions.feeder, len(conditions.p_mw)
+    if not (steppers := feeder.steppers):
+        return conditions
+    planner, positions = Planner(flow, conditions.select(0)), []
+    setpoint_mvar, position, stray = feeder.device_set.idle, steppers.start, None
+    for first in range(0, rows, held):
+        model = planner.model(conditions.select(min(first + held // 2, rows - 1)).at(position), setpoint_mvar)
+        if stray is None or held == 1 or rng.random() < _NEW_STRAY:
+            reach = _STRAY_STEPS * np.maximum(np.ptp(planner.ranges, axis=0) / 16, np.where(steppers.is_tap, 1, 0.7))
+            stray = reach * rng.standard_normal(len(steppers))
+        if np.isfinite(model.gradient.sum()):
+            position = steppers.clip(planner.relaxed(model)[feeder.n_devices :] + stray)
+            position = planner.path(stacked([model]), position, 100 * planner.step_mw, ways=planner.single_ways)[0]
+            setpoint_mvar = planner.setpoints(model, position)
+        positions += [position] * held
+    return conditions.at(np.array(positions[:rows]))
+
+
+def _ways(stepper_slope: Array) -> tuple[Array, Array]:
+    """The single steps, and those with the steps that are worth trying together. Both begin with none."""
+    size, unit = len(stepper_slope), np.eye(len(stepper_slope))
+    single = np.vstack([np.zeros(size), unit, -unit])
+    if size <= _WHOLE_CUBE:
+        return single, np.array(list(product([0.0, 1.0, -1.0], repeat=size)))
+    slope = stepper_slope / (np.linalg.norm(stepper_slope, axis=1, keepdims=True) + 1e-12)
+    overlap = slope @ slope.T
+    pairs = sorted(combinations(range(size), 2), key=lambda pair: -abs(overlap[pair]))[: 2 * size]
+    against = [unit[a] - np.sign(overlap[a, b]) * unit[b] for a, b in pairs if abs(overlap[a, b]) > _COUPLED]
+    return single, np.vstack([single, *against, *(-way for way in against)])

@@ -1,0 +1,144 @@
+"""Stage one's days on members of a family, as local models: what the position critic learns on, and what it sees."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
+
+from voltvar.control.position_critic import PositionCritic
+from voltvar.control.stepping import CLOCK_KNOTS, critic_inputs
+from voltvar.errors import TrainingError
+from voltvar.estimation.estimator import Estimator
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.local_model import LocalModel, stacked
+from voltvar.grid.planning import Planner
+from voltvar.history.series import STEPS_PER_DAY, hour_of
+from voltvar.runtime.types import Array
+from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.setting import Setting
+
+_DAYS_A_MEMBER, _PASSES, _STRAY_DAYS = 8, 1.5, 32
+_COMPONENTS, _ZONES = 10, 6
+_DOUBT_STDS, _LEAST_DOUBT, _MOST_DOUBT = 3.0, 0.03, 0.6
+_NO_CLOCK_SHARE = 0.03  # of the steps, so that it can do without the time of day
+
+
+class SimulatedDays:
+    """Each step is taken at about the best controls of the one before. A member's slopes are its steps' mean."""
+
+    def __init__(
+        self, setting: Setting, family: ModelFamily, estimator: Estimator | None, rng: np.random.Generator
+    ) -> None:
+        self._feeder = feeder = setting.feeder
+        days, size = setting.history.days("pretrain"), feeder.n_devices
+        order = np.resize(
+            rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(_PASSES * len(days) / _DAYS_A_MEMBER))
+        )
+        members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
+        for some in days[order].reshape(-1, _DAYS_A_MEMBER * STEPS_PER_DAY):
+            flow, demand = family.draw_with(setting.demand, rng, _STRAY_DAYS * STEPS_PER_DAY)
+            conditions = Conditions.of(feeder, demand, some)
+            planner, setpoint_mvar, position = (
+                Planner(flow, conditions.select(0)),
+                feeder.device_set.idle,
+                feeder.steppers.start,
+            )
+            models, solved = [], []
+            for row in range(len(some)):
+                now, way = conditions.select(row).at(position), 1 - 2 * (row % 2)
+                if np.isfinite((model := planner.model(now, setpoint_mvar, way)).gradient.sum()):
+                    models.append(model)
+                    solved.append(row)
+                    if row % 29 == 0:
+                        nudged, ways = planner.nudged(now, setpoint_mvar, way)
+                        readings = feeder.metering.read(nudged)
+                        effects.append(ways[:, None] * (readings[1:] - readings[0]))
+                    setpoint_mvar, position = np.split(planner.relaxed(model), [size])
+                    position = feeder.steppers.clip(position)
+            if models:
+                whole = stacked(models)
+                members.append(whole._replace(device_slope=whole[3].mean(axis=0), stepper_slope=whole[4].mean(axis=0)))
+                held = conditions.select(np.array(solved)).at(whole.anchor[:, size:])
+                values.append(held.values(flow, whole.anchor[:, :size]).astype(np.float32))
+                planners.append(planner)
+                steps.append(some[solved])
+        if not effects:
+            raise TrainingError("The power flow diverges wherever the taps and banks are tried.")
+        anchor, gradient, vm_pu = (np.vstack([member[part] for member in members]) for part in range(3))
+        observation, setpoints, _, self.position = feeder.split_values(np.vstack(values))
+        self._known, self._vm_pu = np.hstack([observation, setpoints, self.position]), vm_pu
+        self._hour = np.where(rng.random(len(anchor)) < _NO_CLOCK_SHARE, np.nan, hour_of(np.concatenate(steps)))
+        self._effects, self.step_mw = (
+            np.array(effects),
+            float(np.abs(gradient[:, size:]).mean() + planners[0].step_mw) / 2,
+        )
+        slopes = [np.array([member[part] for member in members]) for part in (3, 4)]
+        self._device_slope = slopes[0].mean(axis=0)
+        margin_pu = np.zeros(feeder.n_buses)
+        if estimator and feeder.meters:
+            margin_pu = setting.params.safety.margin_stds * np.sqrt(
+                estimator.variances[1:] if len(estimator.edges) else estimator.variances
+            ).mean(axis=0)
+        self.play = (  # as `position_play` takes it
+            *(anchor, gradient, vm_pu, np.repeat(np.arange(len(steps)), [*map(len, steps)]), *slopes),
+            *(np.array([planner.shape[part] for planner in planners]) for part in range(2)),
+            planners[0].vm_limits + np.outer([1, -1], margin_pu[feeder.limited]),
+            *(feeder.device_set.limits, planners[0].ranges),
+        )
+
+    def critic(self, doubt: float, before: PositionCritic | None) -> PositionCritic:
+        """With these days' slopes. One `before` keeps its inputs and weights."""
+        feeder, effect = self._feeder, np.nanmean(self._effects, axis=0)
+        doubt_pu = _DOUBT_STDS * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
+        slopes = (
+            self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT)),
+            effect,
+            np.ascontiguousarray(doubt_pu),
+        )
+        if before:
+            return replace(before, **dict(zip(("device_slope", "effect", "doubt_pu"), slopes, strict=True)))
+        stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
+        by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
+        by_setpoint[:, len(feeder.metering) : -len(effect)] = self._device_slope
+        projection, blank = self._projection(), np.zeros(0)
+        by_step = np.hstack(
+            [
+                effect @ projection[: len(feeder.metering)] + projection[-len(effect) :],
+                np.hstack([stepper_slope, -stepper_slope]) @ zones.T,
+                np.zeros((len(effect), len(CLOCK_KNOTS))),
+            ]
+        )
+        unscaled = np.zeros(by_step.shape[1]), np.ones(by_step.shape[1])
+        raw = PositionCritic(
+            projection, by_setpoint, zones, *unscaled, by_step, *[blank] * 6, np.array(self.step_mw), blank, *slopes
+        )
+        inputs = self.inputs(raw)
+        # The anchors follow the optimum, and so show less spread than a controller meets.
+        spread = np.sqrt(inputs.var(axis=0) + np.square(by_step).sum(axis=0))
+        spread[-len(CLOCK_KNOTS) :], spread[:_COMPONENTS] = 0.5, spread[:_COMPONENTS] + 0.05 * spread[0]
+        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5)
+        return replace(raw, mean=inputs.mean(axis=0), scale=scale, by_step=by_step * scale)
+
+    def inputs(self, critic: PositionCritic) -> Array:
+        sight, rows = critic.sight(self._feeder), zip(self._known, self._vm_pu, self._hour, strict=True)
+        return np.array([critic_inputs(known.astype(float), vm_pu, hour, sight) for known, vm_pu, hour in rows])
+
+    def _projection(self) -> Array:
+        """To the components of the buses' active power, the substations' voltage, and the position."""
+        feeder, steppers = self._feeder, len(self._feeder.steppers)
+        projection = np.zeros((self._known.shape[1], _COMPONENTS + 1 + steppers))
+        power_at = np.delete(feeder.metering.positions("p_mw"), feeder.substations)
+        sample = self._known[:: max(len(self._known) // 1000, 1), power_at].astype(float)
+        directions = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:_COMPONENTS]
+        projection[power_at, : len(directions)] = directions.T
+        projection[feeder.metering.positions("vm_pu")[feeder.substations], _COMPONENTS] = 1.0
+        projection[-steppers:, -steppers:] = np.eye(steppers)
+        return projection
+
+    def _zones(self, stepper_slope: Array) -> Array:
+        """Buses that the controls move alike."""
+        reach = np.hstack([2 * stepper_slope.T, self._device_slope * self._feeder.half_range_mvar])
+        count = _ZONES + int(self._feeder.steppers.is_tap.sum())
+        zone = fcluster(ward(reach), count, "maxclust") if len(reach) > 1 else np.ones(1)
+        members = zone == np.unique(zone)[:, None]
+        return np.kron(np.eye(2), members / members.sum(axis=1, keepdims=True))
