@@ -8,10 +8,15 @@ vars:
 
 stages:
 
+  note_objective: # Note the objective, for `prepare` to depend on
+    cmd: python stages/note_objective.py
+    params: [params.yaml: null]
+    outs: [&objective_file datasets/objective.txt]
+
   prepare: # Write the model and the history
     cmd: python stages/prepare.py
     params: [feeder, grid, history]
-    deps: [inputs,
+    deps: [inputs, *objective_file,
       *config, *files, *grid, *history, *readers, *runtime, *simulation, *study, pipeline/voltvar/workflow/prepare.py]
     outs: [&approximate_file "datasets/${feeder}/approximate.json", &history_file "datasets/${feeder}/history.parquet"]
 

@@ -111,3 +111,22 @@ def random_net(seed, facts=False):
     options["consider_line_temperature"] = not facts  # pandapower fails on that with a DC line
     pp.set_user_pf_options(net, **{name: value for name, value in options.items() if rng.random() < 0.6})
     return net
+
+
+def stepped_net(sides=("hv", "hv")):
+    """Two transformers in parallel, a bank, a reactor, PV, and loads that follow their voltage."""
+    net = pp.create_empty_network()
+    high, left, right, *ends = pp.create_buses(net, 7, [110, *[20] * 6], index=[9, 1, 2, 3, 4, 5, 6])
+    pp.create_ext_grid(net, high, 1.01)
+    pp.create_switch(net, left, right, "b")
+    for bus, side in zip((left, right), sides, strict=True):
+        pp.create_transformer(net, high, bus, "25 MVA 110/20 kV")
+        net.trafo.loc[net.trafo.index[-1], "tap_side"] = side
+    for start, end in zip([left, ends[0], ends[1], right], ends, strict=True):
+        pp.create_line(net, start, end, 7.0, CABLE)
+    shares = {"const_z_p_percent": 30, "const_i_p_percent": 20, "const_z_q_percent": 60, "const_i_q_percent": 10}
+    pp.create_loads(net, [right, *ends], 1.2, 0.7, **shares)
+    pp.create_sgen(net, ends[2], 1.5, sn_mva=1.6, type="PV")
+    pp.create_shunt(net, ends[1], -0.3, step=1, max_step=3)
+    pp.create_shunt(net, ends[3], 0.2, 0.002, step=0)
+    return net

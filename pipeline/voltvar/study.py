@@ -68,7 +68,7 @@ class Study:
         raise InputError(f"There is no params.yaml in {folder.resolve()} or above. Go to a study's folder.")
 
     inputs, true_inputs, reports = _Place("inputs"), _Place("true_grid"), _Place("reports")
-    datasets = _Place("datasets/{feeder}")
+    datasets, noted_objective = _Place("datasets/{feeder}"), _Place("datasets/objective.txt")
     approximate, true = _Place("datasets/{feeder}/approximate.json"), _Place("datasets/{feeder}/true.json")
     history, transitions = _Place("datasets/{feeder}/history.parquet"), _Place("datasets/{feeder}/transitions.parquet")
     baselines, steps = _Place("reports/baselines.parquet"), _Place("reports/steps.parquet")

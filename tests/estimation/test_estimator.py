@@ -123,7 +123,9 @@ def test_a_meter_saves_most_where_the_ranking_says(metered):
             values, noise = now.values(tried.model, now.optimum(tried.model, 0.03)), rng.standard_normal((40, 107))
             seen = tried.feeder.metered(values, noise[:, tried.feeder.meters.position])
             losses.append(
-                now.solve(tried.model, np.array([opf.decide(Measurement.of(row, 4)) for row in seen])).loss_mw
+                now.solve(
+                    tried.model, np.array([opf.decide(Measurement.of(row, setting.feeder)) for row in seen])
+                ).loss_mw
             )
         return np.mean(losses)
 

@@ -55,6 +55,8 @@ def folder(tmp_path_factory):
     for name in ("dvc.yaml", ".dvcignore", ".gitignore", ".dvc/config", ".dvc/.gitignore"):
         shutil.copy(ROOT / name, folder / name)
     write_params(folder)
+    text = (folder / "params.yaml").read_text()
+    (folder / "params.yaml").write_text(text.replace("objective: loss\n", ""))  # as in the first release
     run(folder, "git", "init")
     run(folder, "git", "add", ".")
     run(folder, "git", "-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "Start")
@@ -130,6 +132,7 @@ def test_a_new_true_grid_leaves_stage_one_alone(folder):
     stale = json.loads(run(folder, "dvc", "status", "--json"))
     write_params(folder)
     assert set(stale) == {
+        "note_objective",
         "prepare_true_grid",
         "promote@alsac",
         "finetune@alsac",
@@ -150,7 +153,10 @@ def test_an_unknown_parameter_stops_it(folder):
 def test_choosing_another_version_reruns_finetuning_onward(folder):
     first = checkpoints(folder)
     write_params(folder, pretrain={"updates": 300})
-    assert repro(folder, "finetune") == ["pretrain", "promote", "finetune"] and checkpoints(folder) != first
+    assert (
+        repro(folder, "finetune") == ["note_objective", "pretrain", "promote", "finetune"]
+        and checkpoints(folder) != first
+    )
     assert {"evaluate", "report"} <= set(json.loads(run(folder, "dvc", "status", "--json")))
     run(folder, "voltvar", "promote", "1")
     assert repro(folder, "finetune") == ["promote", "finetune"]

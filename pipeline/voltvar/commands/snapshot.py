@@ -22,10 +22,13 @@ def snapshot(study: Study, options: argparse.Namespace) -> None:
         raise InputError(f"{output} exists, and is no snapshot. Give another --output.")
     grid, step = TrueGrid.load(study, setting := Setting.load(study)), trace.step[row : row + 1]
     loss_mw, violation_pu = float(trace.loss_mw[row]), float(trace.violation_pu[row])
-    if not trace.failed[row] and not abs(grid.solve(step, trace.setpoint_mvar[[row]]).loss_mw[0] - loss_mw) < 1e-7:
+    same_steppers = trace.position is not None and trace.position.shape[1] == len(grid.feeder.steppers.members)
+    position = trace.stepper_position(grid.feeder) if same_steppers else None
+    position = None if position is None else grid.feeder.steppers.clip(position[[row]])
+    now = grid.conditions(step, position).select(0)
+    if not trace.failed[row] and not abs(now.solve(grid.power_flow, trace.setpoint_mvar[row]).loss_mw - loss_mw) < 1e-7:
         raise InputError(f"{study.steps} is not of the study's true grid and history as they are now. Run `dvc repro`.")
     figures = "failed" if trace.failed[row] else f"a loss of {loss_mw:.7f} MW, a violation of {violation_pu:.3g} p.u"
     about = f"{method} on {study.params.feeder} at {setting.history.times(step)[0].isoformat()}: {figures}."
-    now = grid.conditions(step[0])
-    at_step(grid.feeder, now.p_mw, now.q_mvar, trace.setpoint_mvar[row], about, float(now.source)).save(output)
+    at_step(now, trace.setpoint_mvar[row], about).save(output)
     print(f"{output} is {about}")

@@ -42,5 +42,5 @@ class Forecast:
 
     def blocks(self, now: Conditions, hour: float) -> Conditions:
         inputs = np.append(np.append(now.p_mw, now.q_mvar) @ self.projection, 100.0)
-        power = np.tensordot(inputs, self.slopes[int(hour / 24 * STEPS_PER_DAY)], 1)
-        return Conditions(now.feeder, *np.hsplit(power, 2), 1 + (now.source - 1) * self.source_kept)
+        p_mw, q_mvar = np.hsplit(np.tensordot(inputs, self.slopes[int(hour / 24 * STEPS_PER_DAY)], 1), 2)
+        return Conditions(now.feeder, p_mw, q_mvar, 1 + (now.source - 1) * self.source_kept)

@@ -178,6 +178,10 @@ class LearnedController:
         self.state = np.zeros(max((part.stop for part in self._layout.values()), default=0))
         self.position: Array | None = None
 
+    @property
+    def moves_steppers(self) -> bool:
+        return self._stepping is not None
+
     def use_actor(self, parts: ControllerParts) -> None:
         self._policy = parts.policy(self._feeder)
 

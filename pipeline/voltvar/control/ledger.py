@@ -14,7 +14,7 @@ from voltvar.runtime.types import Array
 LEDGER, STEPPER_LEDGER = ("is_open", "clock_hour", "surplus_moves"), ("moves_today", "last_position", "steps_missed")
 AIM = 0.97  # of the budget, so that chance seldom takes the moves above it
 MISSED_STEPS, _RETRY_STEPS = 2, 16
-_DAYS_AN_E_FOLD, _MOST_E_FOLDS = 3.0, 2.0  # of the price, for a surplus of so many days' budget
+_DAYS_AN_E_FOLD, _MOST_E_FOLDS = 6.0, 1.0  # of the price, for a surplus of so many days' budget
 _RESERVE = 3  # one in so many moves of a cap is kept for the limits
 _STEP_HOURS = 24 / STEPS_PER_DAY
 
@@ -23,11 +23,11 @@ def new_ledger(feeder: Feeder) -> Array:
     return np.zeros(len(LEDGER) + len(STEPPER_LEDGER) * len(feeder.steppers))
 
 
-def rules_of(feeder: Feeder) -> tuple[Array, float]:
+def rules_of(feeder: Feeder) -> tuple[Array, float, float]:
     steppers = feeder.steppers
     cap = np.minimum(steppers.max_moves_per_day, 1e6)
     rows = steppers.lowest, steppers.highest, steppers.start, steppers.wear, cap - cap // _RESERVE, cap
-    return np.stack(rows), AIM * feeder.moves_per_day
+    return np.stack(rows), AIM * feeder.moves_per_day, _DAYS_AN_E_FOLD * feeder.moves_per_day
 
 
 @compiled
@@ -60,13 +60,13 @@ def opened(reported: Array, hour: Array, ledger: Array, rules: tuple) -> tuple[A
         )
     )
     ledger = np.concatenate((np.ones(1), clock * np.ones(1), ledger[2:3], today, position, missed))
-    return position, ranges.reshape((4, -1)), np.exp(ledger[2] / (_DAYS_AN_E_FOLD * rules[1])), ledger
+    return position, ranges.reshape((4, -1)), np.exp(ledger[2] / rules[2]), ledger
 
 
 @compiled
 def booked(chosen: Array, ledger: Array, rules: tuple) -> Array:
     """Moves above the budget raise the price of the next ones, and moves that were saved lower it."""
-    size, most = len(chosen), _MOST_E_FOLDS * _DAYS_AN_E_FOLD * rules[1]
+    size, most = len(chosen), _MOST_E_FOLDS * rules[2]
     moved = np.abs(chosen - ledger[3 + size : 3 + 2 * size])
     surplus = np.minimum(np.maximum(ledger[2:3] + moved @ rules[0][3] - rules[1] / STEPS_PER_DAY, -most), most)
     return np.concatenate((ledger[:2], surplus, ledger[3 : 3 + size] + moved, chosen, ledger[3 + 2 * size :]))

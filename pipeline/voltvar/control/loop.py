@@ -61,7 +61,7 @@ class ControlLoop:
         after = self._apply(setpoint_mvar, getattr(controller, "position", None))
         for _ in range(_SETTLING_ROUNDS if getattr(controller, "settles", False) else 0):
             last, after = after, self._apply(controller.decide(after), getattr(controller, "position", None))
-            standing = last.position is None or np.array_equal(last.position, self._position)
+            standing = last.position is None or (last.position == self._position).all()
             if standing and np.abs(after.setpoint_mvar - last.setpoint_mvar).max() < SETTLED_MVAR:
                 break
         return Step(int(step), before, after, self._error, decision_us)

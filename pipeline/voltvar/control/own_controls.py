@@ -81,8 +81,8 @@ def tuned_own_controls(feeder: Feeder, model: PowerFlow, grid: PowerFlow, demand
         cost = objective_mw / np.nanmin(loss_mw) + _VIOLATION_WEIGHT * violation_pu + excess
         return settings[np.nan_to_num(cost, nan=np.inf).argmin()]
 
-    first = np.zeros((int(np.prod([*map(len, _FIRST_TRIED)])), size))
-    for row, (tap_middle, tap_width, bank_middle, bank_width) in zip(first, product(*_FIRST_TRIED), strict=True):
+    first = np.zeros((len(tried := list(product(*_FIRST_TRIED))), size))
+    for row, (tap_middle, tap_width, bank_middle, bank_width) in zip(first, tried, strict=True):
         row[middle[unset]], row[width[unset]] = (
             np.where(kind, *pair)[unset] for pair in ((bank_middle, tap_middle), (bank_width, tap_width))
         )

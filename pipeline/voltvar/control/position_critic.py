@@ -13,7 +13,7 @@ from voltvar.runtime.types import Array
 class PositionCritic:
     """A perceptron for the cost of standing at a position: this step's, and γ times all that follows from it.
 
-    `stepping.critic_inputs` says what it sees. Its output is in units of `price_mw` + `step_mw`.
+    `stepping.critic_inputs` says what it sees. It also sees the price of a move, so it holds for a range of them.
     """
 
     projection: Array  # from the observation, the set points and the position
@@ -24,6 +24,7 @@ class PositionCritic:
     by_step: Array  # steppers × inputs
     first: Array
     first_bias: Array
+    by_price: Array
     second: Array
     second_bias: Array
     last: Array
@@ -34,10 +35,6 @@ class PositionCritic:
     effect: Array  # of a step on the observation
     doubt_pu: Array  # of that effect on each bus's voltage
 
-    @property
-    def unit_mw(self) -> float:
-        return float(self.price_mw + self.step_mw)
-
     def sight(self, feeder: Feeder) -> tuple:
         """As `critic_inputs` takes it."""
         vm_limits = np.stack([feeder.min_vm_pu[feeder.limited], feeder.max_vm_pu[feeder.limited]])
@@ -46,12 +43,12 @@ class PositionCritic:
     def search(self, feeder: Feeder) -> tuple:
         """As `searched` takes it."""
         unit, voltages_at = np.eye(len(feeder.steppers)), feeder.metering.positions("vm_pu")[feeder.limited]
-        network = self.first, self.first_bias, self.second, self.second_bias, self.last
+        network = self.first, self.first_bias, self.by_price, self.second, self.second_bias, self.last
         reach = self.device_slope, self.effect[:, voltages_at].copy(), self.doubt_pu[:, feeder.limited].copy()
         return network, self.by_step, np.vstack([0 * unit[0], unit, -unit]), feeder.steppers.wear, reach
 
     def stepping(self, feeder: Feeder, plausible: Array) -> tuple:
         """As `stepped` takes it."""
         places = feeder.metering.positions("vm_pu")[feeder.limited], feeder.limited
-        own = self.sight(feeder), self.search(feeder), float(self.price_mw) / self.unit_mw, self.effect, self.doubt_pu
+        own = self.sight(feeder), self.search(feeder), float(self.price_mw / self.step_mw), self.effect, self.doubt_pu
         return plausible, *places, *own, rules_of(feeder)

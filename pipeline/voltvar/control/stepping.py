@@ -17,6 +17,7 @@ HOLD, NEEDED_ONLY, FREE = range(3)
 _MOST_MOVES = 48  # of one decision
 _SOFTNESS_PU, _HOURS_A_KNOT = 0.002, 3.0
 CLOCK_KNOTS = np.arange(0.0, 24.0, _HOURS_A_KNOT)
+USUAL_LOG_PRICE = 2.0
 _MOST_INPUT, _NEVER = 15.0, 1e30
 
 
@@ -38,12 +39,15 @@ def critic_inputs(known: Array, vm_pu: Array, hour: float, sight: tuple) -> Arra
 
 
 @compiled
-def critic_values(inputs: Array, network: tuple) -> Array:
-    """For each row of inputs, what it costs to stand at that position from now on. Only differences have a meaning."""
-    first, first_bias, second, second_bias, last = network
-    hidden = inputs @ first + first_bias
-    hidden = (hidden / (1 + np.exp(-hidden))) @ second + second_bias
-    return (hidden / (1 + np.exp(-hidden))) @ last
+def critic_values(inputs: Array, price: float, network: tuple) -> Array:
+    """For each row of inputs, what it costs to stand at that position from now on. Only differences have a meaning.
+
+    `price` is that of a move, in units of what a step is worth. The values are in units of 1 + `price`.
+    """
+    first, first_bias, by_price, second, second_bias, last = network
+    hidden = inputs @ first + (first_bias + (np.log(price) - USUAL_LOG_PRICE) * by_price)
+    hidden = (hidden + np.sqrt(hidden * hidden + 1.0) - 1.0) @ second + second_bias  # a smooth hinge
+    return (hidden + np.sqrt(hidden * hidden + 1.0) - 1.0) @ last
 
 
 @compiled
@@ -64,7 +68,7 @@ def shortfall(move: Array, vm_pu: Array, previous: Array, vm_limits: Array, limi
 
 @compiled
 def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tuple) -> Array:
-    """The move, from each one's `price` in the critic's units. `room` has the ledger's ranges, less the position.
+    """The move, at this `price`. `room` has the ledger's ranges, less the position.
 
     A step is taken if it saves more than its price, or if it takes away a violation. A candidate's violation is only
     worked out once it would be the best without any.
@@ -72,19 +76,19 @@ def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tupl
     vm_pu, previous, vm_limits, limits = grid
     network, by_step, ways, wear, reach = critic
     move, size, ones = np.zeros(len(wear)), len(ways), np.ones(len(wear))
-    worth = (price + 1) * np.sum(wear) / len(wear) / TOLERATED_PU
+    worth = 2 * np.sum(wear) / len(wear) / TOLERATED_PU
     short = shortfall(move, vm_pu, previous, vm_limits, limits, reach)
     for _ in range(_MOST_MOVES):
         tried = move + ways
-        cost = critic_values(inputs + tried @ by_step, network) + price * (np.abs(tried) @ wear)
+        cost = critic_values(inputs + tried @ by_step, price, network) + price / (1 + price) * (np.abs(tried) @ wear)
         reserved, barred = (
             (1.0 * ((tried < room[0]) | (tried > room[1]))) @ ones,
             (1.0 * ((tried < room[2]) | (tried > room[3]))) @ ones,
         )
         gain = cost[0] - cost - 1e-9
-        gain = pick(reserved > 0, np.minimum(gain, -price - 1.0), gain) + worth * short - _NEVER * barred
+        gain = pick(reserved > 0, np.minimum(gain, -2.0), gain) + worth * short - _NEVER * barred
         gain[0] = 0.0
-        left, best = -np.ones(size), 0
+        left, best = -np.ones(size), np.argmax(gain)
         for _ in range(size):
             best = np.argmax(gain)
             if (best == 0) | (left[best] >= 0):

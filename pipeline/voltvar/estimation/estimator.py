@@ -158,7 +158,7 @@ def _simulate(
     cuts = np.array([0, *_LEVELS, 1] if len(level_at) else [0, 1]) * len(ranked)
     groups = [ranked[int(low) : max(int(high), int(low) + 1)] for low, high in pairwise(cuts)]
     tried = [explored(Conditions.of(feeder, demand, rng.choice(group, _OPTIMA)), family.model, rng) for group in groups]
-    optima = [np.hstack([some.optimum(family.model, 0.03), *[some.position] * bool(feeder.steppers)]) for some in tried]
+    optima = [np.hstack([some.optimum(family.model, 0.03), some.positions]) for some in tried]
     models, each = (
         (_MODELS, _ROWS // _MODELS) if feeder.meters else (_MODELS // 4, max(_ROWS, 12 * feeder.n_buses) * 4 // _MODELS)
     )

@@ -21,7 +21,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
-_CLEARANCES_PU = (0.003, 0.0, 0.007)
+_CLEARANCES_PU = (0.005, 0.009, 0.002)
 _TRIES, _CLOSE = 4, 0.05  # for a price, and how near to the budget its moves must come
 _ELASTICITY = 0.6  # about the share by which moves fall, for a share by which their price rises
 _BISECTIONS = 8

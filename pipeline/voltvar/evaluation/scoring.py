@@ -74,7 +74,7 @@ class Trace:
             now = Conditions(feeder, -solution.p_mw, -solution.q_mvar)
         else:
             solution = now.solve(grid.power_flow, setpoint_mvar)
-        position = np.tile(feeder.steppers.start, (len(steps), 1)) if position is None else position
+        position = now.at(position).positions
         failed = failed | ~np.isfinite(solution.loss_mw + solution.vm_pu.sum(axis=1))
         excursion_pu = feeder.excursion_pu(solution.vm_pu)
         return cls(

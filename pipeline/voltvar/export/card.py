@@ -6,18 +6,31 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from voltvar.control.ledger import STEPPER_LEDGER
 from voltvar.control.supervision import DEVICE_STATE
 from voltvar.estimation.estimate import METER_STATE
-from voltvar.export.models import NEXT_STATE, OBSERVATION, PREVIOUS, REPORTED, SETPOINT, STATE, OnnxModel
+from voltvar.export.models import (
+    HOUR,
+    NEXT_STATE,
+    OBSERVATION,
+    POSITION,
+    PREVIOUS,
+    PREVIOUS_POSITION,
+    REPORTED,
+    SETPOINT,
+    STATE,
+    OnnxModel,
+)
 from voltvar.files.stored import check_format, reading
 from voltvar.grid import Feeder
 from voltvar.grid.metering import DEVICE_P, QUANTITIES
 from voltvar.grid.variants import open_branches
 
 CARD = "controller.json"
-FORMAT, _VERSION = "voltvar.export", 2  # which only a feeder with few meters needs
+FORMAT, _VERSION = "voltvar.export", 3  # which only steppers need, and 2 few meters
 _CONVENTION = (
     "Powers are injections at the bus: generation is positive, and load negative. They include the substation's and "
     "the devices', but not the shunts'. A bus without supply reads 0, and a lost reading is NaN. "
@@ -35,7 +48,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         {"name": name, "quantity": quantity, "unit": QUANTITIES[quantity].unit, **buses[bus]}
         for name, quantity, bus in zip(names, metering.quantity, metering.bus, strict=True)
     ]
-    own = zip(feeder.value_names[-feeder.n_devices :], feeder.device_bus, strict=True)
+    own = zip(feeder.split_values(np.array(feeder.value_names)).device_p_mw.tolist(), feeder.device_bus, strict=True)
     readings += [{}] * feeder.n_devices  # the set points have a tensor of their own
     readings += [
         {"name": name, "quantity": DEVICE_P, "unit": "MW", "device": device, **buses[bus]}
@@ -49,6 +62,17 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         for position, row in enumerate(feeder.devices.to_dict("records"))
     ]
 
+    steppers = [
+        {"name": name, "unit": "steps", "min_position": int(lowest), "max_position": int(highest)}
+        | {"max_moves_per_day": cap if np.isfinite(cap) else None}
+        | {"members": members[["table", "element", "sign", "offset"]].to_dict("records")}
+        for name, lowest, highest, cap, (_, members) in zip(
+            *(getattr(feeder.steppers, each) for each in ("names", "lowest", "highest", "max_moves_per_day")),
+            feeder.steppers.members.groupby("stepper"),
+            strict=True,
+        )
+    ]
+
     def tensor(name: str, elements: list[dict[str, Any]]) -> dict[str, Any]:
         return {"name": name, "dtype": "float64", "shape": [len(elements)], "elements": elements}
 
@@ -59,6 +83,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         if model.state:
             screened = [readings[at] for at in model.readings if feeder.meters or readings[at]["quantity"] == "vm_pu"]
             of = {part: screened if part in METER_STATE else own for part in (*METER_STATE, *DEVICE_STATE)}
+            of |= dict.fromkeys(STEPPER_LEDGER, steppers)
             state = [
                 {"name": part, "of": each.get("name"), "initial": 0.0}
                 for part in model.state
@@ -70,9 +95,15 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
                 tensor(REPORTED, [*flags, {"name": "is_switched", "of": None, "initial": 0.0}]),
             ]
             outputs.append(tensor(NEXT_STATE, state))
+        if model.steps:
+            inputs += [tensor(PREVIOUS_POSITION, steppers), tensor(HOUR, [{"name": HOUR, "unit": "h"}])]
+            outputs.append(tensor(POSITION, steppers))
         return {"file": file, "sha256": hashlib.sha256(model.content).hexdigest(), "inputs": inputs, "outputs": outputs}
 
-    head = {"format": FORMAT, "format_version": _VERSION if feeder.meters else 1, "feeder": feeder.identity()["name"]}
+    version = _VERSION if steppers else 2 if feeder.meters else 1
+    head = {"format": FORMAT, "format_version": version, "feeder": feeder.identity()["name"]}
+    head |= {"objective": "energy" if feeder.saves_energy else "loss"}
+    head |= {"moves_per_day": feeder.moves_per_day} if steppers else {}
     card: dict[str, Any] = (
         head
         | {"convention": _CONVENTION}
@@ -80,7 +111,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         | {"buses": [bus["bus"] for bus in buses], "open": open_branches(feeder)}
     )
     for file, model in models.items():
-        card.setdefault("models_with_state" if model.state and not feeder.meters else "models", []).append(
+        card.setdefault("models_with_state" if model.state and "models" in card else "models", []).append(
             described(file, model)
         )
     return card

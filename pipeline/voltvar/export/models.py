@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltvar.control.decision import decide
 from voltvar.control.learned import ControllerParts
-from voltvar.control.supervision import state_parts, supervised
+from voltvar.control.supervision import supervised
 from voltvar.export.graph import Graph
 from voltvar.export.tracing import trace
 from voltvar.grid import Feeder
@@ -15,6 +14,7 @@ from voltvar.runtime.types import Array
 
 OBSERVATION, PREVIOUS, SETPOINT = "observation", "previous_setpoint_mvar", "setpoint_mvar"
 STATE, REPORTED, NEXT_STATE = "state", "reported", "next_state"
+PREVIOUS_POSITION, HOUR, POSITION = "previous_position", "hour", "position"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +23,21 @@ class OnnxModel:
     readings: Array  # its inputs' positions among a measurement's values
     devices: Array
     state: dict[str, slice] | None  # its parts, if it has one
+    steps: bool  # whether it moves the steppers
 
 
 def to_onnx(feeder: Feeder, parts: ControllerParts, metadata: Mapping[str, str]) -> dict[str, OnnxModel]:
-    """By their files' names. With meters at every bus, `controller.onnx` decides each step as if it were the first."""
+    """By their files' names.
+
+    With meters at every bus and no steppers, `controller.onnx` decides each step as if it were the first.
+    """
     if parts.is_local:
         return {
             f"device_{actor}.onnx": _model(feeder, parts, metadata, actor, False) for actor in range(feeder.n_devices)
         }
-    models = {"controller.onnx": _model(feeder, parts, metadata, 0, feeder.meters is not None)}
-    if parts.estimator and not feeder.meters:
+    remembers = bool(feeder.meters or parts.position_critic)
+    models = {"controller.onnx": _model(feeder, parts, metadata, 0, remembers)}
+    if parts.estimator and not remembers:
         models["controller_with_state.onnx"] = _model(feeder, parts, metadata, 0, True)
     return models
 
@@ -47,17 +52,20 @@ def _model(
     readings = view[(view < size) | (view >= size + n_devices)]
     values = graph.scatter(np.full(len(feeder.value_names), np.nan), readings, graph.input(OBSERVATION, len(readings)))
     values = graph.scatter(values, size + devices, graph.input(PREVIOUS, len(devices)))
-    arguments = np.zeros(n_devices), [actor], parts.policy(feeder), parts.layer(feeder)
-    if (watch := parts.watch(feeder)) is None:
-        split = (graph.gather(values, each) for each in np.split(np.arange(len(values)), [size, size + n_devices]))
-        outputs = {SETPOINT: graph.gather(trace(graph, decide, *split, *arguments)[0], devices)}
-        return OnnxModel(graph.to_bytes(outputs, metadata), readings, devices, None)
-    layout = state_parts(len(watch[1][0]), n_devices)
-    sizes = {STATE: layout["steps_lost"].stop, REPORTED: n_devices + 1}
-    given = [
+    layout, stepping = parts.state_layout(feeder), parts.stepping(feeder)
+    sizes = {STATE: max((part.stop for part in layout.values()), default=1), REPORTED: n_devices + 1}
+    state, reported = (
         graph.input(name, size) if remembers else graph.op("Identity", [np.zeros(size)], np.zeros(size))
         for name, size in sizes.items()
-    ]
-    setpoint, *_, state = trace(graph, supervised, values, *given, *arguments, *watch)
-    outputs = {SETPOINT: setpoint} | ({NEXT_STATE: state} if remembers else {})
-    return OnnxModel(graph.to_bytes(outputs, metadata), readings, devices, layout if remembers else None)
+    )
+    hour = None
+    if stepping:
+        at = np.arange(size + 2 * n_devices, len(values))
+        values, hour = graph.scatter(values, at, graph.input(PREVIOUS_POSITION, len(at))), graph.input(HOUR, 1)
+    own = np.zeros(n_devices), [actor], parts.policy(feeder), parts.layer(feeder), parts.watch(feeder), stepping
+    setpoint, _, _, position, state = trace(graph, supervised, values, hour, state, reported, *own)
+    outputs = {SETPOINT: graph.gather(setpoint, devices)} | ({NEXT_STATE: state} if remembers else {})
+    outputs |= {POSITION: position} if stepping else {}
+    return OnnxModel(
+        graph.to_bytes(outputs, metadata), readings, devices, layout if remembers else None, bool(stepping)
+    )

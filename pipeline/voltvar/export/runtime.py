@@ -10,12 +10,24 @@ from pandapower.control.basic_controller import Controller
 
 from voltvar.errors import InputError
 from voltvar.export.card import CARD, read_card
-from voltvar.export.models import OBSERVATION, PREVIOUS, REPORTED, STATE
+from voltvar.export.models import (
+    HOUR,
+    NEXT_STATE,
+    OBSERVATION,
+    POSITION,
+    PREVIOUS,
+    PREVIOUS_POSITION,
+    REPORTED,
+    SETPOINT,
+    STATE,
+)
 from voltvar.files.stored import sha256
 from voltvar.files.text import listed
 from voltvar.grid import Solution
 from voltvar.grid.metering import Metering
 from voltvar.grid.reference import read_solution
+from voltvar.grid.steppers import POSITION_COLUMNS, make_tap_act
+from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array, Net
 from voltvar.simulation import Measurement, PlantReport
 
@@ -28,7 +40,10 @@ _REACTIVE = {
 
 
 class ExportedController:
-    """The controller in a folder that `voltvar export` wrote. `card` is its card, and `state` what it remembers."""
+    """The controller in a folder that `voltvar export` wrote.
+
+    `card` is its card, `state` what it remembers, and `position` where it last sent the taps and banks.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
@@ -40,6 +55,10 @@ class ExportedController:
         position, options = {name: number for number, name in enumerate(names)}, onnxruntime.SessionOptions()
         own_p = len(names) + sum(len(model["outputs"][0]["elements"]) for model in self.card["models"])
         self.state: Array | None = None
+        self.position: Array | None = None
+        self.steppers: list[dict[str, Any]] = next(
+            (each["elements"] for each in self.card["models"][0]["outputs"] if each["name"] == POSITION), []
+        )
         options.intra_op_num_threads = 1
         onnxruntime.disable_telemetry_events()
         for model in self.card.get("models_with_state", self.card["models"]):
@@ -62,9 +81,16 @@ class ExportedController:
                     STATE: self.state,
                     REPORTED: (measurement.report or PlantReport()).flags(len(devices), self.card["open"]),
                 }
-            setpoint_mvar, *state = session.run(None, inputs)
-            setpoints_mvar.append(setpoint_mvar)
-            self.state = state[0] if state else None
+            if self.steppers:
+                if measurement.position is None or len(measurement.position) != len(self.steppers):
+                    raise InputError(f"The controller also takes a `position` of {len(self.steppers)} numbers.")
+                inputs |= {
+                    PREVIOUS_POSITION: np.array(measurement.position, float),
+                    HOUR: np.array([measurement.hour], float),
+                }
+            outputs = dict(zip((SETPOINT, NEXT_STATE, POSITION), session.run(None, inputs), strict=False))
+            self.state, self.position = outputs.get(NEXT_STATE), outputs.get(POSITION)
+            setpoints_mvar.append(outputs[SETPOINT])
         return np.concatenate(setpoints_mvar)
 
 
@@ -74,11 +100,12 @@ class VoltVarController(Controller):
     A device that came from the net's elements shares its set point among them, by their ratings. Any other uses the
     `sgen` of its name at its bus, which is made if there is none. A `gen` takes no reactive set point, so it is taken
     out of service, and a new `sgen` follows its `p_mw` and `scaling`. `setpoint_mvar` has the last decision.
+    Taps and banks move too, if the export has them. A time step is 15 minutes, and step 0 is at `start_hour`.
     """
 
     json_excludes: ClassVar[list[str]] = [*Controller.json_excludes, "_controller"]
 
-    def __init__(self, net: Net, folder: str | Path, **options: Any) -> None:
+    def __init__(self, net: Net, folder: str | Path, start_hour: float = 0.0, **options: Any) -> None:
         self.folder, self._controller = str(Path(folder).resolve()), ExportedController(folder)
         card = self._controller.card
         if odd := net.bus.index.symmetric_difference(card["buses"]).tolist():
@@ -90,7 +117,15 @@ class VoltVarController(Controller):
             for device in model["outputs"][0]["elements"]
         ]
         self.setpoint_mvar, self.applied = self._injected_mvar(net), False
+        self.start_hour, self.hour = start_hour, None
+        for member in (member for stepper in self._controller.steppers for member in stepper["members"]):
+            if member["element"] not in net[member["table"]].index:
+                raise InputError(f"{folder} moves {member['table']} {member['element']}, which this net lacks. Add it.")
+            make_tap_act(net, member["table"], member["element"])
         super().__init__(net, **options)
+
+    def time_step(self, net: Net, time: Any) -> None:
+        self.hour = (self.start_hour + hour_of(time)) % 24 if isinstance(time, int | np.integer) else None
 
     def initialize_control(self, net: Net) -> None:
         self.applied = False
@@ -112,9 +147,16 @@ class VoltVarController(Controller):
             sum(net[f"res_{name}"].p_mw[net[name].bus == bus].sum() for name in ("sgen", "gen")) / buses.count(bus)
             for bus in buses
         ]
+        groups = [stepper["members"] for stepper in self._controller.steppers]
+        own = (net[first["table"]].at[first["element"], POSITION_COLUMNS[first["table"]]] for first, *_ in groups)
+        stepped = np.fromiter(own, float) if groups else None, getattr(self, "hour", None)
         self.setpoint_mvar = self._controller.decide(
-            Measurement(observation, self._injected_mvar(net), np.array(made_mw))
+            Measurement(observation, self._injected_mvar(net), np.array(made_mw), None, *stepped)
         )
+        for members, position in zip(groups, self._controller.position if groups else (), strict=True):  # type: ignore[arg-type]
+            for each in members:
+                column = POSITION_COLUMNS[each["table"]]
+                net[each["table"]].at[each["element"], column] = int(each["offset"] + each["sign"] * position)
         for setpoint_mvar, shares in zip(self.setpoint_mvar, self.shares, strict=True):
             for name, index, share in shares:
                 if not net[name].scaling[index] or not net[name].in_service[index]:

@@ -66,9 +66,9 @@ class BatchedFlow:
         It holds the load currents fixed and takes one position for all, which is near enough to steer a fit.
         """
         system, rank, terminals = self._system, self.network.layout.rank, self.network.terminals
-        admittance, *solver = kernels.stepped(self._checked(position)[0], system)
+        admittance, own_factors, idle = kernels.stepped(self._checked(position)[0], system)
         demands = zip(np.array(p_mw, float, order="C"), np.array(q_mvar, float, order="C"), strict=True)
-        voltage = np.column_stack([kernels.voltages_of_one(*demand, 1.0, *solver, system) for demand in demands])
+        voltage = np.column_stack([kernels.voltages_of_one(p, q, 1.0, own_factors, idle, system) for p, q in demands])
 
         def differences(first: Array, second: Array) -> sparse.csr_array:
             places = np.tile(np.arange(first.size), 2), rank[np.append(first, second)]

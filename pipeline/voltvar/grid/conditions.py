@@ -53,11 +53,18 @@ class Conditions:
         own = device_p_mw if feeder.meters else None
         return cls(feeder, -p_mw, feeder.at_buses(setpoint_mvar) - q_mvar, source, own, position)
 
-    def select(self, rows: Array | slice | int) -> Self:
-        return type(self)(*[each[rows] if isinstance(each, np.ndarray) else each for each in vars(self).values()])
+    def select(self, rows: Any) -> Self:
+        parts: list[Any] = [each[rows] if isinstance(each, np.ndarray) else each for each in vars(self).values()]
+        return type(self)(*parts)
 
     def at(self, position: Array | None) -> Self:
         return type(self)(self.feeder, self.p_mw, self.q_mvar, self.source, self.device_p_mw, position, self.load_mw)
+
+    @property
+    def positions(self) -> Array:
+        """One for each row."""
+        start = self.feeder.steppers.start
+        return np.broadcast_to(start if self.position is None else self.position, (len(self.p_mw), len(start)))
 
     def operated(self, flow: PowerFlow) -> PowerFlow:
         return operated(flow, self.source, self.position)
@@ -73,12 +80,11 @@ class Conditions:
         """As those of a measurement, for each row."""
         feeder, rows = self.feeder, len(self.p_mw)
         own = (np.nan if each is None else each for each in (setpoint_mvar, self.device_p_mw))
-        position = feeder.steppers.start if self.position is None else self.position
         return np.hstack(
             [
                 feeder.metering.read(self.solve(flow, setpoint_mvar)),
                 *(np.broadcast_to(each, (rows, feeder.n_devices)) for each in own),
-                np.broadcast_to(position, (rows, len(feeder.steppers))),
+                self.positions,
             ]
         )
 

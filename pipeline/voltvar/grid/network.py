@@ -69,7 +69,11 @@ class Layout:
             return (np.where(own, supply_bus[rows] < 0, 2) * size + rows.astype(np.int64)) * size + columns
 
         moved = [np.unique(np.concatenate([keys(*each.coords) for each in changes])) for changes in network.changes]
-        parts = keys(*network.fixed.coords), keys(*source.coords, False), keys(line_rows, line_columns)[self._live]
+        parts = (
+            keys(*network.fixed.coords),
+            keys(source.row, source.col, False),
+            keys(line_rows, line_columns)[self._live],
+        )
         known = np.unique(np.concatenate([*parts, *moved]))
         self._fixed, self._line_at = np.zeros(len(known), complex), np.searchsorted(known, parts[2])
         np.add.at(

@@ -40,7 +40,9 @@ class Steppers:
             members,
             first.name.tolist(),
             (first.table != "shunt").to_numpy(bool),
-            *(first[name].to_numpy(float) for name in ("lowest", "highest", "start")),
+            first.lowest.to_numpy(float),
+            first.highest.to_numpy(float),
+            first.start.to_numpy(float),
             np.nan_to_num(first.max_moves_per_day.to_numpy(float), nan=np.inf),
             net.bus.index.get_indexer(first.bus),
             first[["lower_vm_pu", "upper_vm_pu"]].to_numpy(float).T,
@@ -90,3 +92,17 @@ class Steppers:
     @cached_property
     def _offset(self) -> Array:
         return self.members.offset.to_numpy(float)
+
+
+def is_tabled(element: pd.Series) -> bool:
+    return bool(element.reindex(["tap_dependency_table", "step_dependency_table"]).isin([True]).any())
+
+
+def make_tap_act(net: Net, table: str, index: int) -> bool:
+    """pandapower ignores the position of a tap changer that has no type. Says whether it gave it one."""
+    element = net[table].loc[index]
+    if table == "shunt" or is_tabled(element) or str(element.get("tap_changer_type")) in ("Ratio", "Symmetrical"):
+        return False
+    net[table]["tap_changer_type"] = net[table].reindex(columns=["tap_changer_type"]).astype(object)
+    net[table].at[index, "tap_changer_type"] = "Ratio"
+    return True

@@ -9,6 +9,7 @@ import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.errors import InputError
+from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.perturbation import perturb
 from voltvar.grid.reference import run_pandapower
@@ -79,14 +80,19 @@ def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport
     return PlantReport(switched.to_dict(), {}, new, out)
 
 
-def at_step(
-    feeder: Feeder, p_mw: Array, q_mvar: Array, setpoint_mvar: Array, about: str, source: float = 1.0
-) -> Feeder:
-    """Under a net demand by bus and the devices' set points, and solved."""
-    step = copied(feeder, load=feeder.net.load.assign(p_mw=p_mw, q_mvar=q_mvar), voltvar_snapshot=about)
+def at_step(now: Conditions, setpoint_mvar: Array, about: str) -> Feeder:
+    """Under a step's conditions and set points, and solved. What is generated at a bus is one more `sgen` there."""
+    feeder, load_mw = now.feeder, now.p_mw if now.load_mw is None else now.load_mw
+    step = copied(feeder, load=feeder.net.load.assign(p_mw=load_mw, q_mvar=now.q_mvar), voltvar_snapshot=about)
     step.net.sgen.loc[feeder.devices.index, "q_mvar"] = setpoint_mvar
-    step.net.ext_grid["vm_pu"] *= source
-    for table in ("demand", "meters"):
+    if (made := np.abs(load_mw - now.p_mw) > 1e-12).any():
+        pp.create_sgens(
+            step.net, step.net.bus.index[made], (load_mw - now.p_mw)[made], name="generation", controllable=False
+        )
+    step.net.ext_grid["vm_pu"] *= float(now.source)
+    if now.position is not None:
+        feeder.steppers.set_in(step.net, now.position)
+    for table in ("demand", "meters", "steppers", "goal"):
         step.net.pop(table, None)
     run_pandapower(step.net)
     return step

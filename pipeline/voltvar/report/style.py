@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from voltvar.config.methods import ROWS
 
 WIDTH_IN = 5.2  # narrow enough to be read on a phone
-GAP, VIOLATION = "Loss above the optimum (%)", "Mean violation (p.u.)"
+GAP, VIOLATION = "Gap to the optimum (%)", "Mean violation (p.u.)"
 _LINEAR_BELOW = {GAP: 0.1, VIOLATION: 1e-6}
 
 _PARTS = {"_pretrained": None, "_actor_only": "^", "_layer_only": "v"}

@@ -12,8 +12,10 @@ from voltvar.study import Study
 # A column of results.csv, with its heading and its format.
 COLUMNS = {
     "loss_mw": ("loss, MW", "#.4g"),
+    "energy_mw": ("energy, MW", "#.5g"),
     "gap_percent": ("gap, %", "+.3f"),
     "violation_pu": ("violation, p.u.", ".1e"),
+    "moves_per_day": ("moves a day", ".1f"),
     "violating_share": ("violating", ".1%"),
     "worst_excursion_pu": ("worst, p.u.", ".4f"),
     "failed_steps": ("failed", ".0f"),
@@ -25,11 +27,17 @@ COLUMNS = {
 def result_cells(study: Study) -> list[list[str]]:
     """The headings, and then a row for each method."""
     with reading(study.results, "table of results"), study.results.open(encoding="utf-8", newline="") as file:
-        rows = [
-            [row["method"], *(_cell(float(row[name] or "nan"), spec) for name, (_, spec) in COLUMNS.items())]
-            for row in csv.DictReader(file)
-        ]
-    return [["method", *(heading for heading, _ in COLUMNS.values())], *rows]
+        rows = list(csv.DictReader(file))
+    unused = {
+        "energy_mw": study.params.objective != "energy",
+        "moves_per_day": not any(float(row.get("moves_per_day") or 0) for row in rows),
+    }
+    shown = {name: column for name, column in COLUMNS.items() if not unused.get(name)}
+    cells = [
+        [row["method"], *(_cell(float(row.get(name) or "nan"), spec) for name, (_, spec) in shown.items())]
+        for row in rows
+    ]
+    return [["method", *(heading for heading, _ in shown.values())], *cells]
 
 
 def _cell(value: float, spec: str) -> str:

@@ -15,7 +15,7 @@ from voltvar.runtime.types import Array
 
 MAX_DEVICES = 48
 _DEVICES_PER_FIGURE = 6
-_HOURS = np.arange(STEPS_PER_DAY) * 24 / STEPS_PER_DAY
+HOURS = np.arange(STEPS_PER_DAY) * 24 / STEPS_PER_DAY
 
 
 def find_worst_day(ours: Trace, none: Trace) -> slice:
@@ -26,19 +26,19 @@ def find_worst_day(ours: Trace, none: Trace) -> slice:
 
 
 def voltage_band(feeder: Feeder, vm_pu: Mapping[str, Array]) -> Figure:
-    """The lowest and the highest voltage of the supplied buses, for each method."""
-    figure, supplied = style.new_figure(3.2, 4), feeder.min_vm_pu > 0
+    """The lowest and the highest voltage of the buses with limits, for each method."""
+    figure, supplied = style.new_figure(3.2, 4), feeder.limited
     axes = figure.subplots()
     for method, voltages in vm_pu.items():
         band = np.stack([voltages[:, supplied].min(axis=1), voltages[:, supplied].max(axis=1)])
         if method == "optimum":
-            axes.plot(_HOURS, band.T, linewidth=1, label=method, **style.line(method))
+            axes.plot(HOURS, band.T, linewidth=1, label=method, **style.line(method))
         else:
-            axes.fill_between(_HOURS, *band, color=style.colour(method), alpha=0.35, label=method)
+            axes.fill_between(HOURS, *band, color=style.colour(method), alpha=0.35, label=method)
     for limit in (feeder.min_vm_pu[supplied].min(), feeder.max_vm_pu[supplied].max()):
         axes.axhline(limit, color="#B2182B", linewidth=1, linestyle=":", label="limits")
     axes.set(title="Lowest to highest voltage", ylabel="Voltage (p.u.)", xlabel="Time of day (h)")
-    _clock(axes)
+    clock_axis(axes)
     style.add_legend(figure, 4)
     return figure
 
@@ -55,10 +55,10 @@ def setpoints(feeder: Feeder, setpoint_mvar: Mapping[str, Array]) -> list[Figure
             axes = figure.add_subplot(rows, min(len(devices), 2), position)
             for method, values in setpoint_mvar.items():
                 width = 1 if method == "optimum" else 2
-                axes.plot(_HOURS, values[:, device], linewidth=width, label=method, **style.line(method))
+                axes.plot(HOURS, values[:, device], linewidth=width, label=method, **style.line(method))
             axes.set_title(_device_name(feeder, device), fontsize=10)
             axes.set_xlabel("Time of day (h)" if position > len(devices) - 2 else "")
-            _clock(axes)
+            clock_axis(axes)
         figure.supylabel("Set point (MVAr)", fontsize=10)
         style.add_legend(figure)
     return figures
@@ -70,5 +70,5 @@ def _device_name(feeder: Feeder, device: int) -> str:
     return f"{name if len(name) <= 18 else name[:17] + '…'}, bus {row.bus}"
 
 
-def _clock(axes: Axes) -> None:
+def clock_axis(axes: Axes) -> None:
     axes.set(xlim=(0, 24), xticks=range(0, 25, 6))

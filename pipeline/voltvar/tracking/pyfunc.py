@@ -12,6 +12,7 @@ from voltvar.control import load_controller
 from voltvar.files.checkpoints import read_description
 from voltvar.grid import Feeder
 from voltvar.grid.metering import DEVICE_P, Metering
+from voltvar.simulation import Measurement
 
 CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
 
@@ -25,23 +26,36 @@ def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
         return Schema([TensorSpec(np.dtype("float64"), (-1, size), name) for name, size in sizes.items()])
 
     own = {DEVICE_P: n_devices} if any(name.startswith(DEVICE_P) for name in identity.get("meters", ())) else {}
+    more = {}
+    if "steppers" in identity and (controller := load_controller(checkpoint, Feeder.load(feeder))).moves_steppers:
+        own |= {"previous_position": len(identity["steppers"]), "hour": 1, "state": len(controller.state)}
+        more = {"position": own["previous_position"], "next_state": own["state"]}
     inputs = schema(observation=len(Metering.everywhere(identity["buses"])), previous_setpoint_mvar=n_devices, **own)
-    model = Model(signature=ModelSignature(inputs, schema(setpoint_mvar=n_devices)))
+    model = Model(signature=ModelSignature(inputs, schema(setpoint_mvar=n_devices, **more)))
     pyfunc.add_to_model(model, loader_module=__name__)
     return {CHECKPOINT: checkpoint.read_bytes(), _FEEDER: feeder.read_bytes(), "MLmodel": model.to_yaml().encode()}
 
 
 class _Predictor:
     def __init__(self, folder: Path) -> None:
-        self._controller = load_controller(folder / CHECKPOINT, Feeder.load(folder / _FEEDER))
+        self._feeder = Feeder.load(folder / _FEEDER)
+        self._controller = load_controller(folder / CHECKPOINT, self._feeder)
 
     def predict(self, model_input: dict[str, Any], params: Any = None) -> dict[str, Any]:
-        """Rows may be in any order, so each is decided as if it were the first."""
-        previous_mvar = np.asarray(model_input["previous_setpoint_mvar"], float)
-        values = np.hstack(
-            [model_input["observation"], previous_mvar, model_input.get(DEVICE_P, np.nan * previous_mvar)]
+        """Rows may be in any order, so each is decided from its own `state`, or else as if it were the first."""
+        controller, previous_mvar = self._controller, np.asarray(model_input["previous_setpoint_mvar"], float)
+        position = model_input.get("previous_position", np.tile(self._feeder.steppers.start, (len(previous_mvar), 1)))
+        own = previous_mvar, model_input.get(DEVICE_P, np.nan * previous_mvar), position
+        values = np.hstack([model_input["observation"], *own])
+        if not controller.moves_steppers:
+            return {"setpoint_mvar": np.array([controller.decide_alone(row) for row in values])}
+        decided = []
+        for row, (hour,), controller.state[:] in zip(values, model_input["hour"], model_input["state"], strict=True):
+            setpoint_mvar = controller.decide(Measurement.of(row, self._feeder, hour))
+            decided.append((setpoint_mvar, controller.position, controller.state.copy()))
+        return dict(
+            zip(("setpoint_mvar", "position", "next_state"), map(np.array, zip(*decided, strict=True)), strict=True)
         )
-        return {"setpoint_mvar": np.array([self._controller.decide_alone(row) for row in values])}
 
 
 def _load_pyfunc(path: str) -> _Predictor:

@@ -1,6 +1,6 @@
 """Stage one's days on members of a family, as local models: what the position critic learns on, and what it sees."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
@@ -18,7 +18,7 @@ from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 
 _DAYS_A_MEMBER, _PASSES, _STRAY_DAYS = 8, 1.5, 32
-_COMPONENTS, _ZONES = 10, 6
+_COMPONENTS, _ZONES = 8, 6
 _DOUBT_STDS, _LEAST_DOUBT, _MOST_DOUBT = 3.0, 0.03, 0.6
 _NO_CLOCK_SHARE = 0.03  # of the steps, so that it can do without the time of day
 
@@ -65,7 +65,7 @@ class SimulatedDays:
         if not effects:
             raise TrainingError("The power flow diverges wherever the taps and banks are tried.")
         anchor, gradient, vm_pu = (np.vstack([member[part] for member in members]) for part in range(3))
-        observation, setpoints, _, self.position = feeder.split_values(np.vstack(values))
+        (observation, setpoints, *_), self.position = feeder.split_values(np.vstack(values)), anchor[:, size:]
         self._known, self._vm_pu = np.hstack([observation, setpoints, self.position]), vm_pu
         self._hour = np.where(rng.random(len(anchor)) < _NO_CLOCK_SHARE, np.nan, hour_of(np.concatenate(steps)))
         self._effects, self.step_mw = (
@@ -90,17 +90,14 @@ class SimulatedDays:
         """With these days' slopes. One `before` keeps its inputs and weights."""
         feeder, effect = self._feeder, np.nanmean(self._effects, axis=0)
         doubt_pu = _DOUBT_STDS * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
-        slopes = (
-            self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT)),
-            effect,
-            np.ascontiguousarray(doubt_pu),
-        )
+        slopes = {"effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
+        slopes["device_slope"] = self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT))
         if before:
-            return replace(before, **dict(zip(("device_slope", "effect", "doubt_pu"), slopes, strict=True)))
+            return replace(before, **slopes)
         stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
         by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
         by_setpoint[:, len(feeder.metering) : -len(effect)] = self._device_slope
-        projection, blank = self._projection(), np.zeros(0)
+        projection = self._projection()
         by_step = np.hstack(
             [
                 effect @ projection[: len(feeder.metering)] + projection[-len(effect) :],
@@ -108,10 +105,14 @@ class SimulatedDays:
                 np.zeros((len(effect), len(CLOCK_KNOTS))),
             ]
         )
-        unscaled = np.zeros(by_step.shape[1]), np.ones(by_step.shape[1])
-        raw = PositionCritic(
-            projection, by_setpoint, zones, *unscaled, by_step, *[blank] * 6, np.array(self.step_mw), blank, *slopes
-        )
+        known = {
+            "projection": projection,
+            "by_setpoint": by_setpoint,
+            "zones": zones,
+            "step_mw": np.array(self.step_mw),
+        }
+        known |= {"mean": np.zeros(by_step.shape[1]), "scale": np.ones(by_step.shape[1])}
+        raw = PositionCritic(**{field.name: np.zeros(0) for field in fields(PositionCritic)} | known | slopes)
         inputs = self.inputs(raw)
         # The anchors follow the optimum, and so show less spread than a controller meets.
         spread = np.sqrt(inputs.var(axis=0) + np.square(by_step).sum(axis=0))

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn import functional
 
-from voltvar.control.alsac.networks import StackedMLP
 from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.ledger import AIM
 from voltvar.control.position_critic import PositionCritic
+from voltvar.control.stepping import USUAL_LOG_PRICE
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.history.series import STEPS_PER_DAY
@@ -22,12 +23,13 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.training.position_days import SimulatedDays
-from voltvar.training.position_play import followed, held_costs
+from voltvar.training.position_play import empty_memory, followed, held_costs
 
-_HIDDEN_UNITS, _HELD_STEPS = 48, 4
-_GROUP, _GROUPS_A_STEP, _BATCH_GROUPS, _EPOCHS = 4, 0.3, 128, 4  # a group is of positions at one step
-_LEARNING_RATE, _HUBER = 6e-3, 0.5
-_PRICE_STEP, _MOST_PRICE_STEP = 0.7, 0.35  # in log price, for a log of moves over budget
+_HIDDEN_UNITS, _HELD_STEPS, _STEPS_A_ROUND, _LOOKING_ROUNDS = 32, 3, 12_000, 5
+_GROUP, _GROUPS_A_STEP, _BATCH_GROUPS, _EPOCHS = 4, 1.0, 128, 3  # a group is of positions at one step
+_LEARNING_RATE, _HUBER = 6e-3, 0.2
+_FIRST_PRICE, _PRICE_SPREAD = 0.25, 0.3  # in what a step is worth, for each step between moves; and in log price
+_PRICE_STEP, _MOST_PRICE_STEP = 1.0, 0.4  # in log price, for a log of moves over budget
 
 
 def learn_positions(
@@ -46,38 +48,50 @@ def learn_positions(
     """
     feeder, days = setting.feeder, SimulatedDays(setting, family, estimator, rng)
     critic = days.critic(doubt, before) if before else replace(days.critic(doubt, None), rounds=np.array(rounds))
-    body = StackedMLP(1, [len(critic.mean), _HIDDEN_UNITS, _HIDDEN_UNITS, 1], "silu", False, False).starting_at(0.0)
-    weights = dict(zip(("first", "second", "last"), body.weights, strict=True))
-    weights |= {"first_bias": body.biases[0], "second_bias": body.biases[1]}
-    for name, weight in weights.items() if before else ():
-        weight.data[:] = torch.tensor(getattr(before, name)).view(weight.shape)
-    price_mw = (
-        float(before.price_mw)
-        if before
-        else days.step_mw * (0.5 * STEPS_PER_DAY / feeder.moves_per_day if gamma else 1)
-    )
+    weights = _first_weights(len(critic.mean), before, rng)
     optimiser, inputs, curves = RotatedAdam(list(weights.values()), _LEARNING_RATE), days.inputs(critic), []
-    budget = AIM * feeder.moves_per_day
+    known, count = empty_memory(len(inputs), feeder.n_devices), min(_STEPS_A_ROUND, len(inputs))
+    budget, step_mw, steppers = AIM * feeder.moves_per_day, float(critic.step_mw), feeder.steppers
+    price = float(before.price_mw) / step_mw if before else _FIRST_PRICE * STEPS_PER_DAY / budget if gamma else 0.5
 
     def current() -> PositionCritic:
-        arrays = {name: weight.detach().numpy()[0].astype(float) for name, weight in weights.items()}
-        flat = {name: arrays[name].ravel() for name in ("first_bias", "second_bias", "last")}
-        return replace(critic, **arrays | flat, price_mw=np.array(price_mw))
+        arrays = {name: weight.detach().numpy().astype(float) for name, weight in weights.items()}
+        flat = {name: arrays[name].ravel() for name in arrays.keys() - {"first", "second"}}
+        return replace(critic, **arrays | flat, price_mw=np.array(price * step_mw))
+
+    def next_price(moves: float, share: float) -> float:
+        change = _PRICE_STEP * np.log((moves + 0.1 * budget) / (1.1 * budget))
+        return price * float(np.exp(share * np.clip(change, -_MOST_PRICE_STEP, _MOST_PRICE_STEP)))
 
     for number in range(rounds):
-        critic, left = current(), 1 - number / rounds
-        play = days.play, inputs, critic.search(feeder), price_mw / critic.unit_mw
-        path = followed(feeder.steppers.start, *play)
-        moves = float(feeder.steppers.moves(path).mean() * STEPS_PER_DAY)
-        steps, positions = _around(path, feeder.steppers.lowest, feeder.steppers.highest, rng)
-        costs = held_costs(steps, positions, _HELD_STEPS if gamma else 0, gamma, critic.unit_mw, *play)
+        critic, left, first = current(), 1 - number / rounds, number * count % len(inputs)
+        play = known, days.play, inputs, critic.search(feeder)
+        path = followed(first, count, *play, price)
+        moves = float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY)
+        rows, positions = _around(path, steppers.lowest, steppers.highest, rng)
+        steps, prices = (first + rows) % len(inputs), price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
+        costs = held_costs(steps, positions, _HELD_STEPS if gamma else 0, gamma, step_mw, prices, *play)
         seen = inputs[steps, None] + (positions - days.position[steps, None]) @ critic.by_step
-        error = _fit(body, optimiser, seen, costs, _LEARNING_RATE * (0.05 + 0.95 * left) * (0.5 if before else 1), rng)
-        curves.append({"move_price_mw": price_mw, "moves_per_day": moves, "position_critic_loss": error})
-        if number >= (0 if before else rounds // 5):  # until then the critic has not looked far enough ahead
-            change = _PRICE_STEP * np.log((moves + 0.1 * budget) / (1.1 * budget))
-            price_mw *= float(np.exp(np.clip(change, -_MOST_PRICE_STEP, _MOST_PRICE_STEP) * min(2 * left, 1)))
+        rate = _LEARNING_RATE * (0.05 + 0.95 * left) * (0.5 if before else 1)
+        error = _fit(optimiser, seen, np.log(prices) - USUAL_LOG_PRICE, costs, rate, rng)
+        curves.append({"move_price_mw": price * step_mw, "moves_per_day": moves, "position_critic_loss": error})
+        price = next_price(moves, left if before or number >= _LOOKING_ROUNDS else 0.0)
+    for share in (1.0, 0.7):  # the finished critic, on all days
+        path = followed(0, len(inputs), known, days.play, inputs, current().search(feeder), price)
+        price = next_price(float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY), share)
     return current(), curves
+
+
+def _first_weights(inputs: int, before: PositionCritic | None, rng: np.random.Generator) -> dict[str, Tensor]:
+    """Each as a matrix. A new critic starts at zero everywhere."""
+    size = _HIDDEN_UNITS
+    shapes = {"first": (inputs, size), "first_bias": (1, size), "by_price": (1, size)}
+    shapes |= {"second": (size, size), "second_bias": (1, size)}
+    drawn = {name: rng.uniform(-1, 1, shape) / np.sqrt(max(shape)) for name, shape in shapes.items()}
+    return {
+        name: torch.tensor(getattr(before, name, new).reshape(new.shape), dtype=torch.float32, requires_grad=True)
+        for name, new in (drawn | {"last": np.zeros((size, 1))}).items()
+    }
 
 
 def _around(path: Array, lowest: Array, highest: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -92,13 +106,19 @@ def _around(path: Array, lowest: Array, highest: Array, rng: np.random.Generator
 
 
 def _fit(
-    body: StackedMLP, optimiser: RotatedAdam, seen: Array, costs: Array, rate: float, rng: np.random.Generator
+    optimiser: RotatedAdam, seen: Array, log_prices: Array, costs: Array, rate: float, rng: np.random.Generator
 ) -> float:
+    seen = np.dstack([seen, np.broadcast_to(log_prices[:, None], costs.shape)])
     inputs, targets, losses = torch.tensor(seen, dtype=torch.float32), torch.tensor(costs, dtype=torch.float32), []
     optimiser.param_groups[0]["lr"], parameters = rate, optimiser.param_groups[0]["params"]
+    first, first_bias, by_price, second, second_bias, last = parameters
     for _ in range(_EPOCHS):
         for rows in torch.tensor(rng.permutation(len(seen))).split(_BATCH_GROUPS):
-            errors = body(inputs[rows].flatten(0, 1)).view(len(rows), -1) - targets[rows]
+            hidden = inputs[rows].flatten(0, 1)
+            for weight, bias in ((torch.cat([first, by_price]), first_bias), (second, second_bias)):  # `critic_values`
+                hidden = torch.addmm(bias, hidden, weight)
+                hidden = hidden + (hidden.square() + 1).sqrt() - 1
+            errors = (hidden @ last).view(len(rows), -1) - targets[rows]
             errors = errors - errors.mean(dim=1, keepdim=True)
             loss = functional.smooth_l1_loss(errors, torch.zeros_like(errors), beta=_HUBER)
             for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):

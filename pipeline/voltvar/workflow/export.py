@@ -12,7 +12,6 @@ import pandas as pd
 
 from voltvar import __version__
 from voltvar.config.methods import names_in
-from voltvar.control import Controller
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.errors import InputError, VoltvarError
 from voltvar.evaluation.steps_file import scored_checkpoints
@@ -22,7 +21,7 @@ from voltvar.export.models import to_onnx
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes
 from voltvar.grid import Feeder
-from voltvar.history.series import STEPS_PER_DAY
+from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.report.experience import experience
 from voltvar.simulation import Measurement
 from voltvar.simulation.transitions import read_transitions
@@ -88,11 +87,17 @@ def _scores(study: Study, learner: str, method: str) -> dict[str, Any]:
         return {"scored_on": scored_on, "scores": rows[method], "baseline_scores": baselines}
 
 
-def _compare(paths: list[Path], exported: Controller, own: Controller, feeder: Feeder) -> tuple[int, float]:
+def _compare(
+    paths: list[Path], exported: ExportedController, own: LearnedController, feeder: Feeder
+) -> tuple[int, float]:
+    """Another position counts as an error without bound."""
     pieces = (piece for path in paths for piece in read_transitions(path, feeder))
-    rows = islice(chain.from_iterable(piece.values() for piece in pieces), _CHECKED_DAYS * STEPS_PER_DAY)
-    measurements = (Measurement.of(feeder.metered(row) if feeder.meters else row, feeder.n_devices) for row in rows)
-    errors = [np.abs(exported.decide(each) - own.decide(each)).max() for each in measurements]
+    rows = chain.from_iterable(zip(piece.values(), hour_of(piece.step), strict=True) for piece in pieces)
+    errors = []
+    for values, hour in islice(rows, _CHECKED_DAYS * STEPS_PER_DAY):
+        seen = Measurement.of(feeder.metered(values) if feeder.meters else values, feeder, hour)
+        errors.append(np.abs(exported.decide(seen) - own.decide(seen)).max())
+        errors[-1] += 0 if np.array_equal(exported.position, own.position) else np.inf  # type: ignore[arg-type]
     return len(errors), float(np.max(errors))
 
 

@@ -2,10 +2,11 @@
 
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from voltvar.runtime.imports import PACKAGE, used_files
-from voltvar.workflow.stages import STAGES, Stage
+from voltvar.workflow.stages import NOTE_OBJECTIVE, STAGES, Stage
 
 _LEGEND = "# `&name` names a path, and `*name` stands for it."
 _SCRIPT = '"""{summary}."""\n\nfrom _launch import run\n\nrun("{work}")\n'
@@ -22,18 +23,23 @@ plots:
 def pipeline_files(with_code: bool) -> dict[str, str]:
     """The texts by their paths. `with_code`, a stage also depends on the checkout's packages that it imports."""
     lines = [f"{_LEGEND} After upgrading voltvar, run `dvc repro --force`."]
-    code = {name: _packages(stage) if with_code else [] for name, stage in STAGES.items()}
+    stages, prepare = dict(STAGES), STAGES["prepare"]
+    if with_code:
+        listed = tuple(name for name in prepare.params if name != "objective")
+        stages["prepare"] = replace(prepare, params=listed, deps=prepare.deps + NOTE_OBJECTIVE.outs)
+        stages = {NOTE_OBJECTIVE.work: NOTE_OBJECTIVE} | stages
+    code = {name: _packages(stage) if with_code and name in STAGES else [] for name, stage in stages.items()}
     if with_code:
         lines = [f"{_LEGEND} `make pipeline` writes this from workflow/stages.py."]
         paths = sorted({name for names in code.values() for name in names if "/" not in name})
         lines += ["vars:", _listed("  - code", (f"&{Path(name).stem} pipeline/voltvar/{name}" for name in paths)), ""]
     lines.append("stages:")
-    for name, stage in STAGES.items():
+    for name, stage in stages.items():
         own = [f"pipeline/voltvar/{each}" if "/" in each else f"*{Path(each).stem}" for each in code[name]]
         lines += ["", f"  {name}: # {stage.summary}"]
         lines += [f"    foreach: ${{{stage.each}}}", "    do:"] if stage.each else []
         lines += _body(stage, own, " " * (6 if stage.each else 4))
-    scripts = {f"stages/{stage.work}.py": _SCRIPT.format_map(vars(stage)) for stage in reversed(STAGES.values())}
+    scripts = {f"stages/{stage.work}.py": _SCRIPT.format_map(vars(stage)) for stage in reversed(stages.values())}
     return scripts | {"dvc.yaml": "\n".join([*lines, _PLOTS])}
 
 
@@ -41,7 +47,7 @@ def _body(stage: Stage, code: list[str], indent: str) -> Iterator[str]:
     outs = [_path(path, made=True) for path in stage.outs if path.name != "metrics.json"]
     yield f"{indent}cmd: python stages/{stage.work}.py" + " ${item}" * bool(stage.each)
     yield _listed(f"{indent}params", map(_quoted, stage.params or ["params.yaml: null"]))
-    yield _listed(f"{indent}deps", map(_path, stage.deps), code)
+    yield from [_listed(f"{indent}deps", map(_path, stage.deps), code)] * bool(stage.deps)
     yield _listed(f"{indent}outs", [*outs, *(f"{_path(path)}: {{persist: true}}" for path in stage.kept)])
     yield from (f"{indent}metrics: [{_path(path)}]" for path in stage.outs if path.name == "metrics.json")
     yield from [f"{indent}always_changed: true"] * (stage.registry == "promote")

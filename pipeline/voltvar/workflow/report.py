@@ -4,18 +4,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from voltvar import __version__
 from voltvar.config.methods import METHODS
 from voltvar.control.learned import ControllerParts
+from voltvar.errors import InputError
 from voltvar.estimation.placement import meter_savings
 from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
-from voltvar.report import page, provenance, scores, style, table, tree, worst_day
+from voltvar.report import moves, page, provenance, scores, style, table, tree, worst_day
 from voltvar.report.answer import HOURS_PER_YEAR, Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
@@ -33,9 +35,15 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     ours, history, n_devices = params.learners[0], setting.history, setting.feeder.n_devices
     log.params(params.pick("feeder", "learners"))
     log.came_from(sha256(study.results))
+    if setting.feeder.saves_energy != (params.objective == "energy"):
+        raise InputError(
+            "params.yaml: `objective` has changed, but this study's dvc.yaml does not follow it. Add it to the "
+            "`params` of the stage `prepare` there, and run `dvc repro`."
+        )
     day = worst_day.find_worst_day(traces[ours], traces["none"])
     with style.drawing():
         figures = _score_figures(study) | _grid_figures(TrueGrid.load(study, setting), traces, ours, day)
+        figures |= _move_figures(study, setting, traces, day) if setting.feeder.steppers else {}
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 
     alternatives = {name: method.summary for name, method in METHODS.items() if method.summary and name in traces}
@@ -46,6 +54,9 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
         images,
         feeder=params.feeder,
         ours=ours,
+        objective=params.objective,
+        budget=params.grid.moves_per_day,
+        moves={name: trace.scores(trace)["moves_per_day"] for name, trace in traces.items()},
         experience=experience(read_description(study.learner(ours).champion), params.true_grid),
         scored_on=GRIDS[params.true_grid.kind],
         trained=params.trained,
@@ -117,6 +128,19 @@ def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: s
     figures |= {f"worst_day_setpoints_{number}": figure for number, figure in enumerate(panels, 1)}
     drawn = tree.trees(grid.feeder, {"No control": vm_pu["none"], ours: vm_pu[ours]})
     return figures | dict(zip(("feeder_none", "feeder_controlled"), drawn, strict=True))
+
+
+def _move_figures(study: Study, setting: Setting, traces: Mapping[str, Trace], day: slice) -> dict[str, Figure]:
+    feeder, shown = (
+        setting.feeder,
+        {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum")},
+    )
+    vm_pu = {name: np.asarray(trace.vm_pu)[day] for name, trace in shown.items()}
+    position = {name: np.asarray(trace.stepper_position(feeder))[day] for name, trace in shown.items()}
+    return {
+        "moves": moves.gap_against_moves(_table(study.results), feeder.moves_per_day, study.params.compare.own),
+        "day_of_positions": moves.day_of_positions(feeder, vm_pu, position),
+    }
 
 
 def _table(path: Path) -> pd.DataFrame:

@@ -5,13 +5,15 @@ from pathlib import Path
 from voltvar.config.methods import METHODS
 from voltvar.runtime.process import prepare_process, reported_errors
 from voltvar.study import Study
-from voltvar.workflow.stages import STAGES, Stage
+from voltvar.workflow.stages import NOTE_OBJECTIVE, STAGES, Stage
 
 
 def run_stage(root: str | Path, name: str, item: str | None = None) -> None:
     """Run a stage of the study at `root`, for one `item` of its list. An error ends the process with its message."""
     prepare_process()
     with reported_errors():
+        if name == NOTE_OBJECTIVE.work:  # too slight for a run of its own
+            return NOTE_OBJECTIVE.run(Study.open(Path(root)), None, None)
         _run(Study.open(Path(root)), STAGES[name], item or "")
 
 

@@ -50,7 +50,11 @@ def _finetune(summary: str, each: str, *sections: str) -> Stage:
 
 STAGES = {
     "prepare": Stage(
-        "prepare", "Write the model and the history", ("feeder", "grid", "history"), (_STUDY.inputs,), _MODEL
+        "prepare",
+        "Write the model and the history",
+        ("feeder", "objective", "grid", "history"),
+        (_STUDY.inputs,),
+        _MODEL,
     ),
     "prepare_true_grid": Stage(
         "prepare_true_grid",
@@ -119,3 +123,7 @@ STAGES = {
         registry="cite",
     ),
 }
+# DVC stops at a listed parameter that is missing, and a checkout may hold a params.yaml without `objective`.
+NOTE_OBJECTIVE = Stage(
+    "note_objective", "Note the objective, for `prepare` to depend on", (), (), (_STUDY.noted_objective,)
+)

@@ -13,7 +13,7 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid.balanced import bus_nodes, solved_idle
 from voltvar.grid.feeder import NO_LIMITS_PU
-from voltvar.grid.steppers import COLUMNS, POSITION_COLUMNS, Steppers
+from voltvar.grid.steppers import COLUMNS, POSITION_COLUMNS, Steppers, is_tabled, make_tap_act
 from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.own_controls import Bands
 from voltvar.readers.labels import find_rows
@@ -99,14 +99,11 @@ def start_steppers(net: Net) -> list[str]:
     """Make the steppers act, and put them where they start. Returns the elements that this changes."""
     steppers, changed = Steppers.of(net), []
     for row, own in zip(steppers.members.itertuples(), steppers.of_elements(steppers.start), strict=True):
-        table = net[row.table]
-        inert = row.table != "shunt" and not _is_tabled(element := table.loc[row.element]) and not _has_type(element)
-        if inert:
-            table["tap_changer_type"] = table.reindex(columns=["tap_changer_type"]).astype(object)
-            table.at[row.element, "tap_changer_type"] = "Ratio"
-        changed += [f"{row.table} {row.element}"] * bool(
-            inert or table[POSITION_COLUMNS[row.table]][row.element] != own
-        )
+        if (
+            make_tap_act(net, row.table, row.element)
+            or net[row.table].at[row.element, POSITION_COLUMNS[row.table]] != own
+        ):
+            changed.append(f"{row.table} {row.element}")
     steppers.set_in(net, steppers.start)
     return changed
 
@@ -116,16 +113,6 @@ def _one(table: pd.DataFrame, label: Label, kind: str, setting: str) -> int:
     if others:
         raise InputError(f"params.yaml: `{setting}` names several: {kind} {[first, *others]}. Give one's index.")
     return first
-
-
-def _is_tabled(row: pd.Series) -> bool:
-    return any(
-        row.get(flag) is True or row.get(flag) is np.True_ for flag in ("tap_dependency_table", "step_dependency_table")
-    )
-
-
-def _has_type(row: pd.Series) -> bool:
-    return str(row.get("tap_changer_type")) in ("Ratio", "Symmetrical", "Tabular")
 
 
 def _number(row: pd.Series, column: str) -> float:
@@ -145,14 +132,14 @@ def _candidates(net: Net, node: pd.Series) -> Iterator[tuple[_Element, tuple[flo
                 acts = abs(_number(row, "tap_step_percent")) > 0 and str(row.get("tap_changer_type")) != "Ideal"
                 acts = acts and np.isfinite(rest) and not abs(abs(_number(row, "tap_step_degree")) - 90) < 30
             lowest, highest = np.ceil(lowest), np.floor(highest)
-            if _is_tabled(row):  # as far as its table goes without a gap
+            if is_tabled(row):  # as far as its table goes without a gap
                 steps = net[f"{table[:5]}_characteristic_table"]
                 steps = set(steps.step[steps.id_characteristic == row.id_characteristic_table])
                 lowest = max(lowest, next(n for n in range(int(row[column]), -999, -1) if n - 1 not in steps))
                 highest = min(highest, next(n for n in range(int(row[column]), 999) if n + 1 not in steps))
             live = (node[row.filter(regex=r"^(\wv_)?bus$").astype(int)] >= 0).all() and index not in cut_off
             has_side = table == "shunt" or str(row.get("tap_side")) in ("hv", "mv", "lv")
-            if live and has_side and (acts or _is_tabled(row)) and 0 < highest - lowest < _MAX_POSITIONS:
+            if live and has_side and (acts or is_tabled(row)) and 0 < highest - lowest < _MAX_POSITIONS:
                 now = np.nan_to_num(_number(row, column), nan=np.nan_to_num(rest))
                 yield (table, int(index)), (lowest, highest, float(np.clip(np.round(now), lowest, highest)))
 

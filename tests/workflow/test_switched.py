@@ -1,0 +1,143 @@
+"""A small study of a user's grid with taps, banks, a cap and the objective `energy`, from `init` to the export."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower.timeseries import run_timeseries
+
+from grids import stepped_net
+from helpers import SMALL, merged
+from voltvar.commands.main import main
+from voltvar.config import Params
+from voltvar.config.scenarios import scenario_settings
+from voltvar.control import load_controller
+from voltvar.control.loop import ControlLoop
+from voltvar.evaluation.scoring import trace_controller
+from voltvar.export import ExportedController, VoltVarController
+from voltvar.runtime.runlog import Recording
+from voltvar.simulation import faults
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
+from voltvar.study import Study
+from voltvar.workflow.export import export
+from voltvar.workflow.stages import STAGES
+
+CAP = 3
+
+
+@pytest.fixture(scope="module")
+def switched(tmp_path_factory):
+    root = tmp_path_factory.mktemp("switched")
+    pp.to_json(stepped_net(), str(root / "own.json"))
+    main(["init", str(root / "s"), "--grid", str(root / "own.json"), "--scenario", "switched", "--objective", "energy"])
+    params = Study.open(root / "s").params.model_dump()
+    assert [tap["trafo"] for tap in params["grid"]["taps"]] == [0, 1] and len(params["grid"]["banks"]) == 2
+    params["grid"]["banks"][0]["max_moves_per_day"] = CAP
+    small = {"history": {"validation_days": 1}, "agent": {"position_rounds": 12}, "finetune": {"days": 1}}
+    study = Study(root / "s", Params(**merged(params, merged(SMALL, small))))
+    for stage in STAGES.values():
+        for item in {None: [None], "learners": ["alsac"]}.get(stage.each, []):
+            stage.run(study, Recording(), item)
+    export(study, "alsac", study.root / "export")
+    return study
+
+
+@pytest.fixture(scope="module")
+def true(switched):
+    return TrueGrid.load(switched, Setting.load(switched))
+
+
+def steps_of(study, method):
+    return pd.read_parquet(study.steps).query("method == @method")
+
+
+def test_the_scores_follow_from_the_steps_and_learning_pays(switched):
+    scores = pd.read_csv(switched.results, index_col="method")
+    for method in ("alsac", "own_controls", "opf_hysteresis", "mpc", "foresight", "optimum", "droop"):
+        steps = steps_of(switched, method)
+        moves = np.abs(np.diff(position := np.stack(steps.position), axis=0, prepend=[[0, 0, 1, 0]])).sum()
+        assert scores.moves_per_day[method] == pytest.approx(moves / 2) and (position[:, 0] == position[:, 1]).all()
+        assert scores.gap_percent[method] == pytest.approx(
+            100 * (steps.energy_mw.mean() / scores.energy_mw.optimum - 1)
+        )
+    assert scores.gap_percent.foresight > 0 and scores.moves_per_day.foresight <= 6
+    assert scores.gap_percent.alsac < 0.5 * scores.gap_percent.alsac_layer_only and scores.violation_pu.alsac < 1e-5
+    assert scores.moves_per_day.alsac < 0.7 * scores.moves_per_day.optimum
+    assert "Taps and banks" in (switched.reports / "index.html").read_text(encoding="utf-8")
+
+
+def test_a_snapshot_has_the_positions_and_what_the_loads_draw(switched, monkeypatch):
+    monkeypatch.chdir(switched.root)
+    monkeypatch.setattr(Study, "open", lambda folder: switched)
+    main(["snapshot", "alsac", "146", "--output", "step.json"])
+    pp.runpp(net := pp.from_json("step.json"), numba=False)
+    step = steps_of(switched, "alsac").iloc[146]
+    loss_mw = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum() + net.res_shunt.p_mw.sum()
+    assert [*net.trafo.tap_pos, *net.shunt.step] == step.position.tolist() and step.position[0] != 0
+    assert (loss_mw, loss_mw + net.res_load.p_mw.sum()) == pytest.approx((step.loss_mw, step.energy_mw), abs=1e-6)
+
+
+def test_the_export_moves_as_scored(switched, true):
+    steps = steps_of(switched, "alsac")
+    trace = trace_controller(true, ExportedController(switched.root / "export"), steps.step.to_numpy())
+    np.testing.assert_array_equal(trace.position, np.stack(steps.position))
+    np.testing.assert_allclose(trace.setpoint_mvar, np.stack(steps.setpoint_mvar), atol=1e-4)
+    (model,) = json.loads((switched.root / "export/controller.json").read_text())["models"]
+    assert [each["max_moves_per_day"] for each in model["outputs"][2]["elements"]] == [None, CAP, None]
+
+
+def test_needed_moves_pass_the_budget_but_not_a_cap(switched, true):
+    source = np.where(np.arange(len(true.demand.profiles)) // 4 % 2, 1.06, 0.94)
+    stormy = replace(true, demand=replace(true.demand, source_factor=source))
+    day = steps_of(switched, "alsac").step.to_numpy()[:96]
+    trace = trace_controller(stormy, ExportedController(switched.root / "export"), day)
+    assert trace.moves.sum() > 100 and np.quantile(trace.violation_pu, 0.9) < 1e-6
+
+    class Undone:  # someone puts the bank back before every step
+        def decide(self, seen):
+            self.position = np.array([seen.position[0], 3.0 * (len(wishes) % 2), seen.position[2]])
+            return seen.setpoint_mvar
+
+    wishes, exported, loop = [], ExportedController(switched.root / "export"), ControlLoop(true.feeder, stormy.plant())
+    for step in day:
+        exported.decide(seen := loop.step(Undone(), step).after)
+        wishes.append(abs(exported.position - seen.position)[1])
+    assert 0 < sum(wishes) <= CAP
+
+
+def test_without_readings_it_holds_its_positions(switched, true):
+    factor = np.where(np.arange(len(true.feeder.value_names)) < len(true.feeder.metering), np.nan, 1.0)
+    controller = load_controller(switched.learner("alsac").champion, true.feeder)
+    assert not trace_controller(true, controller, np.arange(40), faults.scaled(true.plant(), factor)).moves.any()
+
+
+def test_pandapower_and_mlflow_run_the_export(switched, true):
+    import mlflow.pyfunc
+
+    net = stepped_net()
+    net.ext_grid["vm_pu"] = 1.09
+    VoltVarController(net, switched.root / "export")
+    run_timeseries(net, range(2), verbose=False, numba=False)
+    assert net.trafo.tap_pos[0] == net.trafo.tap_pos[1] > 1 and net.res_bus.vm_pu.drop(9).between(0.949, 1.051).all()
+
+    own, seen = load_controller(switched.learner("alsac").champion, true.feeder), true.plant().measure(4000)
+    given = {"observation": seen.observation, "previous_setpoint_mvar": seen.setpoint_mvar, "hour": [16.0]}
+    given |= {"previous_position": seen.position, "state": own.state}
+    model = mlflow.pyfunc.load_model(str(switched.root / "export/mlflow"))
+    found = model.predict({name: np.array([value]) for name, value in given.items()})
+    np.testing.assert_array_equal(found["setpoint_mvar"][0], own.decide(replace(seen, hour=16.0)))
+    assert (
+        found["position"][0].tolist() == own.position.tolist() and found["next_state"][0].tolist() == own.state.tolist()
+    )
+
+
+def test_scenarios_combine_in_either_order_and_init_says_what_is_missing(tmp_path, capsys):
+    both = scenario_settings(["switched", "field"], "case33bw")
+    assert both == scenario_settings(["field", "switched"], "case33bw")
+    assert both["true_grid.strays"] == {"load_spread": 0.15, "load_noise": 0.1, "source_noise": 0.01}
+    main(["init", str(tmp_path / "none"), "--grid", "case69", "--scenario", "switched"])
+    assert "nothing switches" in (said := capsys.readouterr().out) and "`energy` equals `loss`" in said
