@@ -90,12 +90,12 @@ class Study:
         return found[0] if found else None
 
     def input_files(self) -> list[Path]:
-        return [*filter(None, [self.grid_file()]), *(self.inputs / entry.file for entry in self.params.history.files)]
+        return [*_with_its_folder(self.grid_file()), *(self.inputs / entry.file for entry in self.params.history.files)]
 
     def true_grid_files(self) -> list[Path]:
         """The second grid file, or all that lies beside a plant's."""
         if self.params.true_grid.file:
-            return [self.true_inputs / self.params.true_grid.file]
+            return _with_its_folder(self.true_inputs / self.params.true_grid.file)
         paths = self.true_inputs.rglob("*") if self.params.true_grid.plant else ()
         return sorted(path for path in paths if path.is_file() and "__pycache__" not in path.parts)
 
@@ -129,3 +129,9 @@ class Study:
 
     def relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
+
+
+def _with_its_folder(path: Path | None) -> list[Path]:
+    """The other files of a script lie in the folder of its name."""
+    others = path.with_suffix("").rglob("*") if path and path.suffix == ".dss" else ()
+    return [*filter(None, [path]), *sorted(filter(Path.is_file, others))]

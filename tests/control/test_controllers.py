@@ -11,7 +11,7 @@ from voltvar.control.baselines import Droop, ModelOPF, NoControl
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import PowerFlowError
-from voltvar.evaluation.crosscheck import check_against_pandapower
+from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
 from voltvar.grid import benchmark_net, make_power_flow, optimal_setpoints, perturb
 from voltvar.simulation import Measurement, SimulatedPlant
@@ -106,9 +106,9 @@ def test_a_diverged_step_is_failed_and_never_safe(setting, true_grid):
 @pytest.mark.parametrize("column", ["loss_mw", "violation_pu"])
 def test_the_cross_check_catches_a_wrong_score(true_grid, column):
     trace = Trace.of(true_grid, np.arange(WINTER_EVENING, WINTER_EVENING + 4), np.zeros((4, 4)))
-    assert check_against_pandapower(true_grid, {"none": trace}, 5) == 4
+    assert check_against_reference(true_grid, {"none": trace}, 5) == 4
     with pytest.raises(PowerFlowError, match="pandapower disagrees with the score of none"):
-        check_against_pandapower(true_grid, {"none": replace(trace, **{column: getattr(trace, column) + 1e-5})}, 1)
+        check_against_reference(true_grid, {"none": replace(trace, **{column: getattr(trace, column) + 1e-5})}, 1)
 
 
 @pytest.mark.parametrize("learner", ["alsac", "alsac_local"])

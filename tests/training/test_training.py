@@ -242,8 +242,8 @@ def test_a_checkpoint_of_another_feeder_or_a_later_version_is_refused(study, set
     path = study.learner("alsac").promoted
     with pytest.raises(InputError, match="made for another feeder"):
         load_controller(path, Feeder.from_net(benchmark_net("case69")))
-    header, arrays = read_tensors(path, "voltvar.checkpoint", 2)
-    write_tensors(path, header | {"format_version": 3}, arrays)
+    header, arrays = read_tensors(path, "voltvar.checkpoint", 3)
+    write_tensors(path, header | {"format_version": 4}, arrays)
     with pytest.raises(InputError, match="Upgrade voltvar"):
         load_controller(path, setting.feeder)
 

@@ -95,7 +95,8 @@ def test_the_learning_days_are_scored_as_pandapower_solves_them(study):
 
 @pytest.mark.parametrize("name", [name for name in names_in("ablations") if len(METHODS[name].changes) == 1])
 def test_an_ablation_changes_one_setting(name):
-    ours, ablated = (pd.json_normalize(params.model_dump()).iloc[0] for params in (Params(), Params().ablated(name)))
+    base = Params(agent={"gamma": 0.99})
+    ours, ablated = (pd.json_normalize(params.model_dump()).iloc[0] for params in (base, base.ablated(name)))
     assert [key for key in ours.index if ours[key] != ablated[key]] == list(METHODS[name].changes)
 
 

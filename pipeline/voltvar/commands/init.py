@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 import shlex
 from collections.abc import Sequence
@@ -12,24 +13,30 @@ from typing import Any
 from pydantic import BaseModel
 
 from voltvar.commands.inspect import grid_text, grid_units, history_text, read_grid
-from voltvar.commands.options import checked, parse_device, read_histories
+from voltvar.commands.options import bus_label, checked, parse_device, read_histories
 from voltvar.commands.template import study_files, write_study
 from voltvar.config.feeder_names import BENCHMARKS, GRID_SUFFIXES
 from voltvar.config.inputs import GridParams, HistoryParams
 from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.params_file import check_params
-from voltvar.config.scenarios import ENDS, SCENARIOS, scenario_settings
+from voltvar.config.scenarios import ENDS, SCENARIOS, circuit_settings, effort_settings, scenario_settings
+from voltvar.control.circuit_controls import own_moves_per_day
 from voltvar.errors import InputError
 from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder, benchmark_net
+from voltvar.opendss.syntax import command
 from voltvar.readers import case
+from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.grids.kind import grid_suffix
 from voltvar.readers.grids.limits import limits_in
-from voltvar.readers.grids.model import Model, true_feeder
-from voltvar.readers.grids.source import SourceGrid, read_grid_file
+from voltvar.readers.grids.model import Model
+from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.labels import find_rows
+from voltvar.readers.reading import Source, read_source
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
+
+_STAND_IN = {"name": "stand-in", "min_q_mvar": -1e-4, "max_q_mvar": 1e-4}
 
 
 class _Draft:
@@ -37,6 +44,7 @@ class _Draft:
 
     def __init__(self) -> None:
         self.changes, self.copies, self.notes = dict[str, Any](), dict[str, Path](), list[str]()
+        self.texts = dict[str, bytes]()
 
     def set(self, section: str, **settings: Any) -> None:
         for name, value in settings.items():
@@ -45,6 +53,18 @@ class _Draft:
                     each.model_dump(exclude_defaults=True) if isinstance(each, BaseModel) else each for each in value
                 ]
             self.changes[f"{section}.{name}".lstrip(".")] = value
+
+    def keep(self, grid: Source, path: Path, name: str) -> None:
+        """A script of several files keeps its folders, behind one of this name that leads to it."""
+        files = [Path(os.path.abspath(each)) for each in grid.script.files] if isinstance(grid, SourceCircuit) else []  # noqa: PTH100
+        if len(files) < 2:
+            self.copies[name] = path
+            return
+        top, folder = Path(os.path.commonpath([each.parent for each in files])), Path(name).with_suffix("")
+        self.copies |= {(folder / each.relative_to(top)).as_posix(): each for each in files}
+        self.texts[name] = (
+            f"{command('redirect', [('', f'{folder.name}/{files[0].relative_to(top).as_posix()}')])}\n".encode()
+        )
 
     def note(self, notes: Sequence[str]) -> None:
         self.notes += notes
@@ -64,79 +84,94 @@ def init(options: argparse.Namespace) -> None:
     if (folder / "params.yaml").exists():
         raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
     grid, model = _grid(draft, options)
-    _meters(draft, options, model)
+    try:
+        find_rows(model.buses, _labels(options.meter), "bus", "--meter")
+    except InputError as error:
+        raise InputError(str(error).removeprefix("params.yaml: ")) from None
     made = _history(draft, options, grid, model)
     setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
         names = [setting.feeder.value_names[at] for at in meters.position]
         draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
+    _budget(draft, setting)
+    draft.changes |= effort_settings(setting.feeder.n_buses, draft.params) if setting.feeder.is_unbalanced else {}
     _true_grid(draft, options, setting.feeder)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
     else:
         draft.note(outlook(setting))
-    write_study(folder, study_files(draft.changes, draft.notes if made else []), draft.copies)
+    write_study(folder, study_files(draft.changes, draft.notes if made else []) | draft.texts, draft.copies)
     print("The study is made, and its params.yaml holds these choices. Next:")
     print(f"  cd {shlex.quote(str(folder))} && dvc repro && voltvar export")
 
 
-def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[SourceGrid, Model]:
+def _grid(draft: _Draft, options: argparse.Namespace) -> tuple[Source, Model]:
     grid, name, path = read_grid(options.grid, options), options.grid, Path(options.grid)
     print(grid_text(options.grid, grid.summary()))
     draft.notes += grid.notes
     if path.is_file():
         name = re.sub(r"[^\w.-]+", "_", path.stem)[:80].strip("._-") or "feeder"
-        draft.copies[f"inputs/{name}{grid_suffix(path)}"] = path
+        draft.keep(grid, path, f"inputs/{name}{grid_suffix(path)}")
     draft.set("", feeder=name)
     stated = checked(GridParams, grid_units(options) | {"max_devices": options.max_devices})
     draft.set("grid", **stated.model_dump(exclude_defaults=True))
+    if isinstance(grid, SourceCircuit):
+        draft.changes |= circuit_settings(grid.source)
+    elif grid.source not in BENCHMARKS:
+        draft.set("grid", substation_vm_pu=None, **limits_in(grid))
     draft.changes |= scenario_settings(options.scenario, grid.source if grid.source in BENCHMARKS else "")
-    draft.set("", **{"objective": options.objective} if options.objective else {})
+    draft.changes |= _meters(options) | ({"objective": options.objective} if options.objective else {})
     if options.device:
         draft.set("grid", devices=[parse_device(text) for text in options.device])
-    if is_benchmark := grid.source in BENCHMARKS:
+    if grid.source in BENCHMARKS and isinstance(grid, SourceGrid):
         grid = replace(grid, net=benchmark_net(name, draft.params.grid))
-    else:
-        draft.set("grid", substation_vm_pu=None, **limits_in(grid))
-    model, limits = case.make_model(replace(grid, notes=[]), draft.params), draft.params.grid
-    if model.devices and not is_benchmark:
+    model = _model(draft, grid)
+    if not model.n_devices and model.stepped_elements:
+        draft.set("grid", devices=[{"bus": model.last_load_bus, **_STAND_IN}])
+        model = _model(draft, grid)
+        model.notes.append("No generator can be a device. One of 0.1 kvar stands in, and taps and banks do the work.")
+    elif model.devices and not model.is_benchmark and not options.device:
         draft.set("grid", devices=model.devices)
-    _list_steppers(draft, model)
+    for name, tables in (("taps", ("trafo", "trafo3w")), ("banks", ("shunt",))):
+        if draft.changes.get(f"grid.{name}") == "all":  # written out, for the user to limit or to freeze
+            draft.changes[f"grid.{name}"] = [{table: own} for table, own in model.stepped_elements if table in tables]
+    limits = draft.params.grid
     others = sum(len(entry.buses) for entry in limits.limits)
-    draft.note(
-        [
-            *model.notes,
-            model.reach,
-            f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
-            + f" {others} buses have others." * bool(others),
-        ]
-    )
+    span = f"Voltage limits: {limits.min_vm_pu} to {limits.max_vm_pu} p.u."
+    new = [note for note in model.notes if note not in grid.notes]
+    draft.note([*new, model.reach, span + f" {others} buses have others." * bool(others)])
     return grid, model
 
 
-def _list_steppers(draft: _Draft, model: Model) -> None:
-    """What `all` has found is written out, for the user to limit or to freeze."""
-    for name, tables in (("taps", ("trafo", "trafo3w")), ("banks", ("shunt",))):
-        if draft.changes.get(f"grid.{name}") == "all":
-            found = [{table: int(index)} for table, index in model.stepped_elements if table in tables]
-            draft.changes[f"grid.{name}"] = found
-
-
-def _meters(draft: _Draft, options: argparse.Namespace, model: Model) -> None:
-    """`--meter` alone gives the other meters of `field` too, with loads that keep to the history."""
-    if not options.meter:
-        return
-    labels = [int(text) if text.strip().isdecimal() else text for text in options.meter]
+def _model(draft: _Draft, grid: Source) -> Model:
     try:
-        find_rows(model.buses, labels, "bus", "--meter")
+        return case.make_model(grid, draft.params)
     except InputError as error:
         raise InputError(str(error).removeprefix("params.yaml: ")) from None
+
+
+def _meters(options: argparse.Namespace) -> dict[str, Any]:
+    """`--meter` alone gives the other meters of `field` too, with loads that keep to the history."""
+    if not options.meter:
+        return {}
     others = {name: value for name, value in SCENARIOS["field"].items() if not name.endswith("strays")}
-    own = [{"bus": bus, "quantity": "vm_pu", "accuracy": ENDS["accuracy"]} for bus in dict.fromkeys(labels)]
-    draft.changes |= others | {"grid.meters": [meter for meter in others["grid.meters"] if meter != ENDS] + own}
+    own = [{"bus": bus, "quantity": "vm_pu", "accuracy": ENDS["accuracy"]} for bus in _labels(options.meter)]
+    return others | {"grid.meters": [meter for meter in others["grid.meters"] if meter != ENDS] + own}
 
 
-def _history(draft: _Draft, options: argparse.Namespace, grid: SourceGrid, model: Model) -> Any:
+def _labels(texts: Sequence[str]) -> list[int | str]:
+    return list(dict.fromkeys(map(bus_label, texts)))
+
+
+def _budget(draft: _Draft, setting: Setting) -> None:
+    """A circuit's own controls say how many moves a day it is used to."""
+    if setting.feeder.is_unbalanced and setting.feeder.steppers and "grid.moves_per_day" not in draft.changes:
+        moves = own_moves_per_day(setting.feeder, setting.demand, setting.history.spread_days("validation", 4))
+        draft.set("grid", moves_per_day=(budget := float(max(math.ceil(moves), draft.params.grid.moves_per_day))))
+        draft.note([f"Its own controls make {moves:.3g} moves a day on the model, so the budget is {budget:g}."])
+
+
+def _history(draft: _Draft, options: argparse.Namespace, grid: Source, model: Model) -> Any:
     paths: dict[str, Path] = {}
     for path in map(Path, dict.fromkeys(options.history)):
         name = path.name
@@ -202,7 +237,7 @@ def _true_grid(draft: _Draft, options: argparse.Namespace, model: Feeder) -> Non
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
     else:
         path, params = Path(options.true_grid), draft.params.grid
-        true_feeder(read_grid_file(path, params), model, params)
-        draft.copies[f"true_grid/{path.name}"] = path
+        case.second_feeder(second := read_source(path, params), model, params)
+        draft.keep(second, path, f"true_grid/{path.name}")
         draft.set("true_grid", file=path.name)
         draft.note([f"The true grid is the network of {path.name}, with the model's demand and devices."])

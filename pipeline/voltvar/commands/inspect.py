@@ -29,11 +29,11 @@ def grid_units(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def read_grid(text: str, options: argparse.Namespace) -> Any:
-    from voltvar.readers.grids.source import read_grid_file, read_named_grid  # a history needs no pandapower
+    from voltvar.readers.reading import read_source  # a history needs no pandapower
 
     params, path = checked(GridParams, grid_units(options)), Path(text)
     is_file = path.is_file() or (not is_known(text) and (path.suffix or len(path.parts) > 1))
-    return read_grid_file(path, params) if is_file else read_named_grid(text, params)
+    return read_source(path if is_file else text, params)
 
 
 def grid_text(name: str, summary: dict[str, Any]) -> str:

@@ -40,7 +40,9 @@ def _parser() -> argparse.ArgumentParser:
 
     init = command("init", "make a study: the benchmark, or one of your own grid and history")
     init.add_argument("folder", metavar="DIR")
-    init.add_argument("--grid", metavar="NAME_OR_FILE", default="case33bw", help="pandapower, MATPOWER or SimBench")
+    init.add_argument(
+        "--grid", metavar="NAME_OR_FILE", default="case33bw", help="pandapower, MATPOWER, OpenDSS or SimBench"
+    )
     many: dict[str, Any] = {"action": "append", "default": []}
     init.add_argument("--history", metavar="FILE", help="CSV, Excel or Parquet; give it once for each file", **many)
     init.add_argument("--true-grid", metavar="FILE[:CLASS]", help="a second grid file, or a plant such as rig.py:Rig")
@@ -68,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--pretrained", action="store_true", help="the promoted checkpoint, tuned to no true grid")
     export.set_defaults(run=_export)
 
-    snapshot = command("snapshot", "write a scored step as a pandapower net that solves to its figures")
+    snapshot = command("snapshot", "write a scored step as a pandapower net or .dss file that solves to its figures")
     snapshot.add_argument("method", metavar="METHOD")
     snapshot.add_argument("row", metavar="ROW", type=int, help="of its test steps, from 0")
     snapshot.add_argument("--output", metavar="FILE", type=Path, required=True)

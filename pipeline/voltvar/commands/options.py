@@ -1,6 +1,7 @@
 """The command line's options as parameters."""
 
 import argparse
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +32,11 @@ def checked(section: type[_Section], settings: Mapping[str, Any], option: str | 
         raise InputError(f"{option}: {problem['msg'].removeprefix('Value error, ')}.") from error
 
 
+def bus_label(text: str) -> int | str:
+    """A number with a leading zero is a name."""
+    return int(text) if re.fullmatch(r"0|[1-9][0-9]{0,17}", text.strip()) else text
+
+
 def parse_device(text: str) -> Device:
     """`BUS,MIN_MVAR,MAX_MVAR[,PV_MW]`, where the bus is an index or a name."""
     bus, *numbers = (part.strip() for part in text.split(","))
@@ -40,7 +46,7 @@ def parse_device(text: str) -> Device:
         )
     except ValueError as error:
         raise InputError(f"--device {text}: write BUS,MIN_MVAR,MAX_MVAR, and ,PV_MW for a new PV plant.") from error
-    return checked(Device, {"bus": int(bus) if bus.isdecimal() else bus, **values}, f"--device {text}")
+    return checked(Device, {"bus": bus_label(bus), **values}, f"--device {text}")
 
 
 def read_histories(

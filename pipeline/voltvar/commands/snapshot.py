@@ -4,7 +4,8 @@ import argparse
 
 from voltvar.errors import InputError
 from voltvar.evaluation.steps_file import read_steps
-from voltvar.grid.variants import at_step
+from voltvar.files.stored import write_text
+from voltvar.grid.variants import step_file
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
@@ -30,5 +31,5 @@ def snapshot(study: Study, options: argparse.Namespace) -> None:
         raise InputError(f"{study.steps} is not of the study's true grid and history as they are now. Run `dvc repro`.")
     figures = "failed" if trace.failed[row] else f"a loss of {loss_mw:.7f} MW, a violation of {violation_pu:.3g} p.u"
     about = f"{method} on {study.params.feeder} at {setting.history.times(step)[0].isoformat()}: {figures}."
-    at_step(now, trace.setpoint_mvar[row], about).save(output)
+    write_text(output, step_file(now, trace.setpoint_mvar[row], about))
     print(f"{output} is {about}")

@@ -7,7 +7,8 @@ from typing import Any
 from voltvar.errors import InputError
 
 BENCHMARKS = ("case33bw", "case69", "case118zh")
-GRID_SUFFIXES = (".json", ".xlsx", ".m", ".mat")
+GRID_SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".dss")
+IEEE_FEEDERS = ("ieee13", "ieee34", "ieee123")
 _AS_THEY_ARE = """
     mv_oberrhein lv_schutterwald ieee_european_lv_asymmetric example_simple example_multivoltage
     create_cigre_network_mv create_cigre_network_lv create_cigre_network_hv create_dickert_lv_network
@@ -37,15 +38,15 @@ def is_simbench_code(name: str) -> bool:
 
 
 def is_known(name: str) -> bool:
-    return name in BENCHMARKS or name in BUILT_IN or is_simbench_code(name)
+    return name in BENCHMARKS + IEEE_FEEDERS or name in BUILT_IN or is_simbench_code(name)
 
 
 def check_name(name: str) -> None:
     if not is_known(name):
-        nearest = difflib.get_close_matches(name, [*BENCHMARKS, *BUILT_IN], 1)
+        nearest = difflib.get_close_matches(name, [*BENCHMARKS, *IEEE_FEEDERS, *BUILT_IN], 1)
         raise InputError(
             f"There is no feeder {name!r}. {f'Did you mean {nearest[0]!r}? ' if nearest else ''}"
             "`feeder` in params.yaml "
-            f"is a grid file in inputs/ without its ending, {', '.join(BENCHMARKS)}, a network of pandapower, or a "
-            "SimBench code."
+            f"is a grid file in inputs/ without its ending, {', '.join(BENCHMARKS + IEEE_FEEDERS)}, "
+            "a network of pandapower, or a SimBench code."
         )

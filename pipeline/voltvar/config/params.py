@@ -9,6 +9,7 @@ from voltvar.config.inputs import FileName, GridParams, HistoryParams
 from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.schema import Count, Layers, NotNegative, Positive, Section, Seed, Share
 
+Solver = Literal["auto", "pandapower", "opendss"]
 TrueGridKind = Literal["simulation", "second_file", "own_plant"]
 
 
@@ -42,7 +43,7 @@ class TrueGridParams(Section):
     seed: Seed = 0
     bias: Positive = 1.25
     spread: Share = 0.25
-    solver: Literal["auto", "pandapower"] = "auto"
+    solver: Solver = "auto"
     meters: MeterParams = MeterParams()
     strays: StrayParams = StrayParams()
     file: FileName | None = None

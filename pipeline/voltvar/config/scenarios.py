@@ -1,9 +1,11 @@
 """The scenarios. Each is a set of ordinary parameters, by their dotted names."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from voltvar.config.inputs import Transformer
+from voltvar.config.params import Params
 from voltvar.errors import InputError
 
 _STRAYS = {"load_spread": 0.15, "load_noise": 0.1, "source_noise": 0.005}
@@ -34,6 +36,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "gate.max_gap_percent": 60.0,  # the optimum switches freely
     },
 }
+_IEEE_MOVES_PER_DAY = {"ieee13": 8.0, "ieee34": 115.0, "ieee123": 33.0}
+_LARGE_CIRCUIT = 1000
 _ON_FEEDER: dict[tuple[str, str], dict[str, Any]] = {
     ("switched", "case33bw"): {
         "grid.devices": [
@@ -54,3 +58,27 @@ def scenario_settings(names: Iterable[str], feeder: str) -> dict[str, Any]:
         for key, value in (SCENARIOS[name] | _ON_FEEDER.get((name, feeder), {})).items():
             settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value
     return settings
+
+
+def circuit_settings(source: str) -> dict[str, Any]:
+    """A circuit's regulators and banks move. An IEEE feeder's budget is what its own controls use in validation."""
+    settings = {"grid.substation_vm_pu": None, "grid.taps": "all", "grid.banks": "all", "agent.gamma": 0.99}
+    settings["gate.max_violation_pu"] = 0.01  # a sum over all phases
+    if source not in _IEEE_MOVES_PER_DAY:
+        return settings | {"gate.max_gap_percent": 100.0}
+    return settings | {"objective": "energy", "grid.moves_per_day": _IEEE_MOVES_PER_DAY[source]}
+
+
+def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
+    """A circuit has a row for each load and each phase, so its study does less of all that grows with the rows."""
+    if n_buses <= _LARGE_CIRCUIT:
+        passes = math.ceil(params.dataset.passes / 4)
+        return {"dataset.passes": passes, "agent.position_rounds": 16, "finetune.days": min(params.finetune.days, 16)}
+    days = {"pretrain_days": 24, "validation_days": 2, "test_days": 4}
+    return {f"history.{name}": min(count, getattr(params.history, name)) for name, count in days.items()} | {
+        "dataset.passes": 1,
+        "agent.position_rounds": 12,
+        "pretrain.updates": 1500,
+        "finetune.days": min(params.finetune.days, 3),
+        "evaluate.checked_steps": 2,
+    }

@@ -18,6 +18,7 @@ from voltvar.simulation import Measurement, SimulatedPlant
 
 # IEEE 1547-2018, category B: reactive power as a share of the rated apparent power.
 _DROOP_VM_PU, _DROOP_SHARE = (0.92, 0.98, 1.02, 1.08), (0.44, 0.0, 0.0, -0.44)
+_AT_REST = 0.01  # of a half range
 
 
 def build_baseline(
@@ -158,6 +159,10 @@ class Droop:
 
     def decide(self, measurement: Measurement) -> Array:
         return self.moved(measurement.vm_pu, measurement.setpoint_mvar)
+
+    def is_at_rest(self, moved_mvar: Array, setpoint_mvar: Array) -> Array:
+        """Near enough for a stepper, which is far slower, to act."""
+        return np.asarray((np.abs(moved_mvar - setpoint_mvar) <= _AT_REST * self._feeder.half_range_mvar).all(axis=-1))
 
     def moved(self, vm_pu: Array, setpoint_mvar: Array) -> Array:
         share = np.interp(vm_pu[..., self._feeder.device_bus], _DROOP_VM_PU, _DROOP_SHARE)

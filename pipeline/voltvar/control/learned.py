@@ -89,8 +89,7 @@ class ControllerParts:
         if (estimator := self.estimator) is None or self.is_local:
             return None
         bus, slope = feeder.device_bus, self.voltage_model.slope
-        vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])[:, bus]
-        rule = local_rule(vm_limits, feeder.device_set.limits, slope[:, bus].T, estimator.resting_mvar)
+        rule = local_rule(feeder.device_vm_limits, feeder.device_set.limits, slope[:, bus].T, estimator.resting_mvar)
         size, voltages_at = len(feeder.metering), feeder.metering.positions("vm_pu")
         # Among the values and then the estimates, where the observation to decide on is.
         observation_at, estimated = np.arange(size), estimator.targets < size
@@ -143,6 +142,9 @@ class ControllerParts:
             accuracy = np.zeros(len(feeder.value_names))
             accuracy[feeder.meters.position] = feeder.meters.accuracy
             margin_pu += self.safety.margin_stds * accuracy[feeder.metering.positions("vm_pu")]
+        vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])
+        if self.is_local:
+            vm_limits[:, feeder.device_bus] = feeder.device_vm_limits
         return (
             (LOCAL_LAYER if self.is_local else CENTRAL_LAYER) if self.safety.enabled else NO_LAYER,
             feeder.device_bus,
@@ -151,7 +153,7 @@ class ControllerParts:
             model.slope_by_state.reshape(len(model.mean_state), -1),
             inverse_root(model.loss_hessian),
             float(model.move_margin),
-            np.stack([feeder.min_vm_pu + margin_pu, feeder.max_vm_pu - margin_pu]),
+            vm_limits + np.outer([1, -1], margin_pu),
             feeder.device_set.limits,
         )
 

@@ -11,7 +11,6 @@ from voltvar.grid.conditions import Conditions, Demand
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
-_AT_REST = 0.01  # of a device's half range: the devices are quick, so a stepper waits for them
 _ROUNDS, _WARM_UP_STEPS = 40, 8
 _FIRST_TRIED = np.linspace(0.3, 0.9, 5), (0.25, 0.4, 0.6), (0.2, 0.4, 0.6), (0.4, 0.8)
 _SEARCH_STEP, _LAST_STEP, _SEARCHES, _OWN_MIDDLES = 0.08, 0.008, 24, 6
@@ -45,7 +44,7 @@ class OwnControls:
     ) -> tuple[Array, Array, Array]:
         """The set points, the position, and whether all is at rest. Each argument may have rows."""
         steppers, moved_mvar = self._feeder.steppers, self._droop.moved(vm_pu, setpoint_mvar)
-        at_rest = (np.abs(moved_mvar - setpoint_mvar) <= _AT_REST * self._feeder.half_range_mvar).all(axis=-1)
+        at_rest = self._droop.is_at_rest(moved_mvar, setpoint_mvar)
         below, above = band_pu[..., 0, :] - vm_pu[..., steppers.bus], vm_pu[..., steppers.bus] - band_pu[..., 1, :]
         way = self._raises * (1.0 * (below > 0) - (above > 0))
         way *= (steppers.clip(position + way) != position) & (way * (position - began) >= 0)

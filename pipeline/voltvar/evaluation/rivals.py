@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from voltvar.control.baselines import ModelOPF
+from voltvar.control.baselines import Droop, ModelOPF
+from voltvar.control.circuit_controls import CircuitControls
 from voltvar.control.forecast import Forecast
 from voltvar.control.ledger import AIM
-from voltvar.control.own_controls import OwnControls, tuned_own_controls
+from voltvar.control.own_controls import tuned_own_controls
 from voltvar.control.planned import PlannedOPF
 from voltvar.estimation.estimator import Estimator
 from voltvar.evaluation.scoring import Trace, trace_controller
@@ -27,12 +28,22 @@ _ELASTICITY = 0.6  # about the share by which moves fall, for a share by which t
 _BISECTIONS = 8
 
 
-def trace_own_controls(grid: TrueGrid, setting: Setting, days: Array) -> Trace:
-    """Each control has an exact sensor at its own bus, whatever the study's meters. A user's plant has only those."""
-    rule: OwnControls = tuned_own_controls(
+def trace_own_controls(grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
+    """Each control has an exact sensor at its own bus, whatever the study's meters. A user's plant has only those.
+
+    A circuit's controls are its own, and run under `droop` too. They cannot be run on a user's plant.
+    """
+    if setting.feeder.is_unbalanced:
+        droops = {} if grid.own_plant else {"own_controls": None, "droop": Droop(setting.feeder, setting.model)}
+        plants = {name: grid.exact_plant() for name in droops}
+        return {
+            name: trace_controller(grid, CircuitControls(plant, droops[name]), days, plant)
+            for name, plant in plants.items()
+        }
+    rule = tuned_own_controls(
         setting.feeder, setting.model, grid.feeder.power_flow(), grid.demand, setting.history.days("validation")
     )
-    return trace_controller(grid, rule, days, None if grid.own_plant else grid.exact_plant())
+    return {"own_controls": trace_controller(grid, rule, days, None if grid.own_plant else grid.exact_plant())}
 
 
 def planned_rivals(

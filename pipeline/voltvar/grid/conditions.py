@@ -45,11 +45,11 @@ class Conditions:
     def seen(cls, feeder: Feeder, values: Array, source_moves: bool = True) -> Self:
         """From measurements' values, with P, Q and V at every bus. Unless the `source_moves`, its reading is noise."""
         observation, setpoint_mvar, device_p_mw, position = feeder.split_values(values.astype(float))
-        p_mw, q_mvar, vm_pu = feeder.metering.split(observation)
+        p_mw, q_mvar, vm_pu = state = feeder.metering.split(observation)
         if feeder.load_laws is not None:
             on_p, on_q = load_factors(np.where(vm_pu > 0, vm_pu, 1.0), feeder.load_laws)
             p_mw, q_mvar = p_mw / on_p, q_mvar / on_q
-        source = feeder.source_factor(vm_pu) if source_moves else 1.0
+        source = feeder.source_factor(state) if source_moves else 1.0
         own = device_p_mw if feeder.meters else None
         return cls(feeder, -p_mw, feeder.at_buses(setpoint_mvar) - q_mvar, source, own, position)
 

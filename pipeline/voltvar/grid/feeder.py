@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import networkx as nx
 import numpy as np
@@ -12,8 +12,10 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
+from voltvar.config.params import Solver
 from voltvar.files.stored import reading, write_text
 from voltvar.grid.balanced import SHARES
+from voltvar.grid.circuit import is_circuit
 from voltvar.grid.devices import DeviceSet
 from voltvar.grid.load_laws import zip_laws
 from voltvar.grid.metering import DEVICE_P, Metering, Meters, Values
@@ -69,6 +71,27 @@ class Feeder:
     @property
     def n_buses(self) -> int:
         return len(self.min_vm_pu)
+
+    @property
+    def is_unbalanced(self) -> bool:
+        """Then a *bus* is one phase of a bus, or a whole load or plant, as `circuit` says."""
+        return is_circuit(self.net)
+
+    @property
+    def reference_tool(self) -> str:
+        return "OpenDSS" if self.is_unbalanced else "pandapower"
+
+    @property
+    def phase_layout(self) -> pd.DataFrame:
+        """Of an unbalanced feeder: each bus's `phase`, its `distance_km` from the source, and the bus `upstream`."""
+        return self.net.bus[["phase", "distance_km", "upstream"]]
+
+    @property
+    def device_vm_limits(self) -> Array:
+        """The limits at the devices' buses. Where those have none, the tightest of the others."""
+        limits, own = np.stack([self.min_vm_pu, self.max_vm_pu]), np.isin(self.device_bus, self.limited)
+        tightest = [[limits[0, self.limited].max()], [limits[1, self.limited].min()]]
+        return np.where(own, limits[:, self.device_bus], tightest)
 
     @property
     def n_devices(self) -> int:
@@ -137,6 +160,8 @@ class Feeder:
     @cached_property
     def load_laws(self) -> Array | None:
         """By bus, or `None` if all demand has constant power."""
+        if self.is_unbalanced:
+            return np.array(self.net.load_laws, float, order="C")
         shares = self.net.load.reindex(columns=["bus", *SHARES]).groupby("bus").mean().reindex(self.net.bus.index)
         return zip_laws(shares.fillna(0).to_numpy(float) / 100) if shares.any(axis=None) else None
 
@@ -170,25 +195,33 @@ class Feeder:
     def nominal_load_mw(self) -> float:
         return float(self.net.load.p_mw.sum())
 
-    def power_flow(self, solver: Literal["auto", "pandapower"] = "auto") -> PowerFlow:
+    def power_flow(self, solver: Solver = "auto") -> PowerFlow:
         return make_power_flow(self.net, solver)
 
     def graph(self) -> tuple[nx.Graph, Array]:
         """The buses in service and their closed branches, and the substations' buses, all as positions."""
-        return nx.relabel_nodes(create_nxgraph(self.net, multi=False), self.net.bus.index.get_loc), self.substations
+        graph = nx.relabel_nodes(create_nxgraph(self.net, multi=False), self.net.bus.index.get_loc)
+        graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+        return graph, self.substations
 
     @property
     def source_vm_pu(self) -> float:
         """The first substation's set voltage."""
         return float(self.net.ext_grid.vm_pu[self.net.ext_grid.in_service].iloc[0])
 
-    def source_factor(self, vm_pu: Array) -> Array:
-        """The factor on the substations' set voltages that some voltages show."""
-        return np.asarray(vm_pu[..., self.substations] @ self._per_set_voltage)
+    def source_factor(self, state: Solution) -> Array:
+        """The factor on the sources' set voltages that a state shows."""
+        (p_mw, q_mvar, vm_pu), (set_pu, r_pu, x_pu) = (each[..., self.substations] for each in state), self._sources
+        return np.asarray(
+            ((vm_pu + (r_pu * p_mw + x_pu * q_mvar) / set_pu) if r_pu.any() or x_pu.any() else vm_pu)
+            @ (1 / set_pu / len(set_pu))
+        )
 
     @cached_property
-    def _per_set_voltage(self) -> Array:
-        return 1 / self.net.ext_grid.vm_pu[self.net.ext_grid.in_service].to_numpy(float) / len(self.substations)
+    def _sources(self) -> Array:
+        """Each one's set voltage, and its own resistance and reactance in p.u. of 1 MVA."""
+        rows = self.net.ext_grid[self.net.ext_grid.in_service].reindex(columns=["vm_pu", "own_r_pu", "own_x_pu"])
+        return np.nan_to_num(rows.to_numpy(float).T)
 
     @cached_property
     def substations(self) -> Array:

@@ -15,13 +15,13 @@ and ground is last. A `system` comes from `network.Layout`, and has in this orde
 
 import numpy as np
 
-from voltvar.grid.load_laws import NUDGE_PU, factors_at
+from voltvar.grid.load_laws import CONSTANT, NUDGE_PU, factors_at
 from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
 FIXED, BY_LAW, PASSIVE = range(3)
 _SUPPLY, _NETWORK, _SOURCE = range(3)
-_SCALE, _SHARE = 13, 14
+_SCALE, _SHARE = len(CONSTANT), len(CONSTANT) + 1
 _TOLERANCE_PU = 1e-10
 _DERIVATIVE_TOLERANCE = 1e-7  # relative
 _MAX_ITERATIONS = 500  # the iteration slows down close to voltage collapse

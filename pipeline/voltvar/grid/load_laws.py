@@ -1,7 +1,7 @@
 """How a demand follows its voltage.
 
-A law is a row. Between `LOWEST` and `HIGHEST`, P is its nominal value times z v² + i v + (1 − z − i) vᵉ, and Q has
-its own z, i and e. Above, the demand is the impedance that draws `P_ABOVE` and `Q_ABOVE` at that bound. Below, its
+A law is a row. Between `LOWEST` and `HIGHEST`, P is its nominal value times z v² + i v + r vᵉ, and Q has its own
+z, i, r and e. Above, the demand is the impedance that draws `P_ABOVE` and `Q_ABOVE` at that bound. Below, its
 current runs in a line from that of `P_BELOW` and `Q_BELOW` to that of its nominal impedance at `COLLAPSED`.
 """
 
@@ -10,8 +10,8 @@ import numpy as np
 from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
-P_Z, P_I, P_E, Q_Z, Q_I, Q_E, COLLAPSED, LOWEST, HIGHEST, P_BELOW, Q_BELOW, P_ABOVE, Q_ABOVE = range(13)
-CONSTANT = np.array([0, 0, 0, 0, 0, 0, 0, 0, 1e6, 1, 1, 1, 1], float)
+P_Z, P_I, P_R, P_E, Q_Z, Q_I, Q_R, Q_E, COLLAPSED, LOWEST, HIGHEST, P_BELOW, Q_BELOW, P_ABOVE, Q_ABOVE = range(15)
+CONSTANT = np.array([0, 0, 1, 0, 0, 0, 1, 0, 0, 0, 1e6, 1, 1, 1, 1], float)
 NUDGE_PU = 1e-6
 
 
@@ -19,6 +19,7 @@ def zip_laws(shares: Array) -> Array:
     """From rows of the constant-impedance and the constant-current share of P, and then those of Q."""
     laws = np.tile(CONSTANT, (len(shares), 1))
     laws[:, [P_Z, P_I, Q_Z, Q_I]] = shares
+    laws[:, [P_R, Q_R]] = 1 - shares[:, ::2] - shares[:, 1::2]
     return laws
 
 
@@ -36,8 +37,8 @@ def factors_at(vm_pu: float, laws: Array, row: int) -> tuple[float, float]:
     p_rest = 1.0 if laws[row, P_E] == 0 else vm_pu ** laws[row, P_E]
     q_rest = 1.0 if laws[row, Q_E] == 0 else vm_pu ** laws[row, Q_E]
     return (
-        p_rest + laws[row, P_Z] * (vm_pu * vm_pu - p_rest) + laws[row, P_I] * (vm_pu - p_rest),
-        q_rest + laws[row, Q_Z] * (vm_pu * vm_pu - q_rest) + laws[row, Q_I] * (vm_pu - q_rest),
+        (laws[row, P_Z] * vm_pu + laws[row, P_I]) * vm_pu + laws[row, P_R] * p_rest,
+        (laws[row, Q_Z] * vm_pu + laws[row, Q_I]) * vm_pu + laws[row, Q_R] * q_rest,
     )
 
 

@@ -1,6 +1,7 @@
 """The power flow of `pandapower.runpp`: the reference, and the fallback for any element."""
 
 import copy
+from abc import ABC, abstractmethod
 
 import numpy as np
 import pandapower as pp
@@ -74,25 +75,13 @@ def branch_loss_mw(net: Net) -> float:
     return float(loss_mw + (net.ssc.r_ohm * current_ka**2).sum())
 
 
-class PandapowerFlow:
-    """One `runpp` a scenario."""
+class DifferencedFlow(ABC):
+    """Another tool's power flow, which gives no derivatives."""
 
-    def __init__(self, net: Net) -> None:
-        self._net = with_one_load_a_bus(net)
-        self._source_pu, self._steppers = net.ext_grid.vm_pu.to_numpy(float, copy=True), Steppers.of(net)
-
-    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
-        results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
-        positions = np.atleast_2d(self._steppers.start if position is None else position)
-        for row, demand in enumerate(zip(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), strict=True)):
-            self._net.load["p_mw"], self._net.load["q_mvar"] = demand
-            self._net.ext_grid["vm_pu"] = (
-                self._source_pu * np.broadcast_to(1.0 if source is None else source, results.shape[1])[row]
-            )
-            self._steppers.set_in(self._net, positions[row % len(positions)])
-            if np.isfinite(demand).all() and run_pandapower(self._net):
-                results[:, row] = read_solution(self._net)
-        return Solution(*results.reshape(3, *np.shape(p_mw)))
+    @abstractmethod
+    def solve(
+        self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None
+    ) -> Solution: ...
 
     def linearise(
         self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None, position: Array | None = None
@@ -117,6 +106,27 @@ class PandapowerFlow:
             (up - down) / (2 * step_mvar),
             hessian / step_mvar**2,
         )
+
+
+class PandapowerFlow(DifferencedFlow):
+    """One `runpp` a scenario."""
+
+    def __init__(self, net: Net) -> None:
+        self._net = with_one_load_a_bus(net)
+        self._source_pu, self._steppers = net.ext_grid.vm_pu.to_numpy(float, copy=True), Steppers.of(net)
+
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
+        results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
+        positions = np.atleast_2d(self._steppers.start if position is None else position)
+        for row, demand in enumerate(zip(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), strict=True)):
+            self._net.load["p_mw"], self._net.load["q_mvar"] = demand
+            self._net.ext_grid["vm_pu"] = (
+                self._source_pu * np.broadcast_to(1.0 if source is None else source, results.shape[1])[row]
+            )
+            self._steppers.set_in(self._net, positions[row % len(positions)])
+            if np.isfinite(demand).all() and run_pandapower(self._net):
+                results[:, row] = read_solution(self._net)
+        return Solution(*results.reshape(3, *np.shape(p_mw)))
 
     def with_line_scale(self, line_scale: Array) -> "PandapowerFlow":
         self._net.ext_grid["vm_pu"] = self._source_pu

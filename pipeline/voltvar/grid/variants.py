@@ -9,6 +9,7 @@ import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.errors import InputError
+from voltvar.grid.circuit import step_script
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.perturbation import perturb
@@ -50,6 +51,10 @@ def _reported(report: PlantReport) -> list[tuple[str, str, Mapping[int, bool]]]:
 
 
 def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
+    if feeder.is_unbalanced and (report.lines or report.switches or report.new_lines):
+        raise InputError(
+            "The plant reports a switching, which an OpenDSS feeder cannot follow. Make a study of that state."
+        )
     net = copy.deepcopy(feeder.net)
     for name, column, states in _reported(report):
         for index, state in states.items():
@@ -80,8 +85,11 @@ def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport
     return PlantReport(switched.to_dict(), {}, new, out)
 
 
-def at_step(now: Conditions, setpoint_mvar: Array, about: str) -> Feeder:
-    """Under a step's conditions and set points, and solved. What is generated at a bus is one more `sgen` there."""
+def step_file(now: Conditions, setpoint_mvar: Array, about: str) -> str:
+    """Under a step's conditions and set points: a script, or a solved net with an `sgen` for each bus's generation."""
+    if now.feeder.is_unbalanced:
+        q_mvar = now.q_mvar - now.feeder.at_buses(setpoint_mvar)
+        return step_script(now.feeder.net, now.p_mw, q_mvar, float(now.source), now.position, about)
     feeder, load_mw = now.feeder, now.p_mw if now.load_mw is None else now.load_mw
     step = copied(feeder, load=feeder.net.load.assign(p_mw=load_mw, q_mvar=now.q_mvar), voltvar_snapshot=about)
     step.net.sgen.loc[feeder.devices.index, "q_mvar"] = setpoint_mvar
@@ -95,17 +103,17 @@ def at_step(now: Conditions, setpoint_mvar: Array, about: str) -> Feeder:
     for table in ("demand", "meters", "steppers", "goal"):
         step.net.pop(table, None)
     run_pandapower(step.net)
-    return step
+    return str(pp.to_json(step.net))
 
 
 def reconfigured(feeder: Feeder) -> Feeder | None:
     """A tie closed at the weakest bus that has one, and the loop opened where it carries least.
 
     A net without a tie gets one between its two weakest line ends, like its longest line. `None` if no
-    line can then be opened.
+    line can then be opened, and for a circuit.
     """
     net = copy.deepcopy(feeder.net)
-    if not run_pandapower(net):
+    if feeder.is_unbalanced or not run_pandapower(net):
         return None
     vm_pu, ties = net.res_bus.vm_pu, net.line[~net.line.in_service]
     if len(ties):

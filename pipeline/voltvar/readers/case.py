@@ -2,25 +2,33 @@
 
 from collections.abc import Mapping
 
-from voltvar.config import HistoryParams, Params
+from voltvar.config import GridParams, HistoryParams, Params
 from voltvar.config.feeder_names import BENCHMARKS
 from voltvar.config.inputs import SeriesUse
+from voltvar.errors import InputError
+from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.history import History, assign_profiles, simbench_history
 from voltvar.history.series import split_days
+from voltvar.readers.circuits.model import circuit_model
+from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.grids.check import check_model
 from voltvar.readers.grids.load_shares import set_load_shares
 from voltvar.readers.grids.meters import set_meters
-from voltvar.readers.grids.model import Model, benchmark_model, build_model
+from voltvar.readers.grids.model import Model, benchmark_model, build_model, true_feeder, with_demand_of
 from voltvar.readers.grids.own_controls import control_bands
-from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.grids.steppers import set_steppers
 from voltvar.readers.histories import mapping, profiles
 from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
+from voltvar.readers.reading import Source
 
 
-def make_model(grid: SourceGrid, params: Params) -> Model:
+def make_model(grid: Source, params: Params) -> Model:
+    if isinstance(grid, SourceCircuit):
+        model = circuit_model(grid, params.feeder, params.grid)
+        model.notes.extend([f"The objective is `{params.objective}`.", *set_steppers(model.net, params, {})])
+        return model
     if grid.source in BENCHMARKS:
         model = benchmark_model(grid.net, params.grid)
     else:
@@ -36,18 +44,18 @@ def on_one_calendar(readings: Mapping[str, Reading], params: HistoryParams) -> Q
 
 
 def make_profiles(
-    grid: SourceGrid, model: Model, quarters: Quarters | None, params: HistoryParams
+    grid: Source, model: Model, quarters: Quarters | None, params: HistoryParams
 ) -> profiles.Profiles | None:
     """`None` for the benchmark, whose profiles are part of it."""
     elements = mapping.elements_table(model.loads, model.sgens)
     if quarters:
-        assigned = mapping.assign(elements, model.net.bus.name, quarters, params.series)
+        assigned = mapping.assign(elements, model.place_names, quarters, params.series)
         return profiles.from_files(assigned, quarters, params.max_gap_minutes)
-    return None if grid.source in BENCHMARKS else profiles.built_in(elements, grid.profiles)
+    return None if model.is_benchmark else profiles.built_in(elements, grid.profiles)
 
 
 def default_uses(model: Model, quarters: Quarters) -> list[SeriesUse]:
-    return mapping.default_uses(mapping.elements_table(model.loads, model.sgens), model.net.bus.name, quarters)
+    return mapping.default_uses(mapping.elements_table(model.loads, model.sgens), model.place_names, quarters)
 
 
 def completed(model: Model, made: profiles.Profiles | None, params: Params) -> tuple[Feeder, History]:
@@ -59,3 +67,18 @@ def completed(model: Model, made: profiles.Profiles | None, params: Params) -> t
         set_meters(model.net, params.grid.meters, model.is_benchmark)
     history = History(made.table, split_days(made.n_days, params.history)) if made else simbench_history(params.history)
     return Feeder.from_net(model.net), history
+
+
+def second_feeder(grid: Source, model: Feeder, params: GridParams) -> Feeder:
+    """The network of a second file, with the model's demand, devices and limits."""
+    if isinstance(grid, SourceCircuit) != model.is_unbalanced:
+        raise InputError(f"{grid.source} and the model must both be OpenDSS circuits, or neither. Give another file.")
+    if not isinstance(grid, SourceCircuit):
+        return true_feeder(grid, model, params)
+    net = circuit_model(grid, model.net.name, params).net
+    if net.bus.name.tolist() != model.net.bus.name.tolist():
+        odd = sorted(set(net.bus.name) ^ set(model.net.bus.name)) or ["their order"]
+        raise InputError(
+            f"{grid.source} must have the model's loads, plants, regulators and banks, but differs in {listed(odd)}."
+        )
+    return with_demand_of(model, net, grid.source)

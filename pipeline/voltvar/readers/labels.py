@@ -9,7 +9,12 @@ from voltvar.errors import InputError
 
 
 def find_rows(table: pd.DataFrame, labels: Iterable[int | str], kind: str, setting: str) -> list[int]:
-    """A number is an index. A text is a name, which several rows may share."""
+    """A number is an index. A text is a name, which several rows may share.
+
+    A circuit's buses go by name alone, in any letter case, and a bus's name stands for all its phases.
+    """
+    if "upstream" in table:
+        return [row for label in labels for row in _in_circuit(table, label, setting)]
     names, rows = table.name.map(lambda name: str(name).strip()), list[int]()
     for label in labels:
         found = (
@@ -22,3 +27,14 @@ def find_rows(table: pd.DataFrame, labels: Iterable[int | str], kind: str, setti
             raise InputError(f"params.yaml: `{setting}` has {label!r}, which is no {kind} of the grid. {hint}{span}")
         rows += found
     return rows
+
+
+def _in_circuit(buses: pd.DataFrame, label: int | str, setting: str) -> list[int]:
+    name = str(label).strip().lower()
+    is_phase = (buses.site == name) & buses.name.str.startswith(f"{name}.")
+    if not (found := buses.index[(buses.name == name) | is_phase].tolist()):
+        nearest = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name, buses.name, 1))
+        raise InputError(
+            f"params.yaml: `{setting}` has {label!r}, which is no bus of the circuit with supply.{nearest}"
+        )
+    return found

@@ -47,7 +47,7 @@ def simulate_moves(
     actions: Array,
     best: Array,
     episode: int,
-    position: Array | None,
+    position: Array | None = None,
 ) -> Transitions:
     """The steppers hold their `position` through each move."""
     # The step after midnight may belong to another split, so the day's last demand stands in for it.

@@ -96,6 +96,7 @@ def _views(feeder: Feeder, zone_hops: int) -> Array:
 def _watched(feeder: Feeder, vm_pu: Array) -> Array:
     """The buses that get a cost critic. Of too many, those whose voltages differ most, as at the feeder's ends."""
     moving = np.flatnonzero(np.ptp(vm_pu, axis=0) >= min(1e-6, np.ptp(vm_pu, axis=0).max()))
+    moving = np.intersect1d(moving, feeder.limited) if np.isin(moving, feeder.limited).any() else moving
     middle_pu, half_pu = (feeder.max_vm_pu + feeder.min_vm_pu) / 2, (feeder.max_vm_pu - feeder.min_vm_pu) / 2
     order = qr(((vm_pu - middle_pu) / half_pu)[:, moving], mode="r", pivoting=True)[1]
     return np.sort(moving[order[:_MOST_WATCHED]])

@@ -12,7 +12,7 @@ from voltvar.config.params import SafetyParams
 from voltvar.control.baselines import build_baseline
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
-from voltvar.evaluation.crosscheck import check_against_pandapower
+from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
 from voltvar.evaluation.rivals import planned_rivals
@@ -54,8 +54,8 @@ def evaluate(study: Study, log: RunLog) -> None:
         traces |= read_steps(study.learner(name).test_steps)
     learning = _learning(study, grid, trained)
     learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
-    checked = 0 if grid.own_plant else check_against_pandapower(grid, traces, params.evaluate.checked_steps)
-    log.metrics({"steps_checked_by_pandapower": checked})
+    checked = 0 if grid.own_plant else check_against_reference(grid, traces, params.evaluate.checked_steps)
+    log.metrics({f"steps_checked_by_{grid.feeder.reference_tool.lower()}": checked})
 
     scores = {method: trace.scores(traces["optimum"]) for method, trace in traces.items()}
     log.metrics({f"{learner}_learning_violation_pu": value for learner, value in learning_violation_pu.items()})

@@ -21,13 +21,17 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
     estimator = fit_estimator(setting, setting.family) if setting.feeder.meters else None
+    stepped = trace_own_controls(grid, setting, days) if setting.feeder.steppers else {}
     for name in progress([name for name in names_in("baseline") if not METHODS[name].switches], "evaluate_baselines"):
-        controller = METHODS[name].controller and build_baseline(
-            METHODS[name], setting.feeder, setting.model, estimator
-        )
-        traces[name] = trace_controller(grid, controller, days) if controller else trace_optimum(grid, days)
-    if setting.feeder.steppers:
-        traces["own_controls"] = trace_own_controls(grid, setting, days)
-        traces |= {} if grid.own_plant else {"foresight": trace_foresight(grid, traces["optimum"])}
+        if name in stepped:
+            traces[name] = stepped[name]
+        elif METHODS[name].controller:
+            controller = build_baseline(METHODS[name], setting.feeder, setting.model, estimator)
+            traces[name] = trace_controller(grid, controller, days)
+        else:
+            traces[name] = trace_optimum(grid, days)
+    traces |= stepped
+    if setting.feeder.steppers and not grid.own_plant:
+        traces["foresight"] = trace_foresight(grid, traces["optimum"])
     write_steps(study.baselines, traces, setting, grid, seed=None)
     log.produced(sha256(study.baselines))

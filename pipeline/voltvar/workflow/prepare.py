@@ -3,8 +3,8 @@
 from voltvar.errors import InputError
 from voltvar.files.stored import sha256
 from voltvar.readers import case
-from voltvar.readers.grids.source import read_grid_file, read_named_grid
 from voltvar.readers.histories.reader import read_history
+from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
@@ -15,7 +15,7 @@ def prepare(study: Study, log: RunLog) -> None:
     params, path = study.params, study.grid_file()
     log.params(params.pick("feeder", "objective", "grid", "history"))
     try:
-        grid = read_grid_file(path, params.grid) if path else read_named_grid(params.feeder, params.grid)
+        grid = read_source(path or params.feeder, params.grid)
         model, files = case.make_model(grid, params), params.history.files
         readings = {
             each.file: read_history(study.inputs / each.file, each, params.history.timezone, params.history.series)

@@ -2,8 +2,8 @@
 
 from voltvar.files.stored import sha256
 from voltvar.grid import Feeder, variants
-from voltvar.readers.grids.model import true_feeder
-from voltvar.readers.grids.source import read_grid_file
+from voltvar.readers.case import second_feeder
+from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
 from voltvar.study import Study
 
@@ -13,7 +13,7 @@ def prepare_true_grid(study: Study, log: RunLog) -> None:
     log.params({"feeder": study.params.feeder, "true_grid": params.model_dump(exclude={"solver", "meters"})})
     log.came_from(sha256(study.approximate))
     if params.file:
-        true = true_feeder(read_grid_file(study.true_inputs / params.file, study.params.grid), model, study.params.grid)
+        true = second_feeder(read_source(study.true_inputs / params.file, study.params.grid), model, study.params.grid)
     elif params.plant:  # its grid is unknown, so the file only marks which plant the later stages ran on
         true = variants.copied(model, plant=" ".join([params.plant, *map(sha256, study.true_grid_files())]))
     else:

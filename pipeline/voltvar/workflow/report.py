@@ -17,7 +17,7 @@ from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
-from voltvar.report import moves, page, provenance, scores, style, table, tree, worst_day
+from voltvar.report import moves, page, phases, provenance, scores, style, table, tree, worst_day
 from voltvar.report.answer import HOURS_PER_YEAR, Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
@@ -54,6 +54,7 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
         images,
         feeder=params.feeder,
         ours=ours,
+        unbalanced=setting.feeder.is_unbalanced,
         objective=params.objective,
         budget=params.grid.moves_per_day,
         moves={name: trace.scores(trace)["moves_per_day"] for name, trace in traces.items()},
@@ -126,14 +127,20 @@ def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: s
     figures = {"worst_day_voltage": worst_day.voltage_band(grid.feeder, {n: v[day] for n, v in vm_pu.items()})}
     panels = worst_day.setpoints(grid.feeder, {name: traces[name].setpoint_mvar[day] for name in (ours, "optimum")})
     figures |= {f"worst_day_setpoints_{number}": figure for number, figure in enumerate(panels, 1)}
-    drawn = tree.trees(grid.feeder, {"No control": vm_pu["none"], ours: vm_pu[ours]})
+    if grid.feeder.is_unbalanced:
+        before = "own_controls" if "own_controls" in traces else "none"
+        peak = int(np.nanargmax(np.asarray(traces["optimum"].energy_mw)))
+        shown = {f"Before: {before}": traces[before], f"After: {ours}": traces[ours]}
+        drawn = phases.profiles(grid.feeder, {title: voltages(trace)[peak] for title, trace in shown.items()})
+    else:
+        drawn = tree.trees(grid.feeder, {"No control": vm_pu["none"], ours: vm_pu[ours]})
     return figures | dict(zip(("feeder_none", "feeder_controlled"), drawn, strict=True))
 
 
 def _move_figures(study: Study, setting: Setting, traces: Mapping[str, Trace], day: slice) -> dict[str, Figure]:
     feeder, shown = (
         setting.feeder,
-        {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum")},
+        {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum") if name in traces},
     )
     vm_pu = {name: np.asarray(trace.vm_pu)[day] for name, trace in shown.items()}
     position = {name: np.asarray(trace.stepper_position(feeder))[day] for name, trace in shown.items()}

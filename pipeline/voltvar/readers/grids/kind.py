@@ -19,6 +19,7 @@ def grid_suffix(path: Path) -> str | None:
         ".mat": r"\AMATLAB",
         ".json": r'\A\W*\{\s*\\?"',
         ".m": r"(?m)^\s*(function .*=|mpc\.)",
+        ".dss": r"(?im)^\W*new\s+(object\s*=\s*)?\W?circuit\.",
     }.items():
         if re.search(pattern, text):
             return suffix

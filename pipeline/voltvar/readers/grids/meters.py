@@ -31,7 +31,7 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
             if not feeder.min_vm_pu[net.bus.index.get_indexer(buses)].all():
                 raise InputError(f"params.yaml: `{setting}` is {meter.bus!r}, which has no supply. Choose another bus.")
         elif meter.at == "ends":
-            buses = list(END_METERS[net.name]) if is_benchmark else _ends(feeder)
+            buses = list(END_METERS[net.name]) if is_benchmark and net.name in END_METERS else _ends(feeder)
         else:
             buses = (net.ext_grid if meter.at == "substation" else feeder.devices).bus.tolist()
         if meter.quantity == DEVICE_P and not set(buses) <= set(feeder.devices.bus):
@@ -56,18 +56,28 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
 def _ends(feeder: Feeder) -> list[int]:
     """The line ends whose voltage the devices' own meters, and the ends before them, say least about."""
     graph, substations = feeder.graph()
+    graph = graph.subgraph([*feeder.limited, *substations])
     ends = np.setdiff1d([bus for bus, degree in graph.degree if degree == 1], [*substations, *feeder.device_bus])
     if not len(ends := ends[feeder.min_vm_pu[ends.astype(int)] > 0].astype(int)):
         return []
     terms, idle = feeder.demand_terms(), np.zeros(feeder.n_buses)
     size_mw = np.bincount(terms.position, terms.p_mw.abs(), len(idle))
-    # A row for each load: how far it moves the voltages. The network's sensitivities are symmetric.
-    moved = (
-        size_mw[:, None]
-        * feeder.power_flow().linearise(idle, idle, np.append(ends, feeder.device_bus)).sensitivity_pu_per_mvar
-    )
+    # A row for each load: how far it moves the voltages.
+    loads = np.flatnonzero(size_mw)
+    slope = feeder.power_flow().linearise(idle, idle, loads).sensitivity_pu_per_mvar
+    moved = size_mw[loads, None] * slope[np.append(ends, feeder.device_bus)].T
     at_ends, known = np.split(moved, [len(ends)], axis=1)
     order = qr(at_ends - known @ np.linalg.lstsq(known, at_ends)[0], mode="r", pivoting=True)[1]
     return sorted(
-        feeder.bus_names.index[ends[order[: np.clip(feeder.n_buses // _BUSES_AN_END, 2, _MOST_ENDS)]]].tolist()
+        feeder.bus_names.index[
+            ends[
+                order[
+                    : np.clip(
+                        (len(feeder.limited) if feeder.is_unbalanced else feeder.n_buses) // _BUSES_AN_END,
+                        2,
+                        _MOST_ENDS,
+                    )
+                ]
+            ]
+        ].tolist()
     )

@@ -12,6 +12,7 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.grid.balanced import can_model
+from voltvar.grid.circuit import is_circuit
 from voltvar.grid.net_json import empty_net
 from voltvar.grid.steppers import Steppers
 from voltvar.readers.grids.devices import add_devices, find_devices
@@ -44,9 +45,24 @@ class Model:
         return self.net.bus
 
     @property
-    def stepped_elements(self) -> list[tuple[str, int]]:
-        members = Steppers.of(self.net).members
-        return list(zip(members.table, members.element, strict=True))
+    def n_devices(self) -> int:
+        return len(self.net.sgen)
+
+    @property
+    def last_load_bus(self) -> int | str:
+        bus = int(self.loads.bus[~self.loads.bus.isin(self.net.ext_grid.bus)].iloc[-1])
+        return str(self.net.bus.site[bus]) if is_circuit(self.net) else bus
+
+    @property
+    def place_names(self) -> pd.Series:
+        """By bus: the name that a series of its loads may have."""
+        return self.net.bus.site if is_circuit(self.net) else self.net.bus.name
+
+    @property
+    def stepped_elements(self) -> list[tuple[str, int | str]]:
+        """Each one's table and label."""
+        rows = Steppers.of(self.net).members.itertuples()
+        return [(r.table, self.net[r.table].name[r.element] if is_circuit(self.net) else int(r.element)) for r in rows]
 
     @property
     def reach(self) -> str:
@@ -114,6 +130,11 @@ def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
         )
     if not grid.solve(copy.deepcopy(net)):
         raise InputError(f"{grid.source}: its power flow diverges without any load. Check its impedances and units.")
+    return with_demand_of(feeder, net, grid.source)
+
+
+def with_demand_of(feeder: Feeder, net: Net, source: str) -> Feeder:
+    model = feeder.net
     net.update(
         {
             name: copy.deepcopy(model[name])
@@ -123,7 +144,7 @@ def true_feeder(grid: SourceGrid, feeder: Feeder, params: GridParams) -> Feeder:
     )
     members = feeder.steppers.members
     if odd := [f"{t} {e}" for t, e in zip(members.table, members.element, strict=True) if e not in net[t].index]:
-        raise InputError(f"{grid.source} must have the model's taps and banks, but lacks {listed(odd)}. Mend it.")
+        raise InputError(f"{source} must have the model's taps and banks, but lacks {listed(odd)}. Mend it.")
     start_steppers(net)
     return Feeder.from_net(net)
 

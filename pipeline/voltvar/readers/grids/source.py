@@ -91,7 +91,7 @@ def read_grid_file(path: Path, params: GridParams) -> SourceGrid:
     elif suffix:
         net, notes = (pandapower_files.read_json if suffix == ".json" else pandapower_files.read_excel)(path)
     else:
-        raise InputError(f"{path} is no grid file. Give pandapower JSON or Excel, or MATPOWER .m or .mat.")
+        raise InputError(f"{path} is no grid file. Give pandapower JSON or Excel, MATPOWER .m or .mat, or .dss.")
     _check(net, str(path))
     notes += _settle_options(net) + settle_curves(net, str(path)) + unread_power(net) + ignored_taps(net)
     return SourceGrid(net, str(path), notes)

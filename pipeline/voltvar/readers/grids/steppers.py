@@ -12,6 +12,7 @@ from voltvar.config.inputs import Bank, Label, Stepped
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid.balanced import bus_nodes, solved_idle
+from voltvar.grid.circuit import is_circuit
 from voltvar.grid.feeder import NO_LIMITS_PU
 from voltvar.grid.steppers import COLUMNS, POSITION_COLUMNS, Steppers, is_tabled, make_tap_act
 from voltvar.readers.grids.limits import set_limits
@@ -60,7 +61,7 @@ def set_steppers(net: Net, params: Params, bands: Bands) -> list[str]:
         net["goal"] = pd.DataFrame({"objective": [params.objective], "moves_per_day": grid.moves_per_day})
     if not (grid.taps or grid.banks):
         return []
-    node = pd.Series(bus_nodes(solved_idle(net)), net.bus.index)
+    node = pd.Series(net.bus.index if is_circuit(net) else bus_nodes(solved_idle(net)), net.bus.index)
     found, notes = dict(_candidates(net, node)), list[str]()
     chosen = {key: Stepped() for key in found if (grid.banks if key[0] == "shunt" else grid.taps) == "all"}
     for name, entries in (("taps", grid.taps if isinstance(grid.taps, list) else []), ("banks", banks)):
@@ -83,7 +84,7 @@ def set_steppers(net: Net, params: Params, bands: Bands) -> list[str]:
     order = list(found).index
     net["steppers"] = pd.DataFrame(sorted(rows, key=lambda row: order((row["table"], row["element"]))), columns=COLUMNS)
     steppers = Steppers.of(net)
-    if steppers.is_tap.any():  # no tap holds the voltage in front of it
+    if steppers.is_tap.any() and not is_circuit(net):  # no tap holds the voltage in front of it
         net.bus.loc[node.isin(node[net.ext_grid.bus]), ["min_vm_pu", "max_vm_pu"]] = NO_LIMITS_PU
     if changed := start_steppers(net):
         notes.append(f"Changed: {listed(changed)} get the tap_changer_type Ratio, or a whole position in their range.")
@@ -172,7 +173,7 @@ def _rows(
         row = net[table].loc[index]
         return 1.0 if table == "shunt" else (-1.0) ** ((row.tap_side == "hv") + (_number(row, "tap_step_percent") < 0))
 
-    name = " and ".join(f"{table} {index}" for table, index in group)
+    name = " and ".join(str(net[t].name[index]) if is_circuit(net) else f"{t} {index}" for t, index in group)
     rows, ends, caps = [], [], []
     for key in group:
         (lowest, highest, now), limits, sign = found[key], chosen.get(key, Stepped()), raises(*key) * raises(*group[0])

@@ -1,0 +1,54 @@
+"""A circuit's own `RegControl`s and `CapControl`s, as OpenDSS runs them."""
+
+from typing import Literal
+
+import numpy as np
+
+from voltvar.control.baselines import Droop
+from voltvar.grid import Feeder
+from voltvar.grid.circuit_flow import OpenDSSFlow
+from voltvar.grid.conditions import Conditions, Demand
+from voltvar.runtime.types import Array
+from voltvar.simulation import Measurement, SimulatedPlant
+
+_MOST_SETTLINGS = 4  # in a step, so that the controls and the devices cannot hunt each other
+
+
+class CircuitControls:
+    """They are part of the `plant`. The devices are at unity power factor, or else follow `droop` and go first."""
+
+    settles: Literal[True] = True
+
+    def __init__(self, plant: SimulatedPlant, droop: Droop | None = None) -> None:
+        self._plant, self._droop, self._flow = plant, droop, _opendss(feeder := plant.conditions.feeder)
+        self.position, self._settlings = feeder.steppers.start, 0
+        self._hour: float | None = None
+
+    def decide(self, measurement: Measurement) -> Array:
+        now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
+        if measurement.hour != self._hour:
+            self._hour, self._settlings = measurement.hour, 0
+        moved_mvar = self._droop.decide(measurement) if self._droop else now.feeder.device_set.idle
+        at_rest = self._droop is None or self._droop.is_at_rest(moved_mvar, setpoint_mvar)
+        if at_rest and self._settlings < (_MOST_SETTLINGS if self._droop else 1):
+            before, self.position = self.position, _settled(self._flow, now, moved_mvar)
+            self._settlings += _MOST_SETTLINGS if np.array_equal(before, self.position) else 1
+        return moved_mvar
+
+
+def own_moves_per_day(feeder: Feeder, demand: Demand, days: Array) -> float:
+    flow, path = _opendss(feeder), [feeder.steppers.start]
+    for step in days.ravel():
+        path.append(_settled(flow, Conditions.of(feeder, demand, step, path[-1]), feeder.device_set.idle))
+    return float(feeder.steppers.moves(np.array(path[2:]), path[1]).sum() / len(days))
+
+
+def _opendss(feeder: Feeder) -> OpenDSSFlow:
+    flow = feeder.power_flow("opendss")
+    assert isinstance(flow, OpenDSSFlow)
+    return flow
+
+
+def _settled(flow: OpenDSSFlow, now: Conditions, setpoint_mvar: Array) -> Array:
+    assert now.position is not None
+    return flow.settled(now.p_mw, now.q_mvar - now.feeder.at_buses(setpoint_mvar), float(now.source), now.position)

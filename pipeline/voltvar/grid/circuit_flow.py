@@ -1,0 +1,117 @@
+"""The power flow of OpenDSS itself: the reference for a circuit, and the way to run its own controls."""
+
+import copy
+
+import numpy as np
+
+from voltvar.grid.circuit import engine_of, network_commands, pairs_of, position_commands, source_commands
+from voltvar.grid.perturbation import scale_lines
+from voltvar.grid.power_flow import Solution
+from voltvar.grid.reference import DifferencedFlow
+from voltvar.grid.steppers import Steppers
+from voltvar.opendss.engine import TOLERANCE_PU
+from voltvar.opendss.syntax import command
+from voltvar.runtime.types import Array, Net
+
+
+class OpenDSSFlow(DifferencedFlow):
+    """One solution a scenario."""
+
+    def __init__(self, net: Net, tolerance_pu: float = TOLERANCE_PU) -> None:
+        self._net, self._steppers, self._tolerance_pu = copy.deepcopy(net), Steppers.of(net), tolerance_pu
+        self._start()
+        circuit, pairs = self._engine.circuit, pairs_of(net)
+        number = {node: at for at, node in enumerate(circuit.AllNodeNames)}
+        self._bus = np.repeat(np.arange(len(pairs)), [*map(len, pairs)])
+        self._nodes = np.array([[number.get(node, -1) for node in pair] for own in pairs for pair in own])
+        self._weight = 1 / (1e3 * net.bus.base_kv.to_numpy(float) * [*map(len, pairs)])[self._bus]
+        self._sources = {name: rows.bus.to_numpy() for name, rows in net.ext_grid.groupby("name")}
+        self._drawing = []
+        for kind, interface, kilo in (("load", "Loads", 1e3), ("plant", "Generators", -1e3)):
+            index = {name: at for at, name in enumerate(getattr(circuit, interface).AllNames, 1)}
+            own = net.bus.element[net.bus.kind == kind]
+            self._drawing.append(
+                (interface, kilo, own.index.to_numpy(), [index[name.partition(".")[2]] for name in own])
+            )
+
+    def _start(self) -> None:
+        self._engine = engine_of([*network_commands(self._net), "set controlmode=off", "makebuslist"])
+        self._engine.run(*(command("disable", [("", name)]) for name in self._frozen_controls()))
+        self._source, self._position = np.nan, np.full(len(self._steppers), np.nan)
+
+    def _frozen_controls(self) -> list[str]:
+        members, circuit = self._steppers.members, self._engine.circuit
+        moving = {(table, self._net[table].name[at]) for table, at in zip(members.table, members.element, strict=True)}
+        found = {f"regcontrol.{each.Name}": ("trafo", each.Transformer.lower()) for each in circuit.RegControls}
+        found |= {f"capcontrol.{each.Name}": ("shunt", each.Capacitor.lower()) for each in circuit.CapControls}
+        return [name for name, element in found.items() if element not in moving]
+
+    def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
+        results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
+        sources = np.broadcast_to(1.0 if source is None else source, results.shape[1])
+        positions = np.atleast_2d(self._steppers.start if position is None else position)
+        for row, demand in enumerate(zip(np.atleast_2d(p_mw), np.atleast_2d(q_mvar), strict=True)):
+            if np.isfinite(demand).all() and self.converges(*demand, sources[row], positions[row % len(positions)]):
+                results[:2, row], results[2, row] = self._powers(), self.voltages()
+        return Solution(*results.reshape(3, *np.shape(p_mw)))
+
+    def converges(self, p_mw: Array, q_mvar: Array, source: float, position: Array) -> bool:
+        self._set(p_mw, q_mvar, source, position)
+        if not (solved := self._engine.solve(self._tolerance_pu)):
+            self._start()  # its voltages would be the next solution's start
+        return solved
+
+    def voltages(self) -> Array:
+        volts = np.append(np.asarray(self._engine.circuit.AllBusVolts).view(complex), 0)[self._nodes]
+        return np.bincount(self._bus, self._weight * np.abs(volts[:, 0] - volts[:, 1]))
+
+    def settled(self, p_mw: Array, q_mvar: Array, source: float, position: Array) -> Array:
+        """The position at which the circuit's own `RegControl`s and `CapControl`s come to rest, from this one."""
+        self._set(p_mw, q_mvar, source, position)
+        self._engine.run("set controlmode=static")
+        solved, circuit, own = self._engine.solve(1e-6), self._engine.circuit, []
+        self._engine.run("set controlmode=off")
+        for table, element in zip(self._steppers.members.table, self._steppers.members.element, strict=True):
+            row = self._net[table].loc[element]
+            if table == "shunt":
+                circuit.Capacitors.Name = row["name"]
+                own.append(np.sum(circuit.Capacitors.States) * (not circuit.ActiveCktElement.IsOpen(1, 0)))
+                self._engine.run(*[command("close", [("", f"capacitor.{row['name']}"), ("", "1")])] * (not own[-1]))
+            else:
+                circuit.Transformers.Name, circuit.Transformers.Wdg = row["name"], int(row.winding)
+                own.append(100 * (circuit.Transformers.Tap - row.middle_tap) / row.tap_step_percent)
+        found = self._steppers.clip(self._steppers.from_elements(np.array(own)))
+        if not solved:
+            self._start()
+        elif not np.allclose(own, self._steppers.of_elements(position)):
+            self._position = np.nan * position
+        return found if solved else position
+
+    def with_line_scale(self, line_scale: Array) -> "OpenDSSFlow":
+        return OpenDSSFlow(scale_lines(self._net, line_scale))
+
+    def _set(self, p_mw: Array, q_mvar: Array, source: float, position: Array) -> None:
+        if source != self._source:
+            self._engine.run(*source_commands(self._net, source))
+        if not np.array_equal(position, self._position):
+            self._engine.run(*position_commands(self._net, self._steppers, position))
+        self._source, self._position = source, np.array(position)
+        for interface, kilo, buses, indices in self._drawing:
+            own = getattr(self._engine.circuit, interface)
+            for index, kw, kvar in zip(
+                indices, (kilo * p_mw[buses]).tolist(), (kilo * q_mvar[buses]).tolist(), strict=True
+            ):
+                own.idx = index
+                own.kW = kw  # which changes kvar, so it comes first
+                own.kvar = kvar
+
+    def _powers(self) -> Array:
+        circuit, found = self._engine.circuit, np.zeros((2, len(self._net.bus)))
+        for interface, _, buses, indices in self._drawing:
+            for bus, index in zip(buses, indices, strict=True):
+                getattr(circuit, interface).idx = index
+                found[:, bus] = np.reshape(circuit.ActiveCktElement.Powers, (-1, 2)).sum(axis=0)
+        for name, buses in self._sources.items():
+            circuit.SetActiveElement(name)
+            found[:, buses] = np.reshape(circuit.ActiveCktElement.Powers, (-1, 2))[: len(buses)].T
+        return found / -1e3

@@ -1,0 +1,111 @@
+"""A circuit as a `Network`, from each element's admittances as OpenDSS works them out."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.circuit import DRAWING, circuit_of, commands_of, engine_of, line_parts, pairs_of, position_commands
+from voltvar.grid.network import GROUND, Network, Terminals
+from voltvar.grid.steppers import Steppers
+from voltvar.opendss import elements
+from voltvar.runtime.types import Array, Net
+
+_Block = tuple[list[str], Array]  # nodes, and the admittances between them in siemens
+
+
+def unbalanced_flow(net: Net) -> BatchedFlow:
+    """A source is its impedance, behind which lies a slack node for each phase."""
+    circuit, steppers = circuit_of(commands_of(net)), Steppers.of(net)
+    dead = set(net.dead_nodes.name)
+    bases_kv = {node: base for node, base in circuit.bases_kv.items() if node not in dead}
+    set_pu, source_blocks, slack_kv = dict(zip(net.ext_grid.name, net.ext_grid.vm_pu, strict=True)), [], {}
+    for own, volts, _ in circuit.sources:
+        inner = [f"{own.name} {phase}" for phase in range(own.phases)]
+        bases_kv |= {node: bases_kv[outer] for node, outer in zip(inner, own.nodes, strict=False)}
+        slack_kv |= dict(zip(inner, set_pu[own.name] * volts / 1e3, strict=True))
+        source_blocks.append((own.nodes[: own.phases] + inner, own.admittance))
+    number, base_kv = {node: at for at, node in enumerate(bases_kv)}, np.array([*bases_kv.values(), 0.0])
+
+    def places(nodes: Iterable[str]) -> Array:
+        return np.array([number.get(node, GROUND) for node in nodes], int)
+
+    def matrix(blocks: Iterable[_Block]) -> sparse.coo_array:
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
+        for nodes, siemens in blocks:
+            at = places(nodes)
+            rows, columns = np.nonzero(values := siemens * np.outer(base_kv[at], base_kv[at]))
+            parts.append((at[rows], at[columns], values[rows, columns]))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.coo_array((values, (rows, columns)), (len(number), len(number)))
+
+    stepped = _stepped_branches(commands_of(net), _commands_by_offset(net, steppers), _members(net, steppers))
+    branches, changes = dict(circuit.branches), []
+    for stepper, names in enumerate(_members(net, steppers)):
+        count = int(steppers.highest[stepper] - steppers.lowest[stepper]) + 1
+        branches |= {name: stepped[int(steppers.start[stepper] - steppers.lowest[stepper])][name] for name in names}
+        moved = (
+            [(at[name].nodes, at[name].admittance - branches[name].admittance) for name in names] for at in stepped
+        )
+        changes.append([*map(matrix, moved)][:count])
+
+    lines = [branches.pop(name) for name in net.line.name]
+    width, blocks = max((len(line.nodes) // 2 for line in lines), default=1), list[_Block]()
+    line_nodes, impedance = (
+        np.full((len(lines), 2, width), GROUND),
+        np.tile(np.eye(width, dtype=complex), (len(lines), 1, 1)),
+    )
+    for at, line in enumerate(lines):
+        (series, to_ground), size = line_parts(line), len(line.nodes) // 2
+        line_nodes[at, :, :size] = places(line.nodes).reshape(2, size)
+        impedance[at, :size, :size] = series / base_kv[line_nodes[at]].max() ** 2
+        blocks += [(line.nodes[:size], to_ground), (line.nodes[size:], to_ground)]
+    fixed = matrix([*blocks, *((each.nodes, each.admittance) for each in branches.values())])
+
+    pairs = pairs_of(net)
+    bus = np.repeat(np.arange(len(pairs)), [*map(len, pairs)])
+    nodes = places(node for own in pairs for pair in own for node in pair).reshape(-1, 2)
+    scale, kind = base_kv[nodes].max(axis=1) / net.bus.base_kv.to_numpy(float)[bus], net.bus.kind.to_numpy()[bus]
+    network = Network(
+        len(pairs),
+        Terminals(bus, nodes, scale, net.load_laws.to_numpy(float)[bus], np.isin(kind, DRAWING)),
+        fixed,
+        line_nodes,
+        impedance,
+        {number[node]: voltage / bases_kv[node] for node, voltage in slack_kv.items()},
+        dict(zip(nodes[kind == "source", 0].tolist(), bus[kind == "source"].tolist(), strict=True)),
+        tuple(changes),
+        steppers.lowest,
+        matrix(source_blocks),
+    )
+    return BatchedFlow(network, impedance).with_line_scale(net.line[["r_ohm_per_km", "x_ohm_per_km"]].to_numpy(float).T)
+
+
+def _members(net: Net, steppers: Steppers) -> tuple[tuple[str, ...], ...]:
+    def name(table: str, element: int) -> str:
+        return f"{'capacitor' if table == 'shunt' else 'transformer'}.{net[table].name[element]}"
+
+    return tuple(tuple(map(name, own.table, own.element)) for _, own in steppers.members.groupby("stepper"))
+
+
+def _commands_by_offset(net: Net, steppers: Steppers) -> tuple[tuple[str, ...], ...]:
+    """They put all steppers at once so many steps above their lowest position."""
+    offsets = range(int(np.max(steppers.highest - steppers.lowest, initial=-1)) + 1)
+    return tuple(tuple(position_commands(net, steppers, steppers.clip(steppers.lowest + each))) for each in offsets)
+
+
+@lru_cache(2)
+def _stepped_branches(
+    commands: tuple[str, ...], settings: tuple[tuple[str, ...], ...], members: tuple[tuple[str, ...], ...]
+) -> list[dict[str, elements.Branch]]:
+    engine, found = engine_of(commands if settings else ()), list[dict[str, elements.Branch]]()
+    for setting in settings:
+        engine.run(*setting)
+        engine.rebuild()
+        found.append({})
+        for name in (name for names in members for name in names):
+            engine.circuit.SetActiveElement(name)
+            found[-1][name] = elements.branch(name, engine.circuit.ActiveCktElement)
+    return found
