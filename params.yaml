@@ -25,6 +25,7 @@ grid:
   taps: [] # that may move: all, or a list such as [{trafo: 0, max_position: 4, max_moves_per_day: 8}]
   banks: [] # all, or a list such as [{shunt: 0}, {bus: 29, step_mvar: 0.3, steps: 4}]
   moves_per_day: 6.0 # the budget of all taps and banks together, on average
+  budget_share: 0.97 # that controllers aim at, so that chance seldom takes them above it
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW
 

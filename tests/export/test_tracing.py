@@ -11,7 +11,7 @@ from voltvar.grid.quadratic import inverse_root, nearest_feasible
 def test_the_traced_quadratic_programme_gives_what_the_compiled_one_does(size):
     rng, graph, box = np.random.default_rng(size), Graph(), np.ones(size)
     factor, slope = rng.normal(size=(size + 2, size)), rng.uniform(0, 0.05, (12, size))
-    root, rest = inverse_root(factor.T @ factor), (slope, slope, np.full(12, 0.95), np.full(12, 1.05), -box, box)
+    root, rest = inverse_root(factor.T @ factor), (slope, slope, np.full(12, 0.95), np.full(12, 1.05), -box, box, 0.0)
     answer = trace(graph, nearest_feasible, graph.input("target", size), root, 0 * box, graph.input("vm", 12), *rest)
     session = onnxruntime.InferenceSession(graph.to_bytes({"answer": answer}, {}))
     for _ in range(100):

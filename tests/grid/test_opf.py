@@ -62,7 +62,7 @@ def test_the_quadratic_programme_matches_scipy(seed):
     slope[0], slope[-1] = 0, slope[1]  # a slack, and two buses that move as one
     hessian, target, vm_pu = factor.T @ factor, rng.normal(size=size), rng.normal(1, rng.uniform(0.01, 0.05), n_buses)
     low, high, box = np.full(n_buses, 0.95), np.full(n_buses, 1.05), np.ones(size)
-    ours = nearest_feasible(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, low, high, -box, box)
+    ours = nearest_feasible(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, low, high, -box, box, 0.0)
 
     rows = np.block([[slope, -np.eye(n_buses)], [-slope, -np.eye(n_buses)]])
     room, bounds = np.append(high - vm_pu, vm_pu - low), [(-1, 1)] * size + [(0, None)] * n_buses

@@ -26,6 +26,11 @@ class Method:
     tunes_penalty: bool = False  # one training for each of `finetune.plant_only.penalties`
 
     @property
+    def balanced_only(self) -> bool:
+        """On a circuit with regulators, an OPF that leaves them alone says nothing, and `foresight` takes hours."""
+        return self.controller.endswith("OPF") or self.name == "foresight"
+
+    @property
     def rows(self) -> list[str]:
         """In the results: before stage two, the champion, and its actor and safety layer apart."""
         parts = {"learners": PARTS, "ablations": PARTS[:2]}.get(self.group, [""])

@@ -36,7 +36,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "gate.max_gap_percent": 60.0,  # the optimum switches freely
     },
 }
-_IEEE_MOVES_PER_DAY = {"ieee13": 8.0, "ieee34": 115.0, "ieee123": 33.0}
+_IEEE_MOVES_PER_DAY = {"ieee13": 11.0, "ieee34": 199.9, "ieee123": 52.0}
 _LARGE_CIRCUIT = 1000
 _ON_FEEDER: dict[tuple[str, str], dict[str, Any]] = {
     ("switched", "case33bw"): {
@@ -66,6 +66,7 @@ def circuit_settings(source: str) -> dict[str, Any]:
     settings["gate.max_violation_pu"] = 0.01  # a sum over all phases
     if source not in _IEEE_MOVES_PER_DAY:
         return settings | {"gate.max_gap_percent": 100.0}
+    settings["grid.budget_share"] = 0.75  # their moves differ by a fifth between one set of days and another
     return settings | {"objective": "energy", "grid.moves_per_day": _IEEE_MOVES_PER_DAY[source]}
 
 
@@ -73,7 +74,7 @@ def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
     """A circuit has a row for each load and each phase, so its study does less of all that grows with the rows."""
     if n_buses <= _LARGE_CIRCUIT:
         passes = math.ceil(params.dataset.passes / 4)
-        return {"dataset.passes": passes, "agent.position_rounds": 16, "finetune.days": min(params.finetune.days, 16)}
+        return {"dataset.passes": passes, "agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
     days = {"pretrain_days": 24, "validation_days": 2, "test_days": 4}
     return {f"history.{name}": min(count, getattr(params.history, name)) for name, count in days.items()} | {
         "dataset.passes": 1,

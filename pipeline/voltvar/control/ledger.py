@@ -12,7 +12,6 @@ from voltvar.runtime.compiled import compiled
 from voltvar.runtime.types import Array
 
 LEDGER, STEPPER_LEDGER = ("is_open", "clock_hour", "surplus_moves"), ("moves_today", "last_position", "steps_missed")
-AIM = 0.97  # of the budget, so that chance seldom takes the moves above it
 MISSED_STEPS, _RETRY_STEPS = 2, 16
 _DAYS_AN_E_FOLD, _MOST_E_FOLDS = 6.0, 1.0  # of the price, for a surplus of so many days' budget
 _RESERVE = 3  # one in so many moves of a cap is kept for the limits
@@ -27,7 +26,7 @@ def rules_of(feeder: Feeder) -> tuple[Array, float, float]:
     steppers = feeder.steppers
     cap = np.minimum(steppers.max_moves_per_day, 1e6)
     rows = steppers.lowest, steppers.highest, steppers.start, steppers.wear, cap - cap // _RESERVE, cap
-    return np.stack(rows), AIM * feeder.moves_per_day, _DAYS_AN_E_FOLD * feeder.moves_per_day
+    return np.stack(rows), feeder.aimed_moves_per_day, _DAYS_AN_E_FOLD * feeder.moves_per_day
 
 
 @compiled

@@ -6,8 +6,9 @@ from voltvar.control.baselines import ModelOPF, Picture
 from voltvar.control.forecast import BLOCK_STEPS, Forecast
 from voltvar.control.ledger import booked, new_ledger, opened, rules_of
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.local_model import LocalModel, stacked
+from voltvar.grid.local_model import TOLERATED_PU, LocalModel, stacked
 from voltvar.grid.planning import Planner
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
@@ -15,7 +16,8 @@ from voltvar.simulation import Measurement
 class PlannedOPF:
     """It keeps the ledger that the learned controller does. Unless it `adapts`, its price stays as it is.
 
-    In the forecast it keeps `clearance_pu` from the limits, in proportion to how far the source may have strayed.
+    In the forecast it keeps `clearance_pu` from the limits, in proportion to how far the source may have strayed. It
+    plans `every` so many steps, and whenever the limits need a move.
     """
 
     def __init__(
@@ -26,10 +28,11 @@ class PlannedOPF:
         forecast: Forecast | None = None,
         clearance_pu: float = 0.0,
         adapts: bool = True,
+        every: int = 1,
     ) -> None:
         self._opf, self._planner, self._price_mw, self._adapts = opf, planner, price_mw, adapts
         self._forecast, self._rules, self._ledger = forecast, rules_of(opf.feeder), new_ledger(opf.feeder)
-        self._weights = np.append(1.0, BLOCK_STEPS if forecast else [])
+        self._weights, self._every = np.append(1.0, BLOCK_STEPS if forecast else []), every
         self._clearance_pu = np.append(0.0, clearance_pu * np.sqrt(1 - forecast.source_kept**2) if forecast else [])
         self.position = opf.feeder.steppers.start
         self._plan = np.tile(self.position, (len(self._weights), 1))
@@ -41,21 +44,39 @@ class PlannedOPF:
             measurement.position, np.array([hour]), self._ledger, self._rules
         )
         if (picture := self._opf.picture(measurement)) is not None:
-            price_mw, start = self._price_mw * (factor if self._adapts else 1.0), self.position
-            models, plan = self._models(picture, setpoint_mvar, hour), self._plan.clip(ranges[2], ranges[3])
-            if np.isfinite(models.gradient.sum()):
-                plan[0] = start
-                self._plan = self._path(picture, models, start, price_mw, plan, ranges[2:])
-                if (self._plan[0] != start).any():  # a secant is only exact for one step, so look again from there
-                    again = self._model(picture, picture.conditions.at(self._plan[0]), setpoint_mvar)
-                    for part, row in zip(models, again if np.isfinite(again.gradient.sum()) else (), strict=False):
-                        part[0] = row
-                    self._plan = self._path(picture, models, start, price_mw, self._plan, ranges[2:])
-                self.position = self._plan[0]
-                setpoint_mvar = self._planner.setpoints(LocalModel(*(part[0] for part in models)), self.position)
-            setpoint_mvar = self._opf.solved(picture, setpoint_mvar, self.position)
+            held_mvar = (
+                self._opf.solved(picture, setpoint_mvar) if round(hour / 24 * STEPS_PER_DAY) % self._every else None
+            )
+            if held_mvar is None or not self._holds(picture, held_mvar):
+                price_mw = self._price_mw * (factor if self._adapts else 1.0)
+                setpoint_mvar = self._planned(picture, setpoint_mvar, hour, price_mw, ranges[2:])
+                held_mvar = self._opf.solved(picture, setpoint_mvar, self.position)
+            setpoint_mvar = held_mvar
         self._ledger = booked(self.position, ledger, self._rules)
         return setpoint_mvar
+
+    def _holds(self, picture: Picture, setpoint_mvar: Array) -> bool:
+        feeder, vm_pu = (
+            self._opf.feeder,
+            picture.conditions.solve(self._opf.model, setpoint_mvar).vm_pu + picture.error_pu,
+        )
+        beyond_pu = np.maximum(feeder.min_vm_pu - vm_pu, vm_pu - feeder.max_vm_pu) + picture.margin_pu
+        return bool(beyond_pu[feeder.limited].max() < 0.1 * TOLERATED_PU)
+
+    def _planned(self, picture: Picture, setpoint_mvar: Array, hour: float, price_mw: float, ranges: Array) -> Array:
+        """Set the position. Returns about the best set points there."""
+        models, plan, start = self._models(picture, setpoint_mvar, hour), self._plan.clip(*ranges), self.position
+        if not np.isfinite(models.gradient.sum()):
+            return setpoint_mvar
+        plan[0] = start
+        self._plan = self._path(picture, models, start, price_mw, plan, ranges)
+        if (self._plan[0] != start).any():  # a secant is only exact for one step, so look again from there
+            again = self._model(picture, picture.conditions.at(self._plan[0]), setpoint_mvar)
+            for part, row in zip(models, again if np.isfinite(again.gradient.sum()) else (), strict=False):
+                part[0] = row
+            self._plan = self._path(picture, models, start, price_mw, self._plan, ranges)
+        self.position = self._plan[0]
+        return self._planner.setpoints(LocalModel(*(part[0] for part in models)), self.position, setpoint_mvar)
 
     def _model(self, picture: Picture, now: Conditions, setpoint_mvar: Array) -> LocalModel:
         model = self._planner.model(now, setpoint_mvar)
@@ -75,4 +96,5 @@ class PlannedOPF:
         margin_pu = (picture.margin_pu + np.zeros(feeder.n_buses))[feeder.limited] + self._clearance_pu[:, None]
         vm_limits = self._planner.vm_limits + np.stack([margin_pu, -margin_pu], axis=1)
         given = {"path": path, "ranges": ranges, "weights": self._weights, "vm_limits": vm_limits}
+        given |= {"ways": self._planner.single_ways} if self._every > 1 else {}
         return self._planner.path(models, start, price_mw, **given)

@@ -31,7 +31,8 @@ class PositionCritic:
     price_mw: Array  # a scalar, like the next. It is the budget's multiplier: what a move must save, in MW for a step
     step_mw: Array  # about what one step of a stepper changes of the objective
     rounds: Array  # that stage one gave it
-    device_slope: Array  # limited buses × devices, less what may be wrong with it
+    device_slope: Array  # limited buses × groups of devices, less what may be wrong with it
+    members: Array  # devices × groups
     effect: Array  # of a step on the observation
     doubt_pu: Array  # of that effect on each bus's voltage
 
@@ -51,4 +52,4 @@ class PositionCritic:
         """As `stepped` takes it."""
         places = feeder.metering.positions("vm_pu")[feeder.limited], feeder.limited
         own = self.sight(feeder), self.search(feeder), float(self.price_mw / self.step_mw), self.effect, self.doubt_pu
-        return plausible, *places, *own, rules_of(feeder)
+        return plausible, *places, self.members, *own, rules_of(feeder)

@@ -51,19 +51,25 @@ def critic_values(inputs: Array, price: float, network: tuple) -> Array:
 
 
 @compiled
-def shortfall(move: Array, vm_pu: Array, previous: Array, vm_limits: Array, limits: Array, reach: tuple) -> float:
-    """The violation that the devices cannot make up for, after this move of the steppers."""
+def shortfall(
+    move: Array, vm_pu: Array, previous: Array, vm_limits: Array, limits: Array, reach: tuple, gives_up: float
+) -> float:
+    """The violation that the devices cannot make up for, after this move of the steppers.
+
+    If it `gives_up`, any violation counts as 1.
+    """
     device_slope, stepper_slope, doubt = reach
     vm_pu, margin_pu = vm_pu + move @ stepper_slope, np.abs(move) @ doubt
     lowest, highest = vm_limits[0] + margin_pu, vm_limits[1] - margin_pu
     if np.sum((vm_pu < lowest) | (vm_pu > highest)) > 0:
         unit = np.eye(len(previous))
         setpoint = nearest_feasible(
-            previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1]
+            previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1], gives_up
         )
         vm_pu = vm_pu + device_slope @ (setpoint - previous)
     beyond = np.maximum(lowest - vm_pu, vm_pu - highest)
-    return np.sum(pick(beyond > 1e-9, beyond, np.zeros(len(beyond))))
+    total = np.sum(pick(beyond > 1e-9, beyond, np.zeros(len(beyond))))
+    return total + (gives_up if total > 0 else 0.0)
 
 
 @compiled
@@ -77,7 +83,7 @@ def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tupl
     network, by_step, ways, wear, reach = critic
     move, size, ones = np.zeros(len(wear)), len(ways), np.ones(len(wear))
     worth = 2 * np.sum(wear) / len(wear) / TOLERATED_PU
-    short = shortfall(move, vm_pu, previous, vm_limits, limits, reach)
+    short = shortfall(move, vm_pu, previous, vm_limits, limits, reach, 0.0)
     for _ in range(_MOST_MOVES):
         tried = move + ways
         cost = critic_values(inputs + tried @ by_step, price, network) + price / (1 + price) * (np.abs(tried) @ wear)
@@ -93,7 +99,7 @@ def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tupl
             best = np.argmax(gain)
             if (best == 0) | (left[best] >= 0):
                 break
-            found = shortfall(tried[best], vm_pu, previous, vm_limits, limits, reach)
+            found = shortfall(tried[best], vm_pu, previous, vm_limits, limits, reach, 0.0 if short > 0 else 1.0)
             left[best] = found
             gain[best] = gain[best] - worth * found
         if best == 0:
@@ -118,7 +124,7 @@ def stepped(
 
     Readings that cannot be believed leave only the moves that the limits need.
     """
-    plausible, voltages_at, limited, sight, critic, price, effect, doubt, rules = stepping
+    plausible, voltages_at, limited, members, sight, critic, price, effect, doubt, rules = stepping
     position, ranges, factor, ledger = opened(reported, hour, ledger, rules)
     believed = pick((plausible[0] <= readings) & (readings <= plausible[1]), readings, np.nan * readings)
     vm_pu = believed[voltages_at] + (np.nan if freedom == HOLD else 0.0)
@@ -127,7 +133,7 @@ def stepped(
     free = 1.0 if (freedom == FREE) & (np.sum(usable) == len(inputs)) else 0.0
     room = np.concatenate((free * room[0], free * room[1], room[2], room[3])).reshape((4, -1))
     own_limits = np.concatenate((vm_limits[0][limited], vm_limits[1][limited])).reshape((2, -1))
-    grid = vm_pu, previous, own_limits, limits
+    grid = vm_pu, previous @ members, own_limits, limits @ members
     move = searched(pick(usable, inputs, np.zeros(len(inputs))), price * factor, room, grid, critic)
     margin_pu = np.abs(move) @ doubt
     vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))

@@ -8,7 +8,6 @@ import numpy as np
 from voltvar.control.baselines import Droop, ModelOPF
 from voltvar.control.circuit_controls import CircuitControls
 from voltvar.control.forecast import Forecast
-from voltvar.control.ledger import AIM
 from voltvar.control.own_controls import tuned_own_controls
 from voltvar.control.planned import PlannedOPF
 from voltvar.estimation.estimator import Estimator
@@ -24,8 +23,9 @@ from voltvar.simulation.true_grid import TrueGrid
 
 _CLEARANCES_PU = (0.005, 0.009, 0.002)
 _TRIES, _CLOSE = 4, 0.05  # for a price, and how near to the budget its moves must come
+_SETTLING_STEPS = 4  # in which the steppers come from where they start
 _ELASTICITY = 0.6  # about the share by which moves fall, for a share by which their price rises
-_BISECTIONS = 8
+_BISECTIONS, _STEPS_A_PLAN = 8, 4
 
 
 def trace_own_controls(grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
@@ -50,7 +50,8 @@ def planned_rivals(
     grid: TrueGrid, setting: Setting, twin: PowerFlow, estimator: Estimator | None, margin_stds: float
 ) -> dict[str, PlannedOPF]:
     """`opf_hysteresis` and `mpc`. For a user's plant they are tuned on the twin, since it gives each day once."""
-    feeder, days = setting.feeder, setting.history.days("validation")
+    feeder, history, every = setting.feeder, setting.history, 1 if setting.effort > 0.75 else _STEPS_A_PLAN
+    days = history.spread_days("validation", int(np.ceil(setting.effort * len(history.days("validation")))))
     planner = Planner(twin, Conditions.of(feeder, setting.demand, days[0, 0]))
     measured = ~np.isin(np.arange(feeder.n_buses), feeder.substations)
     forecast = Forecast.fit(
@@ -60,26 +61,26 @@ def planned_rivals(
 
     def rival(price_mw: float, adapts: bool, forecast: Forecast | None = None, clearance_pu: float = 0.0) -> PlannedOPF:
         opf = ModelOPF(feeder, twin, True, estimator if feeder.meters else None, margin_stds)
-        return PlannedOPF(opf, planner, price_mw, forecast, clearance_pu, adapts)
+        return PlannedOPF(opf, planner, price_mw, forecast, clearance_pu, adapts, every if forecast else 1)
 
     def tuned(make: Callable[[float, bool], PlannedOPF], price_mw: float) -> tuple[float, float]:
         """Its cost at the budget, and the price for that."""
-        budget, tried = AIM * feeder.moves_per_day, []
+        budget, tried = feeder.aimed_moves_per_day, []
         for _ in range(_TRIES):
             trace = trace_controller(trial, make(price_mw, False), days, trial.plant(2))
-            moves = trace.scores(trace)["moves_per_day"]
+            moves = STEPS_PER_DAY * np.asarray(trace.moves)[_SETTLING_STEPS:].mean()
             off = np.log((moves + 0.1 * budget) / (1.1 * budget))
             cost = np.nanmean(trace.objective_mw) + price_mw * (moves - budget) / STEPS_PER_DAY
             tried.append((abs(off), cost + trace.violation_pu.mean() * 1e3 * np.nanmean(trace.loss_mw), price_mw, off))
             price_mw *= np.exp(np.clip(off / _ELASTICITY, -1.5, 1.5) / len(tried) ** 0.5)
-            if abs(off) < _CLOSE:
+            if abs(off) < _CLOSE or (len(tried) > 1 and abs(off - tried[-2][3]) < 0.2 * _CLOSE):
                 break
         _, cost, price_mw, off = min(tried)
         return float(cost), float(price_mw * np.exp(np.clip(off, -0.3, 0.3)))
 
     _, myopic_mw = tuned(rival, planner.step_mw)
     price_mw, found = 0.4 * planner.step_mw * STEPS_PER_DAY / feeder.moves_per_day, []
-    for clearance_pu in _CLEARANCES_PU:
+    for clearance_pu in _CLEARANCES_PU if setting.params.uncertainty.strays.source_noise else _CLEARANCES_PU[-1:]:
         cost, price_mw = tuned(partial(rival, forecast=forecast, clearance_pu=clearance_pu), price_mw)
         found.append((cost, price_mw, clearance_pu))
     _, price_mw, clearance_pu = min(found)

@@ -153,6 +153,10 @@ class Feeder:
         return float(self.net.goal.moves_per_day.iloc[0])
 
     @cached_property
+    def aimed_moves_per_day(self) -> float:
+        return self.moves_per_day * float(self.net.goal.budget_share.iloc[0])
+
+    @cached_property
     def saves_energy(self) -> bool:
         """Whether the objective has what the loads draw, beside the loss."""
         return "goal" in self.net and bool(self.net.goal.objective.iloc[0] == "energy")

@@ -12,7 +12,7 @@ TOLERATED_PU = 1e-5  # a move that takes this much off the violation is always w
 
 
 class LocalModel(NamedTuple):
-    """With a leading axis for several steps. Controls are the set points and then the position."""
+    """With a leading axis for several steps. Controls are the groups' set points, and then the position."""
 
     anchor: Array  # the controls that it is taken at
     gradient: Array
@@ -34,7 +34,9 @@ def violation(vm_pu: Array, vm_limits: Array) -> float:
 
 
 @compiled
-def held_at(position: Array, model: tuple, shape: tuple, vm_limits: Array) -> tuple[float, float, Array]:
+def held_at(
+    position: Array, model: tuple, shape: tuple, vm_limits: Array, gives_up: float
+) -> tuple[float, float, Array]:
     """The least objective at a position, above the anchor's; the violation that is left; and the set points.
 
     `shape` has the Hessian, the inverse root of the devices' part of it, and the devices' limits.
@@ -47,7 +49,17 @@ def held_at(position: Array, model: tuple, shape: tuple, vm_limits: Array) -> tu
     vm_pu = vm_pu + move[size:] @ stepper_slope
     target = anchor[:size] - root @ ((gradient[:size] + hessian[:size] @ move) @ root)
     setpoint = nearest_feasible(
-        target, root, anchor[:size], vm_pu, device_slope, device_slope, vm_limits[0], vm_limits[1], limits[0], limits[1]
+        target,
+        root,
+        anchor[:size],
+        vm_pu,
+        device_slope,
+        device_slope,
+        vm_limits[0],
+        vm_limits[1],
+        limits[0],
+        limits[1],
+        gives_up,
     )
     for device in range(size):
         move[device] = setpoint[device] - anchor[device]
@@ -78,14 +90,18 @@ def best_path(
     stale, total, reached = np.ones(steps), np.zeros(size), np.zeros(size)
     for _ in range(200):
         for step in range(steps):
+            gives_up = 0.0  # on a way that violates, if to stay does not
             model = models[0][step], models[1][step], models[2][step], models[3][step], models[4][step]
             for way in range(size):
                 position = path[step] + ways[way]
                 if stale[step]:
                     cost[step, way] = np.inf
                     if violation(position, ranges) == 0:
-                        objective, left, _ = held_at(position, model, shape, vm_limits[step % len(vm_limits)])
-                        cost[step, way] = weights[step] * objective + violation_price * left
+                        objective, left, _ = held_at(position, model, shape, vm_limits[step % len(vm_limits)], gives_up)
+                        cost[step, way] = weights[step] * objective + violation_price * (
+                            left + gives_up * (left > 1e-9)
+                        )
+                        gives_up = 1.0 if way == 0 and left < 1e-9 else gives_up
                 reached[way] = np.inf
                 for earlier in range(size if step else 1):
                     paid = total[earlier] if step else 0.0

@@ -1,13 +1,16 @@
 """The best positions of the steppers on a power flow, without a list of them all."""
 
 from contextlib import suppress
+from functools import partial
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
 
 from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.feeder import Feeder
 from voltvar.grid.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
 from voltvar.grid.opf import objective_gradient
 from voltvar.grid.power_flow import PowerFlow, Solution
@@ -15,23 +18,39 @@ from voltvar.grid.quadratic import inverse_root, nearest_feasible
 from voltvar.runtime.types import Array
 
 _WHOLE_CUBE, _COUPLED = 3, 0.3  # of few steppers, every mix of single steps is tried; of more, the coupled pairs
-_ROUNDS = 4
+_MOST_GROUPS, _ROUNDS, _EXACT = 6, 4, 5e-5
 _STRAY_STEPS, _NEW_STRAY = 1.1, 0.4
+
+
+def device_groups(feeder: Feeder, slope: Array) -> Array:
+    """Devices × groups: each one's share of its group's set point. Few devices are each a group.
+
+    Planning moves those that act alike together. That makes it many times quicker, and the last OPF frees them again.
+    """
+    if feeder.n_devices <= _MOST_GROUPS:
+        return np.eye(feeder.n_devices)
+    ways = np.nan_to_num(slope / (np.linalg.norm(slope, axis=0) + 1e-12)).T
+    group = fcluster(ward(ways), _MOST_GROUPS, "maxclust")
+    shares = (group[:, None] == np.unique(group)) * (feeder.half_range_mvar[:, None] + 1e-12)
+    return shares / shares.sum(axis=0)
 
 
 class Planner:
     """The objective's curvature hardly depends on the demand, so it is taken once, at `typical` conditions."""
 
-    def __init__(self, flow: PowerFlow, typical: Conditions) -> None:
+    def __init__(self, flow: PowerFlow, typical: Conditions, groups: Array | None = None) -> None:
         self.flow, self.feeder = flow, (feeder := typical.feeder)
-        self._steppers, size, idle = feeder.steppers, feeder.n_devices, feeder.device_set.idle
+        self._steppers, idle = feeder.steppers, feeder.device_set.idle
         self.vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])[:, feeder.limited].copy()
         self.ranges = np.stack([self._steppers.lowest, self._steppers.highest])
         self._bend = np.zeros(len(self._steppers))
         middle = typical.at(np.floor(self.ranges.mean(axis=0)))
         if not np.isfinite(middle.solve(flow, idle).loss_mw):
             middle = Conditions(feeder, 0 * typical.p_mw, 0 * typical.q_mvar, position=middle.position)
-        here, own = self.model(middle, idle, 1), middle.linearise(flow, idle).loss_hessian
+        _, slope, _, own = middle.linearise(flow, idle)
+        self.groups = device_groups(feeder, slope[feeder.limited]) if groups is None else groups
+        self.size = size = self.groups.shape[1]
+        here, own = self.model(middle, idle, 1), self.groups.T @ own @ self.groups
         nudged = (self.model(middle.at(here.anchor[size:] + way), idle, 1) for way in np.eye(len(self._bend)))
         mixed, among = np.hsplit(np.nan_to_num([each.gradient - here.gradient for each in nudged]), [size])
         explained = mixed @ np.linalg.pinv(own, 1e-8, hermitian=True) @ mixed.T
@@ -40,9 +59,13 @@ class Planner:
         rest[two_way, two_way] = np.abs(rest[two_way]).sum(axis=1)  # any curvature fits two points
         values, vectors = np.linalg.eigh(rest)
         hessian = np.block([[own, mixed.T], [mixed, explained + (vectors * values.clip(0)) @ vectors.T]])
-        self._bend, self.shape = np.diag(hessian)[size:], (hessian, inverse_root(own), feeder.device_set.limits)
+        self._bend, self.shape = (
+            np.diag(hessian)[size:],
+            (hessian, inverse_root(own), feeder.device_set.limits @ (self.groups > 0)),
+        )
         self.step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
+        self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
         self.single_ways, self.ways = _ways(here.stepper_slope)
 
     def nudged(self, now: Conditions, setpoint_mvar: Array, way: Array | int) -> tuple[Solution, Array]:
@@ -62,21 +85,38 @@ class Planner:
         objective_mw, limited = now.objective_mw(solved), feeder.limited
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, now.p_mw, now.load_mw)
         return LocalModel(
-            np.append(setpoint_mvar, now.position),  # type: ignore[arg-type]
-            np.append(gradient, way * (objective_mw[1:] - objective_mw[0] - self._bend / 2)),
+            np.append(setpoint_mvar @ (self.groups > 0), now.position),  # type: ignore[arg-type]
+            np.append(gradient @ self.groups, way * (objective_mw[1:] - objective_mw[0] - self._bend / 2)),
             vm_pu[limited],
-            slope[limited],
+            slope[limited] @ self.groups,
             np.ascontiguousarray(way[:, None] * (solved.vm_pu[1:] - vm_pu)[:, limited]),
         )
 
-    def relaxed(self, model: LocalModel) -> Array:
-        """The best controls, if the steppers could stand between their positions."""
-        slope, root = np.hstack([model.device_slope, model.stepper_slope.T]), self._root
-        target, limits = model.anchor - root @ (model.gradient @ root), np.hstack([self.shape[2][:2], self.ranges])
-        return nearest_feasible(target, root, model.anchor, model.vm_pu, slope, slope, *self.vm_limits, *limits)
+    def relaxed(self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0) -> Array:
+        """The best controls, if the steppers could stand between their positions. Or those nearest to `wanted`."""
+        slope, limits = (
+            np.hstack([model.device_slope, model.stepper_slope.T]),
+            np.hstack([self.shape[2][:2], self.ranges]),
+        )
+        root = (
+            self._root
+            if wanted is None
+            else np.diag(np.append(limits[1, : self.size] - limits[0, : self.size] + 1e-9, 0.3 * self._steppers.wear))
+        )
+        target = model.anchor - root @ (model.gradient @ root) if wanted is None else wanted
+        low, high = self.vm_limits[0] + margin_pu, self.vm_limits[1] - margin_pu
+        return nearest_feasible(
+            target, root, model.anchor, model.vm_pu, slope, slope, low, high, limits[0], limits[1], 0.0
+        )
 
-    def setpoints(self, model: LocalModel, position: Array) -> Array:
-        return held_at(position, tuple(model), self.shape, self.vm_limits)[2]
+    def spread(self, controls: Array, setpoint_mvar: Array) -> Array:
+        """These set points, moved to give their groups' `controls`."""
+        return self.feeder.device_set.clip(
+            setpoint_mvar + self.groups @ (controls[: self.size] - setpoint_mvar @ (self.groups > 0))
+        )
+
+    def setpoints(self, model: LocalModel, position: Array, near_mvar: Array) -> Array:
+        return self.spread(held_at(position, tuple(model), self.shape, self.vm_limits, 0.0)[2], near_mvar)
 
     def path(self, models: LocalModel, start: Array, price_mw: float, **given: Any) -> Array:
         """`best_path`, with any of its `path`, `ranges`, `ways`, `weights` and `vm_limits`."""
@@ -88,27 +128,38 @@ class Planner:
             *(self.violation_price(price_mw), tuple(models), self.shape, own["vm_limits"]),
         )
 
+    def _cost(self, model: LocalModel, position: Array) -> float:
+        objective_mw, violation_pu, _ = held_at(position, tuple(model), self.shape, self.vm_limits, 0.0)
+        return objective_mw + self.violation_price(0) * violation_pu
+
     def violation_price(self, price_mw: float) -> float:
         return float((price_mw + self.step_mw) * self._steppers.wear.max() / TOLERATED_PU)
 
     def best(self, now: Conditions, setpoint_mvar: Array, tolerance: float) -> tuple[Array, Array]:
-        """The set points and position of a step with free switching: relax, round, and search the neighbours."""
+        """The set points and position of a step with free switching: relax, round, and search the neighbours.
+
+        With a tight `tolerance`, or if that violates the limits, it searches again from the answer.
+        """
         assert now.position is not None
         position, tried = now.position, {}
         for attempt in range(_ROUNDS):
             if not np.isfinite((model := self.model(now.at(position), setpoint_mvar)).gradient.sum()):
                 break
-            guess = position if attempt else self._steppers.clip(self.relaxed(model)[len(setpoint_mvar) :])
-            position = self.path(stacked([model]), position, 1e-6 * self.step_mw, path=guess[None])[0]
+            rounded = self._steppers.clip(self.relaxed(model, margin_pu=self.rounding_pu)[self.size :])
+            guess = position if attempt else min(position, rounded, key=partial(self._cost, model))
+            ways = self.single_ways if tolerance > _EXACT and len(position) > _WHOLE_CUBE else self.ways
+            position = self.path(stacked([model]), position, 1e-4 * self.step_mw, path=guess[None], ways=ways)[0]
             if (key := position.tobytes()) in tried:
                 break
             here = now.at(position)
             with suppress(PowerFlowError):
-                start_mvar = self.setpoints(model, position)
+                start_mvar = self.setpoints(model, position, setpoint_mvar)
                 setpoint_mvar = here.best_setpoints(self.flow, start_mvar=start_mvar, tolerance=tolerance)
                 solved = here.solve(self.flow, setpoint_mvar)
                 cost = here.objective_mw(solved) + self.violation_price(0) * self.feeder.violation_pu(solved.vm_pu)
                 tried[key] = float(np.nan_to_num(cost, nan=np.inf)), setpoint_mvar, position
+                if tolerance > _EXACT and self.feeder.violation_pu(solved.vm_pu) < TOLERATED_PU:
+                    break
         if not tried:
             return now.best_setpoints(self.flow, tolerance=tolerance), now.position
         return min(tried.values(), key=lambda found: found[0])[1:]
@@ -145,9 +196,9 @@ def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, 
             reach = _STRAY_STEPS * np.maximum(np.ptp(planner.ranges, axis=0) / 16, np.where(steppers.is_tap, 1, 0.7))
             stray = reach * rng.standard_normal(len(steppers))
         if np.isfinite(model.gradient.sum()):
-            position = steppers.clip(planner.relaxed(model)[feeder.n_devices :] + stray)
-            position = planner.path(stacked([model]), position, 100 * planner.step_mw, ways=planner.single_ways)[0]
-            setpoint_mvar = planner.setpoints(model, position)
+            wanted = planner.relaxed(model) + np.append(np.zeros(planner.size), stray)
+            controls = planner.relaxed(model, wanted, planner.rounding_pu)
+            setpoint_mvar, position = planner.spread(controls, setpoint_mvar), steppers.clip(controls[planner.size :])
         positions += [position] * held
     return conditions.at(np.array(positions[:rows]))
 

@@ -39,7 +39,7 @@ def inverse_root(hessian: Array) -> Array:
 
 
 @inlined
-def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling: Array) -> Array:
+def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling: Array, gives_up: float) -> Array:
     """The minimum of ½|R⁻¹(x − x₀)|² + Σ ceilingᵢ max(0, rowsᵢ·x − boundsᵢ).
 
     This is the dual method of Goldfarb and Idnani, with a ceiling on each multiplier. A row's `side` is 1 while its
@@ -87,6 +87,9 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
         if square > 0:
             x, error = x - side[entering] * step * (root @ rest), error - step * square
 
+        if (gives_up > 0) & (blocking >= 0) & (side[entering] * share[max(blocking, 0)] < 0):
+            break
+
         entered = (blocking < 0) | (blocking == count)
         if blocking < 0:
             side[entering] = 0.0
@@ -114,11 +117,13 @@ def nearest_feasible(
     max_vm_pu: Array,
     min_q_mvar: Array,
     max_q_mvar: Array,
+    gives_up: float,
 ) -> Array:
     """The set points q nearest to `target` that keep `vm_pu` + slope (q − `anchor`) in limits.
 
     Distance is measured by the Hessian whose `inverse_root` is `root`. Where no set point holds
     the limits, the sum of the violations is least. A bus whose voltage is NaN is ignored.
+    If it `gives_up`, it stops once it is plain that none does, which is far quicker.
     """
     size, span = len(target), max_q_mvar - min_q_mvar
     price = 1e-12
@@ -128,4 +133,4 @@ def nearest_feasible(
     room = np.concatenate((max_q_mvar - anchor, anchor - min_q_mvar, vm_pu - min_vm_pu, max_vm_pu - vm_pu))
     ceiling = np.concatenate((np.full(2 * size, np.inf), np.ones(2 * len(vm_pu)) * (_PENALTY * price)))
     bounds = pick(np.isfinite(room), rows @ anchor + room, np.full(len(room), np.inf))
-    return within(_dual_active_set(target, root, rows, bounds, ceiling), min_q_mvar, max_q_mvar)
+    return within(_dual_active_set(target, root, rows, bounds, ceiling, gives_up), min_q_mvar, max_q_mvar)

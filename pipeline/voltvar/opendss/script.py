@@ -177,8 +177,8 @@ class _Reader:
 
     @staticmethod
     def _name(name: str) -> str:
-        if not re.fullmatch(r"[A-Za-z]*", name):
-            raise Refusal("a setting's name has more than letters in it. Mend it")
+        if name and not spelled_out(name, ("object", "element", "terminal", "conductor", "bus", "kvll", "kvln")):
+            raise Refusal(f"the command has no setting {name[:40]!r}. Mend it")
         return name
 
     def _element(self, text: str) -> str:

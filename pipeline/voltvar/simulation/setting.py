@@ -11,6 +11,8 @@ from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily
 from voltvar.study import Study
 
+_FULL_EFFORT_WORK = 140  # buses, times one more than the steppers
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
@@ -31,6 +33,12 @@ class Setting:
     @cached_property
     def demand(self) -> ProfileDemand:
         return ProfileDemand.of(self.feeder, self.history)
+
+    @property
+    def effort(self) -> float:
+        """The share of the usual simulation that training and tuning take: less where a step's planning costs more."""
+        work = self.feeder.n_buses * (1 + len(self.feeder.steppers))
+        return min((_FULL_EFFORT_WORK / work) ** 0.5, 1.0) if self.feeder.steppers else 1.0
 
     @cached_property
     def family(self) -> ModelFamily:

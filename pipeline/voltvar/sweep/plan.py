@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from voltvar.config import Params
+from voltvar.config.feeder_names import IEEE_FEEDERS
 from voltvar.config.methods import METHODS, ROWS, Method
 from voltvar.config.params_file import check_params, parse_yaml
 from voltvar.errors import InputError
@@ -123,7 +124,9 @@ def plan_jobs(
                     rows = [method for method in rows if not method.endswith("_only")]
                 if params.learners and not params.finetune.calibrate:
                     rows = [method for method in rows if ROWS[method].group != "calibrated"]
-                rows = [method for method in rows if method not in ROWS or _has_its_means(ROWS[method], params)]
+                rows = [
+                    method for method in rows if method not in ROWS or _has_its_means(ROWS[method], Study(root, params))
+                ]
                 if rows:
                     study = Study(root, params)
                     paths = study.input_files() + study.true_grid_files()
@@ -137,8 +140,11 @@ def plan_jobs(
     return jobs
 
 
-def _has_its_means(method: Method, params: Params) -> bool:
+def _has_its_means(method: Method, study: Study) -> bool:
+    params, path = study.params, study.grid_file()
     steppers = params.grid.taps or params.grid.banks
+    if steppers and method.balanced_only and (path.suffix == ".dss" if path else params.feeder in IEEE_FEEDERS):
+        return False
     return bool((params.grid.meters or not method.careful) and (steppers or not method.switches))
 
 

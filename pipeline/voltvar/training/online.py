@@ -226,8 +226,13 @@ class OnlineRun:
     def _calibrate(self, day: int) -> None:
         if (twin := self._calibrated(day)).line_scale is not None:
             self.twin, self.progress.calibrated_on_day, self.progress.state = twin, day, None
+            soon = day == _CALIBRATION_DAYS[0] and len(self._days) > _CALIBRATION_DAYS[1]  # there will be a better twin
             self.agent.change(
-                **twin.equipped(self.agent.parts, self.agent.algorithm.gamma, seeded(self._params.seed, _STAGE, day, 1))
+                **twin.equipped(
+                    self.agent.parts,
+                    None if soon else self.agent.algorithm.gamma,
+                    seeded(self._params.seed, _STAGE, day, 1),
+                )
             )
 
     def _rehearse(self, rng: np.random.Generator) -> None:

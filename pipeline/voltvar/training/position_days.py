@@ -27,39 +27,42 @@ class SimulatedDays:
     """Each step is taken at about the best controls of the one before. A member's slopes are its steps' mean."""
 
     def __init__(
-        self, setting: Setting, family: ModelFamily, estimator: Estimator | None, rng: np.random.Generator
+        self, setting: Setting, family: ModelFamily, estimator: Estimator | None, rng: np.random.Generator, share: float
     ) -> None:
         self._feeder = feeder = setting.feeder
-        days, size = setting.history.days("pretrain"), feeder.n_devices
-        order = np.resize(
-            rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(_PASSES * len(days) / _DAYS_A_MEMBER))
+        days, count = (
+            setting.history.days("pretrain"),
+            _PASSES * share * setting.effort * len(setting.history.days("pretrain")),
         )
+        order = np.resize(rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(count / _DAYS_A_MEMBER)))
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
+        self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
+        size = self._groups.shape[1]
         for some in days[order].reshape(-1, _DAYS_A_MEMBER * STEPS_PER_DAY):
             flow, demand = family.draw_with(setting.demand, rng, _STRAY_DAYS * STEPS_PER_DAY)
             conditions = Conditions.of(feeder, demand, some)
-            planner, setpoint_mvar, position = (
-                Planner(flow, conditions.select(0)),
-                feeder.device_set.idle,
-                feeder.steppers.start,
-            )
-            models, solved = [], []
+            planner, models, solved, tried = Planner(flow, conditions.select(0), self._groups), [], [], []
+            setpoint_mvar, position = feeder.device_set.idle, feeder.steppers.start
             for row in range(len(some)):
                 now, way = conditions.select(row).at(position), 1 - 2 * (row % 2)
                 if np.isfinite((model := planner.model(now, setpoint_mvar, way)).gradient.sum()):
                     models.append(model)
                     solved.append(row)
+                    tried.append(setpoint_mvar)
                     if row % 29 == 0:
                         nudged, ways = planner.nudged(now, setpoint_mvar, way)
                         readings = feeder.metering.read(nudged)
                         effects.append(ways[:, None] * (readings[1:] - readings[0]))
-                    setpoint_mvar, position = np.split(planner.relaxed(model), [size])
-                    position = feeder.steppers.clip(position)
+                    controls = planner.relaxed(model)
+                    setpoint_mvar, position = (
+                        planner.spread(controls, setpoint_mvar),
+                        feeder.steppers.clip(controls[size:]),
+                    )
             if models:
                 whole = stacked(models)
                 members.append(whole._replace(device_slope=whole[3].mean(axis=0), stepper_slope=whole[4].mean(axis=0)))
                 held = conditions.select(np.array(solved)).at(whole.anchor[:, size:])
-                values.append(held.values(flow, whole.anchor[:, :size]).astype(np.float32))
+                values.append(held.values(flow, np.array(tried)).astype(np.float32))
                 planners.append(planner)
                 steps.append(some[solved])
         if not effects:
@@ -83,20 +86,20 @@ class SimulatedDays:
             *(anchor, gradient, vm_pu, np.repeat(np.arange(len(steps)), [*map(len, steps)]), *slopes),
             *(np.array([planner.shape[part] for planner in planners]) for part in range(2)),
             planners[0].vm_limits + np.outer([1, -1], margin_pu[feeder.limited]),
-            *(feeder.device_set.limits, planners[0].ranges),
+            *(planners[0].shape[2], planners[0].ranges),
         )
 
     def critic(self, doubt: float, before: PositionCritic | None) -> PositionCritic:
         """With these days' slopes. One `before` keeps its inputs and weights."""
         feeder, effect = self._feeder, np.nanmean(self._effects, axis=0)
         doubt_pu = _DOUBT_STDS * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
-        slopes = {"effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
+        slopes = {"members": 1.0 * (self._groups > 0), "effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
         slopes["device_slope"] = self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT))
         if before:
             return replace(before, **slopes)
         stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
         by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
-        by_setpoint[:, len(feeder.metering) : -len(effect)] = self._device_slope
+        by_setpoint[:, len(feeder.metering) : -len(effect)] = self._device_slope @ (self._groups > 0).T
         projection = self._projection()
         by_step = np.hstack(
             [
@@ -138,7 +141,9 @@ class SimulatedDays:
 
     def _zones(self, stepper_slope: Array) -> Array:
         """Buses that the controls move alike."""
-        reach = np.hstack([2 * stepper_slope.T, self._device_slope * self._feeder.half_range_mvar])
+        reach = np.hstack(
+            [2 * stepper_slope.T, self._device_slope * (self._feeder.half_range_mvar @ (self._groups > 0))]
+        )
         count = _ZONES + int(self._feeder.steppers.is_tap.sum())
         zone = fcluster(ward(reach), count, "maxclust") if len(reach) > 1 else np.ones(1)
         members = zone == np.unique(zone)[:, None]

@@ -23,7 +23,9 @@ def _work_out(found: Array, step: int, position: Array, days: tuple) -> None:
     anchor, gradient, vm_pu, member, device_slope, stepper_slope, hessian, root, vm_limits, limits, _ = days
     own = member[step]
     model = anchor[step], gradient[step], vm_pu[step], device_slope[own], stepper_slope[own]
-    found[_COST], found[_VIOLATION], setpoint = held_at(position, model, (hessian[own], root[own], limits), vm_limits)
+    found[_COST], found[_VIOLATION], setpoint = held_at(
+        position, model, (hessian[own], root[own], limits), vm_limits, 0.0
+    )
     for device in range(len(setpoint)):
         found[_SETPOINTS + device] = setpoint[device]
 

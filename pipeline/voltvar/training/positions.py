@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from voltvar.control.alsac.optimiser import RotatedAdam
-from voltvar.control.ledger import AIM
 from voltvar.control.position_critic import PositionCritic
 from voltvar.control.stepping import USUAL_LOG_PRICE
 from voltvar.errors import TrainingError
@@ -43,15 +42,19 @@ def learn_positions(
     before: PositionCritic | None = None,
 ) -> tuple[PositionCritic, list[dict[str, float]]]:
     """The critic, and a point of its curves for each round. It goes on from the one `before`.
+    Without rounds, only its slopes are new.
 
     `doubt` is the share by which the devices' sensitivities may be wrong.
     """
-    feeder, days = setting.feeder, SimulatedDays(setting, family, estimator, rng)
+    feeder, days = setting.feeder, SimulatedDays(setting, family, estimator, rng, 1.0 if rounds else 0.1)
     critic = days.critic(doubt, before) if before else replace(days.critic(doubt, None), rounds=np.array(rounds))
     weights = _first_weights(len(critic.mean), before, rng)
     optimiser, inputs, curves = RotatedAdam(list(weights.values()), _LEARNING_RATE), days.inputs(critic), []
-    known, count = empty_memory(len(inputs), feeder.n_devices), min(_STEPS_A_ROUND, len(inputs))
-    budget, step_mw, steppers = AIM * feeder.moves_per_day, float(critic.step_mw), feeder.steppers
+    known, count = (
+        empty_memory(len(inputs), critic.members.shape[1]),
+        min(int(max(setting.effort**2, setting.effort / 2) * _STEPS_A_ROUND), len(inputs)),
+    )
+    budget, step_mw, steppers = feeder.aimed_moves_per_day, float(critic.step_mw), feeder.steppers
     price = float(before.price_mw) / step_mw if before else _FIRST_PRICE * STEPS_PER_DAY / budget if gamma else 0.5
 
     def current() -> PositionCritic:
@@ -76,7 +79,7 @@ def learn_positions(
         error = _fit(optimiser, seen, np.log(prices) - USUAL_LOG_PRICE, costs, rate, rng)
         curves.append({"move_price_mw": price * step_mw, "moves_per_day": moves, "position_critic_loss": error})
         price = next_price(moves, left if before or number >= _LOOKING_ROUNDS else 0.0)
-    for share in (1.0, 0.7):  # the finished critic, on all days
+    for share in (1.0, 0.7) if rounds else ():  # the finished critic, on all days
         path = followed(0, len(inputs), known, days.play, inputs, current().search(feeder), price)
         price = next_price(float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY), share)
     return current(), curves

@@ -49,7 +49,10 @@ class Rehearsal:
 
     def moves(self, parts: ControllerParts, rng: np.random.Generator) -> Iterator[tuple[Transitions, Array]]:
         """A piece for each of a few copies of the model, with the weights that undo its choice of steps."""
-        feeder, count = self._setting.feeder, min(_STRETCHES, self._days.size // _STEPS // _MODELS)
+        feeder, count = (
+            self._setting.feeder,
+            min(int(self._setting.effort * _STRETCHES), self._days.size // _STEPS // _MODELS),
+        )
         controller = LearnedController(feeder, parts.for_simulation(feeder))
         settling = _SETTLING[parts.is_local]
         for number in range(_MODELS):

@@ -118,10 +118,13 @@ class Twin:
         noise = None if self.error_pu is None else max(_LEAST_CHECKED_PU, 1.5 * self.error_pu)
         return fit_estimator(self.setting, self.family, noise)
 
-    def equipped(self, parts: ControllerParts, gamma: float, rng: np.random.Generator) -> dict[str, Any]:
-        """The parts that follow from calibration. The safety layer's is for the states that this actor brings about."""
+    def equipped(self, parts: ControllerParts, gamma: float | None, rng: np.random.Generator) -> dict[str, Any]:
+        """The parts that follow from calibration. The safety layer's is for the states that this actor brings about.
+
+        Without a `gamma`, the position critic gets the twin's slopes and learns nothing.
+        """
         if critic := parts.position_critic:
-            plan = gamma, (int(critic.rounds) + 1) // 2, rng, critic
+            plan = gamma or 0.0, 0 if gamma is None else (2 * int(critic.rounds) + 2) // 3, rng, critic
             critic = learn_positions(self.setting, self.family, self.estimator, self.doubt, *plan)[0]
             parts = replace(parts, position_critic=critic)
         moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])

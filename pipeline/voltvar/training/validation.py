@@ -21,10 +21,13 @@ _SEED = 0x7A11D  # fixed, so that the scores of different training seeds can be 
 class FamilyValidation:
     def __init__(self, setting: Setting) -> None:
         self._setting, feeder = setting, setting.feeder
-        rng = np.random.default_rng(_SEED)
+        rng, count = (
+            np.random.default_rng(_SEED),
+            int(np.ceil(setting.effort * len(setting.history.days("validation")))),
+        )
         self._days = {
             int(day[0]): (day, *setting.family.draw_with(setting.demand, rng))
-            for day in setting.history.days("validation")
+            for day in setting.history.spread_days("validation", count)
         }
         losses, violations = [], []
         for steps, model, demand in self._days.values():

@@ -97,7 +97,9 @@ def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = N
         for name in names_in("calibrated")
         if not METHODS[name].switches and (feeder.meters if METHODS[name].careful else twin)
     }
-    return controllers | (planned_rivals(grid, setting, *known) if grid and feeder.steppers else {})
+    if not (grid and feeder.steppers):
+        return controllers
+    return ({} if feeder.is_unbalanced else controllers) | planned_rivals(grid, setting, *known)
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:

@@ -20,9 +20,12 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.came_from(sha256(study.true))
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
-    estimator = fit_estimator(setting, setting.family) if setting.feeder.meters else None
     stepped = trace_own_controls(grid, setting, days) if setting.feeder.steppers else {}
-    for name in progress([name for name in names_in("baseline") if not METHODS[name].switches], "evaluate_baselines"):
+    regulated = setting.feeder.is_unbalanced and bool(setting.feeder.steppers)
+    methods = [METHODS[name] for name in names_in("baseline")]
+    wanted = [each.name for each in methods if not (each.switches or (regulated and each.balanced_only))]
+    estimator = fit_estimator(setting, setting.family) if setting.feeder.meters and not regulated else None
+    for name in progress(wanted, "evaluate_baselines"):
         if name in stepped:
             traces[name] = stepped[name]
         elif METHODS[name].controller:
@@ -31,7 +34,7 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
         else:
             traces[name] = trace_optimum(grid, days)
     traces |= stepped
-    if setting.feeder.steppers and not grid.own_plant:
+    if setting.feeder.steppers and not (grid.own_plant or regulated):
         traces["foresight"] = trace_foresight(grid, traces["optimum"])
     write_steps(study.baselines, traces, setting, grid, seed=None)
     log.produced(sha256(study.baselines))

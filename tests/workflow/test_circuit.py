@@ -1,0 +1,69 @@
+"""A small study of a user's OpenDSS feeder with few meters, from `init` to the export."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from circuits import FILES, in_opendss, write_circuit
+from helpers import SMALL, merged
+from voltvar.commands.main import main
+from voltvar.config import Params
+from voltvar.evaluation.scoring import trace_controller
+from voltvar.export import ExportedController
+from voltvar.runtime.runlog import Recording
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
+from voltvar.study import Study
+from voltvar.workflow.export import export
+from voltvar.workflow.stages import STAGES
+
+
+@pytest.fixture(scope="module")
+def circuit(tmp_path_factory):
+    root = tmp_path_factory.mktemp("circuit")
+    options = ["--objective", "energy", "--scenario", "field", "--meter", "650", "--meter", "home.1"]
+    main(["init", str(root / "s"), "--grid", str(write_circuit(root / "files")), *options])
+    shutil.rmtree(root / "files")
+    small = {"history": {"pretrain_days": 8, "validation_days": 1, "test_days": 1}, "agent": {"position_rounds": 6}}
+    small |= {"finetune": {"days": 1}, "pretrain": {"updates": 400}, "dataset": {"passes": 1}}
+    study = Study(root / "s", Params(**merged(Study.open(root / "s").params.model_dump(), merged(SMALL, small))))
+    for stage in STAGES.values():
+        for item in {None: [None], "learners": ["alsac"]}.get(stage.each, []):
+            stage.run(study, Recording(), item)
+    return study
+
+
+def test_the_study_has_its_own_files_and_saves_energy(circuit):
+    assert [circuit.relative(path) for path in circuit.input_files()] == [
+        "inputs/Master.dss",
+        *sorted(f"inputs/Master/{name}" for name in FILES),
+    ]
+    scores = pd.read_csv(circuit.results, index_col="method")
+    assert {"own_controls", "droop", "opf_hysteresis", "mpc"} < set(scores.index) and not scores.failed_steps.any()
+    assert 0 < scores.gap_percent.alsac < scores.gap_percent.own_controls and scores.moves_per_day.own_controls > 0
+    assert "phase by phase" in (circuit.reports / "index.html").read_text(encoding="utf-8")
+
+
+def test_a_snapshot_solves_to_the_reported_figures_in_opendss_alone(circuit, monkeypatch):
+    monkeypatch.chdir(circuit.root)
+    monkeypatch.setattr(Study, "open", lambda folder: circuit)
+    main(["snapshot", "alsac", "50", "--output", "step.dss"])
+    solved, step = (
+        in_opendss((circuit.root / "step.dss").read_text()),
+        pd.read_parquet(circuit.steps).query("method == 'alsac'").iloc[50],
+    )
+    drawn_mw = sum(np.sum(solved.ActiveCktElement.Powers[::2]) for _ in solved.Loads) / 1e3
+    assert (solved.Losses[0] / 1e6, drawn_mw) == pytest.approx((step.loss_mw, step.energy_mw - step.loss_mw), abs=1e-6)
+
+
+def test_the_export_controls_opendss_itself_as_scored(circuit):
+    export(circuit, "alsac", circuit.root / "export")
+    study = Study(circuit.root, circuit.params.changed({"true_grid.solver": "opendss"}))
+    steps = pd.read_parquet(circuit.steps).query("method == 'alsac'")[:24]
+    trace = trace_controller(
+        TrueGrid.load(study, Setting.load(study)), ExportedController(circuit.root / "export"), steps.step.to_numpy()
+    )
+    np.testing.assert_array_equal(trace.position, np.stack(steps.position))
+    np.testing.assert_allclose(trace.energy_mw, steps.energy_mw, atol=1e-5)
