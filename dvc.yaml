@@ -2,9 +2,9 @@
 vars:
   - code: [&config pipeline/voltvar/config, &control pipeline/voltvar/control, &estimation pipeline/voltvar/estimation,
       &evaluation pipeline/voltvar/evaluation, &files pipeline/voltvar/files, &grid pipeline/voltvar/grid,
-      &history pipeline/voltvar/history, &readers pipeline/voltvar/readers, &report pipeline/voltvar/report,
-      &runtime pipeline/voltvar/runtime, &simulation pipeline/voltvar/simulation, &study pipeline/voltvar/study.py,
-      &training pipeline/voltvar/training]
+      &history pipeline/voltvar/history, &opendss pipeline/voltvar/opendss, &readers pipeline/voltvar/readers,
+      &report pipeline/voltvar/report, &runtime pipeline/voltvar/runtime, &simulation pipeline/voltvar/simulation,
+      &study pipeline/voltvar/study.py, &training pipeline/voltvar/training]
 
 stages:
 
@@ -17,21 +17,24 @@ stages:
     cmd: python stages/prepare.py
     params: [feeder, grid, history]
     deps: [inputs, *objective_file,
-      *config, *files, *grid, *history, *readers, *runtime, *simulation, *study, pipeline/voltvar/workflow/prepare.py]
+      *config, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+      pipeline/voltvar/workflow/prepare.py]
     outs: [&approximate_file "datasets/${feeder}/approximate.json", &history_file "datasets/${feeder}/history.parquet"]
 
   prepare_true_grid: # Write the true grid
     cmd: python stages/prepare_true_grid.py
     params: [grid, true_grid.seed, true_grid.bias, true_grid.spread, true_grid.file, true_grid.plant]
     deps: [true_grid, *approximate_file,
-      *config, *files, *grid, *readers, *runtime, *study, pipeline/voltvar/workflow/prepare_true_grid.py]
+      *config, *files, *grid, *history, *opendss, *readers, *runtime, *study,
+      pipeline/voltvar/workflow/prepare_true_grid.py]
     outs: [&true_file "datasets/${feeder}/true.json"]
 
   build_dataset: # Simulate transitions on the family of models
     cmd: python stages/build_dataset.py
     params: [uncertainty, dataset]
     deps: [*approximate_file, *history_file,
-      *config, *files, *grid, *history, *runtime, *simulation, *study, pipeline/voltvar/workflow/build_dataset.py]
+      *config, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
+      pipeline/voltvar/workflow/build_dataset.py]
     outs: [&transitions_file "datasets/${feeder}/transitions.parquet"]
 
   pretrain: # Stage one: train on the transitions
@@ -40,7 +43,7 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, "${item}", safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv"]
 
@@ -61,7 +64,7 @@ stages:
       cmd: python stages/finetune.py ${item}
       params: [seed, device, true_grid, uncertainty, "${item}", safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
-        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
@@ -73,7 +76,7 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, alsac, safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv",
         "models/${feeder}/${item}/promoted.safetensors"]
@@ -84,7 +87,7 @@ stages:
       cmd: python stages/finetune.py ${item}
       params: [seed, device, true_grid, uncertainty, alsac, agent, safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
-        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
@@ -96,7 +99,7 @@ stages:
       cmd: python stages/train_paper.py ${item}
       params: [seed, device, true_grid, uncertainty, paper]
       deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *runtime, *simulation, *study, *training,
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
         pipeline/voltvar/workflow/train_paper.py]
       outs: ["models/${feeder}/${item}/champion.safetensors", "reports/${item}/finetune.csv",
         "datasets/${feeder}/online/${item}"]
@@ -107,7 +110,7 @@ stages:
       cmd: python stages/own_method.py ${item}
       params: [seed, true_grid, uncertainty]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "methods/${item}.py",
-        *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+        *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
         pipeline/voltvar/workflow/own_method.py]
       outs: ["models/${feeder}/${item}/test-steps.parquet"]
 
@@ -115,7 +118,7 @@ stages:
     cmd: python stages/evaluate_baselines.py
     params: [true_grid, uncertainty]
     deps: [*approximate_file, *history_file, *true_file, true_grid,
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/evaluate_baselines.py]
     outs: [reports/baselines.parquet]
 
@@ -124,7 +127,7 @@ stages:
     params: [seed, learners, compare, true_grid, uncertainty, evaluate]
     deps: [*approximate_file, *history_file, *true_file, true_grid, reports/baselines.parquet, "models/${feeder}",
       "datasets/${feeder}/online",
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *runtime, *simulation, *study,
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/evaluate.py]
     outs: [reports/steps.parquet, reports/results.csv, reports/learning.csv]
     metrics: [reports/metrics.json]
@@ -134,8 +137,8 @@ stages:
     params: [params.yaml: null]
     deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file, reports/steps.parquet,
       reports/results.csv, reports/learning.csv, "models/${feeder}",
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *report, *runtime, *simulation, *study,
-      pipeline/voltvar/workflow/report.py]
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *report, *runtime, *simulation,
+      *study, pipeline/voltvar/workflow/report.py]
     outs: [reports/index.html, reports/results.png]
 
 plots:

@@ -74,21 +74,39 @@ def line_parts(line: elements.Branch) -> tuple[Array, Array]:
     return np.linalg.inv(series), line.admittance[:size, :size] - series
 
 
-def position_commands(net: Net, steppers: Steppers, position: Array) -> list[str]:
+class Stepped(NamedTuple):
+    """An element that moves: a transformer's `winding`, or with none of those a capacitor of so many `steps`."""
+
+    name: str
+    winding: int
+    steps: int
+    middle_tap: float
+    tap_step: float
+
+    @property
+    def element(self) -> str:
+        return f"{'transformer' if self.winding else 'capacitor'}.{self.name}"
+
+    def command(self, position: float) -> str:
+        tap = [("wdg", str(self.winding)), ("tap", repr(float(self.middle_tap + position * self.tap_step)))]
+        states = [("states", " ".join(str(int(step < position)) for step in range(self.steps)))]
+        return command("edit", [("", self.element), *(tap if self.winding else states)])
+
+
+def stepped_of(net: Net) -> list[Stepped]:
+    """In the order of the steppers' members."""
     found = []
-    for row, own in zip(steppers.members.itertuples(), steppers.of_elements(position), strict=True):
-        element = net[row.table].loc[row.element]
-        if row.table == "shunt":
-            states = " ".join(str(int(step < own)) for step in range(int(element.max_step)))
-            found.append(command("edit", [("", f"capacitor.{element['name']}"), ("states", states)]))
+    for member in Steppers.of(net).members.itertuples():
+        row = net[member.table].loc[member.element]
+        if member.table == "shunt":
+            found.append(Stepped(row["name"], 0, int(row.max_step), 0.0, 0.0))
         else:
-            tap = repr(float(element.middle_tap + own * element.tap_step_percent / 100))
-            found.append(
-                command(
-                    "edit", [("", f"transformer.{element['name']}"), ("wdg", f"{element.winding:.0f}"), ("tap", tap)]
-                )
-            )
+            found.append(Stepped(row["name"], int(row.winding), 0, row.middle_tap, row.tap_step_percent / 100))
     return found
+
+
+def position_commands(stepped: list[Stepped], steppers: Steppers, position: Array) -> list[str]:
+    return [*map(Stepped.command, stepped, steppers.of_elements(position))]
 
 
 def source_commands(net: Net, factor: float) -> list[str]:
@@ -115,7 +133,7 @@ def step_script(net: Net, p_mw: Array, q_mvar: Array, source: float, position: A
     """One file that solves to a step."""
     steppers = Steppers.of(net)
     lines = [f'! "voltvar_snapshot": {" ".join(about.split())}', *network_commands(net), *source_commands(net, source)]
-    lines += position_commands(net, steppers, steppers.start if position is None else position)
+    lines += position_commands(stepped_of(net), steppers, steppers.start if position is None else position)
     for row, p, q in zip(net.bus.itertuples(), p_mw, q_mvar, strict=True):
         if row.kind in DRAWING:
             kilo = 1e3 if row.kind == "load" else -1e3

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from voltvar.grid.circuit import engine_of, network_commands, pairs_of, position_commands, source_commands
+from voltvar.grid.circuit import engine_of, network_commands, pairs_of, source_commands, stepped_of
 from voltvar.grid.perturbation import scale_lines
 from voltvar.grid.power_flow import Solution
 from voltvar.grid.reference import DifferencedFlow
@@ -19,6 +19,7 @@ class OpenDSSFlow(DifferencedFlow):
 
     def __init__(self, net: Net, tolerance_pu: float = TOLERANCE_PU) -> None:
         self._net, self._steppers, self._tolerance_pu = copy.deepcopy(net), Steppers.of(net), tolerance_pu
+        self._stepped = stepped_of(net)
         self._start()
         circuit, pairs = self._engine.circuit, pairs_of(net)
         number = {node: at for at, node in enumerate(circuit.AllNodeNames)}
@@ -40,10 +41,9 @@ class OpenDSSFlow(DifferencedFlow):
         self._source, self._position = np.nan, np.full(len(self._steppers), np.nan)
 
     def _frozen_controls(self) -> list[str]:
-        members, circuit = self._steppers.members, self._engine.circuit
-        moving = {(table, self._net[table].name[at]) for table, at in zip(members.table, members.element, strict=True)}
-        found = {f"regcontrol.{each.Name}": ("trafo", each.Transformer.lower()) for each in circuit.RegControls}
-        found |= {f"capcontrol.{each.Name}": ("shunt", each.Capacitor.lower()) for each in circuit.CapControls}
+        moving, circuit = {each.element for each in self._stepped}, self._engine.circuit
+        found = {f"regcontrol.{each.Name}": f"transformer.{each.Transformer.lower()}" for each in circuit.RegControls}
+        found |= {f"capcontrol.{each.Name}": f"capacitor.{each.Capacitor.lower()}" for each in circuit.CapControls}
         return [name for name, element in found.items() if element not in moving]
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
@@ -71,15 +71,14 @@ class OpenDSSFlow(DifferencedFlow):
         self._engine.run("set controlmode=static")
         solved, circuit, own = self._engine.solve(1e-6), self._engine.circuit, []
         self._engine.run("set controlmode=off")
-        for table, element in zip(self._steppers.members.table, self._steppers.members.element, strict=True):
-            row = self._net[table].loc[element]
-            if table == "shunt":
-                circuit.Capacitors.Name = row["name"]
-                own.append(np.sum(circuit.Capacitors.States) * (not circuit.ActiveCktElement.IsOpen(1, 0)))
-                self._engine.run(*[command("close", [("", f"capacitor.{row['name']}"), ("", "1")])] * (not own[-1]))
+        for each in self._stepped:
+            if each.winding:
+                circuit.Transformers.Name, circuit.Transformers.Wdg = each.name, each.winding
+                own.append((circuit.Transformers.Tap - each.middle_tap) / each.tap_step)
             else:
-                circuit.Transformers.Name, circuit.Transformers.Wdg = row["name"], int(row.winding)
-                own.append(100 * (circuit.Transformers.Tap - row.middle_tap) / row.tap_step_percent)
+                circuit.Capacitors.Name = each.name
+                own.append(np.sum(circuit.Capacitors.States) * (not circuit.ActiveCktElement.IsOpen(1, 0)))
+                self._engine.run(*[command("close", [("", each.element), ("", "1")])] * (not own[-1]))
         found = self._steppers.clip(self._steppers.from_elements(np.array(own)))
         if not solved:
             self._start()
@@ -93,8 +92,8 @@ class OpenDSSFlow(DifferencedFlow):
     def _set(self, p_mw: Array, q_mvar: Array, source: float, position: Array) -> None:
         if source != self._source:
             self._engine.run(*source_commands(self._net, source))
-        if not np.array_equal(position, self._position):
-            self._engine.run(*position_commands(self._net, self._steppers, position))
+        changed = np.flatnonzero(self._steppers.of_elements(position) != self._steppers.of_elements(self._position))
+        self._engine.run(*(self._stepped[at].command(self._steppers.of_elements(position)[at]) for at in changed))
         self._source, self._position = source, np.array(position)
         for interface, kilo, buses, indices in self._drawing:
             own = getattr(self._engine.circuit, interface)

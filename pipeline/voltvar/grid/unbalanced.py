@@ -7,7 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.circuit import DRAWING, circuit_of, commands_of, engine_of, line_parts, pairs_of, position_commands
+from voltvar.grid.circuit import (
+    DRAWING,
+    circuit_of,
+    commands_of,
+    engine_of,
+    line_parts,
+    pairs_of,
+    position_commands,
+    stepped_of,
+)
 from voltvar.grid.network import GROUND, Network, Terminals
 from voltvar.grid.steppers import Steppers
 from voltvar.opendss import elements
@@ -21,7 +30,11 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
     circuit, steppers = circuit_of(commands_of(net)), Steppers.of(net)
     dead = set(net.dead_nodes.name)
     bases_kv = {node: base for node, base in circuit.bases_kv.items() if node not in dead}
-    set_pu, source_blocks, slack_kv = dict(zip(net.ext_grid.name, net.ext_grid.vm_pu, strict=True)), [], {}
+    set_pu, source_blocks, slack_kv = (
+        dict(zip(net.ext_grid.name, net.ext_grid.vm_pu, strict=True)),
+        [],
+        dict[str, complex](),
+    )
     for own, volts, _ in circuit.sources:
         inner = [f"{own.name} {phase}" for phase in range(own.phases)]
         bases_kv |= {node: bases_kv[outer] for node, outer in zip(inner, own.nodes, strict=False)}
@@ -84,16 +97,15 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
 
 
 def _members(net: Net, steppers: Steppers) -> tuple[tuple[str, ...], ...]:
-    def name(table: str, element: int) -> str:
-        return f"{'capacitor' if table == 'shunt' else 'transformer'}.{net[table].name[element]}"
-
-    return tuple(tuple(map(name, own.table, own.element)) for _, own in steppers.members.groupby("stepper"))
+    pairs = list(zip(steppers.members.stepper, stepped_of(net), strict=True))
+    return tuple(tuple(each.element for own, each in pairs if own == stepper) for stepper in range(len(steppers)))
 
 
 def _commands_by_offset(net: Net, steppers: Steppers) -> tuple[tuple[str, ...], ...]:
     """They put all steppers at once so many steps above their lowest position."""
     offsets = range(int(np.max(steppers.highest - steppers.lowest, initial=-1)) + 1)
-    return tuple(tuple(position_commands(net, steppers, steppers.clip(steppers.lowest + each))) for each in offsets)
+    stepped = stepped_of(net)
+    return tuple(tuple(position_commands(stepped, steppers, steppers.clip(steppers.lowest + each))) for each in offsets)
 
 
 @lru_cache(2)

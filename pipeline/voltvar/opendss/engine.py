@@ -31,7 +31,8 @@ class Engine:
     def solve(self, tolerance_pu: float = TOLERANCE_PU) -> bool:
         """Whether it converged. Rounding keeps some circuits from the tolerance, so those get 100 times as much."""
         for tolerance in (tolerance_pu, 100 * tolerance_pu):
-            self.run(f"set tolerance={tolerance} maxiterations=300", "solve")
+            self.circuit.Solution.Tolerance, self.circuit.Solution.MaxIterations = tolerance, 300
+            self.run("solve")
             if self.circuit.Solution.Converged:
                 return True
         return False

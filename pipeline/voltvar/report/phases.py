@@ -26,7 +26,7 @@ def profiles(feeder: Feeder, vm_pu: Mapping[str, Array]) -> list[Figure]:
             own = limited[phase[limited] == number]
             joined = own[np.isin(upstream[own], limited)]
             axes.add_collection(
-                LineCollection(np.stack([points[upstream[joined]], points[joined]], 1), colors=colour, lw=0.8)
+                LineCollection(list(np.stack([points[upstream[joined]], points[joined]], 1)), colors=colour, lw=0.8)
             )
             axes.plot(
                 *points[own].T,

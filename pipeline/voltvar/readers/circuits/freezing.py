@@ -14,7 +14,7 @@ from voltvar.readers.circuits.source import SourceCircuit
 
 _PLANTS_OF = {"ieee13": 4, "ieee34": 6, "ieee123": 24}
 _WIDE = {"vminpu": "0.7", "vmaxpu": "1.3"}
-_JUMPING_MODELS, _REACTIVE_SHARE = (3, 4, 6, 7), 0.44
+_JUMPING_MODELS, _FIXED_Q_MODELS, _REACTIVE_SHARE = (3, 4, 6, 7), (6, 7), 0.44
 _COLUMNS = ["name", "bus1", "phases", "conn", "kv", "vminpu", "vmaxpu", "p_kw", "q_kvar", "kva", "peak_kw"]
 
 
@@ -36,7 +36,8 @@ def frozen(grid: SourceCircuit, params: GridParams) -> tuple[list[str], pd.DataF
 
     factor, jumping, plants = engine.circuit.Solution.LoadMult, [], [*found["plants"]]
     for load in engine.circuit.Loads:
-        kw, kvar = (repr(each * (factor if load.Status == 0 else 1)) for each in (load.kW, load.kvar))
+        own_factor = factor if load.Status == 0 else 1.0
+        kw, kvar = repr(own_factor * load.kW), repr((1.0 if load.Model in _FIXED_Q_MODELS else own_factor) * load.kvar)
         jumping += [load.Name] * (load.Model in _JUMPING_MODELS)
         wide = _WIDE if grid.source in _PLANTS_OF or load.Model in _JUMPING_MODELS else {}
         given = {"kw": kw, "kvar": kvar, "status": "variable"} | wide
@@ -60,7 +61,7 @@ def frozen(grid: SourceCircuit, params: GridParams) -> tuple[list[str], pd.DataF
 
 def _benchmark_plants(engine: Engine, count: int) -> list[dict]:
     """One on the connection of each of the largest loads, and as large."""
-    plants = []
+    plants = list[dict]()
     for name, element in engine.each("load"):
         own = {key: element.Properties(key).Val for key in ("bus1", "phases", "conn", "kv")}
         kw = float(element.Properties("kw").Val)

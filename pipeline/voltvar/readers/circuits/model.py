@@ -78,7 +78,7 @@ def _drawing(
     grid: SourceCircuit, engine: Engine, names: dict[str, str], found: dict[str, Place], notes: list[str]
 ) -> list[_Row]:
     """The loads in the script's order, and then the plants."""
-    rows, dead = [], []
+    rows, dead = list[_Row](), []
     for kind, own in (("load", "load"), ("plant", "generator")):
         for shunt, element in elements.shunts(engine, own):
             name, live = (
