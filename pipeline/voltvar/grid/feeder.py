@@ -191,6 +191,10 @@ class Feeder:
         """Indexed by the buses' labels."""
         return self.net.bus.name
 
+    def bus_text(self, label: int) -> str:
+        """What a user calls that bus: its index, or in a circuit its name."""
+        return str(self.bus_names[label] if self.is_unbalanced else label)
+
     @property
     def n_lines(self) -> int:
         return len(self.net.line)

@@ -67,7 +67,8 @@ def setpoints(feeder: Feeder, setpoint_mvar: Mapping[str, Array]) -> list[Figure
 def _device_name(feeder: Feeder, device: int) -> str:
     row = feeder.devices.iloc[device]
     name = f"Device {device}" if pd.isna(row["name"]) else " ".join(str(row["name"]).split())
-    return f"{name if len(name) <= 18 else name[:17] + '…'}, bus {row.bus}"
+    place = "" if feeder.is_unbalanced else f", bus {row.bus}"  # a circuit's device has a row of its own
+    return f"{name if len(name) <= 18 else name[:17] + '…'}{place}"
 
 
 def clock_axis(axes: Axes) -> None:

@@ -56,6 +56,6 @@ def _infeasibility(feeder: Feeder, vm_pu: Array) -> list[str]:
     row, bus = np.unravel_index(np.nanargmax(feeder.excursion_pu(vm_pu)), vm_pu.shape)
     return [
         f"Warning: no set point holds the voltage limits in about {share:.0%} of the history's steps. At worst, bus "
-        f"{feeder.bus_names.index[bus]} stays at {vm_pu[row, bus]:.3f} p.u. Training will only make the violation as "
-        "small as it can. Check the limits, the taps and the units, or add devices."
+        f"{feeder.bus_text(feeder.bus_names.index[bus])} stays at {vm_pu[row, bus]:.3f} p.u. Training will only make "
+        "the violation as small as it can. Check the limits, the taps and the units, or add devices."
     ]

@@ -100,7 +100,7 @@ def _meter_cells(study: Study, setting: Setting, learner: str) -> list[list[str]
     savings = meter_savings(setting, family, parts.knowledge.twin(feeder), parts.estimator, parts.safety.margin_stds)
     names = feeder.bus_names.fillna("")
     rows = [
-        [str(bus), str(names[bus]), f"{HOURS_PER_YEAR * row.saving_mw:.2g}", f"{row.std_pu:.4f}"]
+        [feeder.bus_text(bus), str(names[bus]), f"{HOURS_PER_YEAR * row.saving_mw:.2g}", f"{row.std_pu:.4f}"]
         for bus, row in savings.iterrows()
     ]
     return [["bus", "name", "saves, MWh a year", "error now, p.u."], *rows]
