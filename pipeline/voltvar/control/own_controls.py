@@ -8,7 +8,6 @@ import numpy as np
 from voltvar.control.baselines import Droop
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
-from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
@@ -19,10 +18,7 @@ _VIOLATION_WEIGHT, _EXCESS_WEIGHT = 2000.0, 2.0  # in mean losses: per p.u., and
 
 
 class OwnControls:
-    """A stepper moves while its bus is outside its band: taps before banks, one at a time, and never back in a step.
-
-    While the moves are below the budget, a band that was tuned narrows towards its better end.
-    """
+    """A stepper moves while its bus is outside its band: taps before banks, one at a time, and never back in a step."""
 
     settles: Literal[True] = True
 
@@ -34,22 +30,13 @@ class OwnControls:
         self._raises = np.sign(np.diag((high.vm_pu - low.vm_pu)[:, steppers.bus]))
         self.position = self._began = steppers.start
         self._hour: float | None = None
-        self._saved_moves, self._better_pu = (
-            0.0,
-            np.where(np.isnan(steppers.band_pu), band_pu[int(not feeder.saves_energy)], band_pu),
-        )
 
     def decide(self, measurement: Measurement) -> Array:
         assert measurement.position is not None
         if measurement.hour != self._hour:
-            spent = (
-                np.abs(measurement.position - self._began) @ self._feeder.steppers.wear if self._hour is not None else 0
-            )
-            self._saved_moves += self._feeder.moves_per_day / STEPS_PER_DAY - spent
             self._hour, self._began = measurement.hour, measurement.position
-        kept = np.exp(-np.clip(self._saved_moves / self._feeder.moves_per_day, 0, 1))
         now = measurement.vm_pu, measurement.setpoint_mvar, measurement.position, self._began
-        setpoint_mvar, self.position, _ = self.answer(*now, self._better_pu + kept * (self.band_pu - self._better_pu))
+        setpoint_mvar, self.position, _ = self.answer(*now, self.band_pu)
         return setpoint_mvar
 
     def answer(
