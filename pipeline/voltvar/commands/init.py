@@ -94,7 +94,7 @@ def init(options: argparse.Namespace) -> None:
         names = [setting.feeder.value_names[at] for at in meters.position]
         draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
     _budget(draft, setting)
-    draft.changes |= effort_settings(setting.feeder.n_buses, draft.params) if setting.feeder.is_unbalanced else {}
+    _effort(draft, setting.feeder)
     _true_grid(draft, options, setting.feeder)
     if not setting.feeder.n_devices:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
@@ -168,7 +168,17 @@ def _budget(draft: _Draft, setting: Setting) -> None:
     if setting.feeder.is_unbalanced and setting.feeder.steppers and "grid.moves_per_day" not in draft.changes:
         moves = own_moves_per_day(setting.feeder, setting.demand, setting.history.spread_days("validation", 4))
         draft.set("grid", moves_per_day=(budget := float(max(math.ceil(moves), draft.params.grid.moves_per_day))))
-        draft.note([f"Its own controls make {moves:.3g} moves a day on the model, so the budget is {budget:g}."])
+        draft.note([f"Its own controls make {moves:.3g} moves a day on the model, so the budget becomes {budget:g}."])
+
+
+def _effort(draft: _Draft, feeder: Feeder) -> None:
+    days = draft.params.history
+    draft.changes |= effort_settings(feeder.n_buses, draft.params) if feeder.is_unbalanced else {}
+    if (fewer := draft.params.history) != days:
+        counts = f"{fewer.pretrain_days} for stage one, {fewer.validation_days} for validation"
+        draft.note(
+            [f"So large a circuit gets a short run, of fewer days: {counts} and {fewer.test_days} for the test."]
+        )
 
 
 def _history(draft: _Draft, options: argparse.Namespace, grid: Source, model: Model) -> Any:

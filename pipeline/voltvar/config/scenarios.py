@@ -75,7 +75,7 @@ def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
     if n_buses <= _LARGE_CIRCUIT:
         passes = math.ceil(params.dataset.passes / 4)
         return {"dataset.passes": passes, "agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
-    days = {"pretrain_days": 24, "validation_days": 2, "test_days": 4}
+    days = {"pretrain_days": 24, "validation_days": 1, "test_days": 2}
     return {f"history.{name}": min(count, getattr(params.history, name)) for name, count in days.items()} | {
         "dataset.passes": 1,
         "agent.position_rounds": 12,

@@ -10,6 +10,7 @@ _TOLERANCE = 1e-10
 # The price of a violation, in units of the cost of the largest move per p.u. It is so high that
 # the least violation comes first, and the least cost second.
 _PENALTY = 1e7
+_USELESS_MVAR = 3e-4  # devices with no more range than this, all together, hold no voltage
 
 
 @compiled
@@ -126,11 +127,12 @@ def nearest_feasible(
     If it `gives_up`, it stops once it is plain that none does, which is far quicker.
     """
     size, span = len(target), max_q_mvar - min_q_mvar
-    price = 1e-12
+    price, whole_span = 1e-12, 0.0
     for k in range(size):
-        price = price + span[k] * span[k] / root[k, k] ** 2
+        price, whole_span = price + span[k] * span[k] / root[k, k] ** 2, whole_span + span[k]
     rows = np.concatenate((np.eye(size), -np.eye(size), -slope_for_min, slope_for_max))
     room = np.concatenate((max_q_mvar - anchor, anchor - min_q_mvar, vm_pu - min_vm_pu, max_vm_pu - vm_pu))
     ceiling = np.concatenate((np.full(2 * size, np.inf), np.ones(2 * len(vm_pu)) * (_PENALTY * price)))
-    bounds = pick(np.isfinite(room), rows @ anchor + room, np.full(len(room), np.inf))
+    counted = np.isfinite(room) & (whole_span > _USELESS_MVAR)  # each violated row would take an iteration
+    bounds = pick(counted, rows @ anchor + room, np.full(len(room), np.inf))
     return within(_dual_active_set(target, root, rows, bounds, ceiling, gives_up), min_q_mvar, max_q_mvar)

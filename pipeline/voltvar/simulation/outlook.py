@@ -9,14 +9,15 @@ from voltvar.grid.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
-_SAMPLES, _MUCH, _VIOLATING_PU = 200, 0.05, 1e-4
+_SAMPLES, _LEAST_SAMPLES, _MUCH, _VIOLATING_PU = 200, 20, 0.05, 1e-4
 _LITTLE_PERCENT, _LITTLE_SHARE = 0.1, 0.05  # of the loss, and of the violation
 
 
 def outlook(setting: Setting) -> list[str]:
     """Notes from the model's optimum at a sample of stage one's steps. Refuses a model that mostly diverges."""
     feeder, steps = setting.feeder, setting.history.days("pretrain").ravel()
-    now = Conditions.of(feeder, setting.demand, np.sort(np.random.default_rng(0).permutation(steps)[:_SAMPLES]))
+    count = max(int(setting.effort * _SAMPLES), _LEAST_SAMPLES)
+    now = Conditions.of(feeder, setting.demand, np.sort(np.random.default_rng(0).permutation(steps)[:count]))
     switched, schedule = free_optimum(now, setting.model, 1e-3)
     idle, best = now.solve(setting.model, feeder.device_set.idle), switched.solve(setting.model, schedule)
     if (diverged := np.isnan(best.loss_mw).mean()) > 0.5:
