@@ -75,3 +75,10 @@ def test_the_quadratic_programme_matches_scipy(seed):
     limits = {"type": "ineq", "fun": lambda x: 100 * np.append(room - rows @ x, least.fun - x[size:].sum())}
     peer = minimize(distance, least.x, method="SLSQP", bounds=bounds, constraints=limits, options={"ftol": 1e-12})
     assert distance(ours) <= peer.fun + 1e-4 * (1 + peer.fun)
+
+
+@pytest.mark.parametrize(("half_range_mvar", "share"), [(1e-4, 0.5), (1e-3, 1.0)])
+def test_only_a_stand_in_device_ignores_the_limits(half_range_mvar, share):
+    box, slope, vm_pu = np.array([half_range_mvar]), np.ones((1, 1)), np.array([0.9])
+    found = nearest_feasible(box / 2, slope, 0 * box, vm_pu, slope, slope, vm_pu + 0.05, vm_pu + 0.15, -box, box, 0.0)
+    assert found == pytest.approx(share * box)

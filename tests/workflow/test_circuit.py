@@ -67,3 +67,20 @@ def test_the_export_controls_opendss_itself_as_scored(circuit):
     )
     np.testing.assert_array_equal(trace.position, np.stack(steps.position))
     np.testing.assert_allclose(trace.energy_mw, steps.energy_mw, atol=1e-5)
+
+
+def test_a_circuit_with_only_a_bank_takes_a_history_and_a_second_script_as_its_true_grid(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = "new circuit.a basekv=11\nnew line.l sourcebus b r1={} x1=0.2 length=2\nnew capacitor.c b kv=11 kvar=300\n"
+    for name, r_ohm in (("model", 0.3), ("true", 0.6)):
+        (tmp_path / f"{name}.dss").write_text(script.format(r_ohm) + "new load.town bus1=b kv=11 kw=900 kvar=400\n")
+    times = pd.date_range("2024-01-01", periods=96 * 20, freq="15min")
+    pd.DataFrame({"town (kW)": 700 + 200 * np.sin(np.arange(len(times)) / 15.3)}, times.rename("time")).to_csv("p.csv")
+    main(["init", "s", "--grid", "model.dss", "--true-grid", "true.dss", "--history", "p.csv"])
+    study = Study.open(tmp_path / "s")
+    for stage in ("prepare", "prepare_true_grid"):
+        STAGES[stage].run(study, Recording(), None)
+    setting = Setting.load(study)
+    demand, true = setting.demand.at(np.array([0])), TrueGrid.load(study, setting).feeder.power_flow()
+    assert demand[0].sum() == pytest.approx(0.7) and setting.feeder.max_q_mvar == pytest.approx([1e-4])
+    assert true.solve(*demand).loss_mw / setting.model.solve(*demand).loss_mw == pytest.approx([2], rel=0.02)

@@ -15,6 +15,7 @@ class Engine:
     """One circuit. `circuit` is dss-python's interface to it."""
 
     def __init__(self) -> None:
+        DSS.AllowChangeDir = False  # or a new context takes the process back to where the library was loaded
         self.context = DSS.NewContext()
         self.context.AllowEditor = self.context.AllowDOScmd = self.context.AllowForms = False
         self.context.AllowChangeDir = False
