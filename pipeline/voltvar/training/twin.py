@@ -1,5 +1,6 @@
 """Stage two's picture of the plant: the approximate model, corrected by what was measured."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -124,7 +125,7 @@ class Twin:
         Without a `gamma`, the position critic gets the twin's slopes and learns nothing.
         """
         if critic := parts.position_critic:
-            plan = gamma or 0.0, 0 if gamma is None else (2 * int(critic.rounds) + 2) // 3, rng, critic
+            plan = gamma or 0.0, 0 if gamma is None else math.ceil(2 * int(critic.rounds) / 3), rng, critic
             critic = learn_positions(self.setting, self.family, self.estimator, self.doubt, *plan)[0]
             parts = replace(parts, position_critic=critic)
         moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
