@@ -169,7 +169,9 @@ def test_the_exported_controller_moves_any_kind_of_device(monkeypatch, kind):
     if "without" in kind:
         del card["models"][0]["outputs"][0]["elements"][0]["others"]
     seen = []
-    export = SimpleNamespace(card=card, decide=lambda measurement: seen.append(measurement) or np.array([0.25]))
+    export = SimpleNamespace(
+        card=card, steppers=[], decide=lambda measurement: seen.append(measurement) or np.array([0.25])
+    )
     monkeypatch.setattr(runtime, "ExportedController", lambda folder: export)
     ConstControl(net, table, "scaling", [0], [0], DFData(pd.DataFrame([0.5, 0.8])))
     runtime.VoltVarController(net, "export")

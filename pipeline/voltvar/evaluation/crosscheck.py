@@ -8,7 +8,7 @@ from voltvar.errors import PowerFlowError
 from voltvar.evaluation.scoring import Trace
 from voltvar.simulation.true_grid import TrueGrid
 
-_TOLERANCE = 1e-6  # MW of loss for each 10 MW of power, and p.u. for each bus that violates
+_TOLERANCE = 1e-6  # MW of loss for each 10 MW of power, and p.u. for each 100 buses that violate
 
 
 def check_against_reference(grid: TrueGrid, traces: Mapping[str, Trace], count: int) -> int:
@@ -25,7 +25,7 @@ def check_against_reference(grid: TrueGrid, traces: Mapping[str, Trace], count: 
             solution = now.solve(reference, trace.setpoint_mvar[row])
             theirs = np.array([solution.loss_mw, feeder.violation_pu(solution.vm_pu)])
             ours = np.array([trace.loss_mw[row], trace.violation_pu[row]])
-            violating = max(np.count_nonzero(feeder.excursion_pu(solution.vm_pu)), 1)
+            violating = max(np.count_nonzero(feeder.excursion_pu(solution.vm_pu)) / 100, 1)
             if not (
                 np.abs(theirs - ours) <= _TOLERANCE * np.array([max(np.abs(solution.p_mw).sum() / 10, 1), violating])
             ).all():
