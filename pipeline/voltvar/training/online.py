@@ -79,7 +79,8 @@ class OnlineRun:
         self._replay = Replay(0 if self._feeder.meters else self._days.size, self.agent.encoding(self._feeder))
         for day in range(len(self.progress.curves)):
             self._recent.append(self._read_day(day + 1))
-            self._remember(self._recent[-1])
+            for row in range(len(self._recent[-1])):  # as they came, since a batch is rounded differently
+                self._remember(self._recent[-1].select(slice(row, row + 1)))
         self.twin = Twin(setting)
         if self.progress.calibrated_on_day:
             self.twin = self._calibrated(self.progress.calibrated_on_day)
