@@ -62,7 +62,7 @@ def test_the_quadratic_programme_matches_scipy(seed):
     slope[0], slope[-1] = 0, slope[1]  # a slack, and two buses that move as one
     hessian, target, vm_pu = factor.T @ factor, rng.normal(size=size), rng.normal(1, rng.uniform(0.01, 0.05), n_buses)
     low, high, box = np.full(n_buses, 0.95), np.full(n_buses, 1.05), np.ones(size)
-    ours = nearest_feasible(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, low, high, -box, box, 0.0)
+    ours = nearest_feasible(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, low, high, -box, box, 0.0)[0]
 
     rows = np.block([[slope, -np.eye(n_buses)], [-slope, -np.eye(n_buses)]])
     room, bounds = np.append(high - vm_pu, vm_pu - low), [(-1, 1)] * size + [(0, None)] * n_buses
@@ -80,5 +80,7 @@ def test_the_quadratic_programme_matches_scipy(seed):
 @pytest.mark.parametrize(("half_range_mvar", "share"), [(1e-4, 0.5), (1e-3, 1.0)])
 def test_only_a_stand_in_device_ignores_the_limits(half_range_mvar, share):
     box, slope, vm_pu = np.array([half_range_mvar]), np.ones((1, 1)), np.array([0.9])
-    found = nearest_feasible(box / 2, slope, 0 * box, vm_pu, slope, slope, vm_pu + 0.05, vm_pu + 0.15, -box, box, 0.0)
+    found = nearest_feasible(box / 2, slope, 0 * box, vm_pu, slope, slope, vm_pu + 0.05, vm_pu + 0.15, -box, box, 0.0)[
+        0
+    ]
     assert found == pytest.approx(share * box)

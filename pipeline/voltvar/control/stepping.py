@@ -9,7 +9,7 @@ import numpy as np
 from voltvar.control.ledger import booked, opened
 from voltvar.grid.local_model import TOLERATED_PU
 from voltvar.grid.quadratic import nearest_feasible
-from voltvar.runtime.arrays import pick
+from voltvar.runtime.arrays import dot, pick, plus_product, with_row
 from voltvar.runtime.compiled import compiled
 from voltvar.runtime.types import Array
 
@@ -18,7 +18,7 @@ _MOST_MOVES = 48  # of one decision
 _SOFTNESS_PU, _HOURS_A_KNOT = 0.002, 3.0
 CLOCK_KNOTS = np.arange(0.0, 24.0, _HOURS_A_KNOT)
 USUAL_LOG_PRICE = 2.0
-_MOST_INPUT, _NEVER = 15.0, 1e30
+_MOST_INPUT, _NEVER, _ROUNDING_PU = 15.0, 1e30, 1e-7
 
 
 @compiled
@@ -53,23 +53,36 @@ def critic_values(inputs: Array, price: float, network: tuple) -> Array:
 @compiled
 def shortfall(
     move: Array, vm_pu: Array, previous: Array, vm_limits: Array, limits: Array, reach: tuple, gives_up: float
-) -> float:
-    """The violation that the devices cannot make up for, after this move of the steppers.
+) -> tuple[float, Array]:
+    """The violation that the devices cannot make up for, after this move of the steppers, and a bound for other moves.
 
-    If it `gives_up`, any violation counts as 1.
+    That is the dual's: any move m leaves at least the bound times (m, |m|, 1). If it `gives_up`, a violation adds 1.
     """
     device_slope, stepper_slope, doubt = reach
-    vm_pu, margin_pu = vm_pu + move @ stepper_slope, np.abs(move) @ doubt
-    lowest, highest = vm_limits[0] + margin_pu, vm_limits[1] - margin_pu
-    if np.sum((vm_pu < lowest) | (vm_pu > highest)) > 0:
-        unit = np.eye(len(previous))
-        setpoint = nearest_feasible(
-            previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1], gives_up
-        )
-        vm_pu = vm_pu + device_slope @ (setpoint - previous)
-    beyond = np.maximum(lowest - vm_pu, vm_pu - highest)
-    total = np.sum(pick(beyond > 1e-9, beyond, np.zeros(len(beyond))))
-    return total + (gives_up if total > 0 else 0.0)
+    vm_pu, margin_pu = plus_product(vm_pu.copy(), 1.0, move, stepper_slope), np.abs(move) @ doubt
+    lowest, highest, buses = vm_limits[0] + margin_pu, vm_limits[1] - margin_pu, len(vm_pu)
+    if np.sum((vm_pu < lowest) | (vm_pu > highest)) == 0:
+        return 0.0, np.zeros(2 * len(move) + 1)
+    unit = np.eye(len(previous))
+    setpoint, price = nearest_feasible(
+        previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1], gives_up
+    )
+    vm_pu = vm_pu + device_slope @ (setpoint - previous)
+    beyond = np.concatenate((lowest - vm_pu, vm_pu - highest))
+    beyond = pick(np.isfinite(beyond), beyond, np.zeros(2 * buses))
+    violated = 1.0 * (beyond > 1e-9)
+    total, price = dot(violated, beyond), np.minimum(np.maximum(price, violated), 1.0)
+    way = price[buses:] - price[:buses]
+    by_move, by_size, by_device = stepper_slope @ way, doubt @ (price[buses:] + price[:buses]), way @ device_slope
+    spare = np.sum(np.minimum(by_device * (limits[0] - setpoint), by_device * (limits[1] - setpoint)))
+    rest = dot(price, beyond) + spare - dot(by_move, move) - dot(by_size, np.abs(move)) - _ROUNDING_PU
+    return total + (gives_up if total > 0 else 0.0), np.concatenate((by_move, by_size, rest * np.ones(1)))
+
+
+@compiled
+def _at_least(bound: Array, moves: Array, known: Array) -> Array:
+    size = moves.shape[1]
+    return np.maximum(known, moves @ bound[:size] + np.abs(moves) @ bound[size : 2 * size] + bound[2 * size])
 
 
 @compiled
@@ -77,13 +90,13 @@ def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tupl
     """The move, at this `price`. `room` has the ledger's ranges, less the position.
 
     A step is taken if it saves more than its price, or if it takes away a violation. A candidate's violation is only
-    worked out once it would be the best without any.
+    worked out once it would be the best with the least that the bounds so far allow.
     """
     vm_pu, previous, vm_limits, limits = grid
     network, by_step, ways, wear, reach = critic
     move, size, ones = np.zeros(len(wear)), len(ways), np.ones(len(wear))
     worth = 2 * np.sum(wear) / len(wear) / TOLERATED_PU
-    short = shortfall(move, vm_pu, previous, vm_limits, limits, reach, 0.0)
+    short, bound = shortfall(move, vm_pu, previous, vm_limits, limits, reach, 0.0)
     for _ in range(_MOST_MOVES):
         tried = move + ways
         cost = critic_values(inputs + tried @ by_step, price, network) + price / (1 + price) * (np.abs(tried) @ wear)
@@ -93,18 +106,21 @@ def searched(inputs: Array, price: float, room: Array, grid: tuple, critic: tupl
         )
         gain = cost[0] - cost - 1e-9
         gain = pick(reserved > 0, np.minimum(gain, -2.0), gain) + worth * short - _NEVER * barred
-        gain[0] = 0.0
-        left, best = -np.ones(size), np.argmax(gain)
+        left, bounds, best = _at_least(bound, tried, np.zeros(size)), np.zeros((size, len(bound))), np.argmax(gain)
+        worked_out = np.zeros(size)
         for _ in range(size):
-            best = np.argmax(gain)
-            if (best == 0) | (left[best] >= 0):
+            hoped = gain - worth * left
+            hoped[0] = 0.0
+            best = np.argmax(hoped)
+            if (best == 0) | (worked_out[best] > 0):
                 break
-            found = shortfall(tried[best], vm_pu, previous, vm_limits, limits, reach, 0.0 if short > 0 else 1.0)
+            found, bound = shortfall(tried[best], vm_pu, previous, vm_limits, limits, reach, 0.0 if short > 0 else 1.0)
+            left, bounds = _at_least(bound, tried, left), with_row(bounds, best, bound)
             left[best] = found
-            gain[best] = gain[best] - worth * found
+            worked_out[best] = 1.0
         if best == 0:
             break
-        move, short = tried[best], left[best]
+        move, short, bound = tried[best], left[best], bounds[best]
     return move
 
 

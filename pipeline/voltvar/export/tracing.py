@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from voltvar.export.graph import Graph, Value
+from voltvar.runtime.arrays import IN_NUMPY
 
 _Scope = dict[str, Any]
 
@@ -21,7 +22,7 @@ def trace(graph: Graph, function: Any, *arguments: Any) -> Any:
     source = getattr(function, "py_func", function)
     scope = {k: partial(trace, graph, v) if hasattr(v, "py_func") else v for k, v in source.__globals__.items()}
     scope |= {"min": np.minimum, "max": np.maximum, "_pick": _pick, "_Indexed": partial(_Indexed, graph)}
-    scope |= {"pick": np.where, "with_row": graph.scatter}
+    scope |= IN_NUMPY | {"with_row": graph.scatter}
     scope["range"] = lambda *ends: ends[0] if isinstance(ends[0], Value) else range(*ends)
     scope |= zip(inspect.signature(source).parameters, arguments, strict=True)
     (definition,) = ast.fix_missing_locations(_Rewriter().visit(ast.parse(inspect.getsource(source)))).body

@@ -48,7 +48,7 @@ def held_at(
         move[size + stepper] = position[stepper] - anchor[size + stepper]
     vm_pu = vm_pu + move[size:] @ stepper_slope
     target = anchor[:size] - root @ ((gradient[:size] + hessian[:size] @ move) @ root)
-    setpoint = nearest_feasible(
+    setpoint, _ = nearest_feasible(
         target,
         root,
         anchor[:size],

@@ -50,7 +50,7 @@ def optimal_setpoints(
         solvable, root = setpoint, inverse_root(hessian)
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
         least_loss = setpoint - root @ (gradient @ root)
-        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0)
+        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0)[0]
         step = (answer - setpoint) / (feeder.half_range_mvar + 1e-9)
         if damping * np.abs(step).max() < tolerance:
             return answer if damping == 1.0 else setpoint

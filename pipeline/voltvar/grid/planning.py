@@ -107,7 +107,7 @@ class Planner:
         low, high = self.vm_limits[0] + margin_pu, self.vm_limits[1] - margin_pu
         return nearest_feasible(
             target, root, model.anchor, model.vm_pu, slope, slope, low, high, limits[0], limits[1], 0.0
-        )
+        )[0]
 
     def spread(self, controls: Array, setpoint_mvar: Array) -> Array:
         """These set points, moved to give their groups' `controls`."""

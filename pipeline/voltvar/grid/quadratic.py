@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltvar.runtime.arrays import pick, with_row, within
+from voltvar.runtime.arrays import as_columns, cleared, dot, pick, plus_product, scaled_image, with_row, within
 from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
@@ -40,21 +40,23 @@ def inverse_root(hessian: Array) -> Array:
 
 
 @inlined
-def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling: Array, gives_up: float) -> Array:
-    """The minimum of ½|R⁻¹(x − x₀)|² + Σ ceilingᵢ max(0, rowsᵢ·x − boundsᵢ).
+def _dual_active_set(
+    x: Array, root: Array, columns: Array, bounds: Array, ceiling: Array, gives_up: float
+) -> tuple[Array, Array]:
+    """The minimum of ½|R⁻¹(x − x₀)|² + Σ ceilingᵢ max(0, rowsᵢ·x − boundsᵢ), and the multipliers.
 
     This is the dual method of Goldfarb and Idnani, with a ceiling on each multiplier. A row's `side` is 1 while its
     multiplier is 0, −1 while that is at its ceiling, and 0 while the row is active. The first `count` of `active`
     are those, and the next one is entering. Their first `done` vectors have an orthogonal `basis`.
     """
-    size = len(x)
+    size, rows = len(x), columns.T
     side, multiplier, active = np.ones(len(bounds)), np.zeros(len(bounds)), np.zeros(size + 1, np.int64)
     basis, mixture, scale = np.zeros((size + 1, size)), np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    share, rest, square = np.zeros(size + 1), x, 0.0
+    share, more, rest, square = np.zeros(size + 1), np.zeros(size + 1), np.zeros(size), 0.0
     count, done, error, entered = 0, 0, 0.0, True
     for _ in range(20 * len(bounds)):
         if entered:
-            errors = side * (rows @ x - bounds)
+            errors = side * plus_product(-bounds, 1.0, x, columns)
             active[count] = np.argmax(errors)
             error = errors[active[count]]
             if error <= _TOLERANCE:
@@ -63,12 +65,12 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
         # Split the entering vector into a `share` of each one before it, with −1 for itself, and a `rest`.
         for offset in range(count + 1 - done):
             scale[done + offset] = 0.0
-            rest, overlap = rows[active[done + offset]] @ root, np.zeros(size + 1)
-            whole = rest @ rest
+            rest, share = plus_product(cleared(rest), 1.0, rows[active[done + offset]], root), cleared(share)
+            whole = dot(rest, rest)
             for _ in range(2):  # neighbouring buses give almost parallel rows, so orthogonalise twice
-                more = scale * (basis @ rest)
-                rest, overlap = rest - more @ basis, overlap - more
-            share, square = overlap @ mixture, rest @ rest
+                more = scaled_image(more, scale, basis, rest)
+                rest, share = plus_product(rest, -1.0, more, basis), plus_product(share, -1.0, more, mixture)
+            square = dot(rest, rest)
             share[done + offset] = -1.0
             scale[done + offset] = 1.0 / square
             basis, mixture = with_row(basis, done + offset, rest), with_row(mixture, done + offset, share)
@@ -86,7 +88,7 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
         for position in range(count + 1):
             multiplier[active[position]] = multiplier[active[position]] - side[entering] * step * share[position]
         if square > 0:
-            x, error = x - side[entering] * step * (root @ rest), error - step * square
+            x, error = plus_product(x, -side[entering] * step, rest, root.T), error - step * square
 
         if (gives_up > 0) & (blocking >= 0) & (side[entering] * share[max(blocking, 0)] < 0):
             break
@@ -103,7 +105,7 @@ def _dual_active_set(x: Array, root: Array, rows: Array, bounds: Array, ceiling:
                 active[blocking + position] = active[blocking + position + 1]
                 scale[blocking + position + 1] = 0.0
             count, done = count if entered else count - 1, blocking
-    return x
+    return x, multiplier
 
 
 @compiled
@@ -119,9 +121,10 @@ def nearest_feasible(
     min_q_mvar: Array,
     max_q_mvar: Array,
     gives_up: float,
-) -> Array:
-    """The set points q nearest to `target` that keep `vm_pu` + slope (q − `anchor`) in limits.
+) -> tuple[Array, Array]:
+    """The set points q nearest to `target` that keep `vm_pu` + slope (q − `anchor`) in limits, and the limits' prices.
 
+    Those are of the lower limits and then the upper ones, from 0 to 1 for one that stays violated.
     Distance is measured by the Hessian whose `inverse_root` is `root`. Where no set point holds
     the limits, the sum of the violations is least. A bus whose voltage is NaN is ignored.
     If it `gives_up`, it stops once it is plain that none does, which is far quicker.
@@ -130,9 +133,10 @@ def nearest_feasible(
     price, whole_span = 1e-12, 0.0
     for k in range(size):
         price, whole_span = price + span[k] * span[k] / root[k, k] ** 2, whole_span + span[k]
-    rows = np.concatenate((np.eye(size), -np.eye(size), -slope_for_min, slope_for_max))
+    columns = as_columns(slope_for_min, slope_for_max)
     room = np.concatenate((max_q_mvar - anchor, anchor - min_q_mvar, vm_pu - min_vm_pu, max_vm_pu - vm_pu))
     ceiling = np.concatenate((np.full(2 * size, np.inf), np.ones(2 * len(vm_pu)) * (_PENALTY * price)))
     counted = np.isfinite(room) & (whole_span > _USELESS_MVAR)  # each violated row would take an iteration
-    bounds = pick(counted, rows @ anchor + room, np.full(len(room), np.inf))
-    return within(_dual_active_set(target, root, rows, bounds, ceiling, gives_up), min_q_mvar, max_q_mvar)
+    bounds = pick(counted, plus_product(room, 1.0, anchor, columns), np.full(len(room), np.inf))
+    nearest, multiplier = _dual_active_set(target.copy(), root, columns, bounds, ceiling, gives_up)
+    return within(nearest, min_q_mvar, max_q_mvar), multiplier[2 * size :] / (_PENALTY * price)
