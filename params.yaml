@@ -39,7 +39,14 @@ history: # whole days, dealt out by a shuffle; the rest are for stage two
   timezone: null # such as Europe/Berlin
   max_gap_minutes: 120 # a longer gap leaves its day out
 
+log: # what the feeder's meters recorded: see docs/logs.md
+  files: [] # in inputs/, such as [{file: scada.csv}]. Without `grid.meters`, their columns are the meters
+  columns: [] # for those whose headings do not say, such as [{name: F12.PT3, means: bus 17 V (kV)}]
+  timezone: null
+  held_out_share: 0.2 # of its days, to check the calibration on
+
 true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + spread)
+  enabled: true # without a plant, the promoted checkpoint is the result. After a change, run `voltvar pipeline`
   seed: 0
   bias: 1.25
   spread: 0.25

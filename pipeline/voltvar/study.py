@@ -67,10 +67,20 @@ class Study:
                 return cls(root, load_params(root / "params.yaml"))
         raise InputError(f"There is no params.yaml in {folder.resolve()} or above. Go to a study's folder.")
 
+    @classmethod
+    def around(cls, folder: Path) -> Self | None:
+        """That study, if there is one and it can be read."""
+        try:
+            return cls.open(folder)
+        except InputError:
+            return None
+
     inputs, true_inputs, reports = _Place("inputs"), _Place("true_grid"), _Place("reports")
     datasets, noted_objective = _Place("datasets/{feeder}"), _Place("datasets/objective.txt")
     approximate, true = _Place("datasets/{feeder}/approximate.json"), _Place("datasets/{feeder}/true.json")
     history, transitions = _Place("datasets/{feeder}/history.parquet"), _Place("datasets/{feeder}/transitions.parquet")
+    calibration, logged = _Place("datasets/{feeder}/calibration.safetensors"), _Place("datasets/{feeder}/log.parquet")
+    findings = _Place("reports/calibration.json")
     baselines, steps = _Place("reports/baselines.parquet"), _Place("reports/steps.parquet")
     results, learning, metrics = (
         _Place("reports/results.csv"),
@@ -80,7 +90,7 @@ class Study:
 
     def grid_file(self) -> Path | None:
         """The file that `feeder` names, or `None` for a grid that is known by its name."""
-        histories = {entry.file for entry in self.params.history.files}
+        histories = {entry.file for entry in (*self.params.history.files, *self.params.log.files)}
         paths = [self.inputs / f"{self.params.feeder}{suffix}" for suffix in GRID_SUFFIXES]
         found = [path for path in paths if path.is_file() and path.name not in histories]
         if len(found) > 1:
@@ -90,7 +100,15 @@ class Study:
         return found[0] if found else None
 
     def input_files(self) -> list[Path]:
-        return [*_with_its_folder(self.grid_file()), *(self.inputs / entry.file for entry in self.params.history.files)]
+        tables = (self.inputs / entry.file for entry in (*self.params.history.files, *self.params.log.files))
+        return [*_with_its_folder(self.grid_file()), *tables]
+
+    def log_files(self) -> dict[str, Path]:
+        return {entry.file: self.inputs / entry.file for entry in self.params.log.files}
+
+    def find_log(self, path: Path) -> Path:
+        """One of the study's own goes by its name too."""
+        return path if path.exists() else self.log_files().get(str(path), path)
 
     def true_grid_files(self) -> list[Path]:
         """The second grid file, or all that lies beside a plant's."""
@@ -126,6 +144,13 @@ class Study:
                 f"--learner is {name!r}, but `learners` in params.yaml has {', '.join(self.params.learners)}."
             )
         return name or self.params.learners[0]
+
+    def require_plant(self, work: str) -> None:
+        if not self.params.true_grid.enabled:
+            raise InputError(
+                f"params.yaml: `true_grid.enabled` is false, and {work} needs a plant. Use `voltvar advise`, or enable "
+                "it and run `voltvar pipeline`."
+            )
 
     def relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()

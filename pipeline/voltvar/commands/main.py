@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
+from datetime import date
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     many: dict[str, Any] = {"action": "append", "default": []}
     init.add_argument("--history", metavar="FILE", help="CSV, Excel or Parquet; give it once for each file", **many)
+    init.add_argument("--log", metavar="FILE", help="what the feeder's meters recorded; once for each file", **many)
     init.add_argument("--true-grid", metavar="FILE[:CLASS]", help="a second grid file, or a plant such as rig.py:Rig")
     init.add_argument("--device", metavar="BUS,MIN_MVAR,MAX_MVAR[,PV_MW]", help="default: the grid's sgens", **many)
     init.add_argument(
@@ -58,11 +60,29 @@ def _parser() -> argparse.ArgumentParser:
     _add_reading_options(init)
     init.set_defaults(alone=_in_own_module("init"))
 
-    inspect = command("inspect", "say what is understood of a grid or history file")
+    inspect = command("inspect", "say what is understood of a grid, history or log file")
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--json", action="store_true", help="print one JSON object")
+    inspect.add_argument("--grid", metavar="NAME_OR_FILE", help="to match a log to (default: the study's)")
+    inspect.add_argument("--scenario", metavar="NAME", help="with --grid: switched, if its taps and banks move", **many)
     _add_reading_options(inspect)
-    inspect.set_defaults(alone=_in_own_module("inspect"), any_year=[])
+    inspect.set_defaults(any_year=[], log=[], meter=[], device=[], max_devices=None, objective=None)
+    inspect.set_defaults(alone=_in_own_module("inspect"))
+
+    advise = command("advise", "say what the controller would have done and saved on a log's days. It moves nothing")
+    advise.add_argument("file", metavar="LOG", type=Path)
+    advise.add_argument("--json", action="store_true", help="print one JSON object")
+    advise.add_argument("--learner", help="default: the first of `learners` in params.yaml")
+    advise.add_argument("--output", metavar="DIR", type=Path, help="default: reports/advice/<the log's name>")
+    _add_reading_options(advise, only_logs=True)
+    advise.set_defaults(run=_in_own_module("advise"))
+
+    log = command("log", "write the log that the plant's meters would keep under droop or its own controls")
+    log.add_argument("method", nargs="?", choices=["droop", "own_controls"], default="droop")
+    log.add_argument("--days", type=_count, default=60, help="without validation and test days (default: 60)")
+    log.add_argument("--start", metavar="YYYY-MM-DD", type=_date, help="default: the history's first day")
+    log.add_argument("--output", metavar="FILE", type=Path, required=True)
+    log.set_defaults(run=_in_own_module("log"))
 
     export = command("export", "write the champion as ONNX, with its card and as an MLflow model")
     export.add_argument("--learner", help="default: each of `learners` in params.yaml")
@@ -88,6 +108,9 @@ def _parser() -> argparse.ArgumentParser:
     promote.add_argument("--learner", help="default: the first of `learners` in params.yaml")
     promote.set_defaults(run=_promote)
 
+    command("pipeline", "write dvc.yaml again, after a change of log.files or true_grid.enabled").set_defaults(
+        run=_in_own_module("pipeline")
+    )
     command("results", "print the scores of the last run").set_defaults(run=_results)
     command("stress", "score the champion on grids that it was not trained for").set_defaults(run=_stress)
 
@@ -108,8 +131,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_reading_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history file.")
+def _add_reading_options(parser: argparse.ArgumentParser, only_logs: bool = False) -> None:
+    group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history or log.")
     units = "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu. "
     overruling = "It overrules headings: with SERIES= always, otherwise if every series has a unit"
     for option, metavar, summary in (
@@ -120,9 +143,13 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         ("--encoding", "[FILE=]NAME", "of a file that is not UTF-8, UTF-16 or Windows-1252"),
         ("--sheet", "[FILE=]NAME", "default: all sheets that hold a history"),
         ("--keep", "SERIES", "the checks for sense leave it as it is; give it once for each series"),
+        ("--column", "NAME=HEADING", "what a log's column means, as in 'PT3=bus 17 V (kV)'; once for each"),
     ):
-        group.add_argument(option, metavar=metavar, help=summary, action="append", default=[])
+        if not (only_logs and option in ("--unit", "--keep")):
+            group.add_argument(option, metavar=metavar, help=summary, action="append", default=[])
     group.add_argument("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")
+    if only_logs:
+        return
     group.add_argument("--impedance-unit", choices=["pu", "ohm"], help="of a MATPOWER file")
     group.add_argument("--power-unit", choices=["MW", "kW"], help="of a MATPOWER file")
 
@@ -131,6 +158,13 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 1 or more")
     return int(text)
+
+
+def _date(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no date such as 2016-05-01") from None
 
 
 def _folder_name(text: str) -> str:
@@ -155,6 +189,7 @@ def _export(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _sweep(study: "Study", options: argparse.Namespace) -> None:
+    study.require_plant("a sweep")
     from voltvar.sweep.plan import parse_settings, plan_jobs
 
     sources = {name: study.own_method(name).read_bytes() for name in study.params.compare.own}
@@ -193,6 +228,7 @@ def _promote(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _stress(study: "Study", options: argparse.Namespace) -> None:
+    study.require_plant("the stress benchmark")
     from voltvar.tracking.runs import start_run
     from voltvar.tracking.store import open_store
     from voltvar.workflow.stress import stress
@@ -202,6 +238,7 @@ def _stress(study: "Study", options: argparse.Namespace) -> None:
 
 
 def _results(study: "Study", options: argparse.Namespace) -> None:
+    study.require_plant("a table of scores")
     from voltvar.report.table import results_text
 
     print(results_text(study))

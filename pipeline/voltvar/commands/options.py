@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from voltvar.config.inputs import Device, HistoryFile, HistoryParams
+from voltvar.config.inputs import Device, HistoryFile, HistoryParams, LogColumn, LogFile, LogParams
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.readers.histories.block import Block
@@ -21,6 +21,7 @@ from voltvar.readers.histories.series import Series, find_series
 from voltvar.readers.histories.table import read_table
 
 _Section = TypeVar("_Section", bound=BaseModel)
+_OPEN = ("dates", "decimal", "stamps", "encoding", "sheet")  # what any table may leave open
 
 
 def checked(section: type[_Section], settings: Mapping[str, Any], option: str | None = None) -> _Section:
@@ -56,17 +57,17 @@ def read_histories(
     timezone, entries, readings = checked(HistoryParams, {"timezone": options.timezone}).timezone, [], {}
     spellings = {name: {name, path.name, str(path)} for name, path in paths.items()}
     files = {spelling for each in spellings.values() for spelling in each}
+    logs = {spelling for text in options.log for spelling in (text, Path(text).name)}
     units = {key: unit for key, unit in _pairs(options.unit) if key and key not in files}
     for setting in ("dates", "decimal", "stamps", "encoding"):
-        if unknown := [key for key, _ in _pairs(getattr(options, setting)) if key and key not in files]:
-            raise InputError(f"--{setting}: {listed(unknown)} is none of the history files.")
+        if unknown := [key for key, _ in _pairs(getattr(options, setting)) if key and key not in files | logs]:
+            raise InputError(f"--{setting}: {listed(unknown)} is none of the history files{' or logs' * bool(logs)}.")
     if unknown := [file for file in options.any_year if file not in files]:
         raise InputError(f"--any-year: {listed(unknown)} is none of the history files.")
     given = {}
     for name in paths:
         settings: dict[str, Any] = {
-            setting: _for_file(getattr(options, setting), spellings[name])
-            for setting in ("unit", "dates", "decimal", "stamps", "encoding", "sheet")
+            setting: _for_file(getattr(options, setting), spellings[name]) for setting in ("unit", *_OPEN)
         }
         settings |= {"file": name, "units": units, "any_year": bool(spellings[name] & set(options.any_year))}
         given[name] = checked(HistoryFile, settings)
@@ -90,6 +91,22 @@ def read_histories(
     if unknown := [key for key in units if not any(key in entry.units for entry in entries)]:
         raise InputError(f"--unit: {listed(unknown)} is no file or series. The series are {listed(names)}.")
     return entries, readings
+
+
+def log_params(paths: Mapping[str, Path], options: argparse.Namespace, own: LogParams | None = None) -> LogParams:
+    """For logs by their names in the study. The options come before the study's `own` settings."""
+    own, files = own or LogParams(), []
+    for name, path in paths.items():
+        known = next((entry.model_dump() for entry in own.files if entry.file == name), {"file": name})
+        given = {each: _for_file(getattr(options, each), {name, path.name, str(path)}) for each in _OPEN}
+        files.append(checked(LogFile, known | {each: value for each, value in given.items() if value}))
+    if wrong := [text for text in options.column if not text.partition("=")[0] or "=" not in text]:
+        raise InputError(
+            f"--column {wrong[0]}: write NAME=HEADING, as in 'PT3=bus 17 V (kV)', or NAME= to leave it out."
+        )
+    columns = [LogColumn(name=name, means=means or None) for name, means in _pairs(options.column)]
+    zone = checked(LogParams, {"timezone": options.timezone}).timezone or own.timezone
+    return own.changed({"files": files, "columns": [*columns, *own.columns], "timezone": zone})
 
 
 def _survey(path: Path, entry: HistoryFile, whole: bool = False) -> list[Series]:

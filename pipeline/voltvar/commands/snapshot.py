@@ -13,6 +13,7 @@ from voltvar.study import Study
 
 def snapshot(study: Study, options: argparse.Namespace) -> None:
     method, row, output = options.method, options.row, options.output
+    study.require_plant("a snapshot")
     if study.params.true_grid.plant:
         raise InputError("params.yaml: the grid of `true_grid.plant` is unknown, so no file can solve to its figures.")
     if method not in (traces := read_steps(study.steps)):

@@ -14,6 +14,7 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
+from voltvar.config import Params
 from voltvar.errors import InputError
 from voltvar.files.stored import atomic, sha256
 from voltvar.files.text import listed
@@ -22,20 +23,28 @@ from voltvar.workflow.pipeline_files import pipeline_files
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has a copy, which setup.py makes. An editable install reads the checkout.
 _ROOT = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parents[1]
-_COPIED = ("stages/_launch.py", ".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
+_COPIED = (".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
 _IGNORED = "__pycache__/\n/dvc_plots/\n/datasets/\n/models/\n/mlruns/\n/reports/\n/exports/\n/.python\n"
 
 
-def study_files(changes: Mapping[str, Any], notes: Sequence[str]) -> dict[str, bytes]:
+def study_files(changes: Mapping[str, Any], notes: Sequence[str], params: Params) -> dict[str, bytes]:
     """`changes` has settings by their dotted names. `notes` head `params.yaml` as comments."""
     files = {path.relative_to(_ROOT).as_posix(): path.read_bytes() for glob in _COPIED for path in _ROOT.glob(glob)}
-    return files | {
-        **{name: text.encode() for name, text in pipeline_files(with_code=False).items()},
-        "params.yaml": _params_text(changes, notes).encode(),
-        ".dvcignore": (_ROOT / ".dvcignore").read_bytes(),
-        ".gitignore": _IGNORED.encode(),
-        ".python": sys.executable.encode(),
-    }
+    return (
+        files
+        | launcher()
+        | {
+            **{name: text.encode() for name, text in pipeline_files(False, params).items()},
+            "params.yaml": _params_text(changes, notes).encode(),
+            ".dvcignore": (_ROOT / ".dvcignore").read_bytes(),
+            ".gitignore": _IGNORED.encode(),
+            ".python": sys.executable.encode(),
+        }
+    )
+
+
+def launcher() -> dict[str, bytes]:
+    return {"stages/_launch.py": (_ROOT / "stages" / "_launch.py").read_bytes()}
 
 
 def _params_text(changes: Mapping[str, Any], notes: Sequence[str]) -> str:

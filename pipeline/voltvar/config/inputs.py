@@ -196,19 +196,29 @@ class GridParams(Section):
         return self
 
 
-class HistoryFile(Section):
+class TableFile(Section):
     """A file in `inputs/`, and what it leaves open."""
 
     file: FileName
-    unit: Unit | None = None
-    units: dict[Annotated[str, BeforeValidator(str)], Unit] = {}
     dates: Literal["day-first", "month-first", "year-first"] | None = None
     decimal: Literal["point", "comma"] | None = None
     stamps: Literal["start", "end"] | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     sheet: Annotated[str, BeforeValidator(str)] | None = None
+
+
+class HistoryFile(TableFile):
+    unit: Unit | None = None
+    units: dict[Annotated[str, BeforeValidator(str)], Unit] = {}
     any_year: bool = False
     keep: list[Annotated[str, BeforeValidator(str)]] = []
+
+
+class LogFile(TableFile):
+    shift_minutes: Annotated[int, Field(ge=-1440, le=1440)] = 0
+
+
+_BY_NAME = BeforeValidator(lambda entry: {"file": entry} if isinstance(entry, str) else entry)
 
 
 class SeriesUse(Section):
@@ -223,9 +233,7 @@ class HistoryParams(Section):
     pretrain_days: Count = 200
     validation_days: Count = 20
     test_days: Count = 20
-    files: list[
-        Annotated[HistoryFile, BeforeValidator(lambda entry: {"file": entry} if isinstance(entry, str) else entry)]
-    ] = []
+    files: list[Annotated[HistoryFile, _BY_NAME]] = []
     series: list[SeriesUse] = []
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     max_gap_minutes: Annotated[int, Field(ge=0, le=1440)] = 120
@@ -237,3 +245,19 @@ class HistoryParams(Section):
         if self.series and not self.files:
             raise ValueError("`series` needs `files` to take them from")
         return self
+
+
+class LogColumn(Section):
+    """It `means` what that heading would, or with null nothing. The checks leave one to `keep` as it is."""
+
+    name: Annotated[str, BeforeValidator(lambda value: str(_label(value)))]
+    means: str | None = ""
+    factor: float = 1.0
+    keep: bool = False
+
+
+class LogParams(Section):
+    files: list[Annotated[LogFile, _BY_NAME]] = []
+    columns: list[LogColumn] = []
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    held_out_share: Annotated[float, Field(ge=0.05, le=0.5)] = 0.2

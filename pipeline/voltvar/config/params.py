@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
 
-from voltvar.config.inputs import FileName, GridParams, HistoryParams
+from voltvar.config.inputs import FileName, GridParams, HistoryParams, LogParams
 from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.schema import Count, Layers, NotNegative, Positive, Section, Seed, Share
 
@@ -40,6 +40,7 @@ def _plant_name(text: str) -> str:
 
 
 class TrueGridParams(Section):
+    enabled: bool = True
     seed: Seed = 0
     bias: Positive = 1.25
     spread: Share = 0.25
@@ -214,6 +215,7 @@ class Params(Section):
     device: Annotated[str, AfterValidator(_known_device)] = "cpu"
     grid: GridParams = GridParams()
     history: HistoryParams = HistoryParams()
+    log: LogParams = LogParams()
     true_grid: TrueGridParams = TrueGridParams()
     uncertainty: UncertaintyParams = UncertaintyParams()
     dataset: DatasetParams = DatasetParams()
@@ -242,6 +244,8 @@ class Params(Section):
                 "history.pretrain_days. Lower the one, or raise the other"
             )
         blind = [name for name in self.trained if METHODS[name].group == "paper" or METHODS[name].plant_only]
+        if not self.true_grid.enabled and self.compare != CompareParams():
+            raise ValueError("the methods of `compare` need a plant. Take them out, or set true_grid.enabled to true")
         if blind and self.grid.meters:
             raise ValueError(
                 f"{blind[0]} learns from the measured loss, which takes a meter at every bus. Take it out of "

@@ -52,8 +52,9 @@ class ControlLoop:
         """Put the devices where an earlier loop left them."""
         self._apply(setpoint_mvar, position)
 
-    def step(self, controller: Controller, step: int) -> Step:
-        self._error, self._hour = None, float(hour_of(step))
+    def step(self, controller: Controller, step: int, hour: float | None = None) -> Step:
+        """`hour` is for a plant whose steps are not the history's."""
+        self._error, self._hour = None, float(hour_of(step) if hour is None else hour)
         before = self._ask(self._plant.measure, step)
         started = time.perf_counter()
         setpoint_mvar = controller.decide(before)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from voltvar.config.params import UncertaintyParams
 from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
@@ -10,6 +11,15 @@ from voltvar.runtime.types import Array
 _GAUSS_NEWTON_STEPS = 4
 _LSQR_ITERATIONS = 150
 _BEST_METER_PU = 1e-6
+
+
+def line_priors(uncertainty: UncertaintyParams) -> tuple[float, float]:
+    """The standard deviations of all lines' common error and of each one's own, in logarithms.
+
+    The floors let the data overrule an uncertainty that was stated too narrowly.
+    """
+    bias_std = float(np.abs(np.log([uncertainty.min_bias, uncertainty.max_bias])).max())
+    return max(bias_std, 0.1), max(uncertainty.spread / np.sqrt(3), 0.05)
 
 
 def calibrate_lines(

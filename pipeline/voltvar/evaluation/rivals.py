@@ -8,6 +8,7 @@ import numpy as np
 from voltvar.control.baselines import Droop, ModelOPF
 from voltvar.control.circuit_controls import CircuitControls
 from voltvar.control.forecast import Forecast
+from voltvar.control.loop import Controller
 from voltvar.control.own_controls import tuned_own_controls
 from voltvar.control.planned import PlannedOPF
 from voltvar.estimation.estimator import Estimator
@@ -17,7 +18,7 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.local_model import stacked
 from voltvar.grid.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.runtime.types import Array
+from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
@@ -28,22 +29,20 @@ _ELASTICITY = 0.6  # about the share by which moves fall, for a share by which t
 _BISECTIONS, _STEPS_A_PLAN = 8, 4
 
 
-def trace_own_controls(grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
-    """Each control has an exact sensor at its own bus, whatever the study's meters. A user's plant has only those.
+def own_controls(grid: TrueGrid, setting: Setting) -> dict[str, tuple[Controller, Plant | None]]:
+    """Each with its plant: a control has an exact sensor at its own bus. A user's plant has only the study's meters.
 
     A circuit's controls are its own, and run under `droop` too. They cannot be run on a user's plant.
     """
+    if not setting.feeder.steppers:
+        return {}
     if setting.feeder.is_unbalanced:
         droops = {} if grid.own_plant else {"own_controls": None, "droop": Droop(setting.feeder, setting.model)}
-        plants = {name: grid.exact_plant() for name in droops}
-        return {
-            name: trace_controller(grid, CircuitControls(plant, droops[name]), days, plant)
-            for name, plant in plants.items()
-        }
+        return {name: (CircuitControls(plant := grid.exact_plant(), droop), plant) for name, droop in droops.items()}
     rule = tuned_own_controls(
         setting.feeder, setting.model, grid.feeder.power_flow(), grid.demand, setting.history.days("validation")
     )
-    return {"own_controls": trace_controller(grid, rule, days, None if grid.own_plant else grid.exact_plant())}
+    return {"own_controls": (rule, None if grid.own_plant else grid.exact_plant())}
 
 
 def planned_rivals(

@@ -24,6 +24,7 @@ class Description:
     parent_sha256: str | None  # the checkpoint that fine-tuning started from
     validation: dict[str, float]
     true_grid: TrueGridKind | None = None  # what it learned on after stage one, if it says
+    log: dict[str, Any] | None = None  # what stage one had of one, as in `calibration.json`
 
     def gate_failures(self, gate: GateParams) -> list[str]:
         """Why a pretrained checkpoint does not pass. A score that is NaN fails."""

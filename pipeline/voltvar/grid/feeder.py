@@ -78,6 +78,10 @@ class Feeder:
         return is_circuit(self.net)
 
     @property
+    def is_regulated_circuit(self) -> bool:
+        return self.is_unbalanced and bool(self.steppers)
+
+    @property
     def reference_tool(self) -> str:
         return "OpenDSS" if self.is_unbalanced else "pandapower"
 
@@ -198,6 +202,18 @@ class Feeder:
     @property
     def n_lines(self) -> int:
         return len(self.net.line)
+
+    @property
+    def line_names(self) -> list[str]:
+        """For a user."""
+        lines = self.net.line
+        if self.is_unbalanced:
+            return [str(name).capitalize() for name in lines.name]
+        names = ("" if pd.isna(name) else f" {str(name)!r}" for name in lines.name)
+        return [
+            f"Line {at}{name} (bus {lines.from_bus[at]} to {lines.to_bus[at]})"
+            for at, name in zip(lines.index, names, strict=True)
+        ]
 
     @property
     def nominal_load_mw(self) -> float:

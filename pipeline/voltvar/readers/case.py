@@ -21,6 +21,8 @@ from voltvar.readers.grids.steppers import set_steppers
 from voltvar.readers.histories import mapping, profiles
 from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
+from voltvar.readers.logs.matching import matched
+from voltvar.readers.logs.reader import LogTable
 from voltvar.readers.reading import Source
 
 
@@ -58,13 +60,22 @@ def default_uses(model: Model, quarters: Quarters) -> list[SeriesUse]:
     return mapping.default_uses(mapping.elements_table(model.loads, model.sgens), model.place_names, quarters)
 
 
-def completed(model: Model, made: profiles.Profiles | None, params: Params) -> tuple[Feeder, History]:
+def completed(
+    model: Model, made: profiles.Profiles | None, params: Params, log: LogTable | None = None
+) -> tuple[Feeder, History]:
+    """Unless the parameters list the meters, a `log`'s columns are them."""
     if made is None:
         assign_profiles(model.net)
     else:
         model.net["demand"] = made.demand
-    if params.grid.meters:
-        set_meters(model.net, params.grid.meters, model.is_benchmark)
+    meters = params.grid.meters
+    if log and not meters:
+        found, _ = matched(log, Feeder.from_net(model.net))
+        if reason := found.lacks:
+            raise InputError(f"{log.source}: {reason}")
+        meters = found.meters(params.uncertainty)
+    if meters:
+        set_meters(model.net, meters, model.is_benchmark)
     history = History(made.table, split_days(made.n_days, params.history)) if made else simbench_history(params.history)
     return Feeder.from_net(model.net), history
 

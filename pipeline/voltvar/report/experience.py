@@ -20,12 +20,21 @@ _ADVICE = {
 
 
 class Experience(NamedTuple):
-    met: str  # `model`, or a key of `GRIDS`
+    met: str  # `model`, `log`, or a key of `GRIDS`
     statement: str
 
 
 def experience(checkpoint: Description, true_grid: TrueGridParams) -> Experience:
     """`true_grid` answers for a fine-tuned checkpoint that does not say."""
+    if (log := checkpoint.log) and checkpoint.stage == "pretrain":
+        return Experience(
+            "log",
+            f"This controller rests on {log['fitted_days']} days of your feeder's log, between {log['first_day']} and "
+            f"{log['last_day']}, and on simulations of your model as calibrated on them. That model misses the "
+            f"voltages of other days by {log['voltage_error_after_pu']:.4f} p.u. rms, with the meters' noise. It has "
+            "never moved a device, and has no score on a plant. "
+            + " ".join(["What the log cannot tell:", *log["unknown"]] * bool(log["unknown"])),
+        )
     if checkpoint.stage == "pretrain":
         return Experience("model", "This controller learned on simulations of your model alone, and on no true grid.")
     kind = checkpoint.true_grid or true_grid.kind

@@ -3,17 +3,22 @@
 import math
 from base64 import b64encode
 from collections.abc import Mapping
-from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 
-def render(images: Mapping[str, bytes], **content: Any) -> str:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+def render(images: Mapping[str, bytes], name: str = "page.html", **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters |= {"rounded": rounded, "floored": floored}
-    template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
-    return template.render(images={name: b64encode(image).decode() for name, image in images.items()}, **content)
+    template = environment.get_template(name)
+    return template.render(images={key: b64encode(image).decode() for key, image in images.items()}, **content)
 
 
 def rounded(value: float, digits: int = 3) -> str:

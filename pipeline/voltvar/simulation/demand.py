@@ -69,7 +69,7 @@ class ProfileDemand:
 
     def straying(self, laws: StrayParams, rng: np.random.Generator, steps: int, lasting: Array | None = None) -> Self:
         """One draw of the laws, for so many steps. `lasting` stands in for the draw of each bus's lasting factor."""
-        if not laws.any:
+        if not laws.any and lasting is None:
             return self
         drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, (self.p_mw.shape[1],))
         passing = _wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn))

@@ -1,6 +1,6 @@
 """The grids that the true one might be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,18 +18,37 @@ _STRAY_STEPS = 101  # more than a day, and prime, so that the days meet them in 
 class Posterior:
     """A Gaussian over the logarithms of the factors on each line's r, each line's x and each bus's load.
 
-    On a large grid, neighbours share one of its `groups`.
+    On a large grid, neighbours share one of its `groups`. A log's has two `levels` as well: the factors on all loads'
+    reactive power, and on the source's voltage.
     """
 
     mean: Array
     root: Array  # times its transpose, the covariance
     groups: Array
+    levels: Array | None = None
 
-    def factors(self, n_lines: int, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
-        """Those of the lines as two rows, and those of the loads. Without `rng`, the most probable ones."""
-        drawn = self.mean if rng is None else self.mean + self.root @ rng.standard_normal(self.root.shape[1])
-        lines, loads = np.split(np.exp(drawn[self.groups]), [2 * n_lines])
+    def at(self, standard: Array) -> "Posterior":
+        """With its mean moved by so many standard deviations."""
+        return replace(self, mean=self.mean + self.root @ standard)
+
+    def drawn(self, rng: np.random.Generator) -> "Posterior":
+        return self.at(rng.standard_normal(self.root.shape[1]))
+
+    def factors(self, n_lines: int) -> tuple[Array, Array]:
+        """The most probable ones of the lines, as two rows, and of the loads."""
+        lines, loads = np.split(np.exp(self.mean[self.groups]), [2 * n_lines])
         return lines.reshape(2, n_lines), loads
+
+    def levelled(self, demand: ProfileDemand) -> ProfileDemand:
+        if self.levels is None or demand.load_mva is None:
+            return demand
+        (reactive, source), (load_mw, load_mvar) = np.exp(self.mean[self.levels]), demand.load_mva
+        return replace(
+            demand,
+            q_mvar=demand.q_mvar + (reactive - 1) * load_mvar,
+            load_mva=np.stack([load_mw, reactive * load_mvar]),
+            source_factor=source * (np.ones(1) if demand.source_factor is None else demand.source_factor),
+        )
 
     def with_lines(self, n_lines: int, n_buses: int, spread: float) -> "Posterior":
         """For more lines than it has. The new ones have the others' mean factor, and their own error."""
@@ -37,7 +56,7 @@ class Posterior:
         new = len(self.mean) + np.arange(2 * n_lines - len(lines))
         groups = np.append(np.hstack([lines.reshape(2, -1), new.reshape(2, -1)]), loads)
         root = block_diag(self.root, spread / np.sqrt(3) * np.eye(len(new))) if len(new) else self.root
-        return Posterior(np.append(self.mean, np.full(len(new), self.mean[lines].mean())), root, groups)
+        return Posterior(np.append(self.mean, np.full(len(new), self.mean[lines].mean())), root, groups, self.levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,5 +88,6 @@ class ModelFamily:
         """A copy of the model, and a demand that strays as `uncertainty` says and repeats after so many steps."""
         if self.posterior is None:
             return self.draw(rng), demand.straying(self.uncertainty.strays, rng, steps)
-        lines, lasting = self.posterior.factors(self.n_lines, rng)
-        return self.model.with_line_scale(lines), demand.straying(self.uncertainty.strays, rng, steps, lasting)
+        lines, lasting = (drawn := self.posterior.drawn(rng)).factors(self.n_lines)
+        strayed = demand.straying(self.uncertainty.strays, rng, steps, lasting)
+        return self.model.with_line_scale(lines), drawn.levelled(strayed)

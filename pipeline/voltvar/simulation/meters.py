@@ -64,5 +64,24 @@ class FewMeters:
         return whole.with_values(feeder.metered(whole.values, self._noise[self._count]))
 
 
+class ShiftedPlant:
+    """A plant whose readings are shifted by an error for each step: the observation's, or all values'."""
+
+    def __init__(self, plant: Plant, error: Array) -> None:
+        self._plant, self._error, self._step = plant, error, 0
+
+    def measure(self, step: int) -> Measurement:
+        self._step = step
+        return self._shifted(self._plant.measure(step))
+
+    def apply(self, *controls: Array) -> Measurement:
+        return self._shifted(self._plant.apply(*controls))
+
+    def _shifted(self, exact: Measurement) -> Measurement:
+        values = exact.values
+        values[: self._error.shape[1]] += self._error[self._step]
+        return exact.with_values(values)
+
+
 def behind_meters(plant: Plant, feeder: Feeder, seed: tuple[int, ...] | None) -> Plant:
     return FewMeters(plant, feeder, seed) if feeder.meters else plant

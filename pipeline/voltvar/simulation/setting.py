@@ -1,14 +1,18 @@
 """What the operator has before touching the grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
+
+import numpy as np
 
 from voltvar.config import Params
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.history import History
+from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import Calibration
 from voltvar.simulation.demand import ProfileDemand
-from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.family import ModelFamily, Posterior
 from voltvar.study import Study
 
 _FULL_EFFORT_WORK = 140  # buses, times one more than the steppers
@@ -21,10 +25,19 @@ class Setting:
     params: Params
     feeder: Feeder
     history: History
+    posterior: Posterior | None = None  # from a log, or from stage two
 
     @classmethod
     def load(cls, study: Study) -> Self:
         return cls(study.params, Feeder.load(study.approximate), History.load(study.history))
+
+    @classmethod
+    def load_calibrated(cls, study: Study) -> Self:
+        """With what the study's log has taught, if it has one."""
+        plain = cls.load(study)
+        if not study.params.log.files:
+            return plain
+        return replace(plain, posterior=Calibration.load(study.calibration, plain.feeder).posterior)
 
     @cached_property
     def model(self) -> PowerFlow:
@@ -42,4 +55,23 @@ class Setting:
 
     @cached_property
     def family(self) -> ModelFamily:
-        return ModelFamily(self.model, self.feeder.n_lines, self.params.uncertainty)
+        return ModelFamily(self.model, self.feeder.n_lines, self.params.uncertainty, self.posterior)
+
+    @property
+    def line_scale(self) -> Array | None:
+        return self.posterior.factors(self.feeder.n_lines)[0] if self.posterior else None
+
+    @cached_property
+    def twin(self) -> PowerFlow:
+        """The family's most probable member."""
+        return self.model if self.line_scale is None else self.model.with_line_scale(self.line_scale)
+
+    @cached_property
+    def doubt(self) -> float:
+        """The share by which the twin's sensitivities may be wrong: those of the devices to themselves."""
+        if self.posterior is None:
+            return self.family.sensitivity_doubt
+        feeder, idle, rng = self.feeder, np.zeros(self.feeder.n_buses), np.random.default_rng(0)
+        models = (self.model.with_line_scale(self.posterior.drawn(rng).factors(feeder.n_lines)[0]) for _ in range(20))
+        own = [np.diag(model.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for model in models]
+        return min(float(np.mean(np.std(own, axis=0) / np.abs(np.mean(own, axis=0)))), self.family.sensitivity_doubt)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from voltvar.files import parquet
@@ -68,8 +69,13 @@ class Transitions:
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns()})
 
 
-def write_transitions(path: Path, parts: Iterable[Transitions], feeder: Feeder, history: History) -> int:
-    """Write the parts as they come, a few megabytes at a time. Returns the number of rows."""
+def write_transitions(
+    path: Path, parts: Iterable[Transitions], feeder: Feeder, history: History | pd.DatetimeIndex
+) -> int:
+    """Write the parts as they come, a few megabytes at a time. Returns the number of rows.
+
+    In place of a history, it takes each step's time.
+    """
     rows, writer = 0, None
     with atomic(path) as partial:
         try:
@@ -136,8 +142,9 @@ def _pieces(parts: Iterable[Transitions]) -> Iterator[Transitions]:
         yield Transitions.join(waiting)
 
 
-def _to_table(piece: Transitions, history: History) -> pa.Table:
-    columns = {"episode": piece.episode, "time": history.times(piece.step)}
+def _to_table(piece: Transitions, history: History | pd.DatetimeIndex) -> pa.Table:
+    times = history.times(piece.step) if isinstance(history, History) else history[piece.step]
+    columns = {"episode": piece.episode, "time": times}
     for name, column in piece.columns().items():
         columns[name] = parquet.list_column(column.astype(np.float32)) if column.ndim == 2 else column
     return pa.table(columns)

@@ -16,7 +16,7 @@ from voltvar.config.params_file import check_params, parse_yaml
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.study import Study
-from voltvar.workflow.stages import ITEM, STAGES
+from voltvar.workflow.stages import ITEM, stages_of
 
 _MAX_JOBS = 10_000
 
@@ -39,7 +39,8 @@ class Task:
     @cached_property
     def key(self) -> str:
         used = {
-            name: _setting(self.params, name.replace(ITEM, self.learner or "")) for name in STAGES[self.stage].params
+            name: _setting(self.params, name.replace(ITEM, self.learner or ""))
+            for name in stages_of(self.params)[self.stage].params
         }
         inputs = [task.key for task in self.inputs] + [_digest(file) for file in self.files.values()]
         text = json.dumps([self.learner, used, inputs, code_sha256()], sort_keys=True)
@@ -47,7 +48,7 @@ class Task:
 
     @property
     def name(self) -> str:
-        return f"{STAGES[self.stage].work} {self.learner or ''}".strip()
+        return f"{stages_of(self.params)[self.stage].work} {self.learner or ''}".strip()
 
 
 def _setting(params: Params, dotted: str) -> Any:
@@ -145,7 +146,7 @@ def _has_its_means(method: Method, study: Study) -> bool:
     steppers = params.grid.taps or params.grid.banks
     if steppers and method.balanced_only and (path.suffix == ".dss" if path else params.feeder in IEEE_FEEDERS):
         return False
-    return bool((params.grid.meters or not method.careful) and (steppers or not method.switches))
+    return bool((params.grid.meters or params.log.files or not method.careful) and (steppers or not method.switches))
 
 
 def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Params:
@@ -158,7 +159,7 @@ def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Param
 def _evaluation(params: Params, given: Mapping[str, bytes]) -> Task:
     """Each task's inputs are the earlier tasks, and the user's files, that have what its stage depends on."""
     made: list[tuple[Path, Task]] = []
-    for name, stage in STAGES.items():
+    for name, stage in stages_of(params).items():
         for item in _setting(params, stage.each) if stage.each else [None]:
             deps, outs = (
                 [Path(str(path).replace(ITEM, item or "")) for path in paths]

@@ -14,7 +14,7 @@ from voltvar.files.stored import code_sha256, write_bytes
 from voltvar.runtime.process import prepare_process
 from voltvar.runtime.runlog import Recording
 from voltvar.study import Study
-from voltvar.workflow.stages import STAGES
+from voltvar.workflow.stages import stages_of
 
 Files = dict[str, bytes]  # by path in the study
 
@@ -40,7 +40,7 @@ def run_task(stage: str, learner: str | None, params: Params, driver_code_sha256
                 raise VoltvarError("This worker has another voltvar than the driver. Install the same on every node.")
             for name, content in given.items():
                 write_bytes(study.root / name, content)
-            STAGES[stage].run(study, outcome.log, learner)
+            stages_of(params)[stage].run(study, outcome.log, learner)
         except Exception as error:  # the sweep reports it, and goes on with the other jobs
             outcome.error = str(error) if isinstance(error, VoltvarError) else f"{type(error).__name__}: {error}"
             return outcome

@@ -44,11 +44,13 @@ def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.
         _sample(setting.feeder, dataset, rng),
         fit_estimator(setting, setting.family),
     )
-    model = VoltageModel.fit(feeder, setting.model, moves.values(), setting.family.sensitivity_doubt)
+    model = VoltageModel.fit(feeder, setting.twin, moves.values(), setting.doubt)
     scalers = scalers_of(
         setting.params, feeder, moves, zone_hops, estimator if feeder.meters and zone_hops is None else None
     )
-    return scalers._replace(voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting))
+    return scalers._replace(
+        voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting, setting.line_scale, setting.posterior)
+    )
 
 
 def scalers_of(

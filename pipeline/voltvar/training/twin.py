@@ -12,7 +12,7 @@ import numpy as np
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.voltage_model import VoltageModel
-from voltvar.estimation.calibration import calibrate_lines
+from voltvar.estimation.calibration import calibrate_lines, line_priors
 from voltvar.estimation.estimator import Estimator, fit_estimator
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.estimation.sparse_calibration import calibrate_sparse
@@ -23,7 +23,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import ModelFamily, Posterior
-from voltvar.simulation.meters import behind_meters
+from voltvar.simulation.meters import ShiftedPlant, behind_meters
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.measured import MeasuredScore, as_simulated
@@ -58,7 +58,7 @@ class Twin:
 
     @cached_property
     def model(self) -> PowerFlow:
-        return self.setting.model if self.line_scale is None else self.setting.model.with_line_scale(self.line_scale)
+        return self.setting.twin if self.line_scale is None else self.setting.model.with_line_scale(self.line_scale)
 
     def trust_under(self, zoom: float) -> float:
         """`trust`, for a reward that magnifies the meters' noise so many times."""
@@ -69,16 +69,15 @@ class Twin:
         setting, uncertainty = self.setting, self.setting.params.uncertainty
         if not isinstance(setting.model, BatchedFlow) or sum(map(len, days)) < LEAST_ROWS:
             return self
-        # The floors let the data overrule an uncertainty that was stated too narrowly.
-        bias_std = max(float(np.abs(np.log([uncertainty.min_bias, uncertainty.max_bias])).max()), 0.1)
-        line_std = max(uncertainty.spread / np.sqrt(3), 0.05)
         if setting.feeder.meters:
-            posterior = calibrate_sparse(setting, _spread_over(days, _SPARSE_ROWS), bias_std, line_std)
+            posterior = calibrate_sparse(setting, _spread_over(days, _SPARSE_ROWS))
             return self if posterior is None else self._with(posterior)
         rows = _spread_over(days, _CALIBRATION_ROWS)
         feeder, values = setting.feeder, np.vstack([rows.values()[::2], rows.values(after=True)[1::2]])
         seen, measured = self._seen(values), Measurement.of(values, feeder)
-        line_scale = calibrate_lines(setting.model, seen, measured.setpoint_mvar, measured.vm_pu, bias_std, line_std)
+        line_scale = calibrate_lines(
+            setting.model, seen, measured.setpoint_mvar, measured.vm_pu, *line_priors(uncertainty)
+        )
         model = setting.model.with_line_scale(line_scale)
         error_pu = float(
             np.sqrt(np.nanmean(np.square(seen.solve(model, measured.setpoint_mvar).vm_pu - measured.vm_pu)))
@@ -92,21 +91,15 @@ class Twin:
         return Conditions.seen(self.setting.feeder, values, self.setting.params.uncertainty.strays.source_noise > 0)
 
     def _with(self, posterior: Posterior) -> Self:
-        """Its doubt is how far the devices' sensitivities to themselves spread over the posterior."""
-        feeder, idle, rng = self.setting.feeder, np.zeros(self.setting.feeder.n_buses), np.random.default_rng(0)
-        models = (self.setting.model.with_line_scale(posterior.factors(feeder.n_lines, rng)[0]) for _ in range(20))
-        own = [np.diag(model.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for model in models]
-        doubt = min(
-            float(np.mean(np.std(own, axis=0) / np.abs(np.mean(own, axis=0)))), self.setting.family.sensitivity_doubt
-        )
-        return type(self)(self.setting, posterior.factors(feeder.n_lines)[0], doubt, 0.0, posterior=posterior)
+        known = replace(self.setting, posterior=posterior)
+        return type(self)(self.setting, known.line_scale, known.doubt, 0.0, posterior=posterior)
 
     @cached_property
     def family(self) -> ModelFamily:
         """The grids that the plant might still be."""
         family = self.setting.family
         if self.line_scale is None or self.posterior:
-            return replace(family, posterior=self.posterior)
+            return replace(family, posterior=self.posterior or family.posterior)
         narrow = {"min_bias": 1 - self.doubt / 2, "max_bias": 1 + self.doubt / 2, "spread": self.doubt}
         return ModelFamily(self.model, family.n_lines, family.uncertainty.changed(narrow))
 
@@ -119,13 +112,13 @@ class Twin:
         noise = None if self.error_pu is None else max(_LEAST_CHECKED_PU, 1.5 * self.error_pu)
         return fit_estimator(self.setting, self.family, noise)
 
-    def equipped(self, parts: ControllerParts, gamma: float | None, rng: np.random.Generator) -> dict[str, Any]:
+    def equipped(self, parts: ControllerParts, gamma: float, learns: bool, rng: np.random.Generator) -> dict[str, Any]:
         """The parts that follow from calibration. The safety layer's is for the states that this actor brings about.
 
-        Without a `gamma`, the position critic gets the twin's slopes and learns nothing.
+        Unless it `learns`, the position critic only gets the twin's slopes.
         """
         if critic := parts.position_critic:
-            plan = gamma or 0.0, 0 if gamma is None else math.ceil(2 * int(critic.rounds) / 3), rng, critic
+            plan = gamma, math.ceil(2 * int(critic.rounds) / 3) if learns else 0, rng, critic
             critic = learn_positions(self.setting, self.family, self.estimator, self.doubt, *plan)[0]
             parts = replace(parts, position_critic=critic)
         moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
@@ -166,7 +159,7 @@ class Twin:
                 seen = self._seen(np.hstack([state, values[:, state.shape[1] :]]))
                 demand = RecordedDemand(seen.p_mw, seen.q_mvar, seen.source, day.device_p_mw)
                 error = state - feeder.metering.read(seen.solve(self.model, day.action))
-                plant = _Corrected(SimulatedPlant(feeder, self.model, demand), error)
+                plant = ShiftedPlant(SimulatedPlant(feeder, self.model, demand), error)
                 loop = ControlLoop(feeder, behind_meters(plant, feeder, (int(day.step[0]),)))
                 if last or day.previous_position is not None:
                     loop.restore(*(last or (feeder.device_set.idle, day.previous_position[0])))  # type: ignore[index]
@@ -206,23 +199,6 @@ def _compare(days: Sequence[Array]) -> tuple[float, float, float]:
     noise_pu = error_pu[small].max()
     beyond = np.quantile((error_pu[large] - noise_pu).clip(0) / size_pu[large], 0.9)
     return float(beyond + noise_pu / np.linalg.norm(size_pu[large])), trust, float(np.median(error_pu[small])) / 3
-
-
-class _Corrected:
-    """A plant whose readings are shifted by an error for each step."""
-
-    def __init__(self, plant: SimulatedPlant, error: Array) -> None:
-        self._plant, self._error, self._step = plant, error, 0
-
-    def measure(self, step: int) -> Measurement:
-        self._step = step
-        return self._shifted(self._plant.measure(step))
-
-    def apply(self, *controls: Array) -> Measurement:
-        return self._shifted(self._plant.apply(*controls))
-
-    def _shifted(self, exact: Measurement) -> Measurement:
-        return replace(exact, observation=exact.observation + self._error[self._step])
 
 
 def _spread_over(days: Sequence[Transitions], count: int) -> Transitions:

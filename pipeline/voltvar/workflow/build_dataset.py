@@ -10,7 +10,7 @@ from voltvar.study import Study
 
 
 def build_dataset(study: Study, log: RunLog) -> None:
-    params, setting = study.params, Setting.load(study)
+    params, setting = study.params, Setting.load_calibrated(study)
     log.params(params.pick("feeder", "uncertainty", "dataset"))
     log.came_from(sha256(study.approximate))
     episodes = len(setting.history.days("pretrain")) * params.dataset.passes

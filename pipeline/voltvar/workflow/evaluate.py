@@ -96,10 +96,9 @@ def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = N
         name: build_baseline(METHODS[name], feeder, *known)
         for name in names_in("calibrated")
         if not METHODS[name].switches and (feeder.meters if METHODS[name].careful else twin)
+        if not (grid and feeder.is_regulated_circuit)
     }
-    if not (grid and feeder.steppers):
-        return controllers
-    return ({} if feeder.is_unbalanced else controllers) | planned_rivals(grid, setting, *known)
+    return controllers | (planned_rivals(grid, setting, *known) if grid and feeder.steppers else {})
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:

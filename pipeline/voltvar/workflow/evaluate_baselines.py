@@ -3,7 +3,7 @@
 from voltvar.config.methods import METHODS, names_in
 from voltvar.control.baselines import build_baseline
 from voltvar.estimation.estimator import fit_estimator
-from voltvar.evaluation.rivals import trace_foresight, trace_own_controls
+from voltvar.evaluation.rivals import own_controls, trace_foresight
 from voltvar.evaluation.scoring import scored_grid, trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps
 from voltvar.files.stored import sha256
@@ -20,8 +20,10 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.came_from(sha256(study.true))
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
-    stepped = trace_own_controls(grid, setting, days) if setting.feeder.steppers else {}
-    regulated = setting.feeder.is_unbalanced and bool(setting.feeder.steppers)
+    stepped = {
+        name: trace_controller(grid, rule, days, plant) for name, (rule, plant) in own_controls(grid, setting).items()
+    }
+    regulated = setting.feeder.is_regulated_circuit
     methods = [METHODS[name] for name in names_in("baseline")]
     wanted = [each.name for each in methods if not (each.switches or (regulated and each.balanced_only))]
     estimator = fit_estimator(setting, setting.family) if setting.feeder.meters and not regulated else None

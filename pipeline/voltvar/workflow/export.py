@@ -32,11 +32,12 @@ _TOLERANCE_MVAR, _CHECKED_DAYS = 1e-4, 3
 
 
 def export(study: Study, learner: str, folder: Path, pretrained: bool = False) -> None:
-    """The champion, or the promoted checkpoint, which needs no stage two."""
+    """The champion, or the promoted checkpoint, which needs no stage two. A study without a plant has no other."""
+    pretrained = pretrained or not study.params.true_grid.enabled
     own, feeder = study.learner(learner), Feeder.load(study.approximate)
     checkpoint, method = (own.promoted, f"{learner}_pretrained") if pretrained else (own.champion, learner)
     parts, digest = ControllerParts.load(checkpoint, feeder), sha256(checkpoint)
-    if not (scored := _is_scored(study, learner, digest)) and not pretrained:
+    if not (scored := study.params.true_grid.enabled and _is_scored(study, learner, digest)) and not pretrained:
         raise InputError(f"{checkpoint} has not been scored as it is now. Run `dvc repro`, and export again.")
     met = experience(description := read_description(checkpoint), study.params.true_grid)
     models = to_onnx(feeder, parts, {"card": CARD, "checkpoint_sha256": digest})

@@ -17,7 +17,7 @@ from voltvar.workflow.plant_only import train_on_plant
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
-    params, setting, files = study.params, Setting.load(study), study.learner(learner)
+    params, setting, files = study.params, Setting.load_calibrated(study), study.learner(learner)
     if METHODS[learner].plant_only:
         return train_on_plant(study, log, setting, learner)
     used = params.pick(
@@ -25,6 +25,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     )
     log.params(used | {"learner": learner})
     hashes = [sha256(path) for path in (files.promoted, study.approximate, study.true, study.history)]
+    hashes += [sha256(study.calibration)] if setting.posterior else []
     log.came_from(hashes[0])
     run = OnlineRun(
         setting, learner, TrueGrid.load(study, setting).plant(1), files, fingerprint(used | {"files": hashes})

@@ -1,12 +1,14 @@
 """`dvc.yaml` and the scripts in `stages/`, from the table of stages. `make pipeline` writes the checkout's."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from voltvar.config import Params
 from voltvar.runtime.imports import PACKAGE, used_files
-from voltvar.workflow.stages import NOTE_OBJECTIVE, STAGES, Stage
+from voltvar.workflow.stages import NOTE_OBJECTIVE, Stage, stages_of
 
 _LEGEND = "# `&name` names a path, and `*name` stands for it."
 _SCRIPT = '"""{summary}."""\n\nfrom _launch import run\n\nrun("{work}")\n'
@@ -20,15 +22,15 @@ plots:
 """
 
 
-def pipeline_files(with_code: bool) -> dict[str, str]:
+def pipeline_files(with_code: bool, params: Params | None = None) -> dict[str, str]:
     """The texts by their paths. `with_code`, a stage also depends on the checkout's packages that it imports."""
     lines = [f"{_LEGEND} After upgrading voltvar, run `dvc repro --force`."]
-    stages, prepare = dict(STAGES), STAGES["prepare"]
+    prepare = (stages := stages_of(params or Params()))["prepare"]
     if with_code:
         listed = tuple(name for name in prepare.params if name != "objective")
         stages["prepare"] = replace(prepare, params=listed, deps=prepare.deps + NOTE_OBJECTIVE.outs)
         stages = {NOTE_OBJECTIVE.work: NOTE_OBJECTIVE} | stages
-    code = {name: _packages(stage) if with_code and name in STAGES else [] for name, stage in stages.items()}
+    code = {name: _packages(stage) if with_code and stage != NOTE_OBJECTIVE else [] for name, stage in stages.items()}
     if with_code:
         lines = [f"{_LEGEND} `make pipeline` writes this from workflow/stages.py."]
         paths = sorted({name for names in code.values() for name in names if "/" not in name})
@@ -40,7 +42,8 @@ def pipeline_files(with_code: bool) -> dict[str, str]:
         lines += [f"    foreach: ${{{stage.each}}}", "    do:"] if stage.each else []
         lines += _body(stage, own, " " * (6 if stage.each else 4))
     scripts = {f"stages/{stage.work}.py": _SCRIPT.format_map(vars(stage)) for stage in reversed(stages.values())}
-    return scripts | {"dvc.yaml": "\n".join([*lines, _PLOTS])}
+    plots = [line for line in _PLOTS.split("\n") if "evaluate" in stages or not re.search("Loss|results|Fine", line)]
+    return scripts | {"dvc.yaml": "\n".join([*lines, *plots])}
 
 
 def _body(stage: Stage, code: list[str], indent: str) -> Iterator[str]:

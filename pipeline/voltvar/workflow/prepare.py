@@ -3,7 +3,10 @@
 from voltvar.errors import InputError
 from voltvar.files.stored import sha256
 from voltvar.readers import case
+from voltvar.readers.grids.model import Model
+from voltvar.readers.histories.profiles import Profiles
 from voltvar.readers.histories.reader import read_history
+from voltvar.readers.logs.reader import read_log_table
 from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
@@ -11,9 +14,8 @@ from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
 
-def prepare(study: Study, log: RunLog) -> None:
+def read_case(study: Study) -> tuple[Model, Profiles | None]:
     params, path = study.params, study.grid_file()
-    log.params(params.pick("feeder", "objective", "grid", "history"))
     try:
         grid = read_source(path or params.feeder, params.grid)
         model, files = case.make_model(grid, params), params.history.files
@@ -21,15 +23,22 @@ def prepare(study: Study, log: RunLog) -> None:
             each.file: read_history(study.inputs / each.file, each, params.history.timezone, params.history.series)
             for each in files
         }
-        made = case.make_profiles(grid, model, case.on_one_calendar(readings, params.history), params.history)
+        return model, case.make_profiles(grid, model, case.on_one_calendar(readings, params.history), params.history)
     except InputError as error:
         hint = " In params.yaml, such options are settings under `grid`, `history` and `history.files`."
         raise InputError(f"{error}{hint if ' --' in str(error) else ''}") from error
-    feeder, history = case.completed(model, made, params)
+
+
+def prepare(study: Study, log: RunLog) -> None:
+    params = study.params
+    log.params(params.pick("feeder", "objective", "grid", "history"))
+    model, made = read_case(study)
+    recorded = read_log_table(study.log_files(), params.log) if params.log.files and not params.grid.meters else None
+    feeder, history = case.completed(model, made, params, recorded)
     if not feeder.n_devices:
         raise InputError(
-            f"{grid.source} has no generator that could be a device. List the devices under `grid.devices` in "
-            "params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
+            f"{study.grid_file() or params.feeder} has no generator that could be a device. List the devices under "
+            "`grid.devices` in params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
         )
     notes = [
         f"{params.feeder}: {feeder.n_buses} buses, {feeder.n_devices} devices, {len(history.day_split)} days.",

@@ -12,6 +12,7 @@ from voltvar.config.methods import METHODS
 from voltvar.files.checkpoints import Description, write_checkpoint
 from voltvar.files.stored import sha256, write_bytes, write_text
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.calibrated import Calibration
 from voltvar.simulation.dataset import simulate_history
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, write_transitions
@@ -19,10 +20,12 @@ from voltvar.study import Study
 from voltvar.training import offline
 from voltvar.training.resume import fingerprint
 
+_OF_THE_LOG = ("files", "first_day", "last_day", "fitted_days", "voltage_error_after_pu", "misfit", "unknown")
+
 
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
-    setting, files = Setting.load(study), study.learner(learner)
+    setting, files = Setting.load_calibrated(study), study.learner(learner)
     if METHODS[learner].plant_only:
         return _skip_stage_one(study, setting, learner)
     used = study.params.pick(
@@ -33,10 +36,15 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
         dataset_sha256 = sha256(dataset)
         log.dataset(study.relative(study.transitions), dataset_sha256)
         log.came_from(dataset_sha256)
-        run = fingerprint(used | {"files": [dataset_sha256, sha256(study.approximate), sha256(study.history)]})
+        logged = study.logged if setting.posterior else None
+        others = filter(None, [study.approximate, study.history, logged])
+        run = fingerprint(used | {"files": [dataset_sha256, *map(sha256, others)]})
         agent, description, curves = offline.pretrain(
-            setting, learner, dataset, dataset_sha256, files.pretrain_resume, run, log
+            setting, learner, dataset, dataset_sha256, files.pretrain_resume, run, log, logged
         )
+    if logged:
+        findings = Calibration.load(study.calibration, setting.feeder).findings
+        description = replace(description, log={name: findings[name] for name in _OF_THE_LOG})
     write_text(files.pretrain_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
     agent.save(files.pretrained, description)
     if METHODS[learner].group == "ablations":  # they pass no gate: a poor one is a result
@@ -67,7 +75,7 @@ def _dataset(study: Study, setting: Setting, learner: str) -> Iterator[Path]:
     if not METHODS[learner].dataset:
         yield study.transitions
         return
-    changed = replace(setting, params=setting.params.changed(METHODS[learner].dataset))
+    changed = replace(setting, posterior=None, params=setting.params.changed(METHODS[learner].dataset))
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         path = Path(scratch) / study.transitions.name
         write_transitions(path, simulate_history(changed), setting.feeder, setting.history)

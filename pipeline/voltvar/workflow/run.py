@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from voltvar.config.methods import METHODS
+from voltvar.errors import InputError
 from voltvar.runtime.process import prepare_process, reported_errors
 from voltvar.study import Study
-from voltvar.workflow.stages import NOTE_OBJECTIVE, STAGES, Stage
+from voltvar.workflow.stages import NOTE_OBJECTIVE, Stage, stages_of
 
 
 def run_stage(root: str | Path, name: str, item: str | None = None) -> None:
@@ -14,7 +15,22 @@ def run_stage(root: str | Path, name: str, item: str | None = None) -> None:
     with reported_errors():
         if name == NOTE_OBJECTIVE.work:  # too slight for a run of its own
             return NOTE_OBJECTIVE.run(Study.open(Path(root)), None, None)
-        _run(Study.open(Path(root)), STAGES[name], item or "")
+        study = Study.open(Path(root))
+        _require_its_pipeline(study)
+        _run(study, stages_of(study.params)[name], item or "")
+
+
+def _require_its_pipeline(study: Study) -> None:
+    if not (path := study.root / "dvc.yaml").exists():
+        return
+    text, params = path.read_text(encoding="utf-8", errors="replace"), study.params
+    if ("stages/calibrate.py" in text) != bool(params.log.files) or (
+        "stages/finetune.py" in text
+    ) != params.true_grid.enabled:
+        raise InputError(
+            "dvc.yaml does not have the stages that `log.files` and `true_grid.enabled` in params.yaml ask for. "
+            "Run `voltvar pipeline`, and then `dvc repro` again."
+        )
 
 
 def _run(study: Study, stage: Stage, item: str) -> None:

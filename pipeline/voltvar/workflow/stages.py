@@ -1,6 +1,6 @@
 """The table of stages. `dvc.yaml` and `stages/` are written from it, and a sweep is planned by it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
@@ -127,3 +127,26 @@ STAGES = {
 NOTE_OBJECTIVE = Stage(
     "note_objective", "Note the objective, for `prepare` to depend on", (), (), (_STUDY.noted_objective,)
 )
+CALIBRATE = Stage(
+    "calibrate",
+    "Turn the log into transitions, and calibrate the model on it",
+    ("log", "uncertainty"),
+    (_STUDY.inputs, *_MODEL),
+    (_STUDY.calibration, _STUDY.logged, _STUDY.findings),
+)
+_STAGE_ONE = ("prepare", "calibrate", "build_dataset", "pretrain", "promote")
+
+
+def stages_of(params: Params) -> dict[str, Stage]:
+    """DVC has no conditions, so a study with a log, or without a plant, has a table of its own."""
+    stages = dict(STAGES)
+    if params.log.files:
+        more = "log", "uncertainty.voltage_noise", "uncertainty.power_noise"  # for the meters
+        stages = {
+            "prepare": replace(first := stages.pop("prepare"), params=first.params + more),
+            "calibrate": CALIBRATE,
+        } | stages
+        for name, stage in stages.items():
+            if stage.work in ("build_dataset", "pretrain", "finetune"):
+                stages[name] = replace(stage, deps=stage.deps + CALIBRATE.outs[: 1 + (stage.work == "pretrain")])
+    return {name: stage for name, stage in stages.items() if params.true_grid.enabled or name in _STAGE_ONE}

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from voltvar.readers.histories import numbers, stamps, units
-from voltvar.readers.histories.sheet import NoSeriesError, Row, Sheet
+from voltvar.readers.histories.sheet import NoSeriesError, Row, Sheet, as_grid
 from voltvar.runtime.types import Array
 
 _LONG_RUN = 45  # rows, which is more than a preamble has
@@ -20,14 +20,10 @@ TIMELIKE = r"time|timestamp|date|datetime|datum|zeit|zeitstempel|epoch|unix|seri
 _FORMAT = r"(?i)\b(yyyy|jjjj|hh:mm|dd[./-]mm|mm[./-]dd)|^[(\[].*[)\]]$"
 
 
-def as_grid(rows: Sequence[list[str]], width: int) -> Array:
-    return np.array([row if len(row) == width else (row + [""] * width)[:width] for row in rows], object).reshape(
-        len(rows), width
+def texts(cells: Array | pa.Array) -> pa.Array:
+    return pc.utf8_trim(
+        cells if isinstance(cells, pa.Array) else pa.array(cells.ravel(), pa.string()), " \t\0\xa0\u200b\u202f"
     )
-
-
-def texts(cells: Array) -> pa.Array:
-    return pc.utf8_trim(pa.array(cells.ravel(), pa.string()), " \t\0\xa0\u200b\u202f")
 
 
 def is_aside(row: list[str]) -> bool:

@@ -1,11 +1,10 @@
 """CSV, Excel and Parquet files as rows of text, so that one reader serves them all."""
 
-import csv
 import datetime as dt
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +17,34 @@ from voltvar.errors import InputError
 from voltvar.files import workbook
 from voltvar.files.text import first_bytes, listed, open_text
 from voltvar.readers.histories import nem12, numbers, stamps
-from voltvar.readers.histories.sheet import MAX_VALUES, SAMPLE_CELLS, TOO_MANY, NoSeriesError, Row, Sheet
+from voltvar.readers.histories.delimited import TextRows
+from voltvar.readers.histories.sheet import (
+    MAX_VALUES,
+    SAMPLE_CELLS,
+    SAMPLE_ROWS,
+    TOO_MANY,
+    NoSeriesError,
+    Piece,
+    Row,
+    Sheet,
+)
 from voltvar.readers.histories.stacked import unstacked
 
 __all__ = ["MAX_VALUES", "TOO_MANY", "NoSeriesError", "Sheet", "open_sheets"]
 
 MAX_BYTES = 64 * 10**9
-_MAX_LINE = 5_000_000
 _ARCHIVES = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!")
 
 
-def open_sheets(path: Path, encoding: str | None, chosen: str | None = None) -> Iterator[Sheet]:
-    """A sheet for each table in the file. `chosen` names one of them, or a workbook's sheet with all its tables."""
+def open_sheets(path: Path, encoding: str | None, chosen: str | None = None, whole: bool = True) -> Iterator[Sheet]:
+    """A sheet for each table in the file. `chosen` names one of them, or a workbook's sheet with all its tables.
+
+    Unless `whole`, the file is not gone through for tables that stand below the first.
+    """
     names, found = list[str](), False
     for own in _own_sheets(path, encoding):
         is_parquet = not own.name and not own.delimiter
-        for sheet in [own] if is_parquet else nem12.channels(own) if nem12.is_nem(own) else unstacked(own):
+        for sheet in [own] if is_parquet or not whole else nem12.channels(own) if nem12.is_nem(own) else unstacked(own):
             names.append(sheet.name)
             if not sheet.name or chosen in (None, sheet.name, own.name):
                 found = True
@@ -46,7 +57,7 @@ def _own_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:
     """The content says what kind of file it is, whatever its name."""
     start = first_bytes(path, MAX_BYTES)
     if start.startswith(b"PAR1"):
-        yield Sheet("", str(path), partial(_parquet_rows, path))
+        yield Sheet("", str(path), _ParquetRows(path))
     elif start.startswith(workbook.SIGNATURES):
         for name, rows in workbook.read_sheets(path):
             yield Sheet(name, f"{path}, sheet {name!r}", partial(_workbook_rows, rows))
@@ -65,7 +76,7 @@ def _text_sheet(path: Path, encoding: str | None) -> Sheet:
     stated = re.match(r"\W*sep=(.)", first, re.IGNORECASE)
 
     def sheet(delimiter: str) -> Sheet:
-        return Sheet("", str(path), partial(_text_rows, path, encoding, delimiter), delimiter)
+        return Sheet("", str(path), TextRows(path, encoding, delimiter), delimiter)
 
     def fit(candidate: Sheet) -> int:
         sample = candidate.sample()
@@ -78,38 +89,6 @@ def _text_sheet(path: Path, encoding: str | None) -> Sheet:
     scores = {delimiter: fit(sheet(delimiter)) for delimiter in (stated[1] if stated else "\t;|,")}
     best = max(scores, key=scores.__getitem__)
     return sheet(best if scores[best] or stated else " ")
-
-
-def _text_rows(path: Path, encoding: str | None, delimiter: str) -> Iterator[Row]:
-    with open_text(path, encoding) as file:
-        lines = enumerate(iter(partial(file.readline, _MAX_LINE), ""), 1)
-        for number, line in lines:
-            if len(line) == _MAX_LINE:
-                raise InputError(f"{path}, line {number} is longer than 5 MB, the limit. Is it the right file?")
-            line = line.lstrip("\ufeff").rstrip("\r\n\x1a")
-            if '"' not in line:
-                yield number, line.split() if delimiter == " " else line.split(delimiter)
-                continue
-            # A quoted cell may hold line ends, but a stray quote must not swallow the rows after it.
-            while line.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*$', line):
-                if not (more := _rest_of_cell(lines)):
-                    raise InputError(f'{path}, line {number}: a quote (") is opened and never closed. Remove it.')
-                line += more
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error as error:
-                raise InputError(f"{path}, line {number}: {error}. Is it the right file?") from error
-            whole_row_quoted = len(cells) == 1 and delimiter in cells[0] and delimiter != " "
-            yield number, next(csv.reader(cells, delimiter=delimiter)) if whole_row_quoted else cells
-
-
-def _rest_of_cell(lines: Iterator[tuple[int, str]]) -> str:
-    text = ""
-    for _, line in islice(lines, 10):
-        text += " " + line.rstrip("\r\n")
-        if '"' in line:
-            return text
-    return ""
 
 
 def _workbook_rows(rows: list[list[Any]]) -> Iterator[Row]:
@@ -129,24 +108,34 @@ def _cell_text(cell: Any) -> str:
     return str(cell)
 
 
-def _parquet_rows(path: Path) -> Iterator[Row]:
-    try:
-        file = pq.ParquetFile(path)
-        names = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
-        if file.metadata.num_rows * (len(names) - 3) > MAX_VALUES or file.metadata.num_rows > MAX_VALUES:
-            raise InputError(f"{path} has {TOO_MANY}")
-        yield 0, ["index" if name.startswith("__index_level") else name for name in names]
-        done = 0
-        for batch in file.iter_batches(max(SAMPLE_CELLS // max(len(names), 1), 1), columns=names):
-            columns = [_column_text(column) for column in batch.columns]
-            yield from enumerate(np.column_stack(columns).tolist(), done + 1)
-            done += batch.num_rows
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} is damaged Parquet ({str(error)[:200]}). Export it again.") from error
+@dataclass(frozen=True)
+class _ParquetRows:
+    path: Path
+
+    def __call__(self) -> Iterator[Row]:
+        for piece in self.pieces(0, SAMPLE_ROWS):
+            cells = np.column_stack([column.to_numpy(zero_copy_only=False) for column in piece.columns])
+            yield from zip(piece.lines.tolist(), cells.tolist(), strict=True)
+
+    def pieces(self, width: int, most_rows: int = 10**6) -> Iterator[Piece]:
+        try:
+            file = pq.ParquetFile(self.path)
+            names = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
+            if file.metadata.num_rows * (len(names) - 3) > MAX_VALUES or file.metadata.num_rows > MAX_VALUES:
+                raise InputError(f"{self.path} has {TOO_MANY}")
+            headings = ["index" if name.startswith("__index_level") else name for name in names] or [""]
+            yield from Piece.each_of(iter([(0, headings)]), len(headings))
+            done, rows = 0, min(max(4 * SAMPLE_CELLS // len(headings), 1), most_rows)
+            for batch in file.iter_batches(rows, columns=names) if names else ():
+                yield Piece(done + 1 + np.arange(batch.num_rows), [*map(_column_text, batch.columns)])
+                done += batch.num_rows
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{self.path} is damaged Parquet ({str(error)[:200]}). Export it again.") from error
 
 
-def _column_text(column: pa.Array) -> np.ndarray:
+def _column_text(column: pa.Array) -> pa.Array:
     text = column.cast(pa.string())
-    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        text = pc.replace_substring_regex(text, r"(\.\d+)$", r"\1e0")
-    return text.fill_null("").to_numpy(zero_copy_only=False)
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):  # an exponent leaves no doubt
+        plain = pc.and_not(pc.match_substring(text, "."), pc.match_substring_regex(text, "[eE]"))
+        text = pc.if_else(plain, pc.binary_join_element_wise(text, "e0", ""), text)
+    return text.fill_null("")

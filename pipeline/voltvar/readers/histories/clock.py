@@ -32,11 +32,13 @@ class Clock:
     notes: list[str]
 
 
-def read_clock(wall: WallClock, values: Array, source: str, zone_name: str | None, edge: str | None) -> Clock:
+def read_clock(
+    wall: WallClock, values: Array, source: str, zone_name: str | None, edge: str | None, step: int = 0
+) -> Clock:
     """`values` has a row for each of `wall`. `edge` is `start` or `end`, if the user says what a stamp marks."""
     seconds, notes = np.round((wall.day + wall.time) / 60) * 60, list[str]()
     has_data = np.asarray(~np.isnan(values).all(axis=1))
-    step = _step_seconds(seconds[has_data] if has_data.sum() > 2 else seconds, source)
+    step = step or _step_seconds(seconds[has_data] if has_data.sum() > 2 else seconds, source)
     rule, offsets = None, None
     zone: timezone | None
     if wall.offset is not None:

@@ -60,11 +60,20 @@ def are_readings(cells: pa.Array) -> Array:
 
 def parse(cells: pa.Array, decimal: Decimal) -> Array:
     """NaN for a cell that is no finite number in that spelling."""
+    values = np.full(len(cells), np.nan)
+    plain = matches(cells, rf"^-?\d+([{'.' if decimal == 'point' else ','}]\d+)?(e[+-]?\d\d?)?$")
+    some = cells if plain.all() else cells.filter(plain)
+    values[plain] = (some if decimal == "point" else pc.replace_substring(some, ",", ".")).cast(pa.float64()).to_numpy()
+    if (rest := ~plain & (pc.binary_length(cells).to_numpy() > 0)).any():
+        values[rest] = _parse_any(cells.filter(rest), decimal)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _parse_any(cells: pa.Array, decimal: Decimal) -> Array:
     cells = _tidy(cells)
     plain = pc.replace_substring(cells, "," if decimal == "point" else ".", "")
     plain = pc.if_else(matches(cells, _SPELLING[decimal]), plain, pc.if_else(matches(cells, _EXPONENT), cells, "nan"))
-    values = pc.replace_substring(plain, ",", ".").cast(pa.float64()).to_numpy()
-    return np.where(np.isfinite(values), values, np.nan)
+    return pc.replace_substring(plain, ",", ".").cast(pa.float64()).to_numpy()
 
 
 def parse_time(cells: pa.Array) -> Array:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
 
+import numpy as np
 import pyarrow as pa
 
-from voltvar.readers.histories import stamps, units
+from voltvar.readers.histories import numbers, stamps, units
 from voltvar.readers.histories.block import TIMELIKE, Block, is_aside, title_first
 from voltvar.readers.histories.layout import says
 from voltvar.readers.histories.sheet import NoSeriesError, Row, Sheet
@@ -94,7 +95,7 @@ def _is_reading(anchor: int, row: list[str]) -> bool:
 def _may_be_stacked(sheet: Sheet, block: Block) -> bool:
     """Whether anything new stands between readings. This keeps no rows, so a plain table may be of any size."""
     started, broken, seen = False, False, set[tuple[str, ...]]()
-    for line, row in sheet.rows():
+    for line, row in _telling_rows(sheet, block):
         if _is_reading(block.anchor, row):
             if broken:
                 return True
@@ -104,6 +105,18 @@ def _may_be_stacked(sheet: Sheet, block: Block) -> bool:
         elif "".join(row).strip() and (line < block.first_line or tuple(row) not in seen):
             broken = True
     return False
+
+
+def _telling_rows(sheet: Sheet, block: Block) -> Iterator[Row]:
+    """All rows, but of a run of plain readings only the first."""
+    for piece in sheet.pieces(0, block.width):
+        plain = np.zeros(len(piece.lines), bool)
+        for column in range(block.width - 1, max(block.width - 6, -1), -1):
+            if column != block.anchor and not plain.all():
+                plain |= numbers.matches(piece.columns[column], r"^-?\d")
+        plain &= numbers.matches(piece.columns[block.anchor], r"^\d+([-/.:]\d|$)")
+        for position in np.flatnonzero(~(plain & np.append(False, plain[:-1]))):
+            yield int(piece.lines[position]), piece.row(position)
 
 
 def _is_like(headings: list[Row], block: Block) -> bool:

@@ -1,0 +1,41 @@
+"""A log's steps as transitions, completed by the calibrated model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from voltvar.estimation.logged import instants_of
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.readers.logs.log import Log
+from voltvar.simulation.dataset import simulate_moves
+from voltvar.simulation.demand import RecordedDemand
+from voltvar.simulation.family import Posterior
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.transitions import Transitions
+
+
+def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Transitions]:
+    """An episode a day, in which a step is a row of the log. The action and the metered outcome are as logged.
+
+    With meters at every bus, the observation keeps the model's error too, so that a move's effect is free of it.
+    """
+    feeder, whole = setting.feeder, instants_of(setting, log)
+    by_hidden, model = whole.select(log.usable).by_hidden(grid), whole.model(grid)
+    metered = whole.places[is_observed := whole.places < len(feeder.metering)]
+    for day in np.unique(log.day[log.usable]):
+        steps = np.flatnonzero(log.usable & (log.day == day))
+        instants = whole.select(steps)
+        now, actions = instants.under(
+            instants.conditions(grid, instants.explained(grid, by_hidden)), instants.controls[0]
+        )
+        actions = feeder.clip(actions)
+        later = np.searchsorted(steps % STEPS_PER_DAY, np.arange(STEPS_PER_DAY)).clip(max=len(steps) - 1)
+        spread = now.select(later)  # over the day's quarter-hours, for each row to have a next one
+        demand = RecordedDemand(spread.p_mw, spread.q_mvar, spread.source, spread.device_p_mw)
+        previous, best = np.vstack([actions[:1], actions[:-1]]), now.optimum(model, tolerance=0.03)
+        moves = simulate_moves(feeder, model, demand, steps % STEPS_PER_DAY, previous, actions, best, day, now.position)
+        error = np.nan_to_num(instants.read[:, is_observed] - moves.outcome[:, metered])
+        for readings in (moves.outcome, *(() if feeder.meters else (moves.observation, moves.next_observation))):
+            readings[:, metered] += error
+        yield replace(moves, step=steps)

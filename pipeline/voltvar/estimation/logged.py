@@ -1,0 +1,51 @@
+"""A log's steps as instants, each with the demand that the history would expect at its time."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from voltvar.estimation.instants import Instants, root_of
+from voltvar.readers.logs.log import Log, is_downstream
+from voltvar.runtime.types import Array
+from voltvar.simulation.setting import Setting
+
+_HARMONICS, _SEASONAL_DAYS = 6, 300
+
+
+def instants_of(setting: Setting, log: Log) -> Instants:
+    """One for each step. Only the log's usable ones can be solved."""
+    steps = setting.history.days("pretrain").ravel()
+    times, profiles = setting.history.times(steps), setting.demand.profiles[steps].astype(float)
+    seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
+    known = _calendar(times, seasonal)
+    slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
+    expected = profiles.mean(axis=0) + _calendar(history_times(setting, log), seasonal) @ slopes
+    meters = log.places[log.is_reading], log.accuracy(setting.params.uncertainty)[log.is_reading]
+    prior = expected, root_of(profiles - known @ slopes)
+    return Instants(setting, *meters, log.table[:, log.is_reading], (log.controls,), *prior, loose=True)
+
+
+def history_times(setting: Setting, log: Log) -> pd.DatetimeIndex:
+    """The log's times on the history's clock."""
+    zone = pd.DatetimeIndex(setting.history.profiles.index).tz
+    return log.times.tz_convert(zone) if zone and log.times.tz else log.times.tz_localize(None).tz_localize(zone)
+
+
+def from_causes(instants: Instants) -> Instants:
+    """With only the powers and the substation's voltage."""
+    return replace(
+        instants, read=np.where(is_downstream(instants.setting.feeder, instants.places), np.nan, instants.read)
+    )
+
+
+def spread_rows(rows: Array, count: int) -> Array:
+    """At most so many of them. Chance picks, since an even stride would keep to some times of day."""
+    return np.sort(np.random.default_rng(0).permutation(rows)[:count])
+
+
+def _calendar(times: pd.DatetimeIndex, seasonal: bool) -> Array:
+    of_day = 2 * np.pi * (times.hour + times.minute / 60).to_numpy()[:, None] / 24 * np.arange(1, _HARMONICS + 1)
+    of_year, ones = 2 * np.pi * times.dayofyear.to_numpy() / 365.25, np.ones(len(times))
+    kinds = np.column_stack([ones, times.dayofweek >= 5, *[np.cos(of_year), np.sin(of_year)] * seasonal])
+    return (np.column_stack([ones, np.cos(of_day), np.sin(of_day)])[:, :, None] * kinds[:, None]).reshape(len(ones), -1)

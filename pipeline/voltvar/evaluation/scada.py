@@ -1,0 +1,58 @@
+"""The log that a plant's meters would keep under the controls that it has."""
+
+import numpy as np
+import pandas as pd
+
+from voltvar.control.baselines import Droop
+from voltvar.control.loop import ControlLoop
+from voltvar.errors import InputError
+from voltvar.evaluation.rivals import own_controls
+from voltvar.readers.logs.places import Places
+from voltvar.runtime.process import progress
+from voltvar.runtime.types import Array
+from voltvar.simulation.setting import Setting
+from voltvar.simulation.true_grid import TrueGrid
+
+_STREAM = 3  # of the meters' noise, which no other run has
+
+
+def logged_days(setting: Setting, count: int, first: int = 0) -> Array:
+    """So many in the calendar's order, from the history's `first`, but none for validation or the test."""
+    days = np.vstack([setting.history.days("pretrain"), setting.history.days("finetune")])
+    days = (days := np.sort(days, axis=0))[days[:, 0] >= first * days.shape[1]]
+    if count > len(days):
+        raise InputError(
+            f"--days is {count}, but the history has {len(days)} left beside its validation and test days."
+        )
+    return days[:count]
+
+
+def plant_log(grid: TrueGrid, setting: Setting, method: str, days: Array) -> pd.DataFrame:
+    """A row a step, once the controls have come to rest. A failed step has no values."""
+    feeder = setting.feeder
+    controls = {"droop": (Droop(feeder, setting.model), None)} | own_controls(grid, setting)
+    if method not in controls:
+        raise InputError(f"This study has no {method}, which needs tap changers or banks that may move. Take droop.")
+    controller, exact = controls[method]
+    loop, metered = (
+        ControlLoop(feeder, exact or grid.plant(_STREAM)),
+        ControlLoop(feeder, grid.plant(_STREAM)) if exact else None,
+    )
+    at = feeder.split_values(np.arange(len(feeder.value_names)))
+    own = [at.setpoint_mvar, *([] if at.position is None else [at.position])]
+    places, rows = np.concatenate([feeder.meters.position if feeder.meters else at.observation, *own]), []
+    for number in progress(days.ravel(), f"log {method}"):
+        step = loop.step(controller, number)
+        if metered:
+            step = metered.step(_Following(step.after.setpoint_mvar, step.after.position), number)
+        rows.append(step.after.values[places] * (np.nan if step.error else 1))
+    headings = Places(feeder).headings
+    return pd.DataFrame(rows, setting.history.times(days.ravel()).rename("time"), [headings[at] for at in places])
+
+
+class _Following:
+    def __init__(self, setpoint_mvar: Array, position: Array | None) -> None:
+        self._setpoint_mvar, self.position = setpoint_mvar, position
+
+    def decide(self, measurement: object) -> Array:
+        return self._setpoint_mvar

@@ -1,0 +1,102 @@
+"""A log on a feeder: quarter-hours of what its meters read and its controls did."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from voltvar.config.inputs import Meter
+from voltvar.config.params import UncertaintyParams
+from voltvar.grid import Feeder
+from voltvar.grid.metering import DEVICE_P
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.types import Array
+
+REMEDY = 'Say what a column means with --column "NAME=bus 17 V (kV)", or under `log.columns` in params.yaml.'
+
+
+def is_downstream(feeder: Feeder, places: Array) -> Array:
+    """By reading, whether it is a voltage beyond the substation: what a model is judged by."""
+    return np.isin(places, np.delete(feeder.metering.positions("vm_pu"), feeder.substations))
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """It has whole days, with NaN for what is missing. A column's place is its position in a measurement's values."""
+
+    feeder: Feeder
+    source: str  # for messages
+    times: pd.DatetimeIndex
+    places: Array  # in their order
+    names: list[str]
+    table: Array  # steps × columns, in MW, MVAr, p.u. and steps
+    notes: Sequence[str] = ()
+    keep: Sequence[str] = ()  # the columns that the user vouches for
+
+    @property
+    def n_days(self) -> int:
+        return len(self.times) // STEPS_PER_DAY
+
+    @property
+    def day(self) -> Array:
+        """Each step's, from 0."""
+        return np.arange(len(self.times)) // STEPS_PER_DAY
+
+    def on_days(self, days: Array) -> Self:
+        rows = np.isin(self.day, days)
+        return replace(self, times=self.times[rows], table=self.table[rows])
+
+    @cached_property
+    def control_places(self) -> Array:
+        """Of all of the feeder's set points, and then its positions."""
+        at = self.feeder.split_values(np.arange(len(self.feeder.value_names)))
+        return np.append(at.setpoint_mvar, [] if at.position is None else at.position).astype(int)
+
+    @cached_property
+    def is_reading(self) -> Array:
+        return ~np.isin(self.places, self.control_places)
+
+    @cached_property
+    def controls(self) -> Array:
+        """A device without a column is taken to be idle, and a stepper to be where it starts."""
+        controls = np.tile(np.append(self.feeder.device_set.idle, self.feeder.steppers.start), (len(self.times), 1))
+        controls[:, np.isin(self.control_places, self.places)] = self.table[:, ~self.is_reading]
+        return controls
+
+    @cached_property
+    def usable(self) -> Array:
+        """The steps whose controls are all known, and at least half of the readings."""
+        read = np.isfinite(self.table[:, self.is_reading]).sum(axis=1)
+        return np.isfinite(self.controls).all(axis=1) & (2 * read >= max(self.is_reading.sum(), 1))
+
+    @property
+    def lacks(self) -> str | None:
+        """What keeps a model from being checked against it, if anything."""
+        if is_downstream(self.feeder, self.places).any():
+            return None
+        found = "no voltage beyond the substation is" if len(self.places) else "none of its columns is"
+        return f"{found} matched to the grid, and `voltvar inspect` says why. {REMEDY}"
+
+    def accuracy(self, uncertainty: UncertaintyParams) -> Array:
+        """Each column's relative noise: its meter's, or else that of `uncertainty`. A device knows its own power."""
+        noise = np.zeros(len(self.feeder.value_names))
+        noise[: len(self.feeder.metering)] = self.feeder.metering.noise(uncertainty)
+        if meters := self.feeder.meters:
+            noise[meters.position] = meters.accuracy
+        return noise[self.places]
+
+    def meters(self, uncertainty: UncertaintyParams) -> list[Meter] | None:
+        """Those that its columns show, or `None` if every bus has all three."""
+        feeder, size = self.feeder, len(self.feeder.metering)
+        if np.isin(np.arange(size), self.places).all():
+            return None
+        buses = np.concatenate([feeder.metering.bus, feeder.device_bus, feeder.device_bus])
+        labels = feeder.bus_names.tolist() if feeder.is_unbalanced else feeder.bus_names.index.tolist()
+        quantities = [*feeder.metering.quantity.tolist(), *[DEVICE_P] * (len(buses) - size)]
+        return [
+            Meter(bus=labels[buses[at]], quantity=quantities[at], accuracy=min(float(noise), 0.2))
+            for at, noise in zip(self.places[self.is_reading], self.accuracy(uncertainty)[self.is_reading], strict=True)
+        ]

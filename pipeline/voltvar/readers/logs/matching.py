@@ -1,0 +1,102 @@
+"""From a log's columns to a feeder's readings, set points and positions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltvar.errors import InputError
+from voltvar.files.text import listed
+from voltvar.grid import Feeder
+from voltvar.readers.logs.headings import POSITION, VOLTAGE
+from voltvar.readers.logs.log import Log
+from voltvar.readers.logs.places import Places, UnmatchedError
+from voltvar.readers.logs.reader import Column, LogTable
+from voltvar.runtime.types import Array
+
+_USUAL_PU = 0.88, 1.12
+
+
+class Match(NamedTuple):
+    name: str
+    place: str | None  # as voltvar would head it
+    remark: str  # how it was read, or why it was not
+
+
+def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
+    """On a balanced feeder, the phases' voltages are averaged and their powers added."""
+    places, matches, notes = Places(feeder), dict[str, Match](), list(table.notes)
+    found: dict[int, dict[int, tuple[str, Array]]] = {}
+    for column in table.columns:
+        try:
+            if column.use.means is None:
+                raise UnmatchedError("`log.columns` leaves it out")
+            place, phase = places.find(column.heading)
+            if column.fault:
+                raise InputError(f"{column.fault}. Mend it, or leave the cell empty.")
+            if phase in found.get(place, {}):
+                raise UnmatchedError(f"{found[place][phase][0]!r} is that already")
+            values, remark = _converted(column, place, places)
+        except UnmatchedError as reason:
+            if column.use.means:
+                raise InputError(
+                    f"{table.source}: {column.name!r} is to mean {column.use.means!r}, but {reason}. Mend that."
+                ) from None
+            matches[column.name] = Match(column.name, None, str(reason))
+            continue
+        found.setdefault(place, {})[phase] = column.name, values
+        matches[column.name] = Match(column.name, places.headings[place], remark)
+        if not feeder.is_unbalanced and places.named_otherwise(column.heading, place):
+            notes.append(f"Warning: the number in {column.name!r} is taken as an index, but another bus has that name.")
+    names, columns, voltages = [], {}, feeder.metering.positions("vm_pu")
+    for place, phases in sorted(found.items()):
+        used = [phases[0]] if 0 in phases else list(phases.values())
+        if 0 not in phases and len(used) < 3 and place not in voltages:
+            matches |= {name: Match(name, None, "a power needs all three phases") for name, _ in used}
+            continue
+        names.append(" + ".join(name for name, _ in used))
+        columns[place] = np.sum([values for _, values in used], axis=0) / (len(used) if place in voltages else 1)
+    values = np.array(list(columns.values())).reshape(len(columns), len(table.times)).T
+    keep = [column.name for column in table.columns if column.use.keep]
+    return Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep), list(
+        matches.values()
+    )
+
+
+def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:
+    heading, means, steppers = column.heading, column.means, places.feeder.steppers
+    if np.isnan(means).all():
+        raise UnmatchedError("it has no values")
+    if heading.quantity == POSITION:
+        at, means = place - len(places.feeder.value_names), np.round(means)
+        outside = (means < steppers.lowest[at]) | (means > steppers.highest[at])
+        if outside.sum() > 0.05 * np.isfinite(means).sum():
+            raise InputError(
+                f"The log's {column.name!r} runs from {np.nanmin(means):g} to {np.nanmax(means):g}, but the grid's "
+                f"positions from {steppers.lowest[at]:g} to {steppers.highest[at]:g}. Number them as the grid does."
+            )
+        return np.where(outside, np.nan, means), "steps"
+    if heading.quantity != VOLTAGE:
+        if not heading.unit:
+            raise UnmatchedError("it has no unit")
+        return means * heading.size, heading.unit
+    usual, base_kv, bases = float(np.nanmedian(means)), places.base_kv(place), dict[str, float]()
+    own = (
+        ("line to neutral", base_kv, "line to line", base_kv * 3**0.5)
+        if places.feeder.is_unbalanced
+        else ("line to line", base_kv, "line to neutral", base_kv / 3**0.5)
+    )
+    for unit, per_kv in (("kV", 1.0), ("V", 1e3)):
+        bases |= {f"{unit}, {own[0]}": own[1] * per_kv, f"{unit}, {own[2]}": own[3] * per_kv}
+    bases |= {"V, on a 120 V base": 120.0, "p.u.": 1.0, "%": 100.0}
+    bases = {name: base for name, base in bases.items() if heading.unit in (None, name.partition(",")[0])}
+    remark = min(bases, key=lambda name: abs(usual / bases[name] - 1))
+    if not _USUAL_PU[0] < usual / bases[remark] < _USUAL_PU[1]:
+        raise UnmatchedError(
+            f"it reads about {usual:.5g}, which no base of that {base_kv:g} kV bus fits. Give it a `factor`"
+        )
+    return means / bases[remark], remark
+
+
+def unmatched_note(matches: list[Match]) -> list[str]:
+    names = [match.name for match in matches if match.place is None]
+    return [f"Not matched to the grid, and left out: {listed(names)}. `voltvar inspect` says why."] * bool(names)

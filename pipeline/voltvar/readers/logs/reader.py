@@ -1,0 +1,180 @@
+"""Read logs, and match their columns to a feeder."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltvar.config.inputs import LogColumn, LogParams
+from voltvar.errors import InputError
+from voltvar.files.text import listed
+from voltvar.readers.histories.cells import open_sheets
+from voltvar.readers.histories.codes import find_codes
+from voltvar.readers.histories.findings import run_lengths
+from voltvar.readers.histories.stamps import DAY_SECONDS
+from voltvar.readers.logs import holding
+from voltvar.readers.logs.clock import QUARTER_SECONDS
+from voltvar.readers.logs.headings import ACTIVE, DEVICE, POSITION, REACTIVE, SUBSTATION, VOLTAGE, Heading
+from voltvar.readers.logs.samples import Samples, dealt, read_samples
+from voltvar.runtime.types import Array
+
+_LIVE_SHARE, _STUCK_STEPS = 0.3, 48  # how far a voltage may be from its usual one, and how long it may stand still
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    heading: Heading
+    means: Array  # by quarter-hour, in the file's unit
+    use: LogColumn
+    fault: str
+
+
+@dataclass(frozen=True, eq=False)
+class LogTable:
+    """A log before it meets a grid. It has the days on which anything was logged."""
+
+    source: str
+    times: pd.DatetimeIndex
+    step_seconds: float
+    columns: list[Column]
+    notes: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        """With the keys of a history's."""
+        logged = np.flatnonzero(np.isfinite([column.means for column in self.columns]).any(axis=0))
+        series = []
+        for column in self.columns:
+            power_mw = column.means * column.heading.size if column.heading.quantity == ACTIVE else np.zeros(0)
+            figures = (np.nanmax(power_mw), np.nansum(power_mw) / 4) if np.nansum(np.abs(power_mw)) else (None, None)
+            own = {"name": column.name, "quantity": column.heading.quantity, "unit": column.heading.unit}
+            missing = int(np.isnan(column.means[logged]).sum())
+            series.append(own | dict(zip(("peak_mw", "energy_mwh"), figures, strict=True)) | {"missing": missing})
+        start, end = self.times[logged[0]], self.times[logged[-1]] + pd.Timedelta(seconds=QUARTER_SECONDS)
+        times = {"start": start.isoformat(), "end": end.isoformat(), "steps": len(logged), "step_minutes": 15}
+        return {
+            "kind": "log",
+            **times,
+            "stored_every_seconds": self.step_seconds,
+            "series": series,
+            "notes": self.notes,
+        }
+
+
+def is_log(path: Path, encoding: str | None) -> bool:
+    """Whether its first rows name a voltage of a place, and a substation or a device."""
+    with suppress(InputError):
+        for sheet in open_sheets(path, encoding, whole=False):
+            block, layout, _ = dealt(sheet)
+            names = {*map(block.heading, layout.values), *block.cells[:, layout.labels].ravel()}
+            placed = [each for each in map(Heading.of, names) if each.names_a(f"bus|node|{SUBSTATION}|{DEVICE}")]
+            has_voltage, is_long = any(each.quantity == VOLTAGE for each in placed), len(layout.values) == 1
+            return has_voltage + any(each.quantity == REACTIVE for each in placed) > (not (is_long and layout.labels))
+    return False
+
+
+def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
+    """`paths` has each of `params.files` by its name. Series of one name are joined."""
+    source = ", ".join(map(str, paths.values()))
+    sheets = [each for file in params.files for each in read_samples(paths[file.file], file, params.timezone)]
+    if len({sheet.zone_seconds is None for sheet in sheets}) > 1:
+        raise InputError(f"{source}: only some times have an offset from UTC. Name the others' zone with --timezone.")
+    zone, series = sheets[0].zone_seconds, dict[str, Samples]()
+    notes = list(dict.fromkeys(note for sheet in sheets for note in sheet.notes))
+    for sheet in sheets:
+        while sheet.series:
+            each = sheet.series.pop(0)
+            each = replace(each, seconds=each.seconds + (zone or 0) - (sheet.zone_seconds or 0))
+            series[each.name] = _joined(series[each.name], each, source) if each.name in series else each
+    uses = {
+        name: next((use for use in params.columns if use.name in (name, *each.parts)), LogColumn(name=name))
+        for name, each in series.items()
+    }
+    if unknown := [use.name for use in params.columns if use not in uses.values()]:
+        notes.append(f"Warning: it has no column {listed(unknown)}, which `log.columns` lists.")
+    headings = {name: Heading.of(use.means or name) for name, use in uses.items()}
+    filled = {name: each for name, each in series.items() if len(each.seconds)}
+    first = min(each.seconds[0] for each in filled.values()) // DAY_SECONDS
+    last = max(each.seconds[-1] for each in filled.values()) // DAY_SECONDS
+    edges = np.arange(first * DAY_SECONDS, (last + 1) * DAY_SECONDS + 1, QUARTER_SECONDS)
+    running, step_seconds = holding.running([each.seconds for each in filled.values()], edges)
+    if step_seconds > 3600:
+        raise InputError(f"{source}: its rows are {step_seconds / 60:g} minutes apart. Export them at 60 or less.")
+    kept = np.repeat((days := running.reshape(int(last - first) + 1, -1)).any(axis=1), days.shape[1])
+    standing = [name for name in filled if _may_stand(headings[name])]
+    on_change = bool(standing) and not any(holding.repeats(filled[name].values) for name in standing)
+    columns, held = [], list[str]()
+    for name, each in series.items():
+        means = np.full(len(running), np.nan)
+        if name in filled:
+            hold, values = _hold(each, headings[name], on_change), _believed(each, headings[name], uses[name], notes)
+            means[running] = holding.quarter_means(each.seconds, values, hold, edges)[running]
+            held += [name] * bool((np.diff(each.seconds) > 1.5 * step_seconds).any() and np.max(hold) > 3600)
+        means = uses[name].factor * _unstuck(means[kept], headings[name], uses[name], notes)
+        columns.append(Column(name, headings[name], means, uses[name], each.fault))
+    if not np.isfinite([column.means for column in columns]).any():
+        raise InputError(f"{source}: no quarter-hour has readings for a third of its time. Export a longer time.")
+    notes += [f"Taken as stored only on change: {listed(held)}."] if held else []
+    times = pd.to_datetime(edges[:-1][kept], unit="s").tz_localize(
+        None if zone is None else timezone(timedelta(seconds=zone))
+    )
+    return LogTable(source, times, step_seconds, columns, notes)
+
+
+def _joined(one: Samples, other: Samples, source: str) -> Samples:
+    _, here, there = np.intersect1d(one.seconds, other.seconds, return_indices=True)
+    if (np.abs(one.values[here] - other.values[there]) > 0).sum() > 1:  # two files may share an edge
+        raise InputError(f"{source}: two columns are named {one.name!r}, and their values differ. Rename one.")
+    order = np.argsort(seconds := np.append(one.seconds, other.seconds), kind="stable")
+    return replace(
+        one, seconds=seconds[order], values=np.append(one.values, other.values)[order], fault=one.fault or other.fault
+    )
+
+
+def _may_stand(heading: Heading) -> bool:
+    """A device's power and a position do, for hours. A voltage and a load never do."""
+    return heading.quantity in (ACTIVE, REACTIVE, POSITION) and not heading.names_a(f"bus|node|{SUBSTATION}")
+
+
+def _hold(samples: Samples, heading: Heading, on_change: bool) -> Array | float:
+    """How long each sample holds. Whatever the rest of the log does, a series that never repeats a zero keeps it."""
+    usual = holding.hold_seconds(samples.seconds, on_change and not holding.repeats(samples.values))
+    if not _may_stand(heading) or (holding.repeats(samples.values) and holding.is_regular(samples.seconds)):
+        return usual
+    lasting = on_change or heading.quantity == POSITION or not holding.is_regular(samples.seconds)
+    return np.where(lasting | (samples.values == 0), np.inf, usual)
+
+
+def _believed(samples: Samples, heading: Heading, use: LogColumn, notes: list[str]) -> Array:
+    """Without a logger's codes for a missing value, and without voltages that are no supply."""
+    values = samples.values.astype(float)
+    if use.keep or heading.quantity is None or np.isnan(values).all():
+        return values
+    wrong = find_codes(samples.values.astype(float).round(4))
+    if heading.quantity == VOLTAGE and (values > 0).any():
+        wrong |= np.abs(values / np.median(values[values > 0]) - 1) > _LIVE_SHARE
+    elif heading.quantity != POSITION and (np.abs(values) > 0).sum() > 100:
+        wrong |= np.abs(values) > 50 * np.quantile(np.abs(values[np.abs(values) > 0]), 0.98)
+    if wrong.any():
+        when = pd.Timestamp(samples.seconds[wrong.argmax()], unit="s")
+        notes.append(
+            f"{samples.name!r} has {wrong.sum():,} values that cannot be readings, the first {values[wrong][0]:g} at "
+            f"{when:%Y-%m-%d %H:%M}. They are left out."
+        )
+    return np.where(wrong, np.nan, values)
+
+
+def _unstuck(means: Array, heading: Heading, use: LogColumn, notes: list[str]) -> Array:
+    still = np.append(False, means[1:] == means[:-1])
+    stuck = run_lengths(still) >= _STUCK_STEPS
+    if use.keep or heading.quantity is None or _may_stand(heading) or not stuck.any() or np.mean(still[~stuck]) > 0.2:
+        return means
+    if np.mean(stuck[np.isfinite(means)]) > 0.95 or not means[stuck].any():
+        return means  # a stiff source, or a bus that draws nothing
+    notes.append(f"{use.name!r} is stuck for {stuck.sum() / 4:,.0f} hours, which are left out.")
+    return np.where(stuck, np.nan, means)

@@ -1,0 +1,77 @@
+"""Advice on a log, as figures, set points and a page."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltvar.config.inputs import LogParams
+from voltvar.control.learned import load_controller
+from voltvar.errors import InputError
+from voltvar.estimation.log_findings import LEAST_DAYS, calibrated_on, findings_text, unknown_from, whole_days
+from voltvar.estimation.sparse_calibration import prior_of
+from voltvar.evaluation.advice import Advice, unsupported
+from voltvar.files.checkpoints import read_description
+from voltvar.files.stored import sha256, write_json, write_text
+from voltvar.files.text import listed
+from voltvar.readers.logs.log import Log
+from voltvar.readers.logs.places import Places
+from voltvar.report.advice import advice_page, figures_of, setpoints_csv
+from voltvar.report.experience import experience
+from voltvar.simulation.calibrated import Calibration
+from voltvar.simulation.setting import Setting
+from voltvar.study import Study
+from voltvar.workflow.calibrate import read_log
+
+_FORMAT, _FILES = "voltvar.advice", ("advice.json", "setpoints.csv", "index.html")
+
+
+def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: LogParams, folder: Path) -> dict[str, Any]:
+    """With the champion, or before stage two the promoted checkpoint. A study without a log calibrates on this one."""
+    own, setting = study.learner(learner), Setting.load(study)
+    checkpoint = own.champion if study.params.true_grid.enabled and own.champion.exists() else own.promoted
+    controller, (summary, setpoints, page) = load_controller(checkpoint, setting.feeder), map(folder.joinpath, _FILES)
+    if (summary.exists() or setpoints.exists() or page.exists()) and not (
+        summary.is_file() and _FORMAT.encode() in summary.read_bytes()
+    ):
+        raise InputError(f"{folder} has one of {listed(list(_FILES))}, and no earlier advice. Give another --output.")
+    recorded = read_log(setting, paths, params)
+    notes = [*recorded.notes, *_lost_meters(recorded)]
+    calibration = None
+    if study.params.log.files:
+        calibration = Calibration.load(study.calibration, setting.feeder)
+    elif len(whole_days(recorded)) >= LEAST_DAYS:
+        calibration, _ = calibrated_on(setting, recorded)
+    grid = calibration.posterior if calibration else prior_of(setting, levels=True)
+    refusal = (
+        unsupported(setting, recorded, grid) if calibration else f"it takes {LEAST_DAYS} days to calibrate the model"
+    )
+    advice = Advice.of(setting, recorded, grid, controller)
+    found = {"format": _FORMAT, "format_version": 1, "learner": learner, "checkpoint_sha256": sha256(checkpoint)}
+    found |= figures_of(advice, refusal) | {"steps_left_out": int((~recorded.usable).sum()), "notes": notes}
+    found |= {"unknown": unknown_from(setting, recorded)}
+    found["controller"] = experience(read_description(checkpoint), study.params.true_grid).statement
+    text = advice_page(advice, found, ", ".join(paths), findings_text(calibration.findings) if calibration else [])
+    write_json(summary, found)
+    write_text(
+        setpoints, setpoints_csv(advice, [Places(setting.feeder).headings[at] for at in recorded.control_places])
+    )
+    write_text(page, text)
+    return found
+
+
+def _lost_meters(recorded: Log) -> list[str]:
+    feeder, source = recorded.feeder, recorded.source
+    if recorded.lacks or not recorded.usable.any():
+        raise InputError(
+            f"{source}: {recorded.lacks or 'no step has its set points and half of its readings. Export it again.'}"
+        )
+    needed = feeder.meters.position if feeder.meters else np.arange(len(feeder.metering))
+    names = [Places(feeder).headings[at] for at in np.setdiff1d(needed, recorded.places)[:5]]
+    if 2 * (lost := len(np.setdiff1d(needed, recorded.places))) > len(needed):
+        raise InputError(
+            f"{source} lacks {lost} of the controller's {len(needed)} readings, such as {listed(names)}. Make a study "
+            "for its meters, with `voltvar init --log`."
+        )
+    return [f"Warning: the controller has to do without {lost} of its readings, such as {listed(names)}."] * bool(lost)
