@@ -2,6 +2,7 @@
 
 A control such as droop answers the very loads that no meter shows, so a plain fit takes some of that answer for the
 lines' doing. The slopes are therefore taken at the set points that the sun, the load and the source would predict.
+Likewise the powers' own slopes are taken at the demand that the calendar predicts, and not at what they read.
 """
 
 from dataclasses import replace
@@ -10,8 +11,8 @@ import numpy as np
 
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.logged import from_causes, instants_of, spread_rows
-from voltvar.estimation.sparse_calibration import fitted, prior_of
-from voltvar.readers.logs.log import Log
+from voltvar.estimation.sparse_calibration import fitted, prior_of, slopes_of
+from voltvar.readers.logs.log import Log, is_downstream
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
@@ -22,6 +23,8 @@ _CORRELATION, _KNOTS = 0.9, (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 
 def fit_log(setting: Setting, log: Log) -> Posterior | None:
     prior, whole, usable = prior_of(setting, levels=True), instants_of(setting, log), np.flatnonzero(log.usable)
+    order = np.argsort(is_effect := is_downstream(setting.feeder, whole.places), kind="stable")
+    whole = replace(whole, places=whole.places[order], accuracy=whole.accuracy[order], read=whole.read[:, order])
     rows = spread_rows(
         usable, int(np.clip(_MOST_SLOPES / len(whole.places) / len(prior.mean), _LEAST_ROWS, _MOST_ROWS))
     )
@@ -29,11 +32,12 @@ def fit_log(setting: Setting, log: Log) -> Posterior | None:
         rows = rows[np.lexsort(log.controls[rows, setting.feeder.n_devices :].T)]
     instants, correlation = whole.select(rows), max(setting.params.uncertainty.strays.load_correlation, _CORRELATION)
     wider = 1 + len(rows) / len(usable) * 2 * correlation / (1 - correlation)
-    causes = from_causes(_with_source_around(whole).select(rows))
+    causes, count = from_causes(_with_source_around(whole).select(rows)), np.sum(~is_effect)
 
-    def steering(grid: Posterior, by_hidden: Array) -> tuple[Instants, Array]:
+    def steering(grid: Posterior, by_hidden: Array) -> list[Array]:
         hidden = causes.explained(grid, by_hidden)
-        return replace(causes, controls=(_expected_controls(causes, grid, hidden),)), hidden
+        expected = replace(causes, controls=(_expected_controls(causes, grid, hidden),))
+        return [slopes_of(expected, grid, hidden), slopes_of(expected, grid, 0 * hidden)[:, :count]]
 
     return fitted(instants, prior, wider, steering, log.day[rows])
 

@@ -44,7 +44,7 @@ def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
         )
     prior = prior_of(setting, levels=True)
     before, after = (errors(setting, others, grid) for grid in (prior, posterior))
-    reactive, source = np.exp(posterior.mean[posterior.levels])
+    reactive, source = np.exp(posterior.mean[posterior.levels]).tolist()
     lines, loads = posterior.factors(setting.feeder.n_lines)
     findings = {
         "first_day": f"{log.times[0]:%Y-%m-%d}",

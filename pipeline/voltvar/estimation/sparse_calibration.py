@@ -1,6 +1,6 @@
 """Estimate the lines and the loads' lasting factors from few meters, where no load is measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ _MOST_GROUPS, _ITERATIONS = 120, 7
 _WIDER = 12.0  # the steps of a day are far from independent, so the load's variance counts this many times
 _OUTLIER = 2.5  # a row's residual may be so many times the usual, before it counts less
 _LOAD_STD, _REACTIVE_STD, _SOURCE_STD = 0.3, 0.3, 0.03  # of a real feeder as a whole, from its model and history
-Steering = Callable[[Posterior, Array], tuple[Instants, Array]]
+Steering = Callable[[Posterior, Array], Sequence[Array]]
 
 
 def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
@@ -69,8 +69,8 @@ def fitted(
 ) -> Posterior | None:
     """Gauss-Newton on the factors, or `None` if that runs away.
 
-    `steering` gives other rows and hidden unknowns to take the slopes at. With each row's `day`, the doubt is at least
-    what the scatter between the days shows.
+    `steering` gives the slopes to go by: those of all readings, and then others for the first ones. With each row's
+    `day`, the doubt is at least what the scatter between the days shows.
     """
     standard, hidden = np.zeros(prior.root.shape[1]), np.zeros((len(instants), instants.n_hidden))
     for iteration in range(_ITERATIONS):
@@ -83,13 +83,16 @@ def fitted(
             np.nan_to_num(instants.read - (now := instants.predicted(grid, hidden))) + hidden @ by_hidden
         ) @ whiten
         if iteration in (0, 2):  # they change little
-            at, at_hidden = steering(grid, by_hidden) if steering else (instants, hidden)
-            by_factor = slopes_of(at, grid, at_hidden) * np.isfinite(instants.read)[..., None]
+            by_factor = steering(grid, by_hidden) if steering else [slopes_of(instants, grid, hidden)]
         size = np.where(np.isnan(now).any(axis=1), np.inf, np.sqrt(np.square(residual).mean(axis=1)))
         weight = np.minimum(_OUTLIER * np.median(size) / (size + 1e-12), 1) / max(np.median(size), 1)
         if not np.isfinite(weight).all():
             return None
-        slopes = weight[:, None, None] * (whiten.T @ by_factor)
+        slopes = np.empty(by_factor[0].shape)
+        for own in by_factor:
+            count = own.shape[1]
+            slopes[:, :count] = whiten[:count, :count].T @ (own * np.isfinite(instants.read[:, :count, None]))
+        slopes *= weight[:, None, None]
         scores = np.einsum("ij,ijk->ik", weight[:, None] * residual, slopes)
         information = (flat := slopes.reshape(-1, len(standard))).T @ flat
         if day is not None and iteration > 2:

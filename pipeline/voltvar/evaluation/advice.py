@@ -24,6 +24,8 @@ from voltvar.simulation.meters import ShiftedPlant, behind_meters
 from voltvar.simulation.setting import Setting
 
 STEP_HOURS, COVERAGE = 24 / STEPS_PER_DAY, 0.9
+# A share of each saving, as the standard deviation of what the draws leave out: that a season's loads stray together.
+_UNMODELLED = {"energy_mwh": 0.03, "violation_pu_hours": 0.1, "hours_out_of_limits": 0.1}
 _DRAWS, _VALUES_A_PIECE, _DRAWN_ROWS = 40, 300_000, 2000
 
 
@@ -73,13 +75,15 @@ class Advice:
         means = sums / counts.clip(1)
         apart = np.stack([own - means[..., rows].sum(axis=2) for rows, own in draws], axis=1)
         totals = means.sum(axis=2)[:, None] + stride * np.sqrt(_DRAWS / (_DRAWS - stride)) * apart
-        named = dict(zip(("energy_mwh", "violation_pu_hours", "hours_out_of_limits"), STEP_HOURS * totals, strict=True))
+        named = dict(zip(_UNMODELLED, STEP_HOURS * totals, strict=True))
         return cls(feeder, log.times[usable], controls, means[0], means[1], named, hours_out, round(failed / _DRAWS))
 
     def saving(self, name: str) -> tuple[float, list[float]]:
         """Of one of the `totals`, and its interval."""
         saved = self.totals[name] @ [1, -1]
-        half = student.ppf((1 + COVERAGE) / 2, _DRAWS - 1) * saved.std(ddof=1)
+        half = student.ppf((1 + COVERAGE) / 2, _DRAWS - 1) * np.hypot(
+            saved.std(ddof=1), _UNMODELLED[name] * saved.mean()
+        )
         return float(saved.mean()), [float(saved.mean() + way * half) for way in (-1, 1)]
 
     @property
