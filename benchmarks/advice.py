@@ -78,6 +78,7 @@ def measured(plain: Study, seed: int, method: str, shared: bool) -> dict[str, fl
     found |= dict(zip(("low_mwh", "high_mwh"), advice["saving_interval_mwh"], strict=True))
     found |= {"true_pu_hours": STEP_HOURS * (logged.violation_pu - advised.violation_pu).sum()}
     found |= dict(zip(("low_pu_hours", "high_pu_hours"), advice["violation_saved_interval_pu_hours"], strict=True))
+    found["warnings"] = sum(note.startswith("Warning") for note in advice["notes"])
     if shared:
         return found
     best, ours = trace_optimum(grid, tested := setting.history.days("test")), on(tested)

@@ -20,8 +20,9 @@ from voltvar.simulation.setting import Setting
 
 _ROWS, _MODELS, _SUSPECTS, _MOST_REPAIRS, _COMMON = 1500, 30, 16, 12, 4
 _TELLING_SHARE, _TAILS = 0.1, 6.0  # of the rows, those that a repair changes most; and Student's degrees of freedom
-# Twice the gain in log probability, in such a row. A wrong model can pass for the first two, but not for a wrong clock.
-_LEAST_GAIN = {"sign": 6.0, "swap": 3.0, "clock": 1.5}
+# Twice the gain in log probability that a repair needs in such a row: of readings, and with a set point. A control that
+# answers its meter's noise can pass for a wrong column.
+_LEAST_GAIN = {"sign": (6.0, 10.0), "swap": (3.0, 12.0), "clock": (1.5, 4.0)}
 _HOUR, _LEAST_CLOCK_DAYS = STEPS_PER_DAY // 24, 7
 _OVERRULE = "(`keep` under `log.columns` overrules that)"
 
@@ -101,8 +102,9 @@ class _Judge:
             new = self._residual(replace(tried, table=np.where(known[:, None], tried.table, some.table)))
             change, gain = np.square(new - now).sum(axis=1), self._surprise(now) - self._surprise(new)
             telling = change >= np.quantile(change[change > 0], 1 - _TELLING_SHARE) if change.any() else change > 0
-            if telling.sum() >= 5 and gain[telling].mean() > _LEAST_GAIN[repair.kind] and gain.sum() > 0:
-                gains[repair] = gain.sum() - _LEAST_GAIN[repair.kind] * len(repair.columns)
+            least = _LEAST_GAIN[repair.kind][not log.is_reading[list(repair.columns)].all()]
+            if telling.sum() >= 5 and gain[telling].mean() > least and gain.sum() > 0:
+                gains[repair] = gain.sum() - least * len(repair.columns)
         return max(gains, key=gains.__getitem__, default=None)
 
     def _predicted(self, controls: Array) -> Array:

@@ -72,8 +72,8 @@ def read_wall_clock(
 
     for role in ("date", "time"):
         if role in cells:
-            own = texts(cells[role])
-            parts = stamps.split(pc.replace_substring_regex(own, stamps.DOTTED, r"\1:\2") if role == "time" else own)
+            if role == "time":
+                parts = stamps.split(pc.replace_substring_regex(texts(cells[role]), stamps.DOTTED, r"\1:\2"))
             time, zone = check(_each(parts.time, stamps.read_time), role, "time of day"), parts.zone
             if len(zone.unique()) > 6:  # 00:15-00:30 is an interval, and no offset
                 zone, ending = pa.repeat("", len(line)), False

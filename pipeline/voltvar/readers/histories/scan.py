@@ -37,15 +37,24 @@ class _Codes:
 
     def __init__(self, columns: Sequence[int]) -> None:
         self._columns, self._known, self.lines = list(columns), pa.array([], pa.string()), np.zeros(0, int)
+        self._next = 0
 
     def add(self, columns: list[pa.Array], lines: Array) -> Array:
         parts = [texts(columns[column]) for column in self._columns] or [pa.repeat("", len(lines))]
-        encoded = (pc.binary_join_element_wise(*parts, "\x1f") if parts[1:] else parts[0]).dictionary_encode()
-        local, codes = encoded.indices.to_numpy(), pc.index_in(encoded.dictionary, self._known).fill_null(-1)
-        new = (codes := codes.to_numpy().copy()) < 0
+        rows = pc.binary_join_element_wise(*parts, "\x1f") if parts[1:] else parts[0]
+        again = ((self._next + np.arange(len(rows))) % max(len(self._known), 1)).astype(np.int32)
+        if len(self._known) and self._known.take(again).equals(rows):  # as when each series has the same times
+            self._next = again[-1] + 1
+            return again
+        encoded = rows.dictionary_encode()
+        local, codes = encoded.indices.to_numpy(), np.full(len(encoded.dictionary), -1, np.int32)
+        places = pc.index_in(self._known, encoded.dictionary).fill_null(-1).to_numpy()
+        codes[places[places >= 0]] = np.flatnonzero(places >= 0)
+        new = codes < 0
         codes[new] = len(self._known) + np.arange(new.sum())
         self._known = pa.concat_arrays([self._known, encoded.dictionary.filter(new)])
         self.lines = np.append(self.lines, lines[np.diff(np.maximum.accumulate(local), prepend=-1) > 0][new])
+        self._next = codes[local[-1]] + 1
         return codes[local]
 
     def cells(self) -> Array:
@@ -130,15 +139,11 @@ def _readings(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]
     """The rows of readings. Other rows are added to `below`."""
     dated = [column for role, column in layout.time.items() if role in ("date", "time")]
     heading_width = max((max(np.flatnonzero(np.array(row) != "")) + 1 for row in block.headings), default=block.width)
-    stray, last_date, seen = "", "", pa.array([], pa.string())
+    stray, last_date = "", ""
     for piece in sheet.pieces(block.first_line, block.width):
         columns, lines = piece.columns[: block.width], piece.lines
-        encoded = texts(columns[block.anchor]).dictionary_encode()
-        known = pc.is_in(encoded.dictionary, seen).to_numpy(zero_copy_only=False)  # a long file repeats its times
-        new = encoded.dictionary.filter(~known)
-        known[~known] = fits = stamps.kinds(new) > 0 if block.kinds[0, block.anchor] else numbers.are_numbers(new)
-        good = known[encoded.indices.to_numpy()]
-        seen = pa.concat_arrays([seen, new.filter(fits)]) if layout.labels else seen
+        anchor = texts(columns[block.anchor])
+        good = stamps.kinds(anchor) > 0 if block.kinds[0, block.anchor] else numbers.are_numbers(anchor)
         for column in set(dated) - {block.anchor}:
             good &= (stamps.kinds(own := texts(columns[column])) > 0) | (pc.binary_length(own).to_numpy() == 0)
         good &= ~numbers.matches(texts(columns[0]), "^(#|//)") if block.anchor else good

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -37,6 +38,8 @@ _STAMP = (
     rf"^(?:(?:{_WEEKDAY})??(?P<date>{_DATE})(?:[ t,_-]+|$|\b)(?:at )?)?(?P<time>{_TIME})?"
     rf" ?\(?(?P<zone>{_ZONE})?\)?(?: utc|\[[\w/]+\])?(?P<until> ?(?:[-–—~/]|to|bis) ?[a-zà-ÿ]*\.? ?\d.*)?$"
 )
+_ISO = r"^(?P<date>\d{4}-\d\d-\d\d)[ T](?P<time>\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?P<zone>Z|[+-]\d\d:\d\d|)$"
+_MANY = 1000  # cells, for which it pays to try that plain form first
 _RESPELLING = (
     (r"[ \t\x{a0}\x{2009}\x{202f}]+", " "),
     (r"^'|^=\"|\"$", ""),
@@ -65,6 +68,9 @@ class Parts(NamedTuple):
 
 
 def split(cells: pa.Array) -> Parts:
+    if len(cells) > _MANY and not (plain := pc.extract_regex(cells, _ISO)).null_count:
+        date, time, zone = plain.flatten()
+        return Parts(date, time, pc.utf8_lower(zone), pa.repeat("", len(cells)))
     cells = pc.utf8_lower(cells)
     for pattern, replacement in _RESPELLING:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
@@ -73,6 +79,8 @@ def split(cells: pa.Array) -> Parts:
 
 def kinds(cells: pa.Array) -> Array:
     """For each cell `DATE`, `TIME`, their sum, or 0."""
+    if len(cells) > _MANY and pc.all(pc.match_substring_regex(cells, _ISO)).as_py():
+        return np.full(len(cells), DATE + TIME)
     encoded = cells.dictionary_encode()
     parts = split(encoded.dictionary)
     date, time = (pc.binary_length(part).to_numpy() > 0 for part in (parts.date, parts.time))

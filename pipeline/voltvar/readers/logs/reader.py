@@ -114,7 +114,9 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
         if name in filled:
             hold, values = _hold(each, headings[name], on_change), _believed(each, headings[name], uses[name], notes)
             means[running] = holding.quarter_means(each.seconds, values, hold, edges)[running]
-            held += [name] * bool((np.diff(each.seconds) > 1.5 * step_seconds).any() and np.max(hold) > 3600)
+            held += [name] * bool(
+                len(values) * step_seconds < 0.95 * QUARTER_SECONDS * running.sum() and np.max(hold) > 3600
+            )
         means = uses[name].factor * _unstuck(means[kept], headings[name], uses[name], notes)
         columns.append(Column(name, headings[name], means, uses[name], each.fault))
     if not np.isfinite([column.means for column in columns]).any():
