@@ -91,9 +91,7 @@ def test_calibration_finds_the_sensitivities_from_noisy_readings_alone(metered):
     before, after = (
         feeder.metered(moves.values(late), rng.standard_normal((len(steps), 13)))[:, :99] for late in (False, True)
     )
-    posterior = calibrate_sparse(
-        setting, replace(moves, observation=before, outcome=after, reward=None, cost=None), 0.4, 0.15
-    )
+    posterior = calibrate_sparse(setting, replace(moves, observation=before, outcome=after, reward=None, cost=None))
     twin = setting.model.with_line_scale(posterior.factors(feeder.n_lines)[0])
     found, wanted = (
         np.diag(flow.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for flow in (twin, true)

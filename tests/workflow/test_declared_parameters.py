@@ -62,7 +62,7 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
     for name, item in RUNS:
         read = settings_read(study.params, partial(STAGES[name].run, study, Recording(), item))
         declared = [each.replace(ITEM, str(item)) for each in STAGES[name].params]
-        declared.append("feeder")  # it is in the paths
+        declared += ["feeder", "log.files"]  # the one is in the paths, and the other chooses the table of stages
         assert (read or item == "sac_tuned") and {
             each for each in read if not f"{each}.".startswith(tuple(f"{d}." for d in declared))
         } == set()

@@ -113,7 +113,7 @@ def _nearest_safe(proposal: Array, possible: bool | np.bool, vm_pu: Array, previ
         by_bus = secant.T.copy()
         doubt = share * direction * np.abs(by_bus)
         low, high = vm_limits[0], vm_limits[1]
-        setpoint, _ = nearest_feasible(
+        setpoint = nearest_feasible(
             proposal, root, previous, vm_pu, by_bus - doubt, by_bus + doubt, low, high, lowest, highest, 0.0
-        )
+        )[0]
     return setpoint

@@ -1,5 +1,6 @@
 """What a controller would have done on a log's days, and what that would have saved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,14 +27,15 @@ from voltvar.simulation.setting import Setting
 STEP_HOURS, COVERAGE = 24 / STEPS_PER_DAY, 0.9
 # A share of each saving, as the standard deviation of what the draws leave out: that a season's loads stray together.
 _UNMODELLED = {"energy_mwh": 0.03, "violation_pu_hours": 0.1, "hours_out_of_limits": 0.1}
-_DRAWS, _VALUES_A_PIECE, _DRAWN_ROWS = 40, 300_000, 2000
+_DRAWS, _DRAWN_ROWS = 32, 900
 
 
 @dataclass(frozen=True, eq=False)
 class Advice:
     """For the log's usable steps. Where there is a pair, the first is of the log and the second of the advice.
 
-    Figures are means over draws of the grid and the demand, from what the log leaves open.
+    Figures are means over draws of the grid and the demand, from what the log leaves open. The controller runs anew on
+    each, since it would answer another grid with other set points. `controls` are those on the most probable one.
     """
 
     feeder: Feeder
@@ -46,26 +48,27 @@ class Advice:
     failed_steps: int  # at which the advice leaves no power flow
 
     @classmethod
-    def of(cls, setting: Setting, log: Log, grid: Posterior, controller: Controller) -> Self:
+    def of(cls, setting: Setting, log: Log, grid: Posterior, new_controller: Callable[[], Controller]) -> Self:
         feeder, usable = setting.feeder, np.flatnonzero(log.usable)
         instants, rng = instants_of(setting, log).select(usable), np.random.default_rng(0)
         by_hidden = np.nan_to_num(instants.by_hidden(grid))
-        controls = np.stack([instants.controls[0], _advised(instants, usable, grid, by_hidden, controller)])
+        days = np.split(np.arange(len(usable)), np.flatnonzero(np.diff(usable // STEPS_PER_DAY)) + 1)
+        logged, controller, hours = instants.controls[0], new_controller(), hour_of(usable)
+        advised = logged.copy()
+        for rows in days:
+            hidden = (some := instants.select(rows)).explained(grid, by_hidden)
+            advised[rows] = _played(some, grid, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
+
         stride = int(np.clip(len(usable) // _DRAWN_ROWS, 1, _DRAWS // 4))  # a draw has one in so many days
-        day, draws = np.unique(usable // STEPS_PER_DAY, return_inverse=True)[1], []
-        sums, counts, hours_out, failed = (
-            np.zeros((3, 2, len(day))),
-            np.zeros(len(day)),
-            np.zeros((2, feeder.n_buses)),
-            0,
-        )
+        sums, counts, hours_out = np.zeros((3, 2, len(usable))), np.zeros(len(usable)), np.zeros((2, feeder.n_buses))
+        draws, failed = [], 0
         for number in progress(range(_DRAWS), "advise"):
-            drawn, rows = grid.drawn(rng), np.flatnonzero(day % stride == number % stride)
-            parts = [
-                _outcomes(instants.select(part), drawn, by_hidden, controls[:, part], rng)
-                for part in _pieces(rows, feeder)
-            ]
-            found = np.concatenate([each for each, _ in parts], axis=2)
+            drawn, controller, parts = grid.drawn(rng), new_controller(), []
+            for rows in days[number % stride :: stride]:
+                hidden = (some := instants.select(rows)).explained(drawn, by_hidden, rng=rng)
+                own = _played(some, drawn, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
+                parts.append(_outcomes(some, drawn, hidden, [logged[rows], own]))
+            rows, found = np.concatenate(days[number % stride :: stride]), np.dstack([each for each, _ in parts])
             hours_out += stride * STEP_HOURS / _DRAWS * sum(out for _, out in parts)
             solved = np.isfinite(found[0]).all(axis=0)
             failed += stride * np.sum(np.isfinite(found[0, 0]) & ~solved)
@@ -76,7 +79,16 @@ class Advice:
         apart = np.stack([own - means[..., rows].sum(axis=2) for rows, own in draws], axis=1)
         totals = means.sum(axis=2)[:, None] + stride * np.sqrt(_DRAWS / (_DRAWS - stride)) * apart
         named = dict(zip(_UNMODELLED, STEP_HOURS * totals, strict=True))
-        return cls(feeder, log.times[usable], controls, means[0], means[1], named, hours_out, round(failed / _DRAWS))
+        return cls(
+            feeder,
+            log.times[usable],
+            np.stack([logged, advised]),
+            means[0],
+            means[1],
+            named,
+            hours_out,
+            round(failed / _DRAWS),
+        )
 
     def saving(self, name: str) -> tuple[float, list[float]]:
         """Of one of the `totals`, and its interval."""
@@ -84,7 +96,10 @@ class Advice:
         half = student.ppf((1 + COVERAGE) / 2, _DRAWS - 1) * np.hypot(
             saved.std(ddof=1), _UNMODELLED[name] * saved.mean()
         )
-        return float(saved.mean()), [float(saved.mean() + way * half) for way in (-1, 1)]
+        return float(saved.mean()), [
+            float(saved.mean() - half),
+            float(min(saved.mean() + half, self.totals[name][:, 0].max())),
+        ]
 
     @property
     def moves_per_day(self) -> list[float]:
@@ -111,35 +126,22 @@ def unsupported(setting: Setting, log: Log, grid: Posterior) -> str | None:
     return None
 
 
-def _pieces(rows: Array, feeder: Feeder) -> list[Array]:
-    return np.array_split(rows, min(len(rows) * feeder.n_buses // _VALUES_A_PIECE + 1, max(len(rows), 1)))
+def _played(day: Instants, grid: Posterior, hidden: Array, controller: Controller, hours: Array, start: Array) -> Array:
+    """In closed loop on that grid, whose readings are shifted to be the log's under the log's controls."""
+    feeder, now = day.setting.feeder, day.conditions(grid, hidden)
+    parts = feeder.split_values(error := np.zeros((len(day), len(feeder.value_names))))
+    parts.observation[:] = parts.device_p_mw[:] = np.nan
+    error[:, day.places] = day.read - day.predicted(grid, hidden)
+    plant = SimulatedPlant(feeder, day.model(grid), RecordedDemand(now.p_mw, now.q_mvar, now.source, now.device_p_mw))
+    loop = ControlLoop(feeder, behind_meters(ShiftedPlant(plant, error), feeder, None))
+    loop.restore(start[: feeder.n_devices], start[feeder.n_devices :] if feeder.steppers else None)
+    ends = (loop.step(controller, row, hour).after for row, hour in enumerate(hours))
+    return np.array([np.append(end.setpoint_mvar, [] if end.position is None else end.position) for end in ends])
 
 
-def _advised(instants: Instants, steps: Array, grid: Posterior, by_hidden: Array, controller: Controller) -> Array:
-    """In closed loop on the calibrated model, whose readings are shifted to be the log's under the log's controls."""
-    feeder, model, chosen = instants.setting.feeder, instants.model(grid), list[Array]()
-    for rows in _pieces(np.arange(len(instants)), feeder):
-        some = instants.select(rows)
-        now = some.conditions(grid, hidden := some.explained(grid, by_hidden))
-        parts = feeder.split_values(error := np.zeros((len(rows), len(feeder.value_names))))
-        parts.observation[:] = parts.device_p_mw[:] = np.nan
-        error[:, some.places] = some.read - some.predicted(grid, hidden)
-        demand = RecordedDemand(now.p_mw, now.q_mvar, now.source, now.device_p_mw)
-        plant = ShiftedPlant(SimulatedPlant(feeder, model, demand), error)
-        loop = ControlLoop(feeder, behind_meters(plant, feeder, None))
-        setpoint_mvar, position = np.hsplit(chosen[-1] if chosen else some.controls[0][0], [feeder.n_devices])
-        loop.restore(setpoint_mvar, position if feeder.steppers else None)
-        for row, step in enumerate(steps[rows]):
-            after = loop.step(controller, row, hour_of(step)).after
-            chosen.append(np.append(after.setpoint_mvar, [] if after.position is None else after.position))
-    return np.array(chosen)
-
-
-def _outcomes(
-    instants: Instants, grid: Posterior, by_hidden: Array, controls: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def _outcomes(instants: Instants, grid: Posterior, hidden: Array, controls: list[Array]) -> tuple[Array, Array]:
     """For the pair: each step's objective, violation and whether it has one; and each bus's steps out of limits."""
-    now, model = instants.conditions(grid, instants.explained(grid, by_hidden, rng=rng)), instants.model(grid)
+    now, model = instants.conditions(grid, hidden), instants.model(grid)
     found, out = [], []
     for own in controls:
         held, setpoint_mvar = instants.under(now, own)

@@ -1,13 +1,14 @@
 """Advice on a log, as figures, set points and a page."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from voltvar.config.inputs import LogParams
-from voltvar.control.learned import load_controller
+from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.errors import InputError
 from voltvar.estimation.log_findings import LEAST_DAYS, calibrated_on, findings_text, unknown_from, whole_days
 from voltvar.estimation.sparse_calibration import prior_of
@@ -31,7 +32,7 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     """With the champion, or before stage two the promoted checkpoint. A study without a log calibrates on this one."""
     own, setting = study.learner(learner), Setting.load(study)
     checkpoint = own.champion if study.params.true_grid.enabled and own.champion.exists() else own.promoted
-    controller, (summary, setpoints, page) = load_controller(checkpoint, setting.feeder), map(folder.joinpath, _FILES)
+    parts, (summary, setpoints, page) = ControllerParts.load(checkpoint, setting.feeder), map(folder.joinpath, _FILES)
     if (summary.exists() or setpoints.exists() or page.exists()) and not (
         summary.is_file() and _FORMAT.encode() in summary.read_bytes()
     ):
@@ -47,7 +48,7 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     refusal = (
         unsupported(setting, recorded, grid) if calibration else f"it takes {LEAST_DAYS} days to calibrate the model"
     )
-    advice = Advice.of(setting, recorded, grid, controller)
+    advice = Advice.of(setting, recorded, grid, partial(LearnedController, setting.feeder, parts))
     found = {"format": _FORMAT, "format_version": 1, "learner": learner, "checkpoint_sha256": sha256(checkpoint)}
     found |= figures_of(advice, refusal) | {"steps_left_out": int((~recorded.usable).sum()), "notes": notes}
     found |= {"unknown": unknown_from(setting, recorded)}
