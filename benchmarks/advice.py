@@ -23,7 +23,7 @@ os.environ["VOLTVAR_PROGRESS"] = "0"
 import numpy as np  # noqa: E402
 
 from voltvar.commands.main import main as voltvar  # noqa: E402
-from voltvar.config.inputs import LogParams  # noqa: E402
+from voltvar.config.inputs import LogFile, LogParams  # noqa: E402
 from voltvar.control import load_controller  # noqa: E402
 from voltvar.evaluation.advice import STEP_HOURS  # noqa: E402
 from voltvar.evaluation.scada import logged_days, plant_log  # noqa: E402
@@ -62,7 +62,9 @@ def measured(plain: Study, seed: int, method: str, shared: bool) -> dict[str, fl
     )
     if not shared:
         run(study)
-    advice = advise_on(study, "alsac", {path.name: path}, LogParams(files=[path.name]), path.with_suffix(""))
+    advice = advise_on(
+        study, "alsac", {path.name: path}, LogParams(files=[LogFile(file=path.name)]), path.with_suffix("")
+    )
 
     def on(days: np.ndarray) -> Trace:
         return trace_controller(grid, load_controller(study.learner("alsac").promoted, setting.feeder), days)

@@ -30,9 +30,7 @@ def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Tra
             instants.conditions(grid, instants.explained(grid, by_hidden)), instants.controls[0]
         )
         actions = feeder.clip(actions)
-        later = np.searchsorted(steps % STEPS_PER_DAY, np.arange(STEPS_PER_DAY)).clip(max=len(steps) - 1)
-        spread = now.select(later)  # over the day's quarter-hours, for each row to have a next one
-        demand = RecordedDemand(spread.p_mw, spread.q_mvar, spread.source, spread.device_p_mw)
+        demand = RecordedDemand.of_day(now, steps % STEPS_PER_DAY)
         previous, best = np.vstack([actions[:1], actions[:-1]]), now.optimum(model, tolerance=0.03)
         moves = simulate_moves(feeder, model, demand, steps % STEPS_PER_DAY, previous, actions, best, day, now.position)
         error = np.nan_to_num(instants.read[:, is_observed] - moves.outcome[:, metered])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar.estimation.instants import Instants, root_of
+from voltvar.history.series import on_clock_of
 from voltvar.readers.logs.log import Log, is_downstream
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
@@ -20,16 +21,10 @@ def instants_of(setting: Setting, log: Log) -> Instants:
     seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
     known = _calendar(times, seasonal)
     slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
-    expected = profiles.mean(axis=0) + _calendar(history_times(setting, log), seasonal) @ slopes
+    expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, log.times), seasonal) @ slopes
     meters = log.places[log.is_reading], log.accuracy(setting.params.uncertainty)[log.is_reading]
     prior = expected, root_of(profiles - known @ slopes)
     return Instants(setting, *meters, log.table[:, log.is_reading], (log.controls,), *prior, loose=True)
-
-
-def history_times(setting: Setting, log: Log) -> pd.DatetimeIndex:
-    """The log's times on the history's clock."""
-    zone = pd.DatetimeIndex(setting.history.profiles.index).tz
-    return log.times.tz_convert(zone) if zone and log.times.tz else log.times.tz_localize(None).tz_localize(zone)
 
 
 def from_causes(instants: Instants) -> Instants:

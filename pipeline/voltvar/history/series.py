@@ -24,6 +24,12 @@ def hour_of(steps: Any) -> Any:
     return steps % STEPS_PER_DAY * (24 / STEPS_PER_DAY)
 
 
+def on_clock_of(own: pd.Index, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Where either has no zone, both are taken to show the same standard time."""
+    zone = pd.DatetimeIndex(own).tz
+    return times.tz_convert(zone) if zone and times.tz else times.tz_localize(None).tz_localize(zone)
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """`profiles` has a row a quarter-hour, indexed by time. A *step* is a position in it."""

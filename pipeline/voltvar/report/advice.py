@@ -63,7 +63,7 @@ def _answer(found: dict[str, Any], steps: bool) -> list[str]:
 def setpoints_csv(advice: Advice, headings: Sequence[str]) -> str:
     """The advice under a log's headings, and then what was logged."""
     table = pd.DataFrame(
-        np.hstack(advice.controls[::-1]),
+        np.hstack([*advice.controls[::-1]]),
         advice.times.rename("time"),
         [*headings, *(f"logged {each}" for each in headings)],
     )

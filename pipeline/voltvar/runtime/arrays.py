@@ -16,7 +16,7 @@ def pick(test: Array, yes: Array, no: Array) -> Array:
 
 
 @compiled
-def with_row(matrix: Array, row: int, vector: Array) -> Array:
+def with_row(matrix: Array, row: int | np.integer, vector: Array) -> Array:
     """`matrix[row] = vector`."""
     for column in range(len(vector)):
         matrix[row, column] = vector[column]

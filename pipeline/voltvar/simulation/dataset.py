@@ -1,6 +1,7 @@
 """Simulated days of transitions, from a model and a history alone."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
+from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
@@ -22,14 +24,44 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     The behaviour is that copy's OPF with noise, so the data is dense around the answer and still
     shows what lies further off.
     """
-    params, days, feeder = setting.params.dataset, setting.history.days("pretrain"), setting.feeder
+    params, days = setting.params.dataset, setting.history.days("pretrain")
     for episode, steps in enumerate(np.tile(days, (params.passes, 1))):
         rng = np.random.default_rng([params.seed, episode])
-        model, demand = setting.family.draw_with(setting.demand, rng)
-        now = explored(Conditions.of(feeder, demand, steps), model, rng, _HELD_STEPS)
-        best = now.optimum(model, tolerance=0.03)  # noise is added anyway
-        actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
-        yield simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode, now.position)
+        yield _simulated_day(setting, *setting.family.draw_with(setting.demand, rng), steps, episode, rng)
+
+
+def logged_episodes(setting: Setting, logged: Transitions) -> Array:
+    """The log's day for each of its episodes: as many passes as of the history, up to a quarter of the dataset."""
+    days, passes = np.unique(logged.episode[logged.valid]), setting.params.dataset.passes
+    count = passes * min(len(days), len(setting.history.days("pretrain")) // 3 + 1)
+    return days[np.arange(count) * len(days) // count]
+
+
+def simulate_log(setting: Setting, logged: Transitions) -> Iterator[Transitions]:
+    """The same at a log's demand. Its steps and episodes count on from the history's.
+
+    The logged set points lie far from any that a good controller meets, and would only blunt the actor.
+    """
+    feeder, params, posterior = setting.feeder, setting.params.dataset, setting.posterior
+    assert posterior is not None
+    first = params.passes * len(setting.history.days("pretrain"))
+    for episode, day in enumerate(logged_episodes(setting, logged), first):
+        rng, own = np.random.default_rng([params.seed, episode]), logged.select(logged.valid & (logged.episode == day))
+        model = setting.model.with_line_scale(posterior.drawn(rng).factors(feeder.n_lines)[0])
+        demand = RecordedDemand.of_day(Conditions.seen(feeder, own.values()), steps := own.step % STEPS_PER_DAY)
+        yield replace(
+            _simulated_day(setting, model, demand, steps, episode, rng), step=len(setting.history.profiles) + own.step
+        )
+
+
+def _simulated_day(
+    setting: Setting, model: PowerFlow, demand: Demand, steps: Array, episode: int, rng: np.random.Generator
+) -> Transitions:
+    feeder, params = setting.feeder, setting.params.dataset
+    now = explored(Conditions.of(feeder, demand, steps), model, rng, _HELD_STEPS)
+    best = now.optimum(model, tolerance=0.03)  # noise is added anyway
+    actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
+    return simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode, now.position)
 
 
 def scattered(feeder: Feeder, setpoints: Array, least: float, most: float, rng: np.random.Generator) -> Array:

@@ -8,7 +8,9 @@ import numpy as np
 from voltvar.config.params import StrayParams
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
+from voltvar.grid.conditions import Conditions
 from voltvar.history import History
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array, Net
 
 
@@ -20,6 +22,12 @@ class RecordedDemand:
     q_mvar: Array
     source_factor: Array | float = 1.0
     device_mw: Array | None = None
+
+    @classmethod
+    def of_day(cls, now: Conditions, quarters: Array) -> Self:
+        """A step is a quarter-hour of that day. One without a row has the next row."""
+        whole = now.select(np.searchsorted(quarters, np.arange(STEPS_PER_DAY)).clip(max=len(quarters) - 1))
+        return cls(whole.p_mw, whole.q_mvar, whole.source, whole.device_p_mw)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         return self.p_mw[steps], self.q_mvar[steps]

@@ -32,7 +32,7 @@ class Posterior:
         return replace(self, mean=self.mean + self.root @ standard)
 
     def drawn(self, rng: np.random.Generator) -> "Posterior":
-        return self.at(rng.standard_normal(self.root.shape[1]))
+        return self.at(rng.standard_normal((self.root.shape[1],)))
 
     def factors(self, n_lines: int) -> tuple[Array, Array]:
         """The most probable ones of the lines, as two rows, and of the loads."""

@@ -11,7 +11,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.positions import learn_positions
-from voltvar.training.replay import Replay, measured_share, sample
+from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
 from voltvar.training.scalers import fit_scalers
 from voltvar.training.validation import FamilyValidation
@@ -21,19 +21,9 @@ _STAGE = 1
 
 
 def pretrain(
-    setting: Setting,
-    learner: str,
-    dataset: Path,
-    dataset_sha256: str,
-    resume: Path,
-    run_fingerprint: str,
-    log: RunLog,
-    logged: Path | None = None,
+    setting: Setting, learner: str, dataset: Path, dataset_sha256: str, resume: Path, run_fingerprint: str, log: RunLog
 ) -> tuple[Agent, Description, list[dict[str, float]]]:
-    """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run.
-
-    `logged` has a log's transitions, which join the simulated ones.
-    """
+    """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run."""
     params, feeder = setting.params, setting.feeder
     saved = saved_progress(resume, run_fingerprint)
     agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset, log)
@@ -41,10 +31,6 @@ def pretrain(
     rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.twin)
     replay = Replay(rows, encoding, read_transitions(dataset, feeder))
     agent.set_budget(params.budget_pu(learner), replay.least_cost_pu)
-    measured = Replay(
-        count_transitions(logged) if logged else 0, encoding, read_transitions(logged, feeder) if logged else ()
-    )
-    of_log = int(params.agent.batch_size * measured_share(measured.size, rows))
     answers = None
     if METHODS[learner].imitates:
         pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
@@ -75,7 +61,7 @@ def pretrain(
         for update in progress(range(done, total), f"pretrain {learner}", total, done):
             if update % _UPDATES_PER_CHECKPOINT == 0:
                 rng = seeded(params.seed, _STAGE, update)
-            batch = sample(rng, [(replay, params.agent.batch_size - of_log), (measured, of_log)])
+            batch = sample(rng, [(replay, params.agent.batch_size)])
             examples = None if answers is None else sample(rng, [(answers, params.agent.batch_size)])
             agent.update(batch, params.pretrain.learning_rate, update, total, examples)
             if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:

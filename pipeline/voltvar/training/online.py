@@ -24,7 +24,7 @@ from voltvar.study import LearnerFiles
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.recording import to_transitions
-from voltvar.training.replay import Replay, measured_share, sample
+from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
 from voltvar.training.twin import LEAST_ROWS, Twin
 
@@ -33,6 +33,8 @@ _CALIBRATION_DAYS = (1, 8, 64)
 _DAYS_A_CALIBRATION = 16
 _GUARD_DAYS = 7
 _PROBING_DAYS, _PROBE = 8, 0.1  # with few meters, moves must stand out of the noise. A share of the half range
+_MEASURED_SHARE = 0.25  # of a batch, at most
+_MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
 _MOVED_MVAR = 1e-6
 
 
@@ -209,7 +211,7 @@ class OnlineRun:
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
-        share = measured_share(self._replay.size, self._setting.history.days("pretrain").size)
+        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._setting.history.days("pretrain").size)
         measured = int(size * share * self.twin.trust_under(self.agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])

@@ -14,8 +14,6 @@ from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 
-_MEASURED_SHARE, _MEASURED_WEIGHT = 0.25, 2  # at most; and how much more a measured row counts than a simulated one
-
 
 def saved_mw(feeder: Feeder, observations: Array, rewards: Array) -> Array:
     """The objective before a move, less that after it."""
@@ -123,11 +121,6 @@ class Replay:
         self.terminals[rows, 0] = part.terminal
         self._least_cost_sum += float(np.nansum(part.least_cost))
         self.size = rows.stop
-
-
-def measured_share(measured_rows: int, simulated_rows: int) -> float:
-    """Of a batch."""
-    return min(_MEASURED_SHARE, _MEASURED_WEIGHT * measured_rows / simulated_rows)
 
 
 def sample(rng: np.random.Generator, draws: Sequence[tuple[Replay, int]]) -> TransitionMiniBatch:

@@ -10,9 +10,8 @@ from voltvar.config.inputs import LogParams
 from voltvar.estimation.log_faults import mended
 from voltvar.estimation.log_findings import calibrated_on, findings_text
 from voltvar.estimation.log_transitions import log_transitions
-from voltvar.estimation.logged import history_times
 from voltvar.files.stored import sha256, write_json
-from voltvar.history.series import STEPS_PER_DAY
+from voltvar.history.series import STEPS_PER_DAY, on_clock_of
 from voltvar.readers.logs.log import Log
 from voltvar.readers.logs.matching import matched, unmatched_note
 from voltvar.readers.logs.reader import read_log_table
@@ -52,7 +51,7 @@ def calibrate(study: Study, log: RunLog) -> None:
 
 def _without_test_days(setting: Setting, recorded: Log) -> Log:
     tested = setting.history.times(setting.history.days("test")[:, 0])
-    noons = history_times(setting, recorded)[STEPS_PER_DAY // 2 :: STEPS_PER_DAY]
+    noons = on_clock_of(tested, recorded.times)[STEPS_PER_DAY // 2 :: STEPS_PER_DAY]
     if not (shared := np.isin(noons.date, tested.date)).any():
         return recorded
     note = f"{shared.sum()} of its days are the history's test days, and are not learned from."

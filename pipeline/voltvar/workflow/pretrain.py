@@ -36,13 +36,11 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
         dataset_sha256 = sha256(dataset)
         log.dataset(study.relative(study.transitions), dataset_sha256)
         log.came_from(dataset_sha256)
-        logged = study.logged if setting.posterior else None
-        others = filter(None, [study.approximate, study.history, logged])
-        run = fingerprint(used | {"files": [dataset_sha256, *map(sha256, others)]})
+        run = fingerprint(used | {"files": [dataset_sha256, sha256(study.approximate), sha256(study.history)]})
         agent, description, curves = offline.pretrain(
-            setting, learner, dataset, dataset_sha256, files.pretrain_resume, run, log, logged
+            setting, learner, dataset, dataset_sha256, files.pretrain_resume, run, log
         )
-    if logged:
+    if setting.posterior:
         findings = Calibration.load(study.calibration, setting.feeder).findings
         description = replace(description, log={name: findings[name] for name in _OF_THE_LOG})
     write_text(files.pretrain_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))

@@ -148,5 +148,5 @@ def stages_of(params: Params) -> dict[str, Stage]:
         } | stages
         for name, stage in stages.items():
             if stage.work in ("build_dataset", "pretrain", "finetune"):
-                stages[name] = replace(stage, deps=stage.deps + CALIBRATE.outs[: 1 + (stage.work == "pretrain")])
+                stages[name] = replace(stage, deps=stage.deps + CALIBRATE.outs[: 1 + (stage.work == "build_dataset")])
     return {name: stage for name, stage in stages.items() if params.true_grid.enabled or name in _STAGE_ONE}

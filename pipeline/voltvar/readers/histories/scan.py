@@ -147,7 +147,7 @@ def _readings(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]
         for column in set(dated) - {block.anchor}:
             good &= (stamps.kinds(own := texts(columns[column])) > 0) | (pc.binary_length(own).to_numpy() == 0)
         good &= ~numbers.matches(texts(columns[0]), "^(#|//)") if block.anchor else good
-        for position in np.flatnonzero(~good):
+        for position in np.flatnonzero(~good).tolist():
             row = [cell.strip() for cell in piece.row(position)]
             if any(row) and row not in block.above and len(below) < 1000:
                 below.append(row)
@@ -157,7 +157,7 @@ def _readings(sheet: Sheet, block: Block, layout: Layout, below: list[list[str]]
                     stray, stray_line = f"line {lines[position]}: {next(untimed, row[0])[:40]!r}", lines[position]
         if stray and (lines[good] > stray_line).any():
             raise InputError(f"{sheet.source}, {stray} is no time like those around it. Mend or delete that row.")
-        for position in _wider(piece, heading_width):
+        for position in _wider(piece, int(heading_width)):
             if good[position] and re.search(r"^[-\d.,]*\d$", "".join(piece.row(position)[heading_width:]).strip()):
                 raise InputError(
                     f"{sheet.source}, line {lines[position]}: there are more numbers than headings. Give each column a "

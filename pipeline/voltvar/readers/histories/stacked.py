@@ -115,7 +115,7 @@ def _telling_rows(sheet: Sheet, block: Block) -> Iterator[Row]:
             if column != block.anchor and not plain.all():
                 plain |= numbers.matches(piece.columns[column], r"^-?\d")
         plain &= numbers.matches(piece.columns[block.anchor], r"^\d+([-/.:]\d|$)")
-        for position in np.flatnonzero(~(plain & np.append(False, plain[:-1]))):
+        for position in np.flatnonzero(~(plain & np.append(False, plain[:-1]))).tolist():
             yield int(piece.lines[position]), piece.row(position)
 
 

@@ -1,6 +1,6 @@
 """Read logs, and match their columns to a feeder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
@@ -67,15 +67,25 @@ class LogTable:
 
 
 def is_log(path: Path, encoding: str | None) -> bool:
-    """Whether its first rows name a voltage of a place, and a substation or a device."""
+    """Whether it has a voltage and a reactive power, each of a bus, a device or the substation."""
     with suppress(InputError):
         for sheet in open_sheets(path, encoding, whole=False):
             block, layout, _ = dealt(sheet)
-            names = {*map(block.heading, layout.values), *block.cells[:, layout.labels].ravel()}
-            placed = [each for each in map(Heading.of, names) if each.names_a(f"bus|node|{SUBSTATION}|{DEVICE}")]
-            has_voltage, is_long = any(each.quantity == VOLTAGE for each in placed), len(layout.values) == 1
-            return has_voltage + any(each.quantity == REACTIVE for each in placed) > (not (is_long and layout.labels))
+            found = _placed([*map(block.heading, layout.values), *set(block.cells[:, layout.labels].ravel())])
+            for piece in sheet.pieces(block.first_line, block.width) if found and layout.labels else ():
+                found |= _placed(
+                    tag for column in layout.labels for tag in piece.columns[column].unique().to_pylist()[:2000]
+                )
+                if {VOLTAGE, REACTIVE} <= found:
+                    break
+            return {VOLTAGE, REACTIVE} <= found
     return False
+
+
+def _placed(names: Iterable[str]) -> set[str | None]:
+    return {each.quantity for each in map(Heading.of, names) if each.names_a(f"bus|node|{SUBSTATION}|{DEVICE}")} - {
+        None
+    }
 
 
 def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:

@@ -109,9 +109,9 @@ def _read_sheet(sheet: Sheet, options: LogFile, timezone: str | None) -> Recorde
         order = np.argsort(own := group[label], kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
             codes, some = (time[rows, None] * across + np.arange(across, dtype=np.int32)).ravel(), values[rows]
-            for position, column in enumerate(some.reshape(len(codes), -1).T):
-                there = ~np.isnan(column)
-                pieces.setdefault((own[rows[0]], position), []).append((codes[there], column[there]))
+            for position, cells in enumerate(some.reshape(len(codes), -1).T):
+                there = ~np.isnan(cells)
+                pieces.setdefault((own[rows[0]], position), []).append((codes[there], cells[there]))
     joined = {key: [*map(np.concatenate, zip(*pieces.pop(key), strict=True))] for key in sorted(pieces)}
     joined = {key: each for key, each in joined.items() if len(each[0]) or len(names) == 1}
     if not any(len(codes) for codes, _ in joined.values()):
@@ -124,8 +124,8 @@ def _read_sheet(sheet: Sheet, options: LogFile, timezone: str | None) -> Recorde
     for (number, position), seconds in zip(list(joined), placed, strict=True):
         values, column = joined.pop((number, position))[1], columns[position]
         heading = " ".join(filter(None, [block.heading(column), found.suffixes.get(column)])) if across == 1 else ""
-        label = [*names[number], *[heading] * (len(columns) > 1 or not any(names[number]) or "(" in heading)]
-        parts = tuple(filter(None, [sheet.title, *label])) or (f"column {column + 1}",)
+        label_parts = [*names[number], *[heading] * (len(columns) > 1 or not any(names[number]) or "(" in heading)]
+        parts = tuple(filter(None, [sheet.title, *label_parts])) or (f"column {column + 1}",)
         order = np.argsort(seconds, kind="stable")[: np.isfinite(seconds).sum()]
         values = np.where(np.isinf(values), np.nan, values)[order]
         fault = f"{sheet.source}, {found.faults[column]}" if column in found.faults else ""
@@ -166,6 +166,6 @@ def _bad(found: Scan, layout: Layout, qualities: list[int]) -> Array:
         good = numbers.matches(words, _GOOD)
         if not good[cells != ""].any() and len(usual):  # codes of its own, of which the commonest is the good one
             good |= (cells == usual.idxmax()) & ~(numbers.are_known_statuses(words) | numbers.matches(words, _DOUBTFUL))
-        own = slice(None) if len(qualities) == 1 else [max(np.searchsorted(layout.values, column) - 1, 0)]
-        bad[:, own] |= ~good[:, None]
+        last = max(int(np.searchsorted(layout.values, column)) - 1, 0)
+        bad[:, slice(None) if len(qualities) == 1 else slice(last, last + 1)] |= ~good[:, None]
     return bad
