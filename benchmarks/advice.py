@@ -4,7 +4,7 @@
 
 For each true grid it writes the log, makes a study of it without a plant, and sets that study's advice beside what its
 controller saves in closed loop on the true grid on the same days. It also scores that controller on the test days.
-With `--shared`, one controller that has seen no log serves all true grids but the first, which is far quicker.
+With `--shared`, the first true grid's controller serves the others too, and only the calibration is made anew.
 """
 
 import argparse
@@ -28,6 +28,7 @@ from voltvar.control import load_controller  # noqa: E402
 from voltvar.evaluation.advice import STEP_HOURS  # noqa: E402
 from voltvar.evaluation.scada import logged_days, plant_log  # noqa: E402
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum  # noqa: E402
+from voltvar.files.stored import write_bytes  # noqa: E402
 from voltvar.runtime.runlog import Recording  # noqa: E402
 from voltvar.simulation.setting import Setting  # noqa: E402
 from voltvar.simulation.true_grid import TrueGrid  # noqa: E402
@@ -62,6 +63,7 @@ def measured(plain: Study, seed: int, method: str, shared: bool) -> dict[str, fl
     )
     if not shared:
         run(study)
+        write_bytes(plain.learner("alsac").promoted, study.learner("alsac").promoted.read_bytes())
     advice = advise_on(
         study, "alsac", {path.name: path}, LogParams(files=[LogFile(file=path.name)]), path.with_suffix("")
     )
@@ -100,10 +102,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         with redirect_stdout(io.StringIO()):
             run(plain := made(Path(scratch) / "plain", "--grid", options.feeder, "--scenario", "field"), "prepare")
-            run(plain, "build_dataset", "pretrain", "promote") if options.shared else None
         for seed in range(options.first, options.first + options.grids):
             with redirect_stdout(io.StringIO()):
-                rows.append(measured(plain, seed, options.method, options.shared and seed > 0))
+                rows.append(measured(plain, seed, options.method, options.shared and bool(rows)))
             print(f"grid {seed}:", *(f"{name} {value:.4g}" for name, value in rows[-1].items()), flush=True)
     errors = [100 * abs(row["stated_mwh"] / row["true_mwh"] - 1) for row in rows]
     print(f"The stated saving is off by {np.mean(errors):.1f}% on average, and by {max(errors):.1f}% at most.")
