@@ -14,9 +14,11 @@ import pytest
 from helpers import documented_method, free_port, small_params, write_params
 from imports import ROOT
 from voltvar.commands.main import main
+from voltvar.config import Params
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.runtime.runlog import Recording
+from voltvar.study import Study
 from voltvar.sweep.cluster import private_environment
 from voltvar.sweep.plan import parse_settings, plan_jobs
 from voltvar.sweep.worker import run_task
@@ -73,6 +75,16 @@ def test_bad_options_are_refused_before_ray_starts(tmp_path, monkeypatch, capsys
     with pytest.raises(SystemExit) as stop:
         main(["sweep", *options])
     assert stop.value.code == 2 and message in capsys.readouterr().err
+
+
+def test_a_scenario_or_an_ieee_feeder_has_the_settings_that_init_writes(tmp_path):
+    jobs = plan_jobs(Params(), ["case33bw"], ["alsac"], scenarios=["ideal", "field+switched"])
+    main(["init", str(tmp_path), "--scenario", "field", "--scenario", "switched"])
+    written, swept = Study.open(tmp_path).params, jobs[1].evaluation.params
+    assert [job.values for job in jobs] == [{"scenario": "ideal"}, {"scenario": "field+switched"}]
+    assert jobs[0].evaluation.params == Params() and swept.changed({"grid.taps": written.grid.taps}) == written
+    (job,) = plan_jobs(Params(), ["ieee13"], ["alsac"])
+    assert (job.evaluation.params.objective, job.evaluation.params.grid.moves_per_day) == ("energy", 11.0)
 
 
 def test_a_dead_address_is_refused():

@@ -114,12 +114,15 @@ def _parser() -> argparse.ArgumentParser:
     command("results", "print the scores of the last run").set_defaults(run=_results)
     command("stress", "score the champion on grids that it was not trained for").set_defaults(run=_stress)
 
-    sweep = command("sweep", "run feeders x methods x seeds x parameter values in parallel, on Ray")
+    sweep = command("sweep", "run feeders x scenarios x methods x seeds x parameter values in parallel, on Ray")
     sweep.epilog = "What is not given comes from params.yaml. The same command resumes a sweep that was stopped."
     listed: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     sweep.add_argument("--feeders", metavar="FEEDER", **listed)
     sweep.add_argument(
         "--methods", metavar="METHOD[@FEEDER,...]", help="default: all that `dvc repro` scores", **listed
+    )
+    sweep.add_argument(
+        "--scenarios", metavar="NAME[+NAME]", help="on top of params.yaml, as in field+switched", **listed
     )
     sweep.add_argument("--seeds", metavar="SEED", type=int, **listed)
     sweep.add_argument("--set", metavar="KEY=V1,V2", action="append", default=[], help="the values of a parameter")
@@ -194,7 +197,9 @@ def _sweep(study: "Study", options: argparse.Namespace) -> None:
 
     sources = {name: study.own_method(name).read_bytes() for name in study.params.compare.own}
     settings = parse_settings(options.set)
-    jobs = plan_jobs(study.params, options.feeders, options.methods, options.seeds, settings, sources, study.root)
+    jobs = plan_jobs(
+        study.params, options.feeders, options.methods, options.seeds, settings, sources, study.root, options.scenarios
+    )
     from voltvar.sweep.driver import run_sweep
 
     run_sweep(study, jobs, study.reports / "sweeps" / options.name, options.address, options.workers)

@@ -19,7 +19,7 @@ from voltvar.sweep.plan import Job, Task
 from voltvar.sweep.worker import Outcome, run_task
 from voltvar.tracking.runs import MlflowLog, start_run
 from voltvar.tracking.store import open_store
-from voltvar.workflow.stages import STAGES
+from voltvar.workflow.stages import CALIBRATE, STAGES, stages_of
 
 _RETRIES = 3  # when a worker or its node dies; a task that fails by itself is not tried again
 
@@ -67,7 +67,7 @@ def _tasks_left(jobs: Sequence[Job], folder: SweepFolder) -> list[Task]:
         need(job.evaluation)
     # Stage by stage: job by job, the last job's long chain would run while the other workers idle.
     # An evaluation runs as soon as it can, so that rows come in all along.
-    order = ["evaluate", "evaluate_baselines", *STAGES]
+    order = ["evaluate", "evaluate_baselines", "prepare", CALIBRATE.work, *STAGES]
     return sorted(left.values(), key=lambda task: order.index(task.stage))
 
 
@@ -113,7 +113,7 @@ def _log(parent: MlflowLog, task: Task, outcome: Outcome, jobs: Sequence[Job]) -
     wanted = {method for job in jobs if job.evaluation.key == task.key for method in job.methods}
     calls = [call for call in outcome.log.calls if call[0] != "method" or call[1][0] in wanted]
     with start_run(parent.store, task.name, parent.run_id) as log:
-        log.tags({"stage": STAGES[task.stage].work, "task": task.key})
+        log.tags({"stage": stages_of(task.params)[task.stage].work, "task": task.key})
         Recording(calls).replay(log)
         if outcome.error is not None:
             log.fail(outcome.error)

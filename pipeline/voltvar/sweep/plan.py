@@ -1,5 +1,6 @@
 """From a sweep's options to its jobs, and to the tasks that they share."""
 
+import copy
 import hashlib
 import itertools
 import json
@@ -13,6 +14,7 @@ from voltvar.config import Params
 from voltvar.config.feeder_names import IEEE_FEEDERS
 from voltvar.config.methods import METHODS, ROWS, Method
 from voltvar.config.params_file import check_params, parse_yaml
+from voltvar.config.scenarios import circuit_settings, effort_settings, scenario_settings
 from voltvar.errors import InputError
 from voltvar.files.stored import code_sha256
 from voltvar.study import Study
@@ -69,8 +71,8 @@ def parse_settings(texts: Sequence[str]) -> dict[str, list[Any]]:
     settings: dict[str, list[Any]] = {}
     for text in texts:
         name, _, listed = (part.strip() for part in text.partition("="))
-        if name.split(".")[0] in ("feeder", "seed", "learners", "compare"):
-            raise InputError(f"--set {text}: use --feeders, --seeds or --methods for this.")
+        if name.split(".")[0] in ("feeder", "seed", "learners", "compare", "scenario"):
+            raise InputError(f"--set {text}: use --feeders, --seeds, --scenarios or --methods for this.")
         if not listed or name in settings:
             raise InputError(f"--set {text}: give each setting once, as in --set true_grid.bias=0.8,1.2.")
         settings[name] = json.loads(json.dumps(parse_yaml(f"[{listed}]", f"--set {name}"), default=str))
@@ -85,11 +87,12 @@ def plan_jobs(
     settings: Mapping[str, Sequence[Any]] | None = None,
     sources: Mapping[str, bytes] | None = None,
     root: Path = Path(),
+    scenarios: Sequence[str] = (),
 ) -> list[Job]:
     """What is not given comes from `base`. Every combination is checked before anything runs.
 
     `sources` has the code of the user's own methods. `method@feeder,feeder` limits a method to some feeders.
-    The grids and histories are read from the study at `root`.
+    The grids and histories are read from the study at `root`. `field+switched` is one of `scenarios`.
     """
     sources, feeders = sources or {}, _unique(feeders or [base.feeder])
     training = {row: {"baseline": None, "calibrated": "alsac"}.get(each.group, each.name) for row, each in ROWS.items()}
@@ -101,7 +104,8 @@ def plan_jobs(
             raise InputError(f"--methods: there is no {method!r}. Choose from {', '.join(training)}.")
         if only and not set(only.split(",")) <= set(feeders):
             raise InputError(f"--methods {method}@{only}: the sweep's feeders are {', '.join(feeders)}.")
-    axes = {"feeder": feeders} | {name: _unique(values) for name, values in (settings or {}).items()}
+    axes = {"feeder": feeders} | ({"scenario": _unique(scenarios)} if scenarios else {})
+    axes |= {name: _unique(values) for name, values in (settings or {}).items()}
     seeds = _unique(seeds or [base.seed])
     if reduce(lambda count, axis: count * len(axis), axes.values(), len(seeds)) > _MAX_JOBS:
         raise InputError(f"The sweep has more than {_MAX_JOBS:,} combinations. Split it into smaller ones.")
@@ -119,7 +123,7 @@ def plan_jobs(
         here = _unique([method for method, only in wanted if not only or values["feeder"] in only.split(",")])
         for trained in _unique([training[method] for method in here]):
             for seed in seeds if trained else seeds[:1]:  # no training seed changes a baseline
-                params = _only(base, values | {"seed": seed}, trained)
+                params = _only(base, _preset(base, values) | {"seed": seed}, trained)
                 rows = [method for method in here if training[method] == trained]
                 if params.learners and not params.safety.enabled:
                     rows = [method for method in rows if not method.endswith("_only")]
@@ -139,6 +143,16 @@ def plan_jobs(
             "--methods: these need `safety.enabled`, `finetune.calibrate`, `grid.meters`, or taps or banks."
         )
     return jobs
+
+
+def _preset(base: Params, values: Mapping[str, Any]) -> dict[str, Any]:
+    """With the settings that `voltvar init` would write for that scenario, and for another of the IEEE feeders."""
+    feeder, names = values["feeder"], values["scenario"].split("+") if "scenario" in values else []
+    own = (
+        circuit_settings(feeder) | effort_settings(0, base) if feeder in IEEE_FEEDERS and feeder != base.feeder else {}
+    )
+    settings = copy.deepcopy(own | scenario_settings(names, feeder))
+    return settings | {name: value for name, value in values.items() if name != "scenario"}
 
 
 def _has_its_means(method: Method, study: Study) -> bool:
