@@ -42,14 +42,15 @@ def test_from_files_to_an_exported_controller(tmp_path, monkeypatch):
         variables = {"PYTHONPATH": str(unpacked_wheel(tmp_path))} if "voltvar init" in commands else {}
         if "dvc repro" in commands:
             params = YAML(typ="safe").load(path := tmp_path / "my-study/params.yaml")
-            YAML().dump(merged(params, SMALL | {"dataset": {"passes": 1}, "finetune": {"days": 1}}), path)
+            YAML().dump(merged(params, SMALL | {"dataset": {"passes": 1}}), path)
         status, output = shell(commands, **variables)
         assert status == (2 if "voltvar inspect" in commands else 0), output
         if re.search("voltvar in", commands):
             assert [line for line in next(shown).splitlines() if " ".join(line.split()).strip("… ") not in output] == []
 
     card = json.loads((tmp_path / "my-study/exports/feeder/alsac/controller.json").read_text())
-    assert card["scores"]["loss_mw"] < card["baseline_scores"]["none"]["loss_mw"]
+    advice = json.loads((tmp_path / "my-study/reports/advice/scada/advice.json").read_text())
+    assert card["met"] == "log" and advice["supported"]
     names = {}
     for code in documented_code("export.md"):
         exec(code, names)
