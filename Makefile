@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: run test lint install pipeline results
+.PHONY: run test pytest lint install install-dev pipeline results
 
 # The report stage prints the results. If DVC skips it, they are printed here.
 run: install
@@ -11,10 +11,14 @@ run: install
 	.venv/bin/python -m dvc repro
 	@test reports/index.html -nt .venv/started || .venv/bin/python -m voltvar results
 
-test: lint
+# The checks run beside the tests, since they use only one core.
+test: install-dev
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+pytest: install-dev
 	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-lint: install
+lint: install-dev
 	.venv/bin/python -m ruff check .
 	.venv/bin/python -m ruff format --check .
 	.venv/bin/python -m mypy
@@ -28,14 +32,20 @@ pipeline: install
 install:
 	@test "$$(cat .venv/home 2>/dev/null)" = "$$(pwd -P)" || \
 		{ rm -rf .venv && $(PYTHON) -m venv .venv && echo "$$(pwd -P)" > .venv/home; }
-	@cat requirements.lock pyproject.toml | cmp -s - .venv/installed || { \
-		echo "Installing into .venv. This takes a few minutes, once." && \
-		.venv/bin/python -m pip install --quiet -c requirements.lock -e '.[dev]' && \
-		cat requirements.lock pyproject.toml > .venv/installed; }
+	@$(call installed,.,installed)
+
+# The tests, the linters and Ray, which a run does not need.
+install-dev: install
+	@$(call installed,'.[dev]',installed-dev)
+
+installed = cat requirements.lock pyproject.toml | cmp -s - .venv/$(2) || { \
+	echo "Installing into .venv. This takes a few minutes, once." && \
+	.venv/bin/python -m pip install --quiet -c requirements.lock -e $(1) && \
+	cat requirements.lock pyproject.toml > .venv/$(2); }
 
 # The published table: five to ten hours of one core. It resumes if it is stopped.
 SMALL := @case33bw,case69
-results: install
+results: install-dev
 	.venv/bin/python -m voltvar sweep --name published --feeders case33bw case69 case118zh --seeds 0 1 2 --methods \
 		none optimum opf_approximate opf_feedback opf_repeated opf_calibrated droop \
 		$(foreach name,alsac alsac_local,$(name) $(name)_pretrained $(name)_actor_only $(name)_layer_only) \

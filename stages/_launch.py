@@ -21,6 +21,7 @@ sys.path.insert(0, str(ROOT / "pipeline"))
 
 
 def run(name: str) -> None:
+    is_plain = "voltvar" not in sys.modules  # a script of your own may have changed it
     from voltvar.workflow import run_stage
 
-    run_stage(ROOT, name, *sys.argv[1:])
+    run_stage(ROOT, name, *sys.argv[1:], shared=is_plain)

@@ -17,12 +17,17 @@ from voltvar.history import assign_profiles, simbench_history
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
-LONGEST_FILES = ("test_pipeline", "test_sweep", "test_tutorial")
+# One worker compiles the kernels, while the other has files that need none. Then come the longest, so that both end
+# together.
+FIRST_FILES = [
+    *("test_switched", "test_alsac", "test_history_forms", "test_history_files", "test_history_sense", "test_scripts"),
+    *("test_field", "test_pipeline", "test_sweep", "test_tutorial", "test_circuit", "test_training", "test_logged"),
+]
 
 
 def pytest_collection_modifyitems(items):
-    """They start first, so that both workers end together. A file's tests keep their order."""
-    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+    """A file's tests keep their order."""
+    items.sort(key=lambda item: [*FIRST_FILES, item.path.stem].index(item.path.stem))
 
 
 @pytest.fixture(scope="session")

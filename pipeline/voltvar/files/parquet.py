@@ -32,7 +32,9 @@ def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
 
 def open_writer(path: Path, schema: pa.Schema, header: dict[str, Any]) -> pq.ParquetWriter:
     schema = schema.with_metadata({_KEY: json.dumps(header)})
-    return pq.ParquetWriter(path, schema, write_page_checksum=True, use_dictionary=False)
+    lists = [each for each in schema if pa.types.is_nested(each.type) and pa.types.is_floating(each.type.value_type)]
+    packing = {"compression": "zstd", "use_byte_stream_split": [f"{each.name}.list.element" for each in lists]}
+    return pq.ParquetWriter(path, schema, write_page_checksum=True, use_dictionary=False, **packing)
 
 
 def write_table(path: Path, table: pa.Table, header: dict[str, Any]) -> None:

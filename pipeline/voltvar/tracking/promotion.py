@@ -12,6 +12,7 @@ from voltvar.errors import GateError, InputError
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import check_identity, sha256, write_bytes, write_json
 from voltvar.study import LearnerFiles, Study
+from voltvar.tracking import settled
 from voltvar.tracking.registry import Registry, Version
 from voltvar.tracking.runs import MlflowLog, find_runs, start_stage_run
 from voltvar.tracking.store import Store
@@ -54,7 +55,8 @@ def promote(study: Study, store: Store, learner: str) -> None:
     if registry.aliased("champion") is None and files.champion.exists():
         _restore_champion(registry, files)
     note = "" if by == "gate" else " by your choice; `voltvar promote --auto` hands the choice back to the gate"
-    print(f"{registry.name} version {version.version} is promoted{note}.")
+    print(said := f"{registry.name} version {version.version} is promoted{note}.")
+    settled.note(study, learner, said)
 
 
 def users_choice(registry: Registry) -> Version | None:

@@ -1,23 +1,46 @@
 """A stage as DVC runs it: in a process of its own, logged to MLflow."""
 
+import sys
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from voltvar.config.methods import METHODS
 from voltvar.errors import InputError
+from voltvar.runtime.forking import run_shared
 from voltvar.runtime.process import prepare_process, reported_errors
 from voltvar.study import Study
-from voltvar.workflow.stages import NOTE_OBJECTIVE, Stage, stages_of
+from voltvar.tracking import settled
+from voltvar.workflow.stages import NOTE_OBJECTIVE, stages_of
+
+_OPENING_THE_STORE = ("mlflow.store.tracking.sqlalchemy_store", "mlflow.store.model_registry.sqlalchemy_store")
 
 
-def run_stage(root: str | Path, name: str, item: str | None = None) -> None:
-    """Run a stage of the study at `root`, for one `item` of its list. An error ends the process with its message."""
+def run_stage(root: str | Path, name: str, item: str | None = None, *, shared: bool = False) -> None:
+    """Run a stage of the study at `root`, for one `item` of its list. An error ends the process with its message.
+
+    A script that does nothing else may let it run in a process that has its imports `shared` with DVC's other stages.
+    """
     prepare_process()
     with reported_errors():
-        if name == NOTE_OBJECTIVE.work:  # too slight for a run of its own
-            return NOTE_OBJECTIVE.run(Study.open(Path(root)), None, None)
         study = Study.open(Path(root))
+        if name == NOTE_OBJECTIVE.work:  # too slight for a run of its own
+            return NOTE_OBJECTIVE.run(study, None, None)
         _require_its_pipeline(study)
-        _run(study, stages_of(study.params)[name], item or "")
+        if name == "promote" and (said := settled.standing(study, item or "")):
+            return print(said)
+        if not shared:
+            return _run(study.root, name, item or "")
+        ahead = [[stage.work] for stage in stages_of(study.params).values()] if name == "prepare" else []
+        run_shared([name, item or ""], partial(_run, study.root), _load, ahead)
+
+
+def _load(work: str, item: str = "") -> None:
+    """What a stage imports, and what its libraries import on first use."""
+    for module in ("voltvar.tracking.promotion", *_OPENING_THE_STORE, f"voltvar.workflow.{work}"):
+        import_module(module)
+    if "torch" in sys.modules:
+        import_module("torch._dynamo")
 
 
 def _require_its_pipeline(study: Study) -> None:
@@ -33,9 +56,11 @@ def _require_its_pipeline(study: Study) -> None:
         )
 
 
-def _run(study: Study, stage: Stage, item: str) -> None:
+def _run(root: Path, name: str, item: str) -> None:
     from voltvar.tracking import promotion, registry, runs, store  # NumPy must wait for `prepare_process`
 
+    study = Study.open(root)
+    stage = stages_of(study.params)[name]
     with store.open_store(study.root) as opened:
         if stage.registry == "promote":  # it logs a run only when the choice changes
             return promotion.promote(study, opened, item)
