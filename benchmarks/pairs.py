@@ -12,7 +12,7 @@ import numpy as np
 import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
-from peers import batch_solvers
+from peers import batch_solvers, step_solvers
 from timing import Comparison, compare
 from voltvar.config import Params
 from voltvar.control import Controller, load_controller
@@ -22,7 +22,7 @@ from voltvar.control.features import Features
 from voltvar.control.loop import ControlLoop
 from voltvar.grid import make_power_flow, optimal_setpoints, perturb
 from voltvar.runtime.runlog import Recording
-from voltvar.runtime.types import Array, Net
+from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.setting import Setting
@@ -55,28 +55,23 @@ def power_flow_step(setting: Setting, rounds: int) -> Comparison:
     feeder, day = setting.feeder, setting.history.days("validation")[0]
     env = VoltVarEnv(feeder, SimulatedPlant(feeder, setting.model, setting.demand), day[None])
     actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(day), feeder.n_devices))
-    setpoints, (p_mw, q_mvar), steps = feeder.from_unit(actions), setting.demand.at(day), 12
+    injected, (p_mw, q_mvar) = feeder.at_buses(feeder.from_unit(actions)), setting.demand.at(day)
+    rows = np.repeat(np.arange(len(day)), 2)  # a step solves its own demand, and then the next under its set points
+    demand = p_mw[rows[1:]], q_mvar[rows[1:]] - injected[rows[:-1]]
 
     def ours() -> list[Array]:
         env.reset()
         return [env.step(action)[0] for action in actions]
 
-    def peer(net: Net, **options: bool) -> Array:
-        recycle = {"bus_pq": True, "gen": False, "trafo": False}
-        for step in range(steps):
-            net.sgen["q_mvar"] = setpoints[step]
-            pp.runpp(net, recycle=recycle, **options)
-            net.load["p_mw"], net.load["q_mvar"] = p_mw[step + 1], q_mvar[step + 1]
-            pp.runpp(net, recycle=recycle, **options)
-        return np.asarray(net.res_bus.vm_pu)
-
-    peers = {
-        f"runpp with {name}": partial(peer, copy.deepcopy(feeder.net), lightsim2grid=name == "lightsim2grid")
-        for name in ("numba", "lightsim2grid")
-    }
-    expected_pu = ours()[steps - 1][2 * feeder.n_buses :]
-    _require(all(np.abs(work() - expected_pu).max() < 1e-6 for work in peers.values()), "power_flow_step")  # float32
-    return compare(ours, peers, rounds, steps, len(day))
+    pp.runpp(net := copy.deepcopy(feeder.net))
+    peers, seen_pu = (
+        step_solvers(net, *demand, setting.model.solve(*demand).vm_pu, _ACCURACY_PU),
+        feeder.metering.split(np.array(ours())).vm_pu,
+    )
+    _require(
+        peers and all(np.abs(work()[1::2] - seen_pu[:-1]).max() < 1e-6 for work in peers.values()), "power_flow_step"
+    )  # float32
+    return compare(ours, peers, 4 * rounds, len(day))
 
 
 def opf(setting: Setting, rounds: int) -> Comparison:
@@ -107,7 +102,10 @@ def opf(setting: Setting, rounds: int) -> Comparison:
 
 
 def update(setting: Setting, rounds: int) -> Comparison:
-    """Both at the paper's sizes, with the actor updated every time, on 200 days of transitions."""
+    """Both in float32 at the paper's sizes, with four critics and the actor updated every time, on 200 days.
+
+    The two algorithms differ, so the work is the same but not the answer.
+    """
     import d3rlpy
 
     rng, updates, rows = np.random.default_rng(0), 10, 200 * 96
@@ -117,11 +115,11 @@ def update(setting: Setting, rounds: int) -> Comparison:
     for array in (replay.observations, replay.next_observations, replay.actions, replay.rewards):
         array[:] = rng.uniform(-1, 1, array.shape)
     replay.terminals[:], replay.size = 0, rows
-    alsac = ALSACConfig().create()
+    alsac = ALSACConfig(bfloat16=False).create()
     with contextlib.redirect_stdout(io.StringIO()):
         ends = np.arange(1, rows + 1) % 96 == 0
         buffer = d3rlpy.dataset.MDPDataset(replay.observations, replay.actions, replay.rewards[:, 0], 0 * ends, ends)
-    sac = d3rlpy.algos.SACConfig(batch_size=256, gamma=0.995).create()
+    sac = d3rlpy.algos.SACConfig(batch_size=256, gamma=0.995, n_critics=4).create()
     for algorithm in (alsac, sac):
         algorithm.create_impl(sizes[:1], sizes[1])
     return compare(
@@ -136,7 +134,7 @@ def decision(setting: Setting, rounds: int) -> Comparison:
     """Each decides on its own closed loop's measurements, the steps that need the safety layer among them.
 
     The actor has the default size and a short pretraining. Its layer has stage one's wide margin, so it
-    works harder than a champion's.
+    works harder than a champion's. The OPF has the loosest tolerance that leaves its scores as they are.
     """
     feeder, true = setting.feeder, setting.params.true_grid
     short = {"feeder": setting.params.feeder, "dataset": {"passes": 1}, "pretrain": {"updates": 1500}}
@@ -157,5 +155,21 @@ def decision(setting: Setting, rounds: int) -> Comparison:
         steps = loop.run(controller, setting.history.days("validation"))
         return partial(decide_all, controller, [step.before for step in steps])
 
-    peer = {"opf_feedback": replay(ModelOPF(feeder, setting.model, feedback=True))}
+    def scores(tolerance: float) -> Array:
+        loop = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand))
+        ends = [
+            step.after
+            for step in loop.run(
+                ModelOPF(feeder, setting.model, tolerance=tolerance), setting.history.days("validation")
+            )
+        ]
+        return np.mean([(end.loss_mw, feeder.violation_pu(end.vm_pu)) for end in ends], axis=0)
+
+    tight = scores(1e-5)
+    tolerance = next(
+        each
+        for each in (10, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-5)
+        if (scores(each) <= tight * [1.0001, 1.05] + [0, 1e-7]).all()
+    )
+    peer = {f"opf_feedback, tolerance {tolerance:g}": replay(ModelOPF(feeder, setting.model, tolerance=tolerance))}
     return compare(replay(learned), peer, rounds, setting.history.days("validation").size)

@@ -8,13 +8,22 @@ import numpy as np
 from voltvar.runtime.types import Array, Net
 
 Solver = Callable[[], Array]  # gives the voltages, scenarios × buses
+_Solve = Callable[[Array, Array, float], Array]  # from the demand and a tolerance
 _TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 
 def batch_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
     """Each method of each peer, at the loosest tolerance that is still accurate enough."""
+    return _loosest({name: partial(solve, p_mw, q_mvar) for name, solve in _methods(net)}, exact_pu, accuracy_pu)
+
+
+def _methods(net: Net) -> list[tuple[str, _Solve]]:
+    return [*_lightsim(net), *_power_grid_model(net)]
+
+
+def _loosest(methods: dict[str, Callable[[float], Array]], exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
     solvers: dict[str, Solver] = {}
-    for name, solve in (*_lightsim(net, p_mw, q_mvar), *_power_grid_model(net, p_mw, q_mvar)):
+    for name, solve in methods.items():
         for tolerance in _TOLERANCES:
             if np.abs(solve(tolerance) - exact_pu).max() <= accuracy_pu:
                 solvers[f"{name}, tolerance {tolerance:g}"] = partial(solve, tolerance)
@@ -22,15 +31,15 @@ def batch_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accurac
     return solvers
 
 
-def _lightsim(net: Net, p_mw: Array, q_mvar: Array) -> Iterator[tuple[str, Callable[[float], Array]]]:
+def _lightsim(net: Net) -> Iterator[tuple[str, _Solve]]:
     from lightsim2grid import lightsim2grid_cpp as cpp
     from lightsim2grid.network import init_from_pandapower
 
     grid = init_from_pandapower(net)
-    idle = np.zeros((len(p_mw), len(grid.get_generators()))), np.zeros((len(p_mw), len(net.sgen)))
+    sizes, flat = (len(grid.get_generators()), len(net.sgen)), np.ones(len(net.bus), complex)
 
-    def solve(series: cpp.TimeSeriesCPP, tolerance: float) -> Array:
-        series.compute_Vs(*idle, p_mw, q_mvar, np.ones(len(net.bus), complex), 50, tolerance)
+    def solve(series: cpp.TimeSeriesCPP, p_mw: Array, q_mvar: Array, tolerance: float) -> Array:
+        series.compute_Vs(*(np.zeros((len(p_mw), size)) for size in sizes), p_mw, q_mvar, flat, 50, tolerance)
         return np.abs(series.get_voltages())
 
     for method in ("NRSing_KLU", "NRSing_KLU chord", "FDPF_XB_KLU", "FDPF_BX_KLU"):
@@ -43,7 +52,16 @@ def _lightsim(net: Net, p_mw: Array, q_mvar: Array) -> Iterator[tuple[str, Calla
         yield f"lightsim2grid {method}", partial(solve, series)
 
 
-def _power_grid_model(net: Net, p_mw: Array, q_mvar: Array) -> Iterator[tuple[str, Callable[[float], Array]]]:
+def step_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
+    """The same with one call a scenario, as a closed loop needs it."""
+
+    def one_by_one(solve: _Solve, tolerance: float) -> Array:
+        return np.vstack([solve(p_mw[row : row + 1], q_mvar[row : row + 1], tolerance) for row in range(len(p_mw))])
+
+    return _loosest({name: partial(one_by_one, solve) for name, solve in _methods(net)}, exact_pu, accuracy_pu)
+
+
+def _power_grid_model(net: Net) -> Iterator[tuple[str, _Solve]]:
     import power_grid_model as pgm
 
     def table(component: str, first_id: int, count: int, **columns: object) -> Array:
@@ -61,9 +79,9 @@ def _power_grid_model(net: Net, p_mw: Array, q_mvar: Array) -> Iterator[tuple[st
         "line": table("line", 3 * n, len(lines), r1=lines.r_ohm_per_km, x1=lines.x_ohm_per_km, c1=0, tan1=0, **ends),
     }
     model = pgm.PowerGridModel({pgm.ComponentType(name): rows for name, rows in tables.items()})
-    update = {pgm.ComponentType.sym_load: {"p_specified": 1e6 * p_mw, "q_specified": 1e6 * q_mvar}}
 
-    def solve(method: str, tolerance: float) -> Array:
+    def solve(method: str, p_mw: Array, q_mvar: Array, tolerance: float) -> Array:
+        update = {pgm.ComponentType.sym_load: {"p_specified": 1e6 * p_mw, "q_specified": 1e6 * q_mvar}}
         wanted = {pgm.ComponentType.node: ["u_pu"]}
         results = model.calculate_power_flow(
             update_data=update,

@@ -73,6 +73,10 @@ FORMS = {
         (fine := finer(wide, "1min")).assign(**{NAMES[2]: on_change(fine)[NAMES[2]]})
     ).to_csv(index=False),
     "epoch": lambda wide: wide.set_axis(wide.index.astype("int64") // 10**9).to_csv(),
+    "long with Excel's dates": lambda wide: (
+        (rows := long(wide)).assign(time=rows.time.astype("int64") / 864e11 + 25569, quality="Good").to_csv(index=False)
+    ),
+    "a tag in two spellings": lambda wide: long(wide).to_csv(index=False).replace("bus 17 V", "Bus\xa017  V", 5),
     "kV": volts("bus 17 V (kV)", KV),
     "kV to neutral": volts("Bus17_Voltage_kV", KV / 3**0.5),
     "V": volts("bus 17 voltage [V]", 1e3 * KV),

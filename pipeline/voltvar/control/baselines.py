@@ -81,8 +81,9 @@ class ModelOPF:
         estimator: Estimator | None = None,
         margin_stds: float = 0.0,
         margin_pu: float = 0.0,
+        tolerance: float = 1e-5,
     ) -> None:
-        self.feeder, self.model, self._feedback = feeder, model, feedback
+        self.feeder, self.model, self._feedback, self._tolerance = feeder, model, feedback, tolerance
         self._estimator, self._margin_stds, self._margin_pu = estimator, margin_stds, margin_pu
         self._state = np.zeros(len(METER_STATE) * len(estimator.is_voltage) + 1 if estimator else 0)
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
@@ -109,7 +110,9 @@ class ModelOPF:
         now, error_pu, margin_pu = picture
         now = now if position is None else now.at(position)
         try:
-            return now.best_setpoints(self.model, start_mvar=start_mvar, vm_shift_pu=error_pu, margin_pu=margin_pu)
+            return now.best_setpoints(
+                self.model, start_mvar=start_mvar, vm_shift_pu=error_pu, margin_pu=margin_pu, tolerance=self._tolerance
+            )
         except PowerFlowError:
             return start_mvar
 

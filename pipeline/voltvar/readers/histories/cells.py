@@ -84,7 +84,8 @@ def _text_sheet(path: Path, encoding: str | None) -> Sheet:
         cells = pa.array([cell.strip() for row in rows for cell in row + [""] * (30 - len(row))], pa.string())
         times, values = ((test(cells) > 0).reshape(-1, 30).sum(axis=1) for test in (stamps.kinds, numbers.are_readings))
         widths = np.array([len(row) for row in rows])
-        return int(np.where(times * values, 3, (widths > 1) & (times + values > widths / 2)).sum())
+        fitting = np.where(times * values, 3, (widths > 1) & (times + values > widths / 2)).sum()
+        return int(fitting or (len(rows) and (values > 1).mean() > 0.9))  # the time is a number, beside much text
 
     scores = {delimiter: fit(sheet(delimiter)) for delimiter in (stated[1] if stated else "\t;|,")}
     best = max(scores, key=scores.__getitem__)

@@ -1,6 +1,7 @@
 """What a heading such as `bus 17 V (kV)` says, whatever the grid."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 VOLTAGE, ACTIVE, REACTIVE, POSITION = "V", "P", "Q", "position"
@@ -27,7 +28,7 @@ _PHASES = {"a": 1, "b": 2, "c": 3, "l1": 1, "l2": 2, "l3": 3, "ab": 1, "bc": 2, 
 
 
 def words_of(text: str) -> tuple[str, ...]:
-    text = re.sub(r"(?<![a-z])p\.u\.?", " pu ", text.casefold())
+    text = re.sub(r"(?<![a-z])p\.u\.?", " pu ", unicodedata.normalize("NFKC", text).casefold())
     text = re.sub(rf"(?<![a-z])(bus|node|bank|cap|trafo|shunt|tap|{DEVICE})(?=\d)", r"\1 ", text)
     text = re.sub(r"(?<![^\W_])([vupq])(ab|bc|ca|[abc]|l[123])n?(?![^\W_])", r"\1 \2", text)
     return tuple(re.findall(r"[^\W_]+|%", text))

@@ -23,10 +23,10 @@ class Match(NamedTuple):
 
 
 def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
-    """On a balanced feeder, the phases' voltages are averaged and their powers added."""
+    """On a balanced feeder, the phases' voltages are averaged and their powers added. Of two, the fuller counts."""
     places, matches, notes = Places(feeder), dict[str, Match](), list(table.notes)
     found: dict[int, dict[int, tuple[str, Array]]] = {}
-    for column in table.columns:
+    for column in sorted(table.columns, key=lambda column: np.isnan(column.means).sum()):
         try:
             if column.use.means is None:
                 raise UnmatchedError("`log.columns` leaves it out")
@@ -57,9 +57,9 @@ def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
         columns[place] = np.sum([values for _, values in used], axis=0) / (len(used) if place in voltages else 1)
     values = np.array(list(columns.values())).reshape(len(columns), len(table.times)).T
     keep = [column.name for column in table.columns if column.use.keep]
-    return Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep), list(
-        matches.values()
-    )
+    return Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep), [
+        matches[column.name] for column in table.columns
+    ]
 
 
 def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:

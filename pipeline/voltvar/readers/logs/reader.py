@@ -1,5 +1,6 @@
 """Read logs, and match their columns to a feeder."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -94,13 +95,16 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
     sheets = [each for file in params.files for each in read_samples(paths[file.file], file, params.timezone)]
     if len({sheet.zone_seconds is None for sheet in sheets}) > 1:
         raise InputError(f"{source}: only some times have an offset from UTC. Name the others' zone with --timezone.")
-    zone, series = sheets[0].zone_seconds, dict[str, Samples]()
+    zone, series, spellings = sheets[0].zone_seconds, dict[str, Samples](), dict[str, str]()
     notes = list(dict.fromkeys(note for sheet in sheets for note in sheet.notes))
     for sheet in sheets:
         while sheet.series:
             each = sheet.series.pop(0)
             each = replace(each, seconds=each.seconds + (zone or 0) - (sheet.zone_seconds or 0))
-            series[each.name] = _joined(series[each.name], each, source) if each.name in series else each
+            name = spellings.setdefault(
+                " ".join(unicodedata.normalize("NFKC", each.name).casefold().split()), each.name
+            )
+            series[name] = _joined(series[name], each, source) if name in series else each
     uses = {
         name: next((use for use in params.columns if use.name in (name, *each.parts)), LogColumn(name=name))
         for name, each in series.items()
