@@ -149,8 +149,8 @@ def voltages_of_one(p_mw: Array, q_mvar: Array, source: float, factors: Array, i
 
 
 @inlined
-def _voltages(p_mw: Array, q_mvar: Array, source: Array, factors: Array, idle: Array, system: tuple) -> Array:
-    """The same in lanes, for buses × lanes."""
+def _voltages(demand: Array, source: Array, factors: Array, idle: Array, system: tuple) -> Array:
+    """The same in lanes, for P and Q × buses × lanes."""
     terminals, laws, spans, column = system[:4]
     lanes, ground = len(source), len(idle) - 1
     x, current = np.zeros((2, len(idle), lanes)), np.empty((2, len(idle), lanes))
@@ -162,25 +162,30 @@ def _voltages(p_mw: Array, q_mvar: Array, source: Array, factors: Array, idle: A
             bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
             if kind == PASSIVE:
                 continue
-            for part in range(2):
-                level = (idle[a] - idle[b]).imag if part else (idle[a] - idle[b]).real
-                for lane in range(lanes):
-                    here = source[lane] * level + x[part, a, lane] - x[part, b, lane]
-                    change[lane] += (here - across[part, at, lane]) ** 2
-                    across[part, at, lane] = here
-            share, scale = laws[at, _SHARE], laws[at, _SCALE]
-            if kind == BY_LAW:
-                for lane in range(lanes):
-                    vm_pu = scale * np.sqrt(across[0, at, lane] ** 2 + across[1, at, lane] ** 2)
-                    on_p, on_q = factors_at(vm_pu, laws, at)
-                    own[0, lane], own[1, lane] = on_p * p_mw[bus, lane], on_q * q_mvar[bus, lane]
-            else:
-                for lane in range(lanes):
-                    own[0, lane], own[1, lane] = p_mw[bus, lane], q_mvar[bus, lane]
+            level, share, scale = idle[a] - idle[b], laws[at, _SHARE], laws[at, _SCALE]
             for lane in range(lanes):
-                real, imag, p, q = across[0, at, lane], across[1, at, lane], own[0, lane], own[1, lane]
-                weight = share / (real * real + imag * imag)
-                own[0, lane], own[1, lane] = (p * real + q * imag) * weight, (p * imag - q * real) * weight
+                real = source[lane] * level.real + x[0, a, lane] - x[0, b, lane]
+                imag = source[lane] * level.imag + x[1, a, lane] - x[1, b, lane]
+                change[lane] += (real - across[0, at, lane]) ** 2 + (imag - across[1, at, lane]) ** 2
+                across[0, at, lane], across[1, at, lane] = real, imag
+            if kind == FIXED and b == ground:
+                for lane in range(lanes):
+                    real, imag, p, q = (
+                        across[0, at, lane],
+                        across[1, at, lane],
+                        demand[0, bus, lane],
+                        demand[1, bus, lane],
+                    )
+                    weight = share / (real * real + imag * imag)
+                    current[0, a, lane] -= (p * real + q * imag) * weight
+                    current[1, a, lane] -= (p * imag - q * real) * weight
+                continue
+            for lane in range(lanes):
+                real, imag = across[0, at, lane], across[1, at, lane]
+                square = real * real + imag * imag
+                on_p, on_q = factors_at(scale * np.sqrt(square), laws, at) if kind == BY_LAW else (1.0, 1.0)
+                p, q = on_p * demand[0, bus, lane] * (share / square), on_q * demand[1, bus, lane] * (share / square)
+                own[0, lane], own[1, lane] = p * real + q * imag, p * imag - q * real
             for part in range(2):
                 for lane in range(lanes):
                     current[part, a, lane] -= own[part, lane]
@@ -193,47 +198,57 @@ def _voltages(p_mw: Array, q_mvar: Array, source: Array, factors: Array, idle: A
             break
         substitute(current, factors, spans, column)
         x, current = current, x
-    voltage = np.empty((lanes, len(idle)), np.complex128)
     for lane in range(lanes):
-        failed = 0.0 if change[lane] <= _TOLERANCE_PU**2 else np.nan
-        for node in range(len(idle)):
-            voltage[lane, node] = source[lane] * idle[node] + complex(x[0, node, lane] + failed, x[1, node, lane])
-    return voltage
+        change[lane] = 0.0 if change[lane] <= _TOLERANCE_PU**2 else np.nan
+    for node in range(len(idle)):
+        for lane in range(lanes):
+            x[0, node, lane] += source[lane] * idle[node].real + change[lane]
+            x[1, node, lane] += source[lane] * idle[node].imag
+    return x
 
 
-@compiled
-def _report(
-    results: Array, row: int, p_mw: Array, q_mvar: Array, voltage: Array, admittance: Array, system: tuple
-) -> None:
-    """A bus of supply covers the demand at its own node as well."""
+@inlined
+def _report(demand: Array, voltage: Array, admittance: Array, system: tuple) -> Array:
+    """P, Q and V × buses × lanes. A bus of supply covers the demand at its own node as well."""
     terminals, laws, _, _, entries, supply_bus = system[:6]
-    for part in range(3):
-        for bus in range(results.shape[2]):
-            results[part, row, bus] = 0 * voltage[0].real  # or NaN, like the rest of a failed scenario
+    lanes = voltage.shape[2]
+    results, own = np.zeros((3, demand.shape[1], lanes)), np.empty((3, lanes))
     for at in range(len(terminals)):
         bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
-        here, share = voltage[a] - voltage[b], laws[at, _SHARE]
-        square = here.real**2 + here.imag**2
-        vm_pu = laws[at, _SCALE] * np.sqrt(square)
-        results[2, row, bus] += share * vm_pu
+        share, scale = laws[at, _SHARE], laws[at, _SCALE]
+        for lane in range(lanes):
+            real, imag = voltage[0, a, lane] - voltage[0, b, lane], voltage[1, a, lane] - voltage[1, b, lane]
+            own[2, lane] = scale * np.sqrt(real * real + imag * imag)
+        for lane in range(lanes):
+            results[2, bus, lane] += share * own[2, lane]
         if kind == PASSIVE:
             continue
-        on_p, on_q = factors_at(vm_pu, laws, at) if kind == BY_LAW else (1.0, 1.0)
-        drawn = complex(share * on_p * p_mw[row, bus], share * on_q * q_mvar[row, bus])
-        results[0, row, bus] -= drawn.real
-        results[1, row, bus] -= drawn.imag
+        for part in range(2):
+            for lane in range(lanes):
+                own[part, lane] = share * demand[part, bus, lane]
+        for lane in range(lanes if kind == BY_LAW else 0):
+            on_p, on_q = factors_at(own[2, lane], laws, at)
+            own[0, lane], own[1, lane] = on_p * own[0, lane], on_q * own[1, lane]
+        for part in range(2):
+            for lane in range(lanes):
+                results[part, bus, lane] -= own[part, lane]
         for node, sign in ((a, 1.0), (b, -1.0)):
-            if supply_bus[node] >= 0:
-                covered = drawn * voltage[node] * here.conjugate() * (sign / square)
-                results[0, row, supply_bus[node]] += covered.real
-                results[1, row, supply_bus[node]] += covered.imag
+            for lane in range(lanes if supply_bus[node] >= 0 else 0):
+                here = complex(voltage[0, a, lane] - voltage[0, b, lane], voltage[1, b, lane] - voltage[1, a, lane])
+                covered = complex(own[0, lane], own[1, lane]) * complex(voltage[0, node, lane], voltage[1, node, lane])
+                covered *= here * (sign / (here.real**2 + here.imag**2))
+                results[0, supply_bus[node], lane] += covered.real
+                results[1, supply_bus[node], lane] += covered.imag
     for entry in range(len(entries)):
         if entries[entry, 3] != _SUPPLY:
             break
-        node = entries[entry, 0]
-        supplied = voltage[node] * (admittance[entry] * voltage[entries[entry, 1]]).conjugate()
-        results[0, row, supply_bus[node]] += supplied.real
-        results[1, row, supply_bus[node]] += supplied.imag
+        node, other = entries[entry, 0], entries[entry, 1]
+        for lane in range(lanes):
+            drawn = admittance[entry] * complex(voltage[0, other, lane], voltage[1, other, lane])
+            supplied = complex(voltage[0, node, lane], voltage[1, node, lane]) * drawn.conjugate()
+            results[0, supply_bus[node], lane] += supplied.real
+            results[1, supply_bus[node], lane] += supplied.imag
+    return results
 
 
 @compiled
@@ -253,19 +268,25 @@ def solve(p_mw: Array, q_mvar: Array, source: Array, position: Array, results: A
                 break
             last += 1
         admittance, factors, idle = stepped(own, system)
-        if last - first < _LEAST_LANES:
-            for row in range(first, last):
-                one = voltages_of_one(p_mw[row], q_mvar[row], source[row % len(source)], factors, idle, system)
-                _report(results, row, p_mw, q_mvar, one, admittance, system)
-            continue
         demand, scale = np.empty((2, p_mw.shape[1], last - first)), np.empty(last - first)
-        for row in range(first, last):
-            scale[row - first] = source[row % len(source)]
+        for lane in range(last - first):
+            scale[lane] = source[(first + lane) % len(source)]
             for bus in range(p_mw.shape[1]):
-                demand[0, bus, row - first], demand[1, bus, row - first] = p_mw[row, bus], q_mvar[row, bus]
-        voltage = _voltages(demand[0], demand[1], scale, factors, idle, system)
-        for row in range(first, last):
-            _report(results, row, p_mw, q_mvar, voltage[row - first], admittance, system)
+                demand[0, bus, lane], demand[1, bus, lane] = p_mw[first + lane, bus], q_mvar[first + lane, bus]
+        if last - first < _LEAST_LANES:
+            voltage = np.empty((2, len(idle), last - first))
+            for lane in range(last - first):
+                one = voltages_of_one(p_mw[first + lane], q_mvar[first + lane], scale[lane], factors, idle, system)
+                for node in range(len(one)):
+                    voltage[0, node, lane], voltage[1, node, lane] = one[node].real, one[node].imag
+        else:
+            voltage = _voltages(demand, scale, factors, idle, system)
+        found = _report(demand, voltage, admittance, system)
+        for lane in range(last - first):
+            failed = 0 * voltage[0, 0, lane]  # or NaN
+            for part in range(3):
+                for bus in range(p_mw.shape[1]):
+                    results[part, first + lane, bus] = found[part, bus, lane] + failed
 
 
 @inlined
