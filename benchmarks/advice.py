@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first true grid's seed")
     parser.add_argument("--method", choices=["droop", "own_controls"], default="droop")
     parser.add_argument("--shared", action="store_true")
-    options, rows = parser.parse_args(), []
+    options, rows = parser.parse_args(), list[dict[str, float]]()
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         with redirect_stdout(io.StringIO()):
             run(plain := made(Path(scratch) / "plain", "--grid", options.feeder, "--scenario", "field"), "prepare")

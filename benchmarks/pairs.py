@@ -163,7 +163,7 @@ def decision(setting: Setting, rounds: int) -> Comparison:
                 ModelOPF(feeder, setting.model, tolerance=tolerance), setting.history.days("validation")
             )
         ]
-        return np.mean([(end.loss_mw, feeder.violation_pu(end.vm_pu)) for end in ends], axis=0)
+        return np.mean([(end.loss_mw, float(feeder.violation_pu(end.vm_pu))) for end in ends], axis=0)
 
     tight = scores(1e-5)
     tolerance = next(

@@ -200,6 +200,14 @@ def test_each_value_has_a_heading_that_leads_back_to_it(setting):
         places.find(Heading.of("bus 17 18 V"))
 
 
+def test_a_circuit_is_read_by_phase_also_where_it_has_no_load(tmp_path, capsys):
+    names = ["Substation phase B P (kW)", "bus 632 Va (V)", "PV 675a Q (kvar)"]
+    (readings() * [1, 120, 1]).set_axis(names, axis=1).assign(reg1_tap=3).to_csv(path := tmp_path / "log.csv")
+    main(["inspect", str(path), "--grid", "ieee13", "--json"])
+    places = [series["place"] for series in json.loads(capsys.readouterr().out)["series"]]
+    assert places == ["substation.2 P (MW)", "bus 632.1 V (p.u.)", "inverter 675a Q (Mvar)", "reg1 position"]
+
+
 def test_inspect_tells_a_log_from_a_history(tmp_path, capsys):
     readings().assign(other=1).to_csv(log := tmp_path / "log.csv")
     readings().set_axis(["Load (MW)", "Voltage (V)", "Q (kvar)"], axis=1).to_csv(history := tmp_path / "load.csv")

@@ -12,6 +12,9 @@ from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.export import ExportedController
+from voltvar.grid import Feeder
+from voltvar.readers.logs.headings import Heading
+from voltvar.readers.logs.places import Places
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
@@ -33,6 +36,11 @@ def circuit(tmp_path_factory):
         for item in {None: [None], "learners": ["alsac"]}.get(stage.each, []):
             stage.run(study, Recording(), item)
     return study
+
+
+def test_each_value_of_a_circuit_has_a_heading_that_leads_back_to_it(circuit):
+    places = Places(Feeder.load(circuit.approximate))
+    assert [places.find(Heading.of(text))[0] for text in places.headings] == list(range(len(places.headings)))
 
 
 def test_the_study_has_its_own_files_and_saves_energy(circuit):

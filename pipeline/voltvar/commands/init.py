@@ -21,6 +21,7 @@ from voltvar.errors import InputError
 from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder
 from voltvar.readers import case
+from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.grids.model import Model
 from voltvar.readers.labels import find_rows
 from voltvar.readers.logs.matching import matched
@@ -40,9 +41,10 @@ def init(options: argparse.Namespace) -> None:
     except InputError as error:
         raise InputError(str(error).removeprefix("params.yaml: ")) from None
     made = _history(draft, options, grid, model)
-    setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if options.log:
-        setting = _log(draft, options, setting, model, made)
+        setting = _log(draft, options, grid, model, made)
+    else:
+        setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
         names = [setting.feeder.value_names[at] for at in meters.position]
         draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
@@ -114,9 +116,11 @@ def _named(draft: Draft, given: Sequence[str]) -> dict[str, Path]:
     return paths
 
 
-def _log(draft: Draft, options: argparse.Namespace, setting: Setting, model: Model, made: Any) -> Setting:
+def _log(draft: Draft, options: argparse.Namespace, grid: Source, model: Model, made: Any) -> Setting:
     """With the log's meters. One that matches too little still makes a study, whose `log.columns` can mend that."""
     table = read_log_table(paths := _named(draft, options.log), params := log_params(paths, options))
+    model = case.make_model(grid, draft.params, table) if isinstance(grid, SourceCircuit) else model
+    setting = Setting(draft.params, *case.completed(model, made, draft.params))
     print(log_text(table.source, summary := log_summary(table, setting)))
     draft.notes += summary["notes"]
     draft.copies |= {f"inputs/{name}": path for name, path in paths.items()}

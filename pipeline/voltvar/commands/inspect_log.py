@@ -10,6 +10,7 @@ from voltvar.commands.draft import Draft, add_grid
 from voltvar.commands.options import log_params
 from voltvar.estimation.log_faults import mended
 from voltvar.readers import case
+from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.logs.log import REMEDY
 from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.reader import LogTable, read_log_table
@@ -22,11 +23,13 @@ def inspect_log(path: Path, options: argparse.Namespace, study: Study | None) ->
     paths = {path.name: path}
     table = read_log_table(paths, log_params(paths, options, study.params.log if study else None))
     if study:
-        params, (model, made) = study.params, read_case(study)
+        params, (model, made) = study.params, read_case(study, table)
     elif options.grid:
         with redirect_stdout(io.StringIO()):
             grid, model = add_grid(draft := Draft(), options)
-        params, made = draft.params, case.make_profiles(grid, model, None, draft.params.history)
+        params = draft.params
+        model = case.make_model(grid, params, table) if isinstance(grid, SourceCircuit) else model
+        made = case.make_profiles(grid, model, None, params.history)
     else:
         hint = "To match its columns to a grid and check them, add --grid, or run this in a study."
         return table.summary() | {"notes": [*table.notes, hint]}

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_tria
 
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
+from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
@@ -73,7 +74,7 @@ def fitted(
     `day`, the doubt is at least what the scatter between the days shows.
     """
     standard, hidden = np.zeros(prior.root.shape[1]), np.zeros((len(instants), instants.n_hidden))
-    for iteration in range(_ITERATIONS):
+    for iteration in progress(range(_ITERATIONS), "calibrate") if steering else range(_ITERATIONS):
         if not np.isfinite(by_hidden := instants.by_hidden(grid := prior.at(standard))).all():
             return None
         root = cholesky(wider * by_hidden.T @ by_hidden + np.diag(np.square(instants.noise)), lower=True)

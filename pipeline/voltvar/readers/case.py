@@ -26,9 +26,9 @@ from voltvar.readers.logs.reader import LogTable
 from voltvar.readers.reading import Source
 
 
-def make_model(grid: Source, params: Params) -> Model:
+def make_model(grid: Source, params: Params, log: LogTable | None = None) -> Model:
     if isinstance(grid, SourceCircuit):
-        model = circuit_model(grid, params.feeder, params.grid)
+        model = circuit_model(grid, params.feeder, params.grid, lambda bus: bool(log and log.reads_voltage_at(bus)))
         model.notes.extend([f"The objective is `{params.objective}`.", *set_steppers(model.net, params, {})])
         return model
     if grid.source in BENCHMARKS:
@@ -86,7 +86,9 @@ def second_feeder(grid: Source, model: Feeder, params: GridParams) -> Feeder:
         raise InputError(f"{grid.source} and the model must both be OpenDSS circuits, or neither. Give another file.")
     if not isinstance(grid, SourceCircuit):
         return true_feeder(grid, model, params)
-    net = circuit_model(grid, model.net.name, params).net
+    net = circuit_model(
+        grid, model.net.name, params, {name.partition(".")[0] for name in model.bus_names}.__contains__
+    ).net
     if net.bus.name.tolist() != model.net.bus.name.tolist():
         odd = sorted(set(net.bus.name) ^ set(model.net.bus.name)) or ["their order"]
         raise InputError(

@@ -87,7 +87,8 @@ def _left_behind(address: str, load: Callable[..., None], ahead: list[list[str]]
         parent = os.pidfd_open(os.getppid())
         sys.stdout.flush()
         if os.fork():
-            return os.close(parent)
+            os.close(parent)
+            return None
         try:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             _take_streams([os.open(os.devnull, os.O_RDWR) for _ in range(3)])

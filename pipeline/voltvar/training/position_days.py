@@ -13,6 +13,7 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.local_model import LocalModel, stacked
 from voltvar.grid.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY, hour_of
+from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
@@ -38,7 +39,7 @@ class SimulatedDays:
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
         size = self._groups.shape[1]
-        for some in days[order].reshape(-1, _DAYS_A_MEMBER * STEPS_PER_DAY):
+        for some in progress(days[order].reshape(-1, _DAYS_A_MEMBER * STEPS_PER_DAY), "days for the position critic"):
             flow, demand = family.draw_with(setting.demand, rng, _STRAY_DAYS * STEPS_PER_DAY)
             conditions = Conditions.of(feeder, demand, some)
             planner, models, solved, tried = Planner(flow, conditions.select(0), self._groups), [], [], []

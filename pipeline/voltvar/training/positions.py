@@ -18,6 +18,7 @@ from voltvar.control.stepping import USUAL_LOG_PRICE
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
@@ -66,7 +67,7 @@ def learn_positions(
         change = _PRICE_STEP * np.log((moves + 0.1 * budget) / (1.1 * budget))
         return price * float(np.exp(share * np.clip(change, -_MOST_PRICE_STEP, _MOST_PRICE_STEP)))
 
-    for number in range(rounds):
+    for number in progress(range(rounds), "position critic") if rounds else ():
         critic, left, first = current(), 1 - number / rounds, number * count % len(inputs)
         play = known, days.play, inputs, critic.search(feeder)
         path = followed(first, count, *play, price)

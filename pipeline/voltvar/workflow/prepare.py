@@ -6,7 +6,7 @@ from voltvar.readers import case
 from voltvar.readers.grids.model import Model
 from voltvar.readers.histories.profiles import Profiles
 from voltvar.readers.histories.reader import read_history
-from voltvar.readers.logs.reader import read_log_table
+from voltvar.readers.logs.reader import LogTable, read_log_table
 from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
@@ -14,11 +14,11 @@ from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
 
-def read_case(study: Study) -> tuple[Model, Profiles | None]:
+def read_case(study: Study, recorded: LogTable | None) -> tuple[Model, Profiles | None]:
     params, path = study.params, study.grid_file()
     try:
         grid = read_source(path or params.feeder, params.grid)
-        model, files = case.make_model(grid, params), params.history.files
+        model, files = case.make_model(grid, params, recorded), params.history.files
         readings = {
             each.file: read_history(study.inputs / each.file, each, params.history.timezone, params.history.series)
             for each in files
@@ -32,8 +32,8 @@ def read_case(study: Study) -> tuple[Model, Profiles | None]:
 def prepare(study: Study, log: RunLog) -> None:
     params = study.params
     log.params(params.pick("feeder", "objective", "grid", "history"))
-    model, made = read_case(study)
-    recorded = read_log_table(study.log_files(), params.log) if params.log.files and not params.grid.meters else None
+    recorded = read_log_table(study.log_files(), params.log) if params.log.files else None
+    model, made = read_case(study, recorded)
     feeder, history = case.completed(model, made, params, recorded)
     if not feeder.n_devices:
         raise InputError(

@@ -47,9 +47,8 @@ def _require_its_pipeline(study: Study) -> None:
     if not (path := study.root / "dvc.yaml").exists():
         return
     text, params = path.read_text(encoding="utf-8", errors="replace"), study.params
-    if ("stages/calibrate.py" in text) != bool(params.log.files) or (
-        "stages/finetune.py" in text
-    ) != params.true_grid.enabled:
+    has_log, has_plant = "stages/calibrate.py" in text, "stages/finetune.py" in text
+    if has_log != bool(params.log.files) or (has_plant != params.true_grid.enabled and (has_log or has_plant)):
         raise InputError(
             "dvc.yaml does not have the stages that `log.files` and `true_grid.enabled` in params.yaml ask for. "
             "Run `voltvar pipeline`, and then `dvc repro` again."

@@ -1,7 +1,7 @@
 """From a circuit to the net that `grid.circuit` describes, checked against OpenDSS."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,10 @@ _TOLERANCE = 1e-6  # in p.u., and as a share of the power that flows
 _Row = dict[str, Any]
 
 
-def circuit_model(grid: SourceCircuit, name: str, params: GridParams) -> Model:
+def circuit_model(
+    grid: SourceCircuit, name: str, params: GridParams, is_read: Callable[[str], bool] = lambda bus: False
+) -> Model:
+    """A bus whose voltage `is_read` gets rows, as one does that the parameters name."""
     if params.transformer or any(bank.bus is not None for bank in params.banks if not isinstance(bank, str)):
         raise InputError(f"params.yaml: `grid` adds a transformer or a bank. For {grid.source}, add it to the script.")
     commands, plants, devices, notes = frozen(grid, params)
@@ -43,6 +46,7 @@ def circuit_model(grid: SourceCircuit, name: str, params: GridParams) -> Model:
     found = places(circuit, elements.lengths_km(engine))
     rows = _drawing(grid, engine, dict(zip(plants.element, plants.name, strict=True)), found, notes)
     named = [meter.bus for meter in params.meters or ()] + [bus for entry in params.limits for bus in entry.buses]
+    named += [bus for bus in {node.rpartition(".")[0] for node in found} if is_read(bus)]
     rows += _nodes(circuit, found, rows, {str(label).lower().partition(".")[0] for label in named})
     rows += [*_sources(circuit), *_steppers(engine, circuit, found)]
     if len(rows) > MAX_ROWS:

@@ -15,13 +15,13 @@ from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
 _BUSES_AN_END, _MOST_ENDS, _MOST_METERS = 12, 20, 500
-_MOST_BUSES = 2000
+MOST_BUSES = 2000
 
 
 def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
-    if len(net.bus) > _MOST_BUSES:
+    if len(net.bus) > MOST_BUSES:
         raise InputError(
-            f"params.yaml: `grid.meters` is for up to {_MOST_BUSES:,} buses, not {len(net.bus):,}. Cut out a feeder."
+            f"params.yaml: `grid.meters` is for up to {MOST_BUSES:,} buses, not {len(net.bus):,}. Cut out a feeder."
         )
     feeder, rows = Feeder.from_net(net), []
     for position, meter in enumerate(meters):

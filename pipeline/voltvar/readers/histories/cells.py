@@ -2,17 +2,18 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from voltvar.config.inputs import TableFile
 from voltvar.errors import InputError
 from voltvar.files import workbook
 from voltvar.files.text import first_bytes, listed, open_text
@@ -30,8 +31,9 @@ from voltvar.readers.histories.sheet import (
 )
 from voltvar.readers.histories.stacked import unstacked
 
-__all__ = ["MAX_VALUES", "TOO_MANY", "NoSeriesError", "Sheet", "open_sheets"]
+__all__ = ["MAX_VALUES", "TOO_MANY", "NoSeriesError", "Sheet", "open_sheets", "read_sheets"]
 
+_Read = TypeVar("_Read")
 MAX_BYTES = 64 * 10**9
 _ARCHIVES = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!")
 
@@ -51,6 +53,21 @@ def open_sheets(path: Path, encoding: str | None, chosen: str | None = None, who
                 yield sheet
     if not found:
         raise InputError(f"{path} has no sheet {chosen!r}, only {listed(names)}.")
+
+
+def read_sheets(path: Path, options: TableFile, read: Callable[[Sheet], _Read]) -> tuple[dict[str, _Read], list[str]]:
+    """Those that hold series by their names, and a note for each of the others."""
+    found, refusals = dict[str, _Read](), list[NoSeriesError]()
+    for sheet in open_sheets(path, options.encoding, options.sheet):
+        try:
+            found[sheet.name] = read(sheet)
+        except NoSeriesError as refusal:
+            refusals.append(refusal)
+        except MemoryError as error:
+            raise InputError(f"{path} needs more memory than is free. Split it into several files.") from error
+    if not found:
+        raise refusals[-1]
+    return found, [f"Left out: {refusal}" for refusal in refusals]
 
 
 def _own_sheets(path: Path, encoding: str | None) -> Iterator[Sheet]:

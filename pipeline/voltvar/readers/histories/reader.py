@@ -14,7 +14,7 @@ from voltvar.files.text import listed
 from voltvar.readers.histories import registers, sense
 from voltvar.readers.histories.block import Block
 from voltvar.readers.histories.calendar import WallClock, read_wall_clock
-from voltvar.readers.histories.cells import MAX_VALUES, TOO_MANY, NoSeriesError, Sheet, open_sheets
+from voltvar.readers.histories.cells import MAX_VALUES, TOO_MANY, NoSeriesError, Sheet, read_sheets
 from voltvar.readers.histories.clock import Clock, read_clock
 from voltvar.readers.histories.counters import idle_counters
 from voltvar.readers.histories.findings import Findings
@@ -67,21 +67,16 @@ def read_history(
 
     A series that `uses` names is joined to no other. Unless `strict`, `keep` may name series of other files too.
     """
-    readings, refusals = dict[str, Reading](), list[NoSeriesError]()
-    for sheet in open_sheets(path, options.encoding, options.sheet):
+
+    def read(sheet: Sheet) -> Reading:
         apart = {use.name.removeprefix(f"{options.file}:").removeprefix(f"{sheet.name} ") for use in uses}
-        try:
-            readings[sheet.name] = _read_sheet(sheet, options, timezone, apart | {use.name for use in uses})
-        except NoSeriesError as refusal:
-            refusals.append(refusal)
-        except MemoryError as error:
-            raise InputError(f"{path} needs more memory than is free. Split it into several files.") from error
-    if not readings:
-        raise refusals[-1]
+        return _read_sheet(sheet, options, timezone, apart | {use.name for use in uses})
+
+    readings, left_out = read_sheets(path, options, read)
     reading = next(iter(readings.values())) if len(readings) == 1 else _joined(readings, path)
     if strict and (unknown := [name for name in options.keep if name not in reading.units]):
         raise InputError(f"{path} has no series {listed(unknown)} to `keep`. It has {listed(list(reading.units))}.")
-    notes = [*dict.fromkeys(reading.notes), *(f"Left out: {refusal}" for refusal in refusals)]
+    notes = [*dict.fromkeys(reading.notes), *left_out]
     return replace(reading, notes=notes, keep=[name for name in dict.fromkeys(options.keep) if name in reading.units])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
+from voltvar.readers.grids.meters import MOST_BUSES
 from voltvar.readers.logs.headings import POSITION, VOLTAGE
 from voltvar.readers.logs.log import Log
 from voltvar.readers.logs.places import Places, UnmatchedError
@@ -24,6 +25,10 @@ class Match(NamedTuple):
 
 def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
     """On a balanced feeder, the phases' voltages are averaged and their powers added. Of two, the fuller counts."""
+    if feeder.n_buses > MOST_BUSES:
+        raise InputError(
+            f"{table.source}: a log is for up to {MOST_BUSES:,} buses, not {feeder.n_buses:,}. Cut out a feeder."
+        )
     places, matches, notes = Places(feeder), dict[str, Match](), list(table.notes)
     found: dict[int, dict[int, tuple[str, Array]]] = {}
     for column in sorted(table.columns, key=lambda column: np.isnan(column.means).sum()):
@@ -57,9 +62,8 @@ def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
         columns[place] = np.sum([values for _, values in used], axis=0) / (len(used) if place in voltages else 1)
     values = np.array(list(columns.values())).reshape(len(columns), len(table.times)).T
     keep = [column.name for column in table.columns if column.use.keep]
-    return Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep), [
-        matches[column.name] for column in table.columns
-    ]
+    log = Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep)
+    return log, [matches[column.name] for column in table.columns]
 
 
 def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:

@@ -27,8 +27,8 @@ class Places:
         self._buses, self._devices, self._steppers = (defaultdict[str, list[int]](list) for _ in range(3))
         for bus, name in enumerate(feeder.bus_names):
             self._buses[_key(name)].append(bus)
-            if feeder.is_unbalanced and feeder.net.bus.kind.iat[bus] == "node":
-                self._buses[_key(feeder.net.bus.site.iat[bus])].append(bus)
+            if feeder.is_unbalanced and name.startswith(f"{(site := feeder.net.bus.site.iat[bus])}."):
+                self._buses[_key(site)].append(bus)
         for device, name in enumerate(feeder.devices.name):
             self._devices[_key(name)].append(device)
         for stepper, (name, is_tap) in enumerate(zip(feeder.steppers.names, feeder.steppers.is_tap, strict=True)):
@@ -107,7 +107,7 @@ class Places:
         buses, devices = [f"bus {feeder.bus_text(label)}" for label in feeder.bus_names.index], []
         for device, name in enumerate(feeder.devices.name):
             name = f"{name}" if re.match(DEVICE, _key(name)) else f"inverter {name}"
-            is_plain = re.fullmatch(r"[\w .-]+", name) and self._leads(
+            is_plain = re.fullmatch(r"\w[\w .-]*", name) and self._leads(
                 f"{name} Q (Mvar)", self._at.setpoint_mvar[device]
             )
             devices.append(name if is_plain else f"device {device}")

@@ -1,10 +1,12 @@
 """Read logs, and match their columns to a feeder."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from voltvar.readers.histories.findings import run_lengths
 from voltvar.readers.histories.stamps import DAY_SECONDS
 from voltvar.readers.logs import holding
 from voltvar.readers.logs.clock import QUARTER_SECONDS
-from voltvar.readers.logs.headings import ACTIVE, DEVICE, POSITION, REACTIVE, SUBSTATION, VOLTAGE, Heading
+from voltvar.readers.logs.headings import ACTIVE, DEVICE, POSITION, REACTIVE, SUBSTATION, VOLTAGE, Heading, words_of
 from voltvar.readers.logs.samples import Samples, dealt, read_samples
 from voltvar.runtime.types import Array
 
@@ -45,6 +47,18 @@ class LogTable:
     step_seconds: float
     columns: list[Column]
     notes: list[str]
+
+    def reads_voltage_at(self, bus: str) -> bool:
+        return " ".join(words_of(bus)) in self._voltage_places
+
+    @cached_property
+    def _voltage_places(self) -> set[str]:
+        """With and without the word before a name, and the phase's number after it."""
+        places = {
+            place for each in self.columns if each.heading.quantity == VOLTAGE for place, _ in each.heading.places()
+        }
+        places |= {re.sub(r"^(bus|node) ", "", place) for place in places}
+        return places | {re.sub(r" [123]$", "", place) for place in places}
 
     def summary(self) -> dict[str, Any]:
         """With the keys of a history's."""

@@ -1,7 +1,6 @@
 """A log's file as named series of samples, each at its own times."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from voltvar.errors import InputError
 from voltvar.readers.histories import numbers
 from voltvar.readers.histories.block import Block, texts
 from voltvar.readers.histories.calendar import read_wall_clock
-from voltvar.readers.histories.cells import NoSeriesError, Sheet, open_sheets
+from voltvar.readers.histories.cells import NoSeriesError, Sheet, read_sheets
 from voltvar.readers.histories.layout import Layout, is_identity, says
 from voltvar.readers.histories.scan import Scan, scan
 from voltvar.readers.histories.units import is_unit_heading
@@ -45,19 +44,10 @@ class Recorded:
     notes: list[str]
 
 
-def read_samples(path: Path, options: LogFile, timezone: str | None) -> Iterator[Recorded]:
+def read_samples(path: Path, options: LogFile, timezone: str | None) -> list[Recorded]:
     """One for each sheet that holds readings."""
-    refusals, found = list[NoSeriesError](), False
-    for sheet in open_sheets(path, options.encoding, options.sheet):
-        try:
-            yield _read_sheet(sheet, options, timezone)
-            found = True
-        except NoSeriesError as refusal:
-            refusals.append(refusal)
-        except MemoryError as error:
-            raise InputError(f"{path} needs more memory than is free. Split it into several files.") from error
-    if not found:
-        raise refusals[-1]
+    found, left_out = read_sheets(path, options, lambda sheet: _read_sheet(sheet, options, timezone))
+    return [replace(each, notes=[*each.notes, *left_out]) for each in found.values()]
 
 
 def dealt(sheet: Sheet) -> tuple[Block, Layout, list[int]]:
