@@ -27,13 +27,13 @@ run_shared(sys.argv[1:], work, loaded.append, [])
 def start(tmp_path):
     environment = dict(os.environ)
 
-    def start(job, **variables):
+    def start(job, shell=(), **variables):
         options = {
             "env": environment | {"DVC_STAGE": job} | variables,
             "stdout": subprocess.PIPE,
             "stderr": subprocess.PIPE,
         }
-        process = subprocess.Popen([sys.executable, "-c", SCRIPT, job], cwd=tmp_path, text=True, **options)
+        process = subprocess.Popen([*shell, sys.executable, "-c", SCRIPT, job], cwd=tmp_path, text=True, **options)
         pid, *said = process.stdout.readline().split()
         return process, int(pid), said
 
@@ -48,6 +48,8 @@ def test_a_later_stage_has_the_imports_and_nothing_else_of_an_earlier_one(start)
     for job, loaded, status in (("bad", "first,bad", 3), ("good", "first,bad,good", 0)):
         process, pid, said = start(job)
         assert said == [job, loaded, job] and pid != process.pid and process.wait() == status
+    process, _, said = start("behind", shell=["sh", "-c", '"$0" "$@"; true'])
+    assert said[1].startswith("first") and process.wait() == 0
     process, pid, _ = start("alone", VOLTVAR_FORK="0")
     assert pid == process.pid and process.wait() == 0
 

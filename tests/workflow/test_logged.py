@@ -56,6 +56,7 @@ def logged(known, tmp_path_factory):
 def advise(logged, known, capsys, monkeypatch, tmp_path):
     def advise(change=lambda table: table):
         monkeypatch.chdir(logged.root)
+        monkeypatch.setattr("voltvar.evaluation.advice._DRAWS", 12)
         change(pd.read_csv(known[1], index_col=0)).to_csv(path := tmp_path / "<b>log.csv")
         capsys.readouterr()
         main(["advise", str(path), "--json", "--output", str(tmp_path)])

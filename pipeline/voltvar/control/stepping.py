@@ -61,22 +61,23 @@ def shortfall(
     device_slope, stepper_slope, doubt = reach
     vm_pu, margin_pu = plus_product(vm_pu.copy(), 1.0, move, stepper_slope), np.abs(move) @ doubt
     lowest, highest, buses = vm_limits[0] + margin_pu, vm_limits[1] - margin_pu, len(vm_pu)
-    if np.sum((vm_pu < lowest) | (vm_pu > highest)) == 0:
-        return 0.0, np.zeros(2 * len(move) + 1)
-    unit = np.eye(len(previous))
-    setpoint, price = nearest_feasible(
-        previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1], gives_up
-    )
-    vm_pu = vm_pu + device_slope @ (setpoint - previous)
-    beyond = np.concatenate((lowest - vm_pu, vm_pu - highest))
-    beyond = pick(np.isfinite(beyond), beyond, np.zeros(2 * buses))
-    violated = 1.0 * (beyond > 1e-9)
-    total, price = dot(violated, beyond), np.minimum(np.maximum(price, violated), 1.0)
-    way = price[buses:] - price[:buses]
-    by_move, by_size, by_device = stepper_slope @ way, doubt @ (price[buses:] + price[:buses]), way @ device_slope
-    spare = np.sum(np.minimum(by_device * (limits[0] - setpoint), by_device * (limits[1] - setpoint)))
-    rest = dot(price, beyond) + spare - dot(by_move, move) - dot(by_size, np.abs(move)) - _ROUNDING_PU
-    return total + (gives_up if total > 0 else 0.0), np.concatenate((by_move, by_size, rest * np.ones(1)))
+    total, bound = 0.0, np.zeros(2 * len(move) + 1)
+    if np.sum((vm_pu < lowest) | (vm_pu > highest)) > 0:
+        unit = np.eye(len(previous))
+        setpoint, price = nearest_feasible(
+            previous, unit, previous, vm_pu, device_slope, device_slope, lowest, highest, limits[0], limits[1], gives_up
+        )
+        vm_pu = vm_pu + device_slope @ (setpoint - previous)
+        beyond = np.concatenate((lowest - vm_pu, vm_pu - highest))
+        beyond = pick(np.isfinite(beyond), beyond, np.zeros(2 * buses))
+        violated = 1.0 * (beyond > 1e-9)
+        total, price = dot(violated, beyond), np.minimum(np.maximum(price, violated), 1.0)
+        way = price[buses:] - price[:buses]
+        by_move, by_size, by_device = stepper_slope @ way, doubt @ (price[buses:] + price[:buses]), way @ device_slope
+        spare = np.sum(np.minimum(by_device * (limits[0] - setpoint), by_device * (limits[1] - setpoint)))
+        rest = dot(price, beyond) + spare - dot(by_move, move) - dot(by_size, np.abs(move)) - _ROUNDING_PU
+        bound = np.concatenate((by_move, by_size, rest * np.ones(1)))
+    return total + (gives_up if total > 0 else 0.0), bound
 
 
 @compiled

@@ -20,7 +20,8 @@ from pathlib import Path
 from voltvar.runtime.imports import PACKAGE
 
 _IDLE_SECONDS, _ECHO_SECONDS = 120, 1.0
-_OF_A_STAGE = ("DVC_STAGE", "_")  # the variables that may differ
+_SHELLS = ("sh", "dash", "ash", "bash", "zsh", "fish")
+_OF_A_STAGE = ("DVC_STAGE", "_", "PWD", "OLDPWD", "SHLVL")  # the variables that may differ
 
 
 def run_shared(
@@ -44,8 +45,21 @@ def _address() -> str | None:
         return None
     code = sorted((str(path), path.stat().st_mtime_ns) for path in PACKAGE.rglob("*.py"))
     variables = sorted(pair for pair in os.environ.items() if pair[0] not in _OF_A_STAGE)
-    same = os.getppid(), sys.executable, str(Path.cwd()), sys.path, variables, code
+    same = _dvc(), sys.executable, str(Path.cwd()), sys.path, variables, code
     return f"\0voltvar-{hashlib.sha256(json.dumps(same).encode()).hexdigest()[:40]}"
+
+
+def _dvc() -> int:
+    """Its process id. It starts a stage through a shell, and not every shell makes way for its command."""
+    with suppress(OSError, ValueError):
+        status = dict(
+            line.split(":\t", 1)
+            for line in Path(f"/proc/{os.getppid()}/status").read_text().splitlines()
+            if ":\t" in line
+        )
+        if status["Name"] in _SHELLS:
+            return int(status["PPid"])
+    return os.getppid()
 
 
 def _is_ours(connection: socket.socket) -> bool:
@@ -59,7 +73,7 @@ def _handed_over(address: str, job: list[str]) -> int | None:
             connection.connect(address)
             if not _is_ours(connection):
                 return None
-            own = {name: os.environ.get(name, "") for name in _OF_A_STAGE}
+            own = {name: os.environ[name] for name in _OF_A_STAGE if name in os.environ}
             socket.send_fds(connection, [json.dumps([job, own]).encode()], [0, 1, 2])
             worker = int(connection.recv(20))
         except (OSError, ValueError):
@@ -84,7 +98,7 @@ def _left_behind(address: str, load: Callable[..., None], ahead: list[list[str]]
     try:
         server.bind(address)
         server.listen()
-        parent = os.pidfd_open(os.getppid())
+        parent = os.pidfd_open(_dvc())
         sys.stdout.flush()
         if os.fork():
             os.close(parent)

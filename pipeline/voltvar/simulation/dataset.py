@@ -16,6 +16,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
 _HELD_STEPS = 4
+_MOST_LOGGED = 1 / 3  # of a log's days, for each of the history's
 
 
 def simulate_history(setting: Setting) -> Iterator[Transitions]:
@@ -33,7 +34,7 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
 def logged_episodes(setting: Setting, logged: Transitions) -> Array:
     """The log's day for each of its episodes: as many passes as of the history, up to a quarter of the dataset."""
     days, passes = np.unique(logged.episode[logged.valid]), setting.params.dataset.passes
-    count = passes * min(len(days), len(setting.history.days("pretrain")) // 3 + 1)
+    count = passes * min(len(days), int(np.ceil(_MOST_LOGGED * len(setting.history.days("pretrain")))))
     return days[np.arange(count) * len(days) // count]
 
 

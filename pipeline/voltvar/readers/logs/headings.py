@@ -47,10 +47,10 @@ class Heading:
         words = words_of(text)
         if any(re.fullmatch(_FOREIGN, word) for word in words) or re.search(r"(?i)\b(i|s)\b.*[(\[]a[)\]]", text):
             return cls(words, None)
-        named = [each for each, pattern in _WORDS.items() if any(re.fullmatch(pattern, word) for word in words)]
+        named = [each for word in reversed(words) for each, pattern in _WORDS.items() if re.fullmatch(pattern, word)]
         is_volts = re.search(r"(?i)[(\[]\W*(120 ?)?v(olts?)?\b|\bvolts\b|120 ?v", text) or words.count("v") > 1
         units = [word for word in reversed(words) if word in _UNITS and word != "v"] + ["v"] * bool(is_volts)
-        if not units or (units[0] in ("pu", "%") and named[:1] != [VOLTAGE]):
+        if not units or (units[0] in ("pu", "%") and VOLTAGE not in named):
             return cls(words, named[0] if named else None)
         return cls(words, *_UNITS[units[0]])
 

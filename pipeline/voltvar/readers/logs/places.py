@@ -37,7 +37,7 @@ class Places:
                 ("tap", "oltc", "ltc", "trafo", "transformer", "regulator") if is_tap else ("bank", "cap", "capacitor")
             )
             own = f"{name}".removeprefix("trafo ").removeprefix("shunt ") if is_tap or feeder.is_unbalanced else label
-            for key in {_key(name), *kinds, *(f"{kind} {_key(own)}" for kind in kinds)}:
+            for key in {*kinds, *(f"{kind} {_key(own)}" for kind in kinds)}:
                 self._steppers[key].append(stepper)
 
     def find(self, heading: Heading) -> tuple[int, int]:
@@ -55,7 +55,8 @@ class Places:
         raise UnmatchedError("it names no bus or device of the grid")
 
     def _stepper(self, place: str) -> list[int]:
-        return [int(self._at.position[each]) for each in self._steppers.get(place, [])]  # type: ignore[index]
+        named = [at for at, name in enumerate(self.feeder.steppers.names) if _key(name) == place]
+        return [int(self._at.position[each]) for each in named or self._steppers.get(place, [])]  # type: ignore[index]
 
     def _metered(self, place: str, phase: int, heading: Heading) -> list[int]:
         feeder, quantity, buses = self.feeder, str(heading.quantity), list[int]()
