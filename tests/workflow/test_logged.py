@@ -1,6 +1,7 @@
 """From a known true grid's log to advice and an export, without a plant."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
+from voltvar.sweep.plan import plan_jobs
 from voltvar.workflow import run_stage
 from voltvar.workflow.calibrate import read_log
 from voltvar.workflow.stages import stages_of
@@ -103,6 +105,7 @@ def test_the_stated_saving_is_that_of_the_advised_set_points_on_the_true_grid(ad
     assert found["supported"] and found["saving_mwh"] == pytest.approx(true_mwh, rel=0.15)
     assert abs(found["saving_mwh"] - true_mwh) < high - low < true_mwh
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert 0 < float(re.search(r"<td>\d+</td><td>([\d.]+)", page)[1]) <= found["logged_hours_out_of_limits"] + 0.05
     assert "&lt;b&gt;log.csv" in page and page.count("<img") == 3
 
 
@@ -177,6 +180,8 @@ def test_a_plant_can_be_added_later_and_stage_two_starts_from_the_log(logged, tm
     main(["pipeline"])
     assert "stages/finetune.py" in (root / "dvc.yaml").read_text() and (root / "dvc.old1").exists()
     stages = stages_of((study := Study.open(root)).params)
+    (job,) = plan_jobs(study.params, methods=["alsac"], root=root)
+    assert any(needed.stage == "calibrate" for task in job.evaluation.inputs for needed in task.inputs)
     stages["prepare_true_grid"].run(study, Recording(), None), stages["finetune"].run(study, Recording(), "alsac")
     line_scale = json.loads(study.learner("alsac").finetune_summary.read_text())["line_scale"]
     assert np.corrcoef(np.ravel(line_scale), Setting.load_calibrated(study).line_scale.ravel())[0, 1] > 0.5

@@ -69,7 +69,7 @@ class Advice:
                 own = _played(some, drawn, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
                 parts.append(_outcomes(some, drawn, hidden, [logged[rows], own]))
             rows, found = np.concatenate(days[number % stride :: stride]), np.dstack([each for each, _ in parts])
-            hours_out += stride * STEP_HOURS / _DRAWS * sum(out for _, out in parts)
+            hours_out += STEP_HOURS * sum(out for _, out in parts) / len(range(number % stride, _DRAWS, stride))
             solved = np.isfinite(found[0]).all(axis=0)
             failed += stride * np.sum(np.isfinite(found[0, 0]) & ~solved)
             sums[..., rows[solved]] += found[..., solved]

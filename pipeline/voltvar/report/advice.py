@@ -84,7 +84,10 @@ def advice_page(advice: Advice, found: dict[str, Any], source: str, calibration:
     devices = [
         [
             str(name),
-            *(f"{each.mean():.3g}, from {each.min():.3g} to {each.max():.3g}" for each in advice.controls[..., at]),
+            *(
+                "{:g}, from {:g} to {:g}".format(*np.round([each.mean(), each.min(), each.max()], 4) + 0.0)
+                for each in advice.controls[..., at]
+            ),
         ]
         for at, name in enumerate([*feeder.devices.name, *feeder.steppers.names])
         if at >= size or feeder.half_range_mvar[at] > 0
