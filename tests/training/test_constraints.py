@@ -9,7 +9,8 @@ import pytest
 
 from helpers import changed, small_params
 from voltvar.control import load_controller
-from voltvar.control.alsac.change import ChangeCritics, ChangeImpl
+from voltvar.control.alsac.change import ChangeImpl
+from voltvar.control.alsac.change_critics import ChangeCritics
 from voltvar.control.learned import LearnedController
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.grid import Feeder
@@ -25,7 +26,9 @@ DISABLED = {
     "cost critic": (
         ChangeCritics,
         "signal_changes",
-        lambda *given, real=ChangeCritics.signal_changes: 0 * real(*given),
+        lambda critics, observations, actions, real=ChangeCritics.signal_changes: real(
+            critics, observations, actions
+        )._replace(values=0 * critics.parts(observations)[2], to_actions=lambda by: 0 * actions),
     ),
 }
 

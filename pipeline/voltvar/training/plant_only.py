@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from voltvar.config import Params
-from voltvar.control.alsac.change import ChangeCritics
+from voltvar.control.alsac.change_critics import ChangeCritics
+from voltvar.control.alsac.gradients import columns
 from voltvar.control.features import Features
 from voltvar.control.learned import LearnedController
 from voltvar.control.loop import ControlLoop
@@ -95,12 +96,11 @@ class PlantOnlyRun:
         size, (middle, half) = self._feeder.n_devices, critics.limits.cpu().numpy().astype(float)
         signals = replay.observations[: replay.size, -len(half) :] + replay.rewards[: replay.size, -len(half) :]
         rows = first + np.flatnonzero((np.abs(signals[first:] - middle) > half).any(axis=1))
-        with torch.no_grad():
-            at = (
-                torch.as_tensor(array[rows], device=critics.limits.device)
-                for array in (replay.observations, replay.actions)
-            )
-            slopes = critics.signal_slopes(*at).cpu().numpy().astype(float, order="C")
+        at = (
+            torch.as_tensor(array[rows], device=critics.limits.device)
+            for array in (replay.observations, replay.actions)
+        )
+        slopes = critics.signal_slopes(*map(columns, at)).cpu().numpy().astype(float, order="C")
         limits = middle - half, middle + half, -np.ones(size), np.ones(size)
         for row, slope in zip(rows, slopes, strict=True):
             action, met = replay.actions[row].astype(float), signals[row].astype(float)

@@ -15,7 +15,8 @@ from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
 from torch import nn
 
-from voltvar.control.alsac.change import ChangeCritics, ChangeImpl
+from voltvar.control.alsac.change import ChangeImpl
+from voltvar.control.alsac.change_critics import ChangeCritics
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
 from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
 from voltvar.control.alsac.optimiser import RotatedAdam

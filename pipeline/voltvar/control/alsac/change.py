@@ -2,76 +2,21 @@
 
 import math
 
+import numpy as np
 import torch
+from d3rlpy.optimizers import OptimizerWrapper
 from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import TorchObservation
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
-from voltvar.control.alsac.impl import ALSACImpl, descend, flat
+from voltvar.control.alsac.change_critics import SMALL_MOVE, ChangeCritics
+from voltvar.control.alsac.gradients import Values, actor_outputs, columns, huber, library, squashed
+from voltvar.control.alsac.impl import ALSACImpl, flat, require_finite
+from voltvar.control.alsac.optimiser import RotatedAdam
 
-_SMALL_MOVE, _SMALL_ERROR = 0.02, 0.003
+_SMALL_ERROR = 0.003
 _LEAST_LAMBDA = 0.01  # steps in log λ could not leave 0
 _MEMORY = 0.02  # of the running mean of the violation, most of which comes in a few batches
-
-
-class ChangeCritics(nn.Module):
-    """Two reward critics, and a cost critic for each signal. All give a change from the previous action.
-
-    For a move m, a reward is −g(s)·m − exp(k(s) + w·m) |L m|², as a network's loss is about a quadratic over V².
-    g and k are linear in the features and in `units` products of two such terms. A signal's square is about linear
-    in the move, with slopes that a few gates adapt to the state.
-    """
-
-    _GATES = 4
-    limits: Tensor
-
-    def __init__(self, n_features: int, size: int, units: int, limits: list[list[float]], reach: float) -> None:
-        super().__init__()
-        self._widths, self._reach = [n_features, size, len(limits)], 0.4 * reach * len(limits) ** 0.5
-        self.factors = nn.Parameter(0.1 * torch.randn(n_features + size, 2 * units))
-        self.linear = nn.Parameter(torch.zeros(1 + n_features + size + units, 2 * (1 + size)))
-        self.curvature = nn.Parameter(functional.pad(0.5 * torch.eye(size), (0, 1)).repeat(1, 2))  # L, and w
-        self.gates = nn.Parameter(0.1 * torch.randn(n_features + size, self._GATES))
-        self.slopes = nn.Parameter(torch.zeros((1 + self._GATES) * size, len(limits)))
-        low, high = torch.tensor(limits).T
-        self.register_buffer("limits", torch.stack([(low + high) / 2, (high - low) / 2]), persistent=False)
-
-    def parts(self, observations: Tensor) -> list[Tensor]:
-        """The features, the previous action, and the signals under it."""
-        return list(observations.split(self._widths, dim=1))
-
-    def rewards(self, observations: Tensor, actions: Tensor) -> Tensor:
-        """Of shape (batch, 2)."""
-        features, previous, _ = self.parts(observations)
-        features, move = torch.cat([features, previous], dim=1), actions - previous
-        first, second = (features @ self.factors).chunk(2, dim=1)
-        terms = functional.pad(torch.cat([features, 0.3 * first * second], dim=1), (1, 0), value=1.0)
-        shape, sizes = (len(move), 2, -1), [move.shape[1], 1]
-        slope, log_scale = (terms @ self.linear).view(shape).split(sizes, dim=2)
-        roots, skew = (move @ self.curvature).view(shape).split(sizes, dim=2)
-        curved = roots.square() * (skew.tanh() + 0.3 * log_scale.clamp(-10, 10)).exp()
-        return -torch.addcmul(4 * curved, slope, move[:, None]).sum(2)
-
-    def signal_changes(self, observations: Tensor, actions: Tensor) -> Tensor:
-        features, previous, signals = self.parts(observations)
-        inputs = torch.cat([features, 2 * (actions + previous).detach()], dim=1)
-        gates = functional.pad(0.1 * inputs @ self.gates, (1, 0), value=1.0)
-        gated = (gates[:, :, None] * (actions - previous)[:, None]).flatten(1)
-        linear = (self._reach * gated) @ self.slopes
-        return linear / torch.add(signals, linear.detach(), alpha=0.5).clamp_(min=0.5)
-
-    def signal_slopes(self, observations: Tensor, actions: Tensor) -> Tensor:
-        """Of shape (batch, signals, actions)."""
-        here, nudges = self.signal_changes(observations, actions), _SMALL_MOVE * torch.eye(actions.shape[1]).to(actions)
-        return (
-            torch.stack([self.signal_changes(observations, actions + each) - here for each in nudges], 2) / _SMALL_MOVE
-        )
-
-    def excursions(self, observations: Tensor, actions: Tensor) -> Tensor:
-        """How far each signal would lie outside its limits, which is negative inside them."""
-        signals = self.parts(observations)[2] - self.limits[0]
-        return (signals + self.signal_changes(observations, actions)).abs() - self.limits[1]
 
 
 class ChangeImpl(ALSACImpl):
@@ -86,44 +31,54 @@ class ChangeImpl(ALSACImpl):
     def _reward_columns(self) -> int:
         return 3 + self._critics.limits.shape[1]
 
+    @np.errstate(all="ignore")  # a loss that is not finite gets its own error
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
         self._check(batch)
         config, started = self._config, grad_step >= self._config.actor_start
         metrics = self._update_critics(batch) if not started or grad_step % config.update_critic_interval == 0 else {}
-        return metrics | (self._update_actor(flat(batch.observations), *batch.rewards.T[1:3]) if started else {})
+        return metrics | (self._update_actor(flat(batch.observations), batch.rewards) if started else {})
 
     def _update_critics(self, batch: TorchMiniBatch) -> dict[str, float]:
         """Each error counts by the length of its move, so that small moves teach the slopes as much as large ones."""
-        config, critics, observations = self._config, self._critics, flat(batch.observations)
-        weight = 1 / ((batch.actions - critics.parts(observations)[1]).norm(dim=1, keepdim=True) + _SMALL_MOVE)
-        errors = (
-            (critics.rewards(observations, batch.actions) - config.reward_scale * batch.rewards[:, :1]) * weight,
-            (critics.signal_changes(observations, batch.actions) - batch.rewards[:, 3:])
-            * (weight / config.signal_reach),
-        )
-        losses = [functional.smooth_l1_loss(each, torch.zeros_like(each), beta=_SMALL_ERROR) for each in errors]
-        descend(losses[0] + losses[1], self._critic_parameters, self._modules.critic_optim, "critics")
-        return {"reward_critic_loss": losses[0].item(), "cost_critic_loss": losses[1].item()}
+        config, critics = self._config, self._critics
+        observations, actions, rewards = map(columns, (flat(batch.observations), batch.actions, batch.rewards))
+        weight = 1 / (((actions - critics.parts(observations)[1]) ** 2).sum(0) ** 0.5 + SMALL_MOVE)
+        losses, gradients = [], []
+        for predicted, target, factor in (
+            (critics.rewards(observations, actions), config.reward_scale * rewards[:1], weight),
+            (critics.signal_changes(observations, actions), rewards[3:], weight / config.signal_reach),
+        ):
+            loss, by_error = huber((predicted.values - target) * factor, _SMALL_ERROR)
+            losses.append(loss)
+            gradients += predicted.to_parameters(by_error * factor)
+        _descend(sum(losses), gradients, self._modules.critic_optim, "critics")
+        return {"reward_critic_loss": losses[0], "cost_critic_loss": losses[1]}
 
-    def _update_actor(self, observations: Tensor, least_cost: Tensor, weight: Tensor) -> dict[str, float]:
-        config, actor = self._config, self._modules.actor
-        mean, log_std = actor(self._as_seen(observations))
-        actions, log_probability = actor.squashed(mean, log_std)
-        reward, entropy = self._critics.rewards(observations, actions).amin(1), -log_probability.mean()
-        excursions = self._critics.excursions(observations, mean.tanh())
-        with torch.no_grad():
-            violation = (weight * (excursions.relu().sum(1) - least_cost).relu()).mean().item()
-            multiplier, alpha = self._step_multipliers(violation, entropy.item())
-            # The slope of max(0, λ + ρg)² / 2ρ, or of λ max(0, g).
-            if config.augmented:
-                price = (multiplier + config.penalty_weight * config.cost_scale * excursions).clamp_(
-                    0, config.max_price
-                )
-            else:
-                price = multiplier * (excursions > 0)
-        loss = (weight * (config.cost_scale * (price * excursions).sum(1) - reward)).mean() - alpha * entropy
-        descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
-        metrics = {"actor_loss": loss.item(), "lambda": multiplier, "alpha": alpha, "entropy": entropy.item()}
+    def _update_actor(self, rows: Tensor, rewards: Tensor) -> dict[str, float]:
+        config, critics, observations, seen = self._config, self._critics, columns(rows), self._as_seen(rows)
+        xp, (least_cost, weight) = library(observations), columns(rewards[:, 1:3])
+        mean, log_std, to_parameters = actor_outputs(
+            self._modules.actor, observations if seen is rows else columns(seen), config.activation == "relu"
+        )
+        noise = columns(torch.randn(len(rows), len(mean), device=rows.device))
+        actions, entropy, to_outputs = squashed(mean, log_std, noise)
+        weight, middle, reward = weight / len(rows), xp.tanh(mean), critics.rewards(observations, actions)
+        excursions, to_middle = critics.excursions(observations, middle)
+        violation = float(weight @ (excursions.clip(0, None).sum(0) - least_cost).clip(0, None))
+        multiplier, alpha = self._step_multipliers(violation, entropy)
+        # The slope of max(0, λ + ρg)² / 2ρ, or of λ max(0, g).
+        if config.augmented:
+            price = (multiplier + config.penalty_weight * config.cost_scale * excursions).clip(0, config.max_price)
+            by_excursions = config.cost_scale * weight * price
+        else:
+            by_excursions = config.cost_scale * multiplier * weight * (excursions > 0)
+        first_is_less = reward.values[0] <= reward.values[1]
+        by_reward = -weight * xp.stack([first_is_less, ~first_is_less])
+        loss = float((by_excursions * excursions).sum() + (by_reward * reward.values).sum()) - alpha * entropy
+        by_mean, by_log_std = to_outputs(reward.to_actions(by_reward), -alpha)
+        by_mean = by_mean + to_middle(by_excursions) * (1 - middle * middle)
+        _descend(loss, to_parameters(by_mean, by_log_std), self._modules.actor_optim, "actor")
+        metrics = {"actor_loss": loss, "lambda": multiplier, "alpha": alpha, "entropy": entropy}
         return metrics | {"cost": violation, "cost_budget": config.cost_budget}
 
     def _next_lambda(self, cost: float) -> float:
@@ -137,4 +92,11 @@ class ChangeImpl(ALSACImpl):
         return min(max(stepped, _LEAST_LAMBDA), most) if config.log_lambda_step else stepped
 
     def inner_predict_value(self, x: TorchObservation, action: Tensor) -> Tensor:
-        return self._critics.rewards(flat(x), action).mean(1) / self._config.reward_scale
+        rewards = self._critics.rewards(columns(flat(x)), columns(action)).values
+        return torch.as_tensor(rewards).mean(0) / self._config.reward_scale
+
+
+def _descend(loss: float, gradients: list[Values], optimiser: OptimizerWrapper, name: str) -> None:
+    require_finite(loss, name)
+    assert isinstance(optimiser.optim, RotatedAdam)
+    optimiser.optim.descend(gradients)

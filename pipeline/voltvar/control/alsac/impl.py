@@ -178,10 +178,14 @@ def flat(observations: TorchObservation) -> Tensor:
     return observations
 
 
+def require_finite(loss: float, name: str) -> None:
+    if not math.isfinite(loss):
+        raise TrainingError(f"The loss of the {name} is not finite.")
+
+
 def descend(loss: Tensor, parameters: Sequence[Tensor], optimiser: OptimizerWrapper, name: str) -> None:
     """One step on `parameters` alone: the actor's loss costs no gradients for the critics' weights."""
-    if not math.isfinite(loss.item()):
-        raise TrainingError(f"The loss of the {name} is not finite.")
+    require_finite(loss.item(), name)
     for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
         parameter.grad = gradient.contiguous()
     optimiser.step()

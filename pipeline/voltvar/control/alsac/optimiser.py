@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY, _BASIS_MEMORY = 0.9, 0.99, 0.97
+from voltvar.control.alsac.gradients import Values, library, view
+
+_MOMENTUM, _MEMORY, _BASIS_MEMORY, _EPSILON = 0.9, 0.99, 0.97, 1e-10
 _SAMPLE_EVERY, _TURN_EVERY = 3, 30
 
 
@@ -16,37 +18,36 @@ class RotatedAdam(torch.optim.Optimizer):
     Parameters are matrices, or stacks of them. A single row or column is not rotated.
     """
 
+    _viewed: object = None  # the state that `_views` are of
+
     def __init__(self, parameters: Sequence[Tensor], learning_rate: float) -> None:
         super().__init__(parameters, {"lr": learning_rate})
 
-    @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        self.descend([view(each.grad) for each in self.param_groups[0]["params"]])
+
+    def descend(self, gradients: Sequence[Values]) -> None:
+        """A step with these gradients, in the parameters' order."""
         parameters, rate = self.param_groups[0]["params"], self.param_groups[0]["lr"]
-        states = [self.state[each] or self._start(each) for each in parameters]
-        steps = [state["step"] for state in states]
-        count, gradients = int(steps[0]), []
-        for parameter, state in zip(parameters, states, strict=True):
-            gradient = parameter.grad
-            if "left" in state:
+        if self._viewed is not self.state:  # loading or resetting replaces it
+            states = [self.state[each] or self._start(each) for each in parameters]
+            self._viewed, self._views = self.state, [{name: view(own[name]) for name in own} for own in states]
+        count, xp = int(self._views[0]["step"]), library(gradients[0])
+        debiased = (1 - _MEMORY ** (count + 1)) ** 0.5
+        rate *= debiased / (1 - _MOMENTUM ** (count + 1))
+        for parameter, gradient, state in zip(map(view, parameters), gradients, self._views, strict=True):
+            if rotated := "left" in state:
                 if count % _SAMPLE_EVERY == 0:
-                    state["rows"].lerp_(gradient @ gradient.mT, 1 - _BASIS_MEMORY)
-                    state["columns"].lerp_(gradient.mT @ gradient, 1 - _BASIS_MEMORY)
+                    _follow(state["rows"], gradient @ gradient.mT, _BASIS_MEMORY)
+                    _follow(state["columns"], gradient.mT @ gradient, _BASIS_MEMORY)
                 if count % _TURN_EVERY == _TURN_EVERY - 1:
                     _turn(state)
                 gradient = state["left"].mT @ gradient @ state["right"]
-            gradients.append(gradient)
-        moves = [
-            torch.zeros_like(each) if "left" in state else each for each, state in zip(parameters, states, strict=True)
-        ]
-        torch._foreach_add_(steps, 1)
-        means, squares = ([state[name] for state in states] for name in ("mean", "square"))
-        torch._fused_adam_(
-            moves, gradients, means, squares, [], steps,
-            lr=rate, beta1=_MOMENTUM, beta2=_MEMORY, weight_decay=0.0, eps=1e-10, amsgrad=False, maximize=False,
-        )  # fmt: skip
-        for parameter, state, move in zip(parameters, states, moves, strict=True):
-            if "left" in state:
-                parameter += state["left"] @ move @ state["right"].mT
+            state["step"][...] = count + 1
+            _follow(state["mean"], gradient, _MOMENTUM)
+            _follow(state["square"], gradient * gradient, _MEMORY)
+            move = rate * state["mean"] / (xp.sqrt(state["square"]) + _EPSILON * debiased)
+            parameter -= state["left"] @ move @ state["right"].mT if rotated else move
 
     def _start(self, parameter: Tensor) -> dict[str, Tensor]:
         state = self.state[parameter]
@@ -62,12 +63,17 @@ class RotatedAdam(torch.optim.Optimizer):
         return state
 
 
-def _turn(state: dict[str, Tensor]) -> None:
+def _follow(mean: Values, new: Values, memory: float) -> None:
+    mean += (1 - memory) * (new - mean)
+
+
+def _turn(state: dict[str, Values]) -> None:
     """To the latest eigenbases, taking both of Adam's moments along."""
     left, right = (
-        torch.linalg.eigh(state[name].double()).eigenvectors.float().contiguous() for name in ("rows", "columns")
+        view(torch.linalg.eigh(torch.as_tensor(state[name]).double()).eigenvectors.float())
+        for name in ("rows", "columns")
     )
     by_row, by_column = left.mT @ state["left"], state["right"].mT @ right
-    state["mean"] = by_row @ state["mean"] @ by_column
-    state["square"] = by_row.square() @ state["square"] @ by_column.square()
-    state["left"], state["right"] = left, right
+    state["mean"][:] = by_row @ state["mean"] @ by_column
+    state["square"][:] = (by_row * by_row) @ state["square"] @ (by_column * by_column)
+    state["left"][:], state["right"][:] = left, right

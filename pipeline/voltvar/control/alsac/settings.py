@@ -69,7 +69,7 @@ class ALSACSettings(LearnableConfig):
         log_alpha: Take α's steps in log α, which suits an α of unknown size.
         target_entropy: :math:`\bar H`. With ``None``, minus the number of actions.
         bfloat16: Compute the hidden layers in bfloat16. With ``None``, where that is faster: on a CPU that
-            has it, with no hidden layer narrower than 256.
+            has it, with no hidden layer narrower than 256. ``change`` always learns in float32.
         actor_noise_share: A factor on ``actor_input_noise``.
         signal_limits: The lowest and the highest value of each signal. This and the rest are for ``change`` alone.
         signal_reach: About how far a whole action moves a signal.
