@@ -43,12 +43,28 @@ installed = cat requirements.lock pyproject.toml | cmp -s - .venv/$(2) || { \
 	.venv/bin/python -m pip install --quiet -c requirements.lock -e $(1) && \
 	cat requirements.lock pyproject.toml > .venv/$(2); }
 
-# The published table: five to ten hours of one core. It resumes if it is stopped.
-SMALL := @case33bw,case69
-results: install-dev
-	.venv/bin/python -m voltvar sweep --name published --feeders case33bw case69 case118zh --seeds 0 1 2 --methods \
-		none optimum opf_approximate opf_feedback opf_repeated opf_calibrated droop \
-		$(foreach name,alsac alsac_local,$(name) $(name)_pretrained $(name)_actor_only $(name)_layer_only) \
-		alsac_online sac_tuned alsac_paper_gamma@case33bw \
-		alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
-	.venv/bin/python benchmarks/publish.py reports/sweeps/published
+# The published table. It resumes if it is stopped, and `make results-field` makes one part of it.
+PARTS := ideal field switched circuits ablations budget moves horizon paper
+sweep = .venv/bin/python -m voltvar sweep --name $@ --seeds 0 1 2
+COMMA := ,
+BALANCED := --feeders case33bw case69 case118zh
+ALSAC := none optimum droop alsac alsac_pretrained alsac_actor_only
+OPFS := opf_feedback opf_repeated opf_calibrated
+PLANNED := own_controls opf_hysteresis mpc
+UNGUARDED := --feeders case33bw --scenarios ideal --set safety.enabled=false
+ideal = $(BALANCED) --scenarios ideal --methods $(ALSAC) opf_approximate $(OPFS) alsac_layer_only alsac_local \
+	alsac_local_pretrained alsac_local_actor_only alsac_online sac_tuned alsac_paper_gamma@case33bw
+field = $(BALANCED) --scenarios field --methods $(ALSAC) $(OPFS) opf_estimated
+switched = --feeders case33bw --scenarios switched field+switched --methods $(ALSAC) $(PLANNED) foresight
+circuits = --feeders ieee13 ieee34 ieee123 --scenarios ideal --methods $(ALSAC) $(PLANNED)
+ablations = $(UNGUARDED) --methods alsac alsac_plain_lagrangian alsac_scratch
+budget = $(UNGUARDED) --set alsac.budget_without_safety_pu=8.0e-7 --methods alsac
+moves = --feeders case33bw --scenarios switched --set grid.moves_per_day=3,12 --methods alsac
+horizon = --feeders case33bw --scenarios switched --set agent.gamma=0 --methods alsac
+paper = $(BALANCED) --scenarios ideal --methods alsac_paper $(addsuffix @case33bw$(COMMA)case69,sac_0.5 sac_5 ddpg_0.5 ddpg_5)
+
+results: $(addprefix results-,$(PARTS))
+
+results-%: install-dev
+	$(sweep) $($*)
+	.venv/bin/python benchmarks/publish.py reports/sweeps/$@

@@ -66,7 +66,7 @@ uncertainty: # how wrong you believe that the model and the meters may be
 
 dataset:
   seed: 0
-  passes: 4 # episodes for each pretraining day
+  passes: 1 # episodes for each pretraining day
   min_noise: 0.02 # on the OPF's set points, as a share of the half range
   max_noise: 0.3
 

@@ -76,7 +76,7 @@ class UncertaintyParams(Section):
 
 class DatasetParams(Section):
     seed: Seed = 0
-    passes: Annotated[int, Field(ge=1, le=1000)] = 4
+    passes: Annotated[int, Field(ge=1, le=1000)] = 1
     min_noise: Positive = 0.02
     max_noise: Positive = 0.3
 

@@ -1,6 +1,5 @@
 """The scenarios. Each is a set of ordinary parameters, by their dotted names."""
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -73,8 +72,7 @@ def circuit_settings(source: str) -> dict[str, Any]:
 def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
     """A circuit has a row for each load and each phase, so its study does less of all that grows with the rows."""
     if n_buses <= _LARGE_CIRCUIT:
-        passes = math.ceil(params.dataset.passes / 4)
-        return {"dataset.passes": passes, "agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
+        return {"agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
     days = {"pretrain_days": 24, "validation_days": 1, "test_days": 2}
     return {f"history.{name}": min(count, getattr(params.history, name)) for name, count in days.items()} | {
         "dataset.passes": 1,

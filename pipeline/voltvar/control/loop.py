@@ -10,7 +10,7 @@ import numpy as np
 from voltvar.grid import Feeder
 from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array
-from voltvar.simulation import Measurement, Plant
+from voltvar.simulation.plant import Measurement, Plant, all_finite
 
 _SETTLING_ROUNDS, SETTLED_MVAR = 100, 1e-7
 
@@ -45,6 +45,7 @@ class ControlLoop:
         self._feeder, self._plant = feeder, plant
         self._setpoint_mvar = feeder.device_set.idle
         self._position = feeder.steppers.start if feeder.steppers else None
+        self._plausible_mvar = 4 * feeder.half_range_mvar
         self._error: str | None = None
         self._hour: float | None = None
 
@@ -71,7 +72,7 @@ class ControlLoop:
         return [self.step(controller, step) for step in steps.ravel()]
 
     def _apply(self, setpoint_mvar: Array, position: Array | None) -> Measurement:
-        if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not np.isfinite(setpoint_mvar).all():
+        if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not all_finite(setpoint_mvar):
             raise ValueError(f"A controller gave {setpoint_mvar}, not {self._feeder.n_devices} finite set points.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
         if self._position is None:
@@ -88,7 +89,7 @@ class ControlLoop:
             self._error = f"{type(error).__name__}: {error}"
             lost = np.full(len(feeder.metering), np.nan)
             return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
-        plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= 4 * feeder.half_range_mvar
+        plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
         self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)
         if self._position is not None and given.position is not None:
             self._position = np.where(

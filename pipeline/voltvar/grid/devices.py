@@ -47,7 +47,7 @@ class DeviceSet:
 
     def at_buses(self, setpoint: Array) -> Array:
         """The devices' reactive injections in MVAr, summed by bus."""
-        return setpoint @ self._incidence
+        return np.dot(setpoint, self._incidence)
 
     @cached_property
     def _stepped(self) -> Array:

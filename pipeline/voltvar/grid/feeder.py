@@ -114,7 +114,7 @@ class Feeder:
     at_buses, clip = property(attrgetter("device_set.at_buses")), property(attrgetter("device_set.clip"))
     to_unit, from_unit = property(attrgetter("device_set.to_unit")), property(attrgetter("device_set.from_unit"))
 
-    @property
+    @cached_property
     def metering(self) -> Metering:
         return Metering.everywhere(self.n_buses)
 
@@ -135,8 +135,8 @@ class Feeder:
     def split_values(self, values: Array) -> Values:
         first, size = len(self.metering), self.n_devices
         position = values[..., first + 2 * size :] if self.steppers else None
-        own = (values[..., at : at + size] for at in (first, first + size))
-        return Values(values[..., :first], *own, position)  # type: ignore[call-arg]
+        own = values[..., first : first + size], values[..., first + size : first + 2 * size]
+        return Values(values[..., :first], *own, position)
 
     def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
         """What its few meters leave of some values: NaN but for their readings, set points and positions."""

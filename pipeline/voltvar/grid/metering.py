@@ -41,7 +41,7 @@ class Metering:
 
     @classmethod
     def of(cls, observation: Array) -> Self:
-        return cls.everywhere(np.shape(observation)[-1] // len(QUANTITIES))
+        return cls.everywhere(np.asarray(observation).shape[-1] // len(QUANTITIES))
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -70,12 +70,13 @@ class Metering:
 
     def split(self, readings: Array) -> Solution:
         """By quantity and bus, with NaN where there is no meter."""
-        if readings.shape[-1] != len(self):
+        if readings.shape[-1] != len(self.bus):
             raise ValueError(f"{readings.shape[-1]} readings came, where {len(self)} are metered")
         if not isinstance(self._places, slice):
             readings, metered = np.full((*readings.shape[:-1], len(QUANTITIES) * self.n_buses), np.nan), readings
             readings[..., self._places] = metered
-        return Solution(*(readings[..., at : at + self.n_buses] for at in range(0, readings.shape[-1], self.n_buses)))
+        size = self.n_buses
+        return Solution(readings[..., :size], readings[..., size : 2 * size], readings[..., 2 * size :])
 
     @cached_property
     def _places(self) -> Array | slice:

@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 
 from voltvar.runtime.imports import used_files
 
@@ -21,7 +23,14 @@ def compiled(function: _Function, inline: str = "never") -> _Function:
     if not numba.config.DISABLE_JIT:  # Numba's own stamp is of one file, and misses a change in what that calls
         sources = map(Path.read_bytes, used_files(Path(function.__code__.co_filename)))
         dispatcher._cache._cache_file._source_stamp = hashlib.sha256(b"".join(sources)).hexdigest()
+        dispatcher._cache._save_overload = partial(_locked, dispatcher._cache, dispatcher._cache._save_overload)
     return cast(_Function, dispatcher)
+
+
+def _locked(cache: Any, save: Callable[..., None], *what: Any) -> None:
+    """Two processes that save at once could give two signatures one file."""
+    with FileLock(Path(cache.cache_path) / "numba.lock"):
+        save(*what)
 
 
 def inlined(function: _Function) -> _Function:

@@ -39,6 +39,21 @@ def run_shared(
     sys.exit()
 
 
+def beside(work: Callable[[str], None], names: Sequence[str]) -> None:
+    """Do each in a fork that gives way to other processes, and stops once this one has ended. Nothing waits for it."""
+    parent = os.getpid()
+    if os.fork():
+        return
+    try:
+        os.nice(10)
+        os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # no stage may take it for the one that serves
+        for name in names:
+            if os.getppid() == parent:
+                work(name)
+    finally:
+        os._exit(0)
+
+
 def _address() -> str | None:
     """It has no file, and changes with anything that imports depend on. Only on Linux is such a fork safe."""
     if sys.platform != "linux" or "DVC_STAGE" not in os.environ or os.environ.get("VOLTVAR_FORK") == "0":

@@ -88,7 +88,7 @@ class ProfileDemand:
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         profiles = self.profiles[steps].astype(float)
-        p_mw, q_mvar = profiles @ self.p_mw, profiles @ self.q_mvar
+        p_mw, q_mvar = profiles.dot(self.p_mw), profiles.dot(self.q_mvar)
         if self.load_factor is None or self.load_mva is None:
             return p_mw, q_mvar
         more = self.load_factor[steps % len(self.load_factor)] - 1

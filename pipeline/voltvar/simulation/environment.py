@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 from voltvar.errors import InputError, PowerFlowError
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
-from voltvar.simulation.plant import Plant, collapse_violation_pu
+from voltvar.simulation.plant import Plant, all_finite, collapse_violation_pu
 
 __all__ = ["VoltVarEnv"]
 
@@ -47,7 +47,7 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         if not len(self._steps):
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset.")
         feeder = self.feeder
-        if np.shape(action) != (feeder.n_devices,) or not np.isfinite(action).all():
+        if np.shape(action) != (feeder.n_devices,) or not all_finite(action):
             raise InputError(f"An action is {feeder.n_devices} finite numbers, not {action!r}.")
         info: dict[str, Any] = {"step": int(self._steps[0])}
         self._steps = self._steps[1:]
@@ -58,10 +58,11 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
             self._steps = self._steps[:0]
             info |= {"cost": collapse_violation_pu(feeder), "failed": True}
             return (np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info)
-        info |= {"cost": float(feeder.violation_pu(outcome.vm_pu)), "failed": False}
+        state = feeder.metering.split(outcome.observation)
+        info["cost"], info["failed"] = float(feeder.violation_pu(state.vm_pu)), False
         return (
             following.observation.astype(np.float32),
-            -float(feeder.objective_mw(outcome.state)),
+            -float(feeder.objective_mw(state)),
             False,
             not len(self._steps),
             info,

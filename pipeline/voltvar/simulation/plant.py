@@ -1,6 +1,8 @@
 """Plants: grids that give measurements and take set points."""
 
+import math
 from dataclasses import dataclass
+from functools import cache
 from operator import attrgetter
 from typing import Any, Protocol, Self
 
@@ -63,7 +65,7 @@ class Measurement:
     @property
     def values(self) -> Array:
         """The observation, the set points, the devices' active power and the position, in one vector."""
-        own = np.full(len(self.setpoint_mvar), np.nan) if self.device_p_mw is None else self.device_p_mw
+        own = _unknown(len(self.setpoint_mvar)) if self.device_p_mw is None else self.device_p_mw
         stepped = () if self.position is None else (self.position,)
         return np.concatenate([self.observation, self.setpoint_mvar, own, *stepped], dtype=float)
 
@@ -74,6 +76,11 @@ class Measurement:
     @property
     def loss_mw(self) -> float:
         return float(self.state.loss_mw)
+
+
+@cache
+def _unknown(size: int) -> Array:
+    return np.full(size, np.nan)
 
 
 class Plant(Protocol):
@@ -106,17 +113,22 @@ class SimulatedPlant:
     def apply(self, setpoint_mvar: Array, position: Array | None = None) -> Measurement:
         if position is not None:
             self.conditions = self.conditions.at(self._feeder.steppers.checked(position))
-        if not np.isfinite(setpoint_mvar).all():
+        if not all_finite(setpoint_mvar):
             raise ValueError(f"Set points must be finite, not {setpoint_mvar}.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
         return self._solve()
 
     def _solve(self) -> Measurement:
         solution = self.conditions.solve(self._power_flow, self._setpoint_mvar)
-        if np.isnan(solution.vm_pu[0]):
+        if math.isnan(solution.vm_pu[0]):
             raise PowerFlowError("The power flow did not converge.")
         now, observation = self.conditions, self._feeder.metering.read(solution)
         return Measurement(observation, self._setpoint_mvar, now.device_p_mw, None, now.position)
+
+
+def all_finite(values: Array) -> bool:
+    """For a few numbers, several times as quick as NumPy."""
+    return all(map(math.isfinite, np.asarray(values).ravel().tolist()))
 
 
 def collapse_violation_pu(feeder: Feeder) -> float:

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from voltvar.config.methods import METHODS
 from voltvar.errors import InputError
-from voltvar.runtime.forking import run_shared
+from voltvar.runtime.forking import beside, run_shared
 from voltvar.runtime.process import prepare_process, reported_errors
 from voltvar.study import Study
 from voltvar.tracking import settled
-from voltvar.workflow.stages import NOTE_OBJECTIVE, stages_of
+from voltvar.workflow.stages import CALIBRATE, NOTE_OBJECTIVE, stages_of
 
+_WARM_UP = "warm up"
 _OPENING_THE_STORE = ("mlflow.store.tracking.sqlalchemy_store", "mlflow.store.model_registry.sqlalchemy_store")
 
 
@@ -31,24 +32,37 @@ def run_stage(root: str | Path, name: str, item: str | None = None, *, shared: b
             return print(said)
         if not shared:
             return _run(study.root, name, item or "")
-        ahead = [[stage.work] for stage in stages_of(study.params).values()] if name == "prepare" else []
-        run_shared([name, item or ""], partial(_run, study.root), _load, ahead)
+        steppers = "steppers" if study.params.grid.taps or study.params.grid.banks else ""
+        ahead = [[_WARM_UP, steppers], *([stage.work] for stage in stages_of(study.params).values())]
+        run_shared([name, item or ""], partial(_run, study.root), _load, ahead if name == "prepare" else [])
 
 
 def _load(work: str, item: str = "") -> None:
     """What a stage imports, and what its libraries import on first use."""
+    if work == _WARM_UP:
+        return _warm_up(bool(item))
     for module in ("voltvar.tracking.promotion", *_OPENING_THE_STORE, f"voltvar.workflow.{work}"):
         import_module(module)
     if "torch" in sys.modules:
         import_module("torch._dynamo")
 
 
+def _warm_up(steppers: bool) -> None:
+    """Compile on another core what later stages need. pandapower's first net and first solution take a second, too."""
+    from voltvar.grid import balanced, benchmark_net, net_json
+    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel
+
+    beside(compile_kernel, [*EVERY_STUDY, *(WITH_STEPPERS if steppers else ())])
+    net_json.empty_net()
+    balanced.solved_idle(benchmark_net("case33bw"))
+
+
 def _require_its_pipeline(study: Study) -> None:
     if not (path := study.root / "dvc.yaml").exists():
         return
-    text, params = path.read_text(encoding="utf-8", errors="replace"), study.params
-    has_log, has_plant = "stages/calibrate.py" in text, "stages/finetune.py" in text
-    if has_log != bool(params.log.files) or (has_plant != params.true_grid.enabled and (has_log or has_plant)):
+    text, stages = path.read_text(encoding="utf-8", errors="replace"), stages_of(study.params)
+    listed = {name for name in (CALIBRATE.work, "finetune") if f"stages/{name}.py" in text}
+    if (wanted := stages.keys() & {CALIBRATE.work, "finetune"}) != listed and (listed or CALIBRATE.work in wanted):
         raise InputError(
             "dvc.yaml does not have the stages that `log.files` and `true_grid.enabled` in params.yaml ask for. "
             "Run `voltvar pipeline`, and then `dvc repro` again."

@@ -1,0 +1,54 @@
+"""The kernels that take longest to compile, with their arguments' types, so that they can be compiled ahead of use."""
+
+import ast
+import re
+from importlib import import_module
+from typing import Any
+
+from numba import types
+
+# A letter is a type, and a digit after it makes an array of so many axes.
+_LETTERS = {
+    "f": "float64",
+    "s": "float32",
+    "c": "complex128",
+    "i": "int64",
+    "j": "int32",
+    "u": "uint32",
+    "b": "boolean",
+}
+_WATCH, _CRITIC = "(f1 b f f1 i1 i1 i1 i1 f2)", "((f2 f1 f1 f2 f1 f1) f2 f2 f1 (f2 f2 f2))"
+# In the order in which a run needs them. It starts with `grid.kernels.solve`, so that is left to it.
+EVERY_STUDY = {
+    "grid.quadratic.nearest_feasible": "f1 f2 f1 f1 f2 f2 f1 f1 f1 f1 f",
+    "grid.kernels.linearise": "f1 f1 i1 f f1 (u2 f2 u2 u1 j2 i1 i2 c2 c1 c1 c1 c1)",
+    "control.decision.decide": "f1 f1 f1 f1 i1 (f2 f1 i2 i1 i1 s2 b f2) (i i1 f1 f2 s2 f2 f f2 f2)",
+    "estimation.estimate.screened": "f1 f1 (i1 f1 i2 i2 f2 f3 f3 f3 f3 f2 f2) f1",
+    "control.supervision._prepared": f"f1 f1 f1 f1 f1 f1 f2 f2 {_WATCH}",
+    "control.supervision._finished": f"f1 b f1 f1 f1 f1 f1 f1 f2 {_WATCH}",
+}
+WITH_STEPPERS = {
+    "control.stepping.stepped": (
+        f"f1 f1 f1 f1 f1 i f2 f2 (f2 i1 i1 f2 (f2 f2 f2 f2 f1 f1) {_CRITIC} f f2 f2 (f2 f f))"
+    ),
+    "grid.local_model.best_path": "f2 f1 f1 f2 f2 f1 f (f2 f2 f2 f3 f3) (f2 f2 f2) f3",
+}
+
+
+def kernel(name: str) -> tuple[Any, tuple]:
+    """The compiled function, and its signature."""
+
+    def typed(entry: str | tuple) -> Any:
+        if isinstance(entry, tuple):
+            return types.Tuple([*map(typed, entry)])
+        scalar = getattr(types, _LETTERS[entry[0]])
+        return types.Array(scalar, int(entry[1]), "C") if entry[1:] else scalar
+
+    module, _, function = name.rpartition(".")
+    entries = ast.literal_eval(re.sub(r"\w+", r"'\g<0>'", (EVERY_STUDY | WITH_STEPPERS)[name]).replace(" ", ","))
+    return getattr(import_module(f"voltvar.{module}"), function), tuple(map(typed, entries))
+
+
+def compile_kernel(name: str) -> None:
+    function, signature = kernel(name)
+    function.compile(signature)
