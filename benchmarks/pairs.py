@@ -1,11 +1,11 @@
-"""The five pairs of `speed.py`. Each checks that both sides give the same answer before it times them."""
+"""The pairs of `speed.py`. Each checks that both sides give the same answer before it times them."""
 
 import contextlib
 import copy
 import io
 import tempfile
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +13,18 @@ import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
 from peers import batch_solvers, step_solvers
-from timing import Comparison, compare
+from timing import Comparison, Work, compare
 from voltvar.config import Params
-from voltvar.control import Controller, load_controller
+from voltvar.control import Controller
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.baselines import ModelOPF
 from voltvar.control.features import Features
+from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
-from voltvar.grid import make_power_flow, optimal_setpoints, perturb
+from voltvar.grid import Feeder, make_power_flow, optimal_setpoints, perturb
 from voltvar.runtime.runlog import Recording
 from voltvar.runtime.types import Array
-from voltvar.simulation import Measurement, SimulatedPlant
+from voltvar.simulation import SimulatedPlant
 from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
@@ -130,46 +131,41 @@ def update(setting: Setting, rounds: int) -> Comparison:
     )
 
 
-def decision(setting: Setting, rounds: int) -> Comparison:
+def decision(setting: Setting, rounds: int, checks_meters: bool = False) -> Comparison:
     """Each decides on its own closed loop's measurements, the steps that need the safety layer among them.
 
     The actor has the default size and a short pretraining. Its layer has stage one's wide margin, so it
     works harder than a champion's. The OPF has the loosest tolerance that leaves its scores as they are.
+    It takes the readings as they come, and so does the actor unless it `checks_meters`.
     """
     feeder, true = setting.feeder, setting.params.true_grid
-    short = {"feeder": setting.params.feeder, "dataset": {"passes": 1}, "pretrain": {"updates": 1500}}
+    parts, days = _pretrained(setting.params.feeder), setting.history.days("validation")
+    true_flow = make_power_flow(perturb(feeder.net, true.seed, true.bias, true.spread))
+
+    def played(controller: Controller) -> tuple[Array, Work]:
+        """Its loss and violation, and its decisions to make again."""
+        steps = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand)).run(controller, days)
+        scores = [(step.after.loss_mw, float(feeder.violation_pu(step.after.vm_pu))) for step in steps]
+        return np.mean(scores, axis=0), lambda: [controller.decide(step.before) for step in steps]
+
+    tight = played(ModelOPF(feeder, setting.model))[0]
+    for tolerance in (10, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-5):
+        scores, peer = played(ModelOPF(feeder, setting.model, tolerance=tolerance))
+        if (scores <= tight * [1.0001, 1.05] + [0, 1e-7]).all():
+            break
+    scores, ours = played(LearnedController(feeder, parts if checks_meters else replace(parts, estimator=None)))
+    _require((scores <= tight * [1.1, 1] + [0, 1e-5]).all(), "decision")  # a pretrained actor trades loss for safety
+    return compare(ours, {f"opf_feedback, tolerance {tolerance:g}": peer}, rounds, days.size)
+
+
+checked_decision = partial(decision, checks_meters=True)
+
+
+@cache
+def _pretrained(feeder: str) -> ControllerParts:
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
-        study = Study(Path(scratch), Params.model_validate(short))
+        study = Study(Path(scratch), Params.model_validate({"feeder": feeder, "pretrain": {"updates": 3000}}))
         prepare(study, Recording())
         build_dataset(study, Recording())
         pretrain(study, Recording(), "alsac")
-        learned = load_controller(study.learner("alsac").pretrained, feeder)
-    true_flow = make_power_flow(perturb(feeder.net, true.seed, true.bias, true.spread))
-
-    def decide_all(controller: Controller, seen: list[Measurement]) -> None:
-        for measurement in seen:
-            controller.decide(measurement)
-
-    def replay(controller: Controller) -> partial[None]:
-        loop = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand))
-        steps = loop.run(controller, setting.history.days("validation"))
-        return partial(decide_all, controller, [step.before for step in steps])
-
-    def scores(tolerance: float) -> Array:
-        loop = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand))
-        ends = [
-            step.after
-            for step in loop.run(
-                ModelOPF(feeder, setting.model, tolerance=tolerance), setting.history.days("validation")
-            )
-        ]
-        return np.mean([(end.loss_mw, float(feeder.violation_pu(end.vm_pu))) for end in ends], axis=0)
-
-    tight = scores(1e-5)
-    tolerance = next(
-        each
-        for each in (10, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-5)
-        if (scores(each) <= tight * [1.0001, 1.05] + [0, 1e-7]).all()
-    )
-    peer = {f"opf_feedback, tolerance {tolerance:g}": replay(ModelOPF(feeder, setting.model, tolerance=tolerance))}
-    return compare(replay(learned), peer, rounds, setting.history.days("validation").size)
+        return ControllerParts.load(study.learner("alsac").pretrained, Feeder.load(study.approximate))

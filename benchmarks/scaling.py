@@ -27,7 +27,7 @@ from voltvar.study import Study
 
 STAGES = ("build_dataset", "pretrain", "finetune")
 # Each pair is a job and one about ten times its size: feeder, copies of the year, passes over it.
-PAIRS = ((("case33bw", 1, 4), ("case33bw", 10, 4)), (("case118zh", 1, 1), ("case1197", 1, 1)))
+PAIRS = ((("case33bw", 1, 1), ("case33bw", 10, 1)), (("case118zh", 1, 1), ("case1197", 1, 1)))
 
 
 def case1197() -> Net:

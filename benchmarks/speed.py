@@ -11,7 +11,7 @@ from importlib.util import find_spec
 
 from voltvar.runtime.process import prepare_process
 
-KEYS = ("power_flow_batch", "power_flow_step", "opf", "update", "decision")
+KEYS = ("power_flow_batch", "power_flow_step", "opf", "update", "decision", "checked_decision")
 
 
 def main() -> None:

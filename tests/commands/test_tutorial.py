@@ -25,6 +25,9 @@ def unpacked_wheel(folder):
         wheel.extractall(folder / "site")
         files = [path for path in (SOURCE / "voltvar").rglob("*.*") if "__pycache__" not in path.parts]
         assert {path.relative_to(SOURCE).as_posix() for path in files} <= set(wheel.namelist())
+    for path in SOURCE.rglob("*.nb[ic]"):  # compiled already
+        (copy := folder / "site" / path.relative_to(SOURCE)).parent.mkdir(exist_ok=True)
+        shutil.copy(path, copy)
     return folder / "site"
 
 

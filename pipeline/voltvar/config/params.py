@@ -243,10 +243,9 @@ class Params(Section):
                 f"paper.days is {self.paper.days}, but those methods learn on the {history.pretrain_days} days of "
                 "history.pretrain_days. Lower the one, or raise the other"
             )
-        blind = [name for name in self.trained if METHODS[name].group == "paper" or METHODS[name].plant_only]
         if not self.true_grid.enabled and self.compare != CompareParams():
             raise ValueError("the methods of `compare` need a plant. Take them out, or set true_grid.enabled to true")
-        if blind and self.grid.meters:
+        if (blind := self.metered_everywhere) and self.grid.meters:
             raise ValueError(
                 f"{blind[0]} learns from the measured loss, which takes a meter at every bus. Take it out of "
                 "`compare`, or set grid.meters to null"
@@ -257,6 +256,11 @@ class Params(Section):
     def trained(self) -> list[str]:
         """The methods of ours that this study trains."""
         return [*self.learners, *self.compare.ablations, *self.compare.paper]
+
+    @property
+    def metered_everywhere(self) -> list[str]:
+        """Those of them that need a meter at every bus."""
+        return [name for name in self.trained if METHODS[name].group == "paper" or METHODS[name].plant_only]
 
     def ablated(self, learner: str) -> Self:
         """These parameters, as a method changes them."""

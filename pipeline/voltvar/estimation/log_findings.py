@@ -96,24 +96,16 @@ def errors(setting: Setting, log: Log, grid: Posterior) -> dict[str, float]:
 def unknown_from(setting: Setting, log: Log) -> list[str]:
     """What the log cannot tell, each in a sentence."""
     feeder, controls = setting.feeder, log.controls[log.usable]
-    names = np.array([*map(str, feeder.devices.name), *feeder.steppers.names])
-    absent = ~np.isin(log.control_places, log.places) & np.append(
-        feeder.half_range_mvar > 1e-3, feeder.steppers.lowest < np.inf
-    )
-    still = np.isin(log.control_places, log.places) & (
-        controls.std(axis=0) <= np.append(_STILL * feeder.half_range_mvar, 0 * feeder.steppers.start)
-    )
-    found = [
-        f"The log has no column for {listed(names[absent].tolist())}: taken to stand idle, or as in the grid."
-    ] * int(absent.any())
-    found += [
-        f"{listed(names[still].tolist())} never moved, or hardly: what a move does is known from the model alone."
-    ] * int(still.any())
-    supply = [np.isin(log.places, feeder.metering.positions(each)[feeder.substations]) for each in ("p_mw", "q_mvar")]
-    if not (supply[0].any() and supply[1].any()):
+    spread = np.append(_STILL * feeder.half_range_mvar, 0 * feeder.steppers.start)
+    found = []
+    if absent := log.absent_controls:
+        found.append(f"The log has no column for {listed(absent)}: taken to stand idle, or as in the grid.")
+    if still := np.array(feeder.control_names)[log.has_control & (controls.std(axis=0) <= spread)].tolist():
+        found.append(f"{listed(still)} never moved, or hardly: what a move does is known from the model alone.")
+    if not log.has_supply.any(axis=1).all():
         return [*found, "The log lacks the substation's P or Q, so the load is known from the history alone."]
     history_mw = setting.demand.profiles[setting.history.days("pretrain").ravel()] @ setting.demand.p_mw.sum(axis=1)
-    logged_mw = log.table[:, supply[0]].sum(axis=1)
+    logged_mw = log.table[:, np.isin(log.places, feeder.metering.positions("p_mw")[feeder.substations])].sum(axis=1)
     ends = np.array([history_mw.min(), history_mw.max()]), np.array([np.nanmin(logged_mw), np.nanmax(logged_mw)])
     if np.ptp(ends[1]) < 0.75 * np.ptp(ends[0]):
         spans = [f"{low:.3g} to {high:.3g} MW" for low, high in ends]

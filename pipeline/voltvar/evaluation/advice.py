@@ -109,18 +109,12 @@ class Advice:
 
 def unsupported(setting: Setting, log: Log, grid: Posterior) -> str | None:
     """Why the log supports no figure for a saving, if so."""
-    feeder = setting.feeder
-    matters = np.append(feeder.half_range_mvar > 1e-3, np.ones(len(feeder.steppers), bool))
-    supply = [
-        np.isin(feeder.metering.positions(each)[feeder.substations], log.places).all() for each in ("p_mw", "q_mvar")
-    ]
     if log.usable.sum() < STEPS_PER_DAY:
         return f"the log has {log.usable.sum()} steps with their readings and set points, which is less than a day"
-    if not all(supply):
+    if not log.has_supply.all():
         return "the log lacks the substation's P or Q, so the load that the saving depends on is unknown"
-    if (absent := matters & ~np.isin(log.control_places, log.places)).any():
-        name = [*feeder.devices.name, *feeder.steppers.names][absent.argmax()]
-        return f"the log does not say what {str(name)!r} did, so there is nothing to compare the advice with"
+    if absent := log.absent_controls:
+        return f"the log does not say what {absent[0]!r} did, so there is nothing to compare the advice with"
     if not (misfit := errors(setting, log, grid)["misfit"]) <= MOST_MISFIT:
         return f"the readings lie {misfit:.1f} times further from the calibrated model than their noise explains"
     return None

@@ -38,9 +38,8 @@ def plant_log(grid: TrueGrid, setting: Setting, method: str, days: Array) -> pd.
         ControlLoop(feeder, exact or grid.plant(_STREAM)),
         ControlLoop(feeder, grid.plant(_STREAM)) if exact else None,
     )
-    at = feeder.split_values(np.arange(len(feeder.value_names)))
-    own = [at.setpoint_mvar, *([] if at.position is None else [at.position])]
-    places, rows = np.concatenate([feeder.meters.position if feeder.meters else at.observation, *own]), []
+    readings = feeder.meters.position if feeder.meters else np.arange(len(feeder.metering))
+    places, rows = np.append(readings, feeder.control_places), []
     for number in progress(days.ravel(), f"log {method}"):
         step = loop.step(controller, number)
         if metered:

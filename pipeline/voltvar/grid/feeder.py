@@ -132,6 +132,17 @@ class Feeder:
         own = [f"{quantity}[{sgen}]" for quantity in ("setpoint_mvar", DEVICE_P) for sgen in self.devices.index]
         return self.metering.names(self.bus_names.index) + own + [f"position[{name}]" for name in self.steppers.names]
 
+    @property
+    def control_names(self) -> list[str]:
+        """The devices', and then the steppers'."""
+        return [*map(str, self.devices.name), *self.steppers.names]
+
+    @cached_property
+    def control_places(self) -> Array:
+        """Of their set points and positions, among a measurement's values."""
+        at = self.split_values(np.arange(len(self.value_names)))
+        return np.append(at.setpoint_mvar, [] if at.position is None else at.position).astype(int)
+
     def split_values(self, values: Array) -> Values:
         first, size = len(self.metering), self.n_devices
         position = values[..., first + 2 * size :] if self.steppers else None

@@ -89,7 +89,7 @@ def advice_page(advice: Advice, found: dict[str, Any], source: str, calibration:
                 for each in advice.controls[..., at]
             ),
         ]
-        for at, name in enumerate([*feeder.devices.name, *feeder.steppers.names])
+        for at, name in enumerate(feeder.control_names)
         if at >= size or feeder.half_range_mvar[at] > 0
     ]
     tables = {"buses": [["bus", "logged, hours", "advised, hours"], *buses], "devices": [["device", *_PAIR], *devices]}
@@ -141,7 +141,7 @@ def _setpoints(advice: Advice) -> Figure:
     """Of the devices and steppers that the advice changes most."""
     feeder = advice.feeder
     names, ranges = (
-        [*feeder.devices.name, *feeder.steppers.names],
+        feeder.control_names,
         np.append(feeder.half_range_mvar, 4 * feeder.steppers.wear),
     )
     shown = np.sort(np.argsort(-np.abs(np.subtract(*advice.controls)).mean(axis=0) / (ranges + 1e-3))[:4])

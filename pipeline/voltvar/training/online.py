@@ -1,15 +1,13 @@
 """Stage two: AL-SAC step by step against a plant, under a guard."""
 
-import shutil
-import tempfile
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop, Step
+from voltvar.control.loop import Step
 from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256
@@ -19,10 +17,11 @@ from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions
+from voltvar.simulation.transitions import Transitions
 from voltvar.study import LearnerFiles
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.measured import MeasuredScore
+from voltvar.training.operation import Operation, Progress
 from voltvar.training.recording import to_transitions
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
@@ -38,27 +37,12 @@ _MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage on
 _MOVED_MVAR = 1e-6
 
 
-@dataclass
-class Progress:
-    """What a resumed run needs beside the agent and the measured days."""
-
-    fingerprint: str
-    curves: list[dict[str, float]] = field(default_factory=list)  # a row for each day done
-    events: list[str] = field(default_factory=list)
-    setpoint_mvar: list[float] | None = None
-    position: list[float] | None = None
-    state: list[float] | None = None  # the controller's
-    alerts: list[str] = field(default_factory=list)
-    calibrated_on_day: int = 0
-
-
 class OnlineRun:
     """Fine-tunes the promoted checkpoint. It knows the true grid through `plant` alone."""
 
     def __init__(self, setting: Setting, learner: str, plant: Plant, files: LearnerFiles, run_fingerprint: str) -> None:
         self._setting, self._learner, self._files = setting, learner, files
         self._params, self._feeder = setting.params, setting.feeder
-        self._loop = ControlLoop(self._feeder, plant)
         self.start = self._load(files.promoted).parts
         self.description = replace(
             read_description(files.promoted),
@@ -74,11 +58,12 @@ class OnlineRun:
 
         saved = saved_progress(files.finetune_resume, run_fingerprint)
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
+        self._operation = Operation(setting, plant, files, self.start.features, self.progress)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
         self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
         self._replay = Replay(0 if self._feeder.meters else self._days.size, self.agent.encoding(self._feeder))
         for day in range(len(self.progress.curves)):
-            self._recent.append(self._read_day(day + 1))
+            self._recent.append(self._operation.read_day(day + 1))
             for row in range(len(self._recent[-1])):  # as they came, since a batch is rounded differently
                 self._remember(self._recent[-1].select(slice(row, row + 1)))
         self.twin = Twin(setting)
@@ -89,10 +74,9 @@ class OnlineRun:
         curves, done = self.progress.curves, len(self.progress.curves)
         if done:
             print(f"Resuming after day {done}.")
-            position = self.progress.position
-            self._loop.restore(np.array(self.progress.setpoint_mvar), None if position is None else np.array(position))
+            self._operation.resume()
         else:
-            self._clear_earlier_days()
+            self._operation.clear_earlier_days()
         for point in curves:
             log.metrics(point, int(point["day"]))
         self._save()
@@ -107,14 +91,6 @@ class OnlineRun:
                 self._save()
                 log.metrics(curves[-1], day)
 
-    def _clear_earlier_days(self) -> None:
-        """DVC's cache has the days of a run that finished. Those of one that did not are moved aside."""
-        online = self._files.online
-        if self._files.finetune_resume.exists() and online.exists():
-            (stopped := online.parent.with_name("stopped")).mkdir(exist_ok=True)
-            online.rename(Path(tempfile.mkdtemp(prefix=f"{self._learner}-", dir=stopped)) / "online")
-        shutil.rmtree(online, ignore_errors=True)
-
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
         rng, features = seeded(self._params.seed, _STAGE, day), self.start.features
@@ -125,7 +101,7 @@ class OnlineRun:
         try:
             for step in self._days[day - 1]:
                 controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
-                steps.append(self._step(controller, step))
+                steps.append(self._operation.step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
                 if len(steps) > 1 and not self._feeder.meters:  # a transition is whole once the next measurement is in
@@ -133,14 +109,10 @@ class OnlineRun:
                 self._learn(rng, (day - 1) * STEPS_PER_DAY + len(steps) - 1)
         finally:
             if steps:  # whatever stops the day, what it measured is kept
-                measured = self._keep(steps, self._files.learning_day(day))
+                measured = self._operation.keep(steps, self._files.learning_day(day), self.twin.judged)
         self._remember(measured.select(slice(-1, None)))
         self._recent.append(measured.select(measured.valid))
-        self.progress.setpoint_mvar, self.progress.state = (
-            steps[-1].after.setpoint_mvar.tolist(),
-            controller.state.tolist(),
-        )
-        self.progress.position = None if (position := steps[-1].after.position) is None else position.tolist()
+        self._operation.note(steps[-1].after, controller.state)
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
         return vars(
             MeasuredScore.of([steps], self._feeder, features, self._judged if self._feeder.meters else None)
@@ -158,10 +130,10 @@ class OnlineRun:
         controller, paths = self._controller(None), []
         for number, day in enumerate(self._setting.history.days("validation"), 1):
             paths.append(self._files.validation_day("promoted" if self._rolled_back else "finetuned", number))
-            self._keep([self._step(controller, step) for step in day], paths[-1])
+            self._operation.keep([self._operation.step(controller, step) for step in day], paths[-1], self.twin.judged)
         promoted = ControllerParts.load(self._files.promoted, self._feeder)  # as it was made, safety settings included
         before, after = (
-            self.twin.replay_score(parts, map(self._read, paths)) for parts in (promoted, self.agent.parts)
+            self.twin.replay_score(parts, map(self._operation.read, paths)) for parts in (promoted, self.agent.parts)
         )
         return before, after
 
@@ -179,30 +151,8 @@ class OnlineRun:
             controller.state[:] = self.progress.state or 0.0
         return controller
 
-    def _step(self, controller: LearnedController, number: int) -> Step:
-        """With a note of each thing that goes wrong. An alert is noted when it begins."""
-        step, feeder = self._loop.step(controller, number), self._feeder
-        alerts = controller.alerts
-        notes = [alert for alert in alerts if alert not in self.progress.alerts]
-        if step.error:
-            notes = [f"the plant raised {step.error}", *notes]
-        elif not feeder.meters and (
-            bad := (~self.start.features.plausible(np.stack([step.before.observation, step.after.observation]))).sum()
-        ):
-            notes = [f"{bad} readings were missing or implausible", *notes]
-        self.progress.alerts = alerts
-        self.progress.events += [
-            f"{self._setting.history.times(np.array([number]))[0].isoformat()}: {note[:300]}" for note in notes
-        ]
-        return step
-
     def _judged(self, steps: list[Step]) -> tuple[Array, Array]:
         return self.twin.judged(np.array([step.after.values for step in steps]))
-
-    def _keep(self, steps: list[Step], path: Path) -> Transitions:
-        measured = to_transitions(steps, None, self._feeder, self.start.features, self.twin.judged)
-        write_transitions(path, [measured], self._feeder, self._setting.history)
-        return measured
 
     def _remember(self, measured: Transitions) -> None:
         """Few meters teach through the twin alone: they show neither the loss nor the violation."""
@@ -222,7 +172,7 @@ class OnlineRun:
 
     def _calibrated(self, day: int) -> Twin:
         days = np.unique(np.linspace(1, day, _DAYS_A_CALIBRATION).round().astype(int))
-        return Twin(self._setting).calibrated([self._read_day(earlier) for earlier in days])
+        return Twin(self._setting).calibrated([self._operation.read_day(earlier) for earlier in days])
 
     def _calibrate(self, day: int) -> None:
         if (twin := self._calibrated(day)).line_scale is not None:
@@ -271,10 +221,3 @@ class OnlineRun:
 
     def _save(self) -> None:
         self.agent.save(self._files.finetune_resume, self.description, vars(self.progress))
-
-    def _read_day(self, day: int) -> Transitions:
-        return self._read(self._files.learning_day(day))
-
-    def _read(self, path: Path) -> Transitions:
-        measured = Transitions.join(list(read_transitions(path, self._feeder)))
-        return measured.select(measured.valid)

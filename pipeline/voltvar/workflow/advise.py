@@ -55,9 +55,8 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     found["controller"] = experience(read_description(checkpoint), study.params.true_grid).statement
     text = advice_page(advice, found, ", ".join(paths), findings_text(calibration.findings) if calibration else [])
     write_json(summary, found)
-    write_text(
-        setpoints, setpoints_csv(advice, [Places(setting.feeder).headings[at] for at in recorded.control_places])
-    )
+    headings = Places(setting.feeder).headings
+    write_text(setpoints, setpoints_csv(advice, [headings[at] for at in setting.feeder.control_places]))
     write_text(page, text)
     return found
 

@@ -49,21 +49,32 @@ class Log:
         rows = np.isin(self.day, days)
         return replace(self, times=self.times[rows], table=self.table[rows])
 
-    @cached_property
-    def control_places(self) -> Array:
-        """Of all of the feeder's set points, and then its positions."""
-        at = self.feeder.split_values(np.arange(len(self.feeder.value_names)))
-        return np.append(at.setpoint_mvar, [] if at.position is None else at.position).astype(int)
+    @property
+    def has_control(self) -> Array:
+        """By control, whether it has a column."""
+        return np.isin(self.feeder.control_places, self.places)
+
+    @property
+    def absent_controls(self) -> list[str]:
+        """Those without a column that could have moved."""
+        movable = np.append(self.feeder.half_range_mvar > 1e-3, np.ones(len(self.feeder.steppers), bool))
+        return np.array(self.feeder.control_names)[movable & ~self.has_control].tolist()
+
+    @property
+    def has_supply(self) -> Array:
+        """Whether it has each substation's P, in a row, and its Q."""
+        places = [self.feeder.metering.positions(each)[self.feeder.substations] for each in ("p_mw", "q_mvar")]
+        return np.isin(places, self.places)
 
     @cached_property
     def is_reading(self) -> Array:
-        return ~np.isin(self.places, self.control_places)
+        return ~np.isin(self.places, self.feeder.control_places)
 
     @cached_property
     def controls(self) -> Array:
         """A device without a column is taken to be idle, and a stepper to be where it starts."""
         controls = np.tile(np.append(self.feeder.device_set.idle, self.feeder.steppers.start), (len(self.times), 1))
-        controls[:, np.isin(self.control_places, self.places)] = self.table[:, ~self.is_reading]
+        controls[:, self.has_control] = self.table[:, ~self.is_reading]
         return controls
 
     @cached_property
