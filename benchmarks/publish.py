@@ -2,7 +2,7 @@
 
 `make results` runs both. It may be run while the sweep is: rows are published as they finish. Sweeps of the
 same commit add up, so the work can be spread over machines. A sweep of another commit replaces all seeds of the
-methods and feeders that it has.
+methods that it has, on its scenarios and feeders. What a sweep has `--set` becomes part of the scenario's name.
 """
 
 import argparse
@@ -13,15 +13,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from result_figures import learning_figure
+from result_figures import headline_figure, learning_figure
 from result_tables import tables
+from voltvar.config import Params
 from voltvar.files.stored import write_bytes, write_text
-from voltvar.report import scores, style
+from voltvar.report import style
 from voltvar.runtime.types import Array
 
 HERE = Path(__file__).resolve().parent
 PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "results.md")
-_JOB = ["feeder", "method", "seed"]
+_JOB = ["scenario", "feeder", "method", "seed"]
 
 
 def store(sweep: Path) -> None:
@@ -30,16 +31,24 @@ def store(sweep: Path) -> None:
 
     if git("status", "--porcelain", ":/pipeline", ":/params.yaml"):
         sys.exit(f"The checkout of {sweep} has changes in pipeline/ or params.yaml. Commit them, and sweep again.")
-    rows, days = _read(sweep / "results.csv"), _read(sweep / "learning.csv")
+    rows, days = (_with_scenario(_read(sweep / name)) for name in ("results.csv", "learning.csv"))
     rows = rows.query("status == 'finished'").drop(columns=["status", "error"])
     rows["commit"] = git("rev-parse", "--short=7", "HEAD")
     before, days_before = _read(HERE / "results.csv"), _read(HERE / "learning.csv")
-    before = before[~_among(before, rows, _JOB[:2]) | _among(before, rows, [*_JOB[:2], "commit"])]
+    before = before[~_among(before, rows, _JOB[:3]) | _among(before, rows, [*_JOB[:3], "commit"])]
     days = pd.concat([days, days_before[_among(days_before, before, _JOB) & ~_among(days_before, rows, _JOB)]])
     table = pd.concat([rows, before]).drop_duplicates(_JOB).sort_values(_JOB)
     write_text(HERE / "results.csv", table.to_csv(index=False))
     write_text(HERE / "learning.csv", days.sort_values([*_JOB, "day"]).to_csv(index=False, float_format="%.4g"))
     print(f"{len(rows)} rows are published, of {len(table)} in all.")
+
+
+def _with_scenario(rows: pd.DataFrame) -> pd.DataFrame:
+    swept = [name for name in rows if name.split(".")[0] in Params.model_fields.keys() - {"feeder", "seed"}]
+    scenario = rows.get("scenario", "ideal")
+    for name in swept:
+        scenario = scenario + f" {name}=" + rows[name].astype(str).str.lower()
+    return rows.drop(columns=swept).assign(scenario=scenario)
 
 
 def _among(rows: pd.DataFrame, others: pd.DataFrame, columns: list[str]) -> Array:
@@ -59,9 +68,7 @@ def filled(page: str) -> str:
 def draw() -> None:
     results, learning = pd.read_csv(HERE / "results.csv"), pd.read_csv(HERE / "learning.csv")
     with style.drawing():
-        figures = {f"learning-{feeder}": learning_figure(feeder, rows) for feeder, rows in learning.groupby("feeder")}
-        main = results[~results.method.str.endswith(("_only", "_pretrained", "_scratch"))].query("feeder == 'case33bw'")
-        figures["results"] = scores.loss_against_violation(main, "case33bw, test days; a point a seed")
+        figures = {"results": headline_figure(results), "learning": learning_figure(learning)}
         for name, figure in figures.items():
             write_bytes(HERE.parent / "docs" / f"{name}.png", style.to_png(figure))
 

@@ -1,41 +1,56 @@
-"""The paper's figures, drawn from our runs."""
+"""The figures of the docs."""
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltvar.config.methods import names_in
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
+_PANELS = {
+    ("field", "case69"): "Few, noisy meters\n69 buses",
+    ("field+switched", "case33bw"): "Few meters, a tap changer, banks\n33 buses",
+    ("ideal", "ieee123"): "Unbalanced, with regulators\nIEEE 123",
+}
+_SHOWN = {
+    "droop": "Droop",
+    "own_controls": "Dead bands",
+    "opf_estimated": "Estimate, then OPF",
+    "mpc": "Predictive OPF",
+    "alsac": "voltvar",
+    "optimum": "Optimum",
+}
 
 
-def learning_figure(feeder: str, learning: pd.DataFrame) -> Figure:
-    """Loss, gap and violation by day. Methods share a column if they learn on the same days."""
-    groups = {
-        "The paper's methods": list(names_in("paper")),
-        "On the plant alone": ["alsac_online", "sac_tuned"],
-        "Stage two": ["alsac", "alsac_local"],
-    }
-    groups = {title: names for title, names in groups.items() if learning.method.isin(names).any()}
-    figure = Figure(figsize=(10, 8), layout="constrained")
-    grid = figure.subplots(3, len(groups), sharex="col", sharey="row", squeeze=False)
-    for column, (title, names) in zip(grid.T, groups.items(), strict=True):
-        rows = learning[learning.method.isin(names)]
-        window = 1 if "alsac" in names else _WINDOW_DAYS
-        for axes, score in zip(column, ("loss_mw", "gap_percent", "violation_pu"), strict=True):
-            for method, own in rows.groupby("method", sort=False):
-                seeds = own.pivot(index="day", columns="seed", values=score).rolling(window, min_periods=1).mean()
-                axes.plot(seeds.mean(axis=1), label=method, linewidth=1.2, **style.line(method))
-                band = seeds.min(axis=1), seeds.max(axis=1)
-                axes.fill_between(seeds.index, *band, color=style.colour(method), alpha=0.12, linewidth=0)
-            optimum = rows.assign(optimum_gap_percent=0.0).groupby("day")[f"optimum_{score}"].first()
-            axes.plot(optimum.rolling(window, min_periods=1).mean(), label="optimum", lw=1, **style.line("optimum"))
-        column[0].set_title(f"{feeder}: {title[0].lower()}{title[1:]}")
-        column[-1].set_xlabel("Days on the grid" + (f" (means of {window})" if window > 1 else ""))
-    grid[0, 0].set(yscale="log", ylabel="Loss (MW)")
-    grid[0, 0].yaxis.set_major_formatter("{x:g}")
-    grid[0, 0].yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
-    style.score_axis(grid[1, 0], "y", style.GAP)
-    style.score_axis(grid[2, 0], "y", style.VIOLATION)
+def headline_figure(results: pd.DataFrame) -> Figure:
+    """A point for each seed."""
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    row = figure.subplots(1, len(_PANELS), sharey=True)
+    for axes, ((scenario, feeder), title) in zip(row, _PANELS.items(), strict=True):
+        here = results[(results.scenario == scenario) & (results.feeder == feeder)]
+        for method, label in _SHOWN.items():
+            if len(own := here[here.method == method]):
+                look = style.marker(method) | {"markersize": 9, "alpha": 0.8, "clip_on": False}
+                axes.plot(own.gap_percent, own.violation_pu, linestyle="none", label=label, **look)
+        objective = "Energy" if feeder.startswith("ieee") else "Loss"
+        axes.set(title=title, xlabel=f"{objective} above the optimum (%)")
+    style.score_axis(row[0], "y", style.VIOLATION)
+    style.add_legend(figure, len(_SHOWN))
+    return figure
+
+
+def learning_figure(learning: pd.DataFrame, feeder: str = "case33bw") -> Figure:
+    """Gap and violation by day on the plant. A line is the mean of the seeds, and its band their range."""
+    rows = learning[(learning.scenario == "ideal") & (learning.feeder == feeder)]
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    panels = {"gap_percent": style.GAP, "violation_pu": style.VIOLATION}
+    for axes, (score, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for method in ("alsac", "alsac_online", "sac_tuned", "alsac_paper", "sac_5"):
+            seeds = rows[rows.method == method].pivot(index="day", columns="seed", values=score)
+            seeds = seeds.rolling(_WINDOW_DAYS, min_periods=1).mean()
+            axes.plot(seeds.mean(axis=1), label=method, linewidth=1.2, **style.line(method))
+            band = seeds.min(axis=1), seeds.max(axis=1)
+            axes.fill_between(seeds.index, *band, color=style.colour(method), alpha=0.12, linewidth=0)
+        axes.set_xlabel(f"Days on the plant of {feeder} (means of {_WINDOW_DAYS})")
+        style.score_axis(axes, "y", label)
     style.add_legend(figure, 5)
     return figure

@@ -1,13 +1,13 @@
 """The tables of the docs, as Markdown."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
-from voltvar.config.methods import names_in
+from voltvar.config.methods import ROWS
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
-_CLASSICAL = ("optimum", "none", "droop", "opf_approximate", "opf_feedback", "opf_repeated")
 # Loss in MW and violation in p.u., from Tables II and III of arXiv:2410.15188. Its optimum is called MBO.
 _PAPER = {
     "ddpg_0.5": ((0.0492, 0.0041), (0.0621, 0.0157), None),
@@ -17,72 +17,106 @@ _PAPER = {
     "alsac_paper": ((0.0426, 0.0003), (0.0501, 0.0004), (0.2374, 0.0007)),
 }
 _PAPER_OPTIMUM_MW = (0.0439, 0.0343, 0.1524)
-_HEADLINE = {
-    "droop": "Droop (IEEE 1547)",
-    "opf_feedback": "OPF with voltage feedback",
-    "opf_repeated": "The same, three times a step",
-    "alsac_paper": "AL-SAC as in its paper",
-    "alsac_online": "voltvar's AL-SAC on the plant alone, with no model",
-    "alsac": "**voltvar's AL-SAC, through both stages**",
-    "alsac_local": "The same, each device seeing only its own bus",
-    "optimum": "The optimum",
+_UNGUARDED = "ideal safety.enabled=false"
+_ABLATIONS = {
+    "Everything": ("ideal", "alsac"),
+    "The safety layer taken off after training": ("ideal", "alsac_actor_only"),
+    "The layer alone, with no actor": ("ideal", "alsac_layer_only"),
+    "Trained with no layer, for a budget of 8e-6": (_UNGUARDED, "alsac"),
+    "The same, for a budget of 8e-7": (f"{_UNGUARDED} alsac.budget_without_safety_pu=8e-07", "alsac"),
+    "The same at 8e-6, without the augmented term": (_UNGUARDED, "alsac_plain_lagrangian"),
+    "The same at 8e-6, without pretraining": (_UNGUARDED, "alsac_scratch"),
+    "`switched`, with 6 moves a day": ("switched", "alsac"),
+    "The same with γ = 0": ("switched", "alsac_no_horizon"),
+    "The same with 3 moves a day": ("switched grid.moves_per_day=3", "alsac"),
+    "The same with 12 moves a day": ("switched grid.moves_per_day=12", "alsac"),
 }
+# Its scenario and feeder, what an operator has there, and the best classical rival that keeps the limits.
+_HEADLINE = {
+    "Few, noisy meters, 33 buses": ("field", "case33bw", "droop", "opf_estimated"),
+    "The same, 69 buses": ("field", "case69", "droop", "opf_estimated"),
+    "The same, 118 buses": ("field", "case118zh", "droop", "opf_estimated"),
+    "Few meters, a tap changer and banks": ("field+switched", "case33bw", "own_controls", "mpc"),
+    "Unbalanced IEEE 123, in energy": ("ideal", "ieee123", "own_controls", "mpc"),
+}
+_ALSAC, _PLANNED = ("alsac_pretrained", "alsac", "alsac_actor_only"), ("own_controls", "opf_hysteresis", "mpc")
 
 
-def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
-    def scores(method: str, feeder: str, spread: bool = True) -> str:
-        rows = results[(results.feeder == feeder) & (results.method == method)]
+class Published(NamedTuple):
+    results: pd.DataFrame
+    learning: pd.DataFrame
+
+    def cell(self, scenario: str, feeder: str, method: str, brief: bool = False) -> str:
+        """Gap / violation, with the moves a day where something switches. The optimum has its objective."""
+        rows, optimum = (_rows(self.results, scenario, feeder, name) for name in (method, "optimum"))
         if rows.empty:
             return ""
-        return f"{_gap(rows.gap_percent, spread)} / {_violation(rows.violation_pu.mean())}{_caveats(method, rows)}"
+        parts = [_gap(rows.gap_percent, not brief), _violation(rows.violation_pu.mean())]
+        if method == "optimum":
+            parts[0] = f"{(rows.energy_mw if feeder.startswith('ieee') else rows.loss_mw).mean():.4f} MW"
+        if not brief and (rows.moves_per_day.any() or optimum.moves_per_day.any()):
+            parts.append(f"{rows.moves_per_day.mean():.1f}")
+        return " / ".join(parts) + _caveats(method, rows)
 
-    def seeds(method: str, feeder: str) -> str:
-        rows = results[(results.feeder == feeder) & (results.method == method)]
-        return "; ".join(f"{_percent(row.gap_percent)} / {_violation(row.violation_pu)}" for row in rows.itertuples())
-
-    def while_learning(method: str, feeder: str, days: int) -> str:
-        rows = learning[(learning.feeder == feeder) & (learning.method == method) & (learning.day <= days)]
-        if rows.empty:
+    def while_learning(self, scenario: str, feeder: str, method: str) -> str:
+        """Gap / excess."""
+        if (rows := _rows(self.learning, scenario, feeder, method)).empty:
             return ""
         gap_percent = 100 * (rows.loss_mw.mean() / rows.optimum_loss_mw.mean() - 1)
         excess_pu = (rows.violation_pu - rows.optimum_violation_pu).mean()
         return f"{_percent(gap_percent)} / {_violation(excess_pu)}{_caveats(method, rows)}"
 
-    def by_feeder(methods: Sequence[str], cell: Callable[[str, str], str]) -> str:
-        rows = ([f"`{method}`", *(cell(method, feeder) for feeder in FEEDERS)] for method in methods)
-        return _markdown(["Method", *(f"`{feeder}`" for feeder in FEEDERS)], rows)
+    def by_method(self, columns: Mapping[str, tuple[str, str]], methods: Sequence[str], learns: bool = False) -> str:
+        rows = [[f"`{method}`", *(self.cell(*place, method) for place in columns.values())] for method in methods]
+        if learns:
+            rows.append(["`alsac` while it learns", *(self.while_learning(*at, "alsac") for at in columns.values())])
+        return _markdown(["Method", *(f"`{name}`" for name in columns)], rows)
 
-    def optimum_or_scores(method: str, feeder: str) -> str:
-        rows = results[(results.feeder == feeder) & (results.method == method)]
-        if method == "optimum" and len(rows):
-            return f"{rows.loss_mw.mean():.4f} MW / {_violation(rows.violation_pu.mean())}"
-        return scores(method, feeder)
-
-    beside_paper = []
-    for position, (feeder, optimum_mw) in enumerate(zip(FEEDERS, _PAPER_OPTIMUM_MW, strict=True)):
+    def beside_paper(self) -> str:
+        rows = []
         for method, printed in _PAPER.items():
-            if found := printed[position]:
-                theirs = f"{_percent(100 * (found[0] / optimum_mw - 1))} / {_violation(found[1])}"
-                ours = scores(method, feeder), seeds(method, feeder)
-                beside_paper.append([f"`{feeder}`", f"`{method}`", theirs, *ours])
-    learners = ("alsac_pretrained", "alsac", "alsac_local_pretrained", "alsac_local")
-    online = ("alsac", "alsac_local", "alsac_online", "sac_tuned", *names_in("paper"))
-    parts = [f"{name}_{part}_only" for name in ("alsac", "alsac_local") for part in ("actor", "layer")]
-    headline = ([label, *(scores(method, f, False) for f in FEEDERS)] for method, label in _HEADLINE.items())
+            cells = [f"`{method}`"]
+            for feeder, found, optimum_mw in zip(FEEDERS, printed, _PAPER_OPTIMUM_MW, strict=True):
+                theirs = f"{_percent(100 * (found[0] / optimum_mw - 1))} / {_violation(found[1])}" if found else ""
+                cells += [theirs, self.cell("ideal", feeder, method)]
+            rows.append(cells)
+        return _markdown(["Method", *(each for name in FEEDERS for each in (f"`{name}`, paper", "Ours"))], rows)
+
+
+def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
+    found = Published(results, learning)
+    field, ideal = ({feeder: (scenario, feeder) for feeder in FEEDERS} for scenario in ("field", "ideal"))
+    switched = {scenario: (scenario, "case33bw") for scenario in ("switched", "field+switched")}
+    circuits = {feeder: ("ideal", feeder) for feeder in ("ieee13", "ieee34", "ieee123")}
+    plain, opfs = ("optimum", "none", "droop"), ("opf_feedback", "opf_repeated", "opf_calibrated")
+    headline = (
+        [label, *(found.cell(scenario, feeder, method, brief=True) for method in (today, "alsac", rival))]
+        for label, (scenario, feeder, today, rival) in _HEADLINE.items()
+    )
+    ablations = (
+        [label, found.cell(scenario, "case33bw", method), found.while_learning(scenario, "case33bw", method)]
+        for label, (scenario, method) in _ABLATIONS.items()
+    )
+    others = "alsac_local", "alsac_online", "sac_tuned"
     return {
-        "headline": _markdown(["", *(f"`{feeder}`" for feeder in FEEDERS)], headline),
-        "main": by_feeder((*_CLASSICAL, "opf_calibrated", *learners), optimum_or_scores),
-        "paper": _markdown(["Feeder", "Method", "The paper", "Ours", "Ours, seed by seed"], beside_paper),
-        "learning": by_feeder(online, lambda method, feeder: while_learning(method, feeder, 200)),
-        "plant_only": by_feeder(("alsac_online", "sac_tuned", "alsac_paper"), scores),
-        "layer": by_feeder(parts, scores),
+        "headline": _markdown(["Feeder", "Droop or dead bands", "**voltvar**", "An OPF on voltvar's model"], headline),
+        "field": found.by_method(field, (*plain, *opfs, "opf_estimated", *_ALSAC), learns=True),
+        "switched": found.by_method(switched, ("optimum", "foresight", "none", *_PLANNED, *_ALSAC[:2])),
+        "circuits": found.by_method(circuits, ("optimum", "droop", *_PLANNED, *_ALSAC[:2])),
+        "ideal": found.by_method(ideal, (*plain, "opf_approximate", *opfs, *_ALSAC, *others), learns=True),
+        "ablations": _markdown(["`alsac` on `case33bw`", "Test days", "While it learns"], ablations),
+        "paper": found.beside_paper(),
     }
+
+
+def _rows(table: pd.DataFrame, scenario: str, feeder: str, method: str) -> pd.DataFrame:
+    return table[(table.scenario == scenario) & (table.feeder == feeder) & (table.method == method)]
 
 
 def _caveats(method: str, rows: pd.DataFrame) -> str:
     """Failed steps and missing seeds never drop out of a mean in silence."""
     seeds, failed = rows.seed.nunique(), rows.failed_steps.sum()
-    partial = method not in _CLASSICAL and seeds < SEEDS
+    partial = ROWS[method].group != "baseline" and seeds < SEEDS
     return (f", {failed} failed" if failed else "") + (f" ({seeds} seed{'s' * (seeds > 1)})" if partial else "")
 
 

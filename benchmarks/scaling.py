@@ -85,8 +85,6 @@ def measure(study: Study, stage: str) -> tuple[float, float]:
 
     prepare_process()
     work = getattr(importlib.import_module(f"voltvar.workflow.{stage}"), stage)
-    if stage != "build_dataset":
-        importlib.import_module("torch._dynamo")  # the first optimiser imports it
     load_compiler()
     before_mb, started = memory_mb("VmRSS"), time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):

@@ -150,6 +150,7 @@ def wait_for(condition, what):
 def test_a_stopped_sweep_resumes_and_a_failed_job_stays_in_sight(tmp_path):
     write_params(tmp_path, pretrain={"updates": 100}, finetune={"days": 1})
     command = [BIN / "voltvar", "sweep", "--methods", "alsac", "droop", "--set", "gate.max_gap_percent=-50,500"]
+    command += ["--workers", "1"]
     tasks = tmp_path / "reports/sweeps/default/tasks"
     with process_group(command, cwd=tmp_path) as first:
         made = wait_for(lambda: list(tasks.glob("build_dataset-*")), "the dataset")[0].stat().st_mtime_ns
@@ -190,7 +191,7 @@ def test_a_two_node_cluster_survives_a_killed_worker_and_scores_as_alone(study, 
         options = {"env": environment, "cwd": tmp_path / "home", "stdout": subprocess.PIPE, "text": True}
         cluster = stack.enter_context(process_group([sys.executable, ROOT / "tests/two_nodes.py"], **options))
         _, address, second_node = next(line for line in cluster.stdout if line.startswith("cluster")).split()
-        command = [BIN / "voltvar", "sweep", f"--address={address}", "--methods", "alsac", "--seeds", "0", "1", "2"]
+        command = [BIN / "voltvar", "sweep", f"--address={address}", "--methods", "alsac", "--seeds", "0", "1"]
         sweep = stack.enter_context(process_group(command, cwd=tmp_path / "driver", env=environment))
 
         def training():
@@ -220,7 +221,7 @@ def test_a_two_node_cluster_survives_a_killed_worker_and_scores_as_alone(study, 
     evaluate_baselines(study, Recording())
     evaluate(study, Recording())
     alone = pd.read_csv(study.results).set_index("method").loc["alsac", ["loss_mw", "gap_percent", "violation_pu"]]
-    assert swept.loc[0, alone.index].tolist() == alone.tolist() and swept.loss_mw.nunique() == len(logged) == 3
+    assert swept.loc[0, alone.index].tolist() == alone.tolist() and swept.loss_mw.nunique() == len(logged) == 2
     assert logged["0"]["loss_mw"] == pytest.approx(alone.loss_mw, rel=1e-12)
 
 

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import networkx as nx
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
@@ -19,7 +18,7 @@ from voltvar.grid.circuit import is_circuit
 from voltvar.grid.devices import DeviceSet
 from voltvar.grid.load_laws import zip_laws
 from voltvar.grid.metering import DEVICE_P, Metering, Meters, Values
-from voltvar.grid.net_json import net_from_json
+from voltvar.grid.net_json import net_from_json, net_to_json
 from voltvar.grid.power_flow import PowerFlow, Solution
 from voltvar.grid.solvers import make_power_flow
 from voltvar.grid.steppers import Steppers
@@ -66,7 +65,7 @@ class Feeder:
 
     def save(self, path: Path) -> None:
         """Write the net as pandapower JSON."""
-        write_text(path, pp.to_json(self.net))
+        write_text(path, net_to_json(self.net))
 
     @property
     def n_buses(self) -> int:

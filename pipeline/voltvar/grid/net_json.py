@@ -9,7 +9,7 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import pandapower as pp
@@ -26,6 +26,10 @@ _empty_net = cache(pp.create_empty_network)
 def empty_net(**settings: Any) -> Net:
     """A copy is many times quicker than a new one."""
     return copy.deepcopy(_empty_net(**settings))
+
+
+def net_to_json(net: Net) -> str:
+    return str(pp.to_json(net))
 
 
 def net_from_json(text: str) -> tuple[Net, int]:
@@ -99,11 +103,20 @@ def _table(name: str, stored: dict[str, Any]) -> pd.DataFrame | None:
     content = json.loads(inner) if isinstance(inner := stored.get("_object", stored), str) else inner
     if not all(isinstance(part, dict | list) for part in content.values()):
         return None
+    if stored.get("orient") == "split" and content.get("data") == content.get("index") == []:
+        return _empty_table(json.dumps([content["columns"], stored.get("dtype") or {}])).copy()
     if stored.get("orient") == "split":
         table = pd.DataFrame(_plain(content["data"]), content["index"], content["columns"], object)
     else:
         table = pd.DataFrame(_plain(content), dtype=object)
     return with_types(name, table, stored.get("dtype") or {})
+
+
+@lru_cache(maxsize=200)
+def _empty_table(text: str) -> pd.DataFrame:
+    """Most tables of most nets are empty, and giving their columns types would be most of the time to read one."""
+    columns, dtypes = json.loads(text)
+    return with_types("", pd.DataFrame([], [], columns, object), dtypes)
 
 
 def with_types(name: str, table: pd.DataFrame, dtypes: Mapping[str, str]) -> pd.DataFrame:

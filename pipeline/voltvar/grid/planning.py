@@ -95,7 +95,7 @@ class Planner:
     def relaxed(self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0) -> Array:
         """The best controls, if the steppers could stand between their positions. Or those nearest to `wanted`."""
         slope, limits = (
-            np.hstack([model.device_slope, model.stepper_slope.T]),
+            np.ascontiguousarray(np.hstack([model.device_slope, model.stepper_slope.T])),
             np.hstack([self.shape[2][:2], self.ranges]),
         )
         root = (
@@ -124,7 +124,8 @@ class Planner:
         usual = {"path": np.tile(start, (steps, 1)), "ranges": self.ranges, "ways": self.ways}
         own = usual | {"weights": np.ones(steps), "vm_limits": self.vm_limits[None]} | given
         return best_path(
-            *(own["path"], start, price_mw * self._steppers.wear, own["ranges"], own["ways"], own["weights"]),
+            np.ascontiguousarray(own["path"]),  # another layout would be compiled again
+            *(start, price_mw * self._steppers.wear, own["ranges"], own["ways"], own["weights"]),
             *(self.violation_price(price_mw), tuple(models), self.shape, own["vm_limits"]),
         )
 

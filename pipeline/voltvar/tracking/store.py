@@ -1,12 +1,12 @@
 """A study's MLflow store: SQLite in `mlruns/`, or the server that `MLFLOW_TRACKING_URI` names."""
 
 import os
-import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from urllib.parse import quote, urlparse
 from urllib.request import url2pathname
@@ -16,7 +16,7 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from voltvar.errors import InputError, VoltvarError
-from voltvar.files.stored import atomic
+from voltvar.files.stored import write_bytes
 
 EXPERIMENT = "voltvar"
 _VERSION_TAG, _VERSION = "voltvar.format_version", 1
@@ -74,14 +74,18 @@ def _sqlite_uri(database: Path) -> str:
     return f"sqlite:///{quote(database.as_posix(), safe='/: ')}"
 
 
+@cache
+def _empty_database() -> bytes:
+    """It is made elsewhere, since one that is killed halfway through its migrations would never open again."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        MlflowClient(_sqlite_uri(fresh := Path(scratch) / "mlflow.db")).search_experiments()
+        return fresh.read_bytes()
+
+
 def _prepare_database(folder: Path) -> str:
     database = folder / "mlflow.db"
     if not database.exists():
-        # A database killed halfway through its migrations would never open again.
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, atomic(database) as partial:
-            fresh = Path(scratch) / database.name
-            MlflowClient(_sqlite_uri(fresh)).search_experiments()
-            shutil.copyfile(fresh, partial)
+        write_bytes(database, _empty_database())
     try:
         _follow_move(database)
     except sqlite3.DatabaseError as error:

@@ -55,7 +55,7 @@ class Operation:
         online = self._files.online
         if self._files.finetune_resume.exists() and online.exists():
             (stopped := online.parent.with_name("stopped")).mkdir(exist_ok=True)
-            online.rename(Path(tempfile.mkdtemp(prefix=f"{self._learner}-", dir=stopped)) / "online")
+            online.rename(Path(tempfile.mkdtemp(prefix=f"{online.name}-", dir=stopped)) / "online")
         shutil.rmtree(online, ignore_errors=True)
 
     def step(self, controller: LearnedController, number: int) -> Step:

@@ -1,6 +1,5 @@
 """A stage as DVC runs it: in a process of its own, logged to MLflow."""
 
-import sys
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -43,8 +42,6 @@ def _load(work: str, item: str = "") -> None:
         return _warm_up(bool(item))
     for module in ("voltvar.tracking.promotion", *_OPENING_THE_STORE, f"voltvar.workflow.{work}"):
         import_module(module)
-    if "torch" in sys.modules:
-        import_module("torch._dynamo")
 
 
 def _warm_up(steppers: bool) -> None:
@@ -53,8 +50,7 @@ def _warm_up(steppers: bool) -> None:
     from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel
 
     beside(compile_kernel, [*EVERY_STUDY, *(WITH_STEPPERS if steppers else ())])
-    net_json.empty_net()
-    balanced.solved_idle(benchmark_net("case33bw"))
+    balanced.solved_idle(net_json.net_from_json(net_json.net_to_json(benchmark_net("case33bw")))[0])
 
 
 def _require_its_pipeline(study: Study) -> None:

@@ -1,6 +1,7 @@
 """Adam in the eigenbasis of each weight matrix's gradients (SOAP: Vyas et al., arXiv:2409.11321)."""
 
 from collections.abc import Sequence
+from inspect import unwrap
 from typing import Any
 
 import torch
@@ -19,6 +20,10 @@ class RotatedAdam(torch.optim.Optimizer):
     """
 
     _viewed: object = None  # the state that `_views` are of
+    # Torch's wrappers of these import its compiler, which takes two seconds and 100 MB.
+    add_param_group = unwrap(torch.optim.Optimizer.add_param_group)
+    state_dict = unwrap(torch.optim.Optimizer.state_dict)
+    load_state_dict = unwrap(torch.optim.Optimizer.load_state_dict)
 
     def __init__(self, parameters: Sequence[Tensor], learning_rate: float) -> None:
         super().__init__(parameters, {"lr": learning_rate})
