@@ -18,6 +18,7 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.local_model import stacked
 from voltvar.grid.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.process import progress
 from voltvar.simulation import Plant
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
@@ -62,10 +63,10 @@ def planned_rivals(
         opf = ModelOPF(feeder, twin, True, estimator if feeder.meters else None, margin_stds)
         return PlannedOPF(opf, planner, price_mw, forecast, clearance_pu, adapts, every if forecast else 1)
 
-    def tuned(make: Callable[[float, bool], PlannedOPF], price_mw: float) -> tuple[float, float]:
+    def tuned(name: str, make: Callable[[float, bool], PlannedOPF], price_mw: float) -> tuple[float, float]:
         """Its cost at the budget, and the price for that."""
         budget, tried = feeder.aimed_moves_per_day, []
-        for _ in range(_TRIES):
+        for _ in progress(range(_TRIES), f"tune {name}"):
             trace = trace_controller(trial, make(price_mw, False), days, trial.plant(2))
             moves = STEPS_PER_DAY * np.asarray(trace.moves)[_SETTLING_STEPS:].mean()
             off = np.log((moves + 0.1 * budget) / (1.1 * budget))
@@ -77,10 +78,11 @@ def planned_rivals(
         _, cost, price_mw, off = min(tried)
         return float(cost), float(price_mw * np.exp(np.clip(off, -0.3, 0.3)))
 
-    _, myopic_mw = tuned(rival, planner.step_mw)
+    _, myopic_mw = tuned("opf_hysteresis", rival, planner.step_mw)
     price_mw, found = 0.4 * planner.step_mw * STEPS_PER_DAY / feeder.moves_per_day, []
-    for clearance_pu in _CLEARANCES_PU if setting.params.uncertainty.strays.source_noise else _CLEARANCES_PU[-1:]:
-        cost, price_mw = tuned(partial(rival, forecast=forecast, clearance_pu=clearance_pu), price_mw)
+    clearances_pu = _CLEARANCES_PU if setting.params.uncertainty.strays.source_noise else _CLEARANCES_PU[-1:]
+    for clearance_pu in clearances_pu:
+        cost, price_mw = tuned("mpc", partial(rival, forecast=forecast, clearance_pu=clearance_pu), price_mw)
         found.append((cost, price_mw, clearance_pu))
     _, price_mw, clearance_pu = min(found)
     return {"opf_hysteresis": rival(myopic_mw, True), "mpc": rival(price_mw, True, forecast, clearance_pu)}
@@ -94,7 +96,8 @@ def trace_foresight(grid: TrueGrid, optimum: Trace) -> Trace:
     conditions = grid.conditions(optimum.step)
     planner = Planner(flow, conditions.select(0))
     guess_mw, reach = 0.3 * planner.step_mw * STEPS_PER_DAY / feeder.moves_per_day, 4.0
-    for halvings in (_BISECTIONS - 2, _BISECTIONS):  # the second time, the local models are at the first one's path
+    # The second time, the local models are at the first one's path.
+    for halvings in progress((_BISECTIONS - 2, _BISECTIONS), "foresight"):
         rows = enumerate(zip(path, setpoints, strict=True))
         models = stacked([planner.model(conditions.select(row).at(at), setpoint) for row, (at, setpoint) in rows])
         for part in models[1:]:
