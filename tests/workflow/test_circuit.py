@@ -43,6 +43,11 @@ def test_each_value_of_a_circuit_has_a_heading_that_leads_back_to_it(circuit):
     assert [places.find(Heading.of(text))[0] for text in places.headings] == list(range(len(places.headings)))
 
 
+def test_a_reading_is_named_by_its_bus_and_not_by_its_row(circuit):
+    feeder = Feeder.load(circuit.approximate)
+    assert "vm_pu[home.1]" in map(feeder.value_text, feeder.meters.position)
+
+
 def test_the_study_has_its_own_files_and_saves_energy(circuit):
     assert [circuit.relative(path) for path in circuit.input_files()] == [
         "inputs/Master.dss",

@@ -46,7 +46,7 @@ def init(options: argparse.Namespace) -> None:
     else:
         setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
-        names = [setting.feeder.value_names[at] for at in meters.position]
+        names = [setting.feeder.value_text(at) for at in meters.position]
         draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
     _budget(draft, setting)
     _effort(draft, setting.feeder)

@@ -32,9 +32,7 @@ def alerts_of(
         faults[f"reading too {way}"] = (sign * parts["is_off"] * parts["own_score"] > 0) & ~faults["frozen"]
     for fault, found in faults.items():
         if found.any():
-            alerts.append(
-                f"Left out, {fault}: {listed([feeder.value_names[at] for at in estimator.places[0][found]])}."
-            )
+            alerts.append(f"Left out, {fault}: {listed([feeder.value_text(at) for at in estimator.places[0][found]])}.")
     for device in np.flatnonzero((parts["steps_stuck"] >= STUCK_STEPS) | (reported[:-1] > 0)):
         why = "is reported out" if reported[device] else "does not follow its set point"
         alerts.append(f"Device {feeder.devices.name.iloc[device]} {why}, and the others make up for it.")

@@ -131,6 +131,12 @@ class Feeder:
         own = [f"{quantity}[{sgen}]" for quantity in ("setpoint_mvar", DEVICE_P) for sgen in self.devices.index]
         return self.metering.names(self.bus_names.index) + own + [f"position[{name}]" for name in self.steppers.names]
 
+    def value_text(self, place: int) -> str:
+        """For a user: its name, which in a circuit has the bus's in place of its row."""
+        if place >= len(self.metering):
+            return self.value_names[place]
+        return f"{self.metering.quantity[place]}[{self.bus_text(self.bus_names.index[self.metering.bus[place]])}]"
+
     @property
     def control_names(self) -> list[str]:
         """The devices', and then the steppers'."""
