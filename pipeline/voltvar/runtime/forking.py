@@ -4,6 +4,7 @@ The first stage leaves a copy of its process behind. That copy only imports, for
 stage, and ends with DVC. A later stage hands over its terminal and its signals, and waits for the exit status.
 """
 
+import gc
 import hashlib
 import json
 import os
@@ -115,6 +116,7 @@ def _left_behind(address: str, load: Callable[..., None], ahead: list[list[str]]
         server.listen()
         parent = os.pidfd_open(_dvc())
         sys.stdout.flush()
+        gc.freeze()
         if os.fork():
             os.close(parent)
             return None
@@ -144,6 +146,7 @@ def _served(server: socket.socket, parent: int, load: Callable[..., None], ahead
             message, streams, _, _ = socket.recv_fds(connection, 10_000, 3)
             job, variables = json.loads(message)
             load(*job)
+            gc.freeze()  # a search for cycles would copy every page that the two share
             if not (worker := os.fork()):
                 os.close(parent)
                 os.environ.update(variables)
