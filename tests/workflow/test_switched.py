@@ -147,4 +147,4 @@ def test_scenarios_combine_in_either_order_and_init_says_what_is_missing(tmp_pat
 def test_the_kernels_are_compiled_ahead_for_the_types_that_a_study_gives_them(switched):
     for name in kernel_types.EVERY_STUDY | kernel_types.WITH_STEPPERS:
         function, signature = kernel_types.kernel(name)
-        assert function.signatures == [signature], name
+        assert function.signatures == [signature] and kernel_types.is_cached(name), name

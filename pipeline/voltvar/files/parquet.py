@@ -12,6 +12,7 @@ from voltvar.files.stored import atomic, check_format
 from voltvar.runtime.types import Array
 
 _KEY = b"voltvar"
+_PAGE_BYTES = 2**24  # so that compression sees the demand that each method repeats
 
 
 def list_column(matrix: Array) -> pa.Array:
@@ -34,7 +35,8 @@ def open_writer(path: Path, schema: pa.Schema, header: dict[str, Any]) -> pq.Par
     schema = schema.with_metadata({_KEY: json.dumps(header)})
     lists = [each for each in schema if pa.types.is_nested(each.type) and pa.types.is_floating(each.type.value_type)]
     packing = {"compression": "zstd", "use_byte_stream_split": [f"{each.name}.list.element" for each in lists]}
-    return pq.ParquetWriter(path, schema, write_page_checksum=True, use_dictionary=False, **packing)
+    options = {"write_page_checksum": True, "use_dictionary": False, "data_page_size": _PAGE_BYTES}
+    return pq.ParquetWriter(path, schema, **options, **packing)
 
 
 def write_table(path: Path, table: pa.Table, header: dict[str, Any]) -> None:

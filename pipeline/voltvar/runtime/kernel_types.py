@@ -49,6 +49,10 @@ def kernel(name: str) -> tuple[Any, tuple]:
     return getattr(import_module(f"voltvar.{module}"), function), tuple(map(typed, entries))
 
 
+def is_cached(name: str) -> bool:
+    return bool(kernel(name)[0]._cache._cache_file._load_index())
+
+
 def compile_kernel(name: str) -> None:
     function, signature = kernel(name)
     function.compile(signature)

@@ -47,9 +47,10 @@ def _load(work: str, item: str = "") -> None:
 def _warm_up(steppers: bool) -> None:
     """Compile on another core what later stages need. pandapower's first net and first solution take a second, too."""
     from voltvar.grid import balanced, benchmark_net, net_json
-    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel
+    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel, is_cached
 
-    beside(compile_kernel, [*EVERY_STUDY, *(WITH_STEPPERS if steppers else ())])
+    if missing := [name for name in (*EVERY_STUDY, *(WITH_STEPPERS if steppers else ())) if not is_cached(name)]:
+        beside(compile_kernel, missing)
     balanced.solved_idle(net_json.net_from_json(net_json.net_to_json(benchmark_net("case33bw")))[0])
 
 
