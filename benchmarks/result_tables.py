@@ -96,6 +96,7 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
     ablations = (
         [label, found.cell(scenario, "case33bw", method), found.while_learning(scenario, "case33bw", method)]
         for label, (scenario, method) in _ABLATIONS.items()
+        if len(_rows(results, scenario, "case33bw", method))
     )
     others = "alsac_local", "alsac_online", "sac_tuned"
     return {

@@ -100,19 +100,17 @@ def main() -> None:
     wanted = parser.parse_args().feeders
     prepare_process()
     os.environ["VOLTVAR_PROGRESS"] = "0"
-    from voltvar.grid import Feeder
     from voltvar.simulation.transitions import count_transitions
 
-    print("| Feeder | Transitions | Parquet, MB | Training arrays, MB |", *(f"`{stage}`, s / MB |" for stage in STAGES))
+    print("| Feeder | Transitions | Parquet, MB |", *(f"`{stage}`, s / MB |" for stage in STAGES))
     for feeder, years, passes in (job for pair in PAIRS for job in pair if job[0] in wanted or not wanted):
         with tempfile.TemporaryDirectory() as scratch:
             study, cells = make_study(Path(scratch), feeder, years, passes), []
             for stage in STAGES:
                 with ProcessPoolExecutor(1, get_context("spawn")) as process:
                     cells.append("{:.0f} / {:.0f} |".format(*process.submit(measure, study, stage).result()))
-            rows, n_devices = count_transitions(study.transitions), Feeder.load(study.approximate).n_devices
-            arrays_mb = 4 * rows * (study.params.agent.components + n_devices + 3) / 1e6
-            print(f"| `{feeder}` | {rows:,} | {study.transitions.stat().st_size / 1e6:.0f} | {arrays_mb:.0f} |", *cells)
+            rows = count_transitions(study.transitions)
+            print(f"| `{feeder}` | {rows:,} | {study.transitions.stat().st_size / 1e6:.0f} |", *cells)
 
 
 if __name__ == "__main__":
