@@ -12,14 +12,14 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere each stage runs on its own")
 SCRIPT = """
 import os, sys, time
-from voltvar.runtime.forking import run_shared
+from voltvar.runtime.forking import handed_over, run_first
 loaded, done = [], []
 def work(job):
     done.append(job)
     print(os.getpid(), os.environ["DVC_STAGE"], ",".join(loaded), ",".join(done), flush=True)
     time.sleep(60 * (job == "slow"))
     sys.exit(3 * (job == "bad"))
-run_shared(sys.argv[1:], work, loaded.append, [])
+handed_over(sys.argv[1:]) or run_first(sys.argv[1:], work, loaded.append, [])
 """
 
 
@@ -62,3 +62,22 @@ def test_a_signal_to_the_stage_ends_its_worker(start, number):
     _, errors = process.communicate(timeout=30)  # the worker has its pipes too
     assert process.returncode != 0 and ("KeyboardInterrupt" in errors) == (number == signal.SIGINT)
     assert start("next")[0].wait() == 0 and not psutil.pid_exists(pid)
+
+
+def test_work_beside_a_process_stops_when_that_ends():
+    script = """
+import os, sys, time
+from voltvar.runtime.forking import beside
+parent = os.getpid()
+def work(name):
+    print(name, os.nice(0) > niceness, flush=True)
+    while name == "second" and os.getppid() == parent:
+        time.sleep(0.01)
+niceness = min(os.nice(0), 18)
+beside(work, ["first", "second", "third"])
+sys.stdin.read()
+"""
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as process:
+        assert [process.stdout.readline() for _ in range(2)] == ["first True\n", "second True\n"]
+        assert process.communicate(timeout=30)[0] == ""

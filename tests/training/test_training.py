@@ -7,6 +7,8 @@ import pytest
 
 from helpers import changed, run_stage_one, small_params
 from voltvar.control import load_controller
+from voltvar.control.baselines import NoControl
+from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import read_checkpoint
@@ -21,6 +23,8 @@ from voltvar.study import Study
 from voltvar.training.agent import Agent
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
+from voltvar.training.recording import to_transitions
+from voltvar.training.twin import Twin
 from voltvar.workflow.finetune import finetune
 from voltvar.workflow.pretrain import pretrain
 
@@ -150,6 +154,21 @@ def test_the_guard_takes_the_plant_from_a_worse_learner(study, monkeypatch):
         return np.abs(np.array(list(decided)) - day.action).mean()
 
     assert distance_mvar(files.promoted) < 0.1 < 0.3 < distance_mvar(files.finetuned)
+
+
+def test_a_replay_scores_as_the_closed_loop_on_the_same_grid(pretrained_study, setting):
+    """The days were measured under idle devices. Each has its own length, and is replayed beside the others."""
+    feeder, grid = setting.feeder, TrueGrid(setting.feeder, setting.demand, setting.params.true_grid)
+    parts = ControllerParts.load(pretrained_study.learner("alsac").pretrained, feeder).for_simulation(feeder)
+    days = [day[: 90 - 5 * number] for number, day in enumerate(setting.history.days("pretrain")[:9])]
+
+    def played(controller):
+        return [ControlLoop(feeder, grid.plant()).run(controller, day) for day in days]
+
+    measured = [to_transitions(steps, None, feeder, parts.features) for steps in played(NoControl(feeder))]
+    direct = MeasuredScore.of(played(LearnedController(feeder, parts)), feeder, parts.features)
+    assert vars(Twin(setting).replay_score(parts, measured)) == pytest.approx(vars(direct), abs=1e-6)
+    assert direct.loss_mw < -0.9 * np.mean([day.reward.mean() for day in measured])
 
 
 def test_a_worse_result_does_not_become_champion(study, monkeypatch):

@@ -184,7 +184,9 @@ def test_a_plant_of_the_first_release_is_cut_down_to_the_meters(field, true):
     assert np.flatnonzero(np.isfinite(seen.observation)).tolist() == METERED
     controller = load_controller(field[0].learner("alsac").champion, true.feeder)
     np.testing.assert_allclose(
-        controller.decide(seen), controller.decide_alone(true.plant().measure(4000).values), atol=0.15
+        controller.decide(seen),
+        controller.decide_rows(true.plant().measure(4000).values[None], np.zeros(1))[0][0],
+        atol=0.15,
     )
 
 

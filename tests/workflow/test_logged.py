@@ -67,10 +67,11 @@ def advise(logged, known, capsys, monkeypatch, tmp_path):
     return advise
 
 
-def test_a_method_that_needs_every_bus_metered_is_refused_by_a_logs_few_meters(logged):
-    params = logged.params.changed({"true_grid.enabled": True, "compare.ablations": ["alsac_online"]})
-    with pytest.raises(InputError, match=r"alsac_online learns from the measured loss.*scada\.csv has fewer"):
-        stages_of(params)["prepare"].run(Study(logged.root, params), Recording(), None)
+@pytest.mark.parametrize(("stage", "method"), [("pretrain_ablation", "alsac_online"), ("train_paper", "sac_5")])
+def test_a_method_that_needs_every_bus_metered_is_refused_by_a_logs_few_meters(logged, stage, method):
+    params = logged.params.changed({"true_grid.enabled": True})
+    with pytest.raises(InputError, match=rf"{method} learns from the measured loss.*has fewer"):
+        stages_of(params)[stage].run(Study(logged.root, params), Recording(), method)
 
 
 def test_the_columns_are_the_meters_and_there_is_no_true_grid(logged, known):

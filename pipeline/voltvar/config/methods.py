@@ -31,6 +31,11 @@ class Method:
         return self.controller.endswith("OPF") or self.name == "foresight"
 
     @property
+    def refusal_of_few_meters(self) -> str | None:
+        blind = self.group == "paper" or self.plant_only
+        return f"{self.name} learns from the measured loss, which takes a meter at every bus" if blind else None
+
+    @property
     def rows(self) -> list[str]:
         """In the results: before stage two, the champion, and its actor and safety layer apart."""
         parts = {"learners": PARTS, "ablations": PARTS[:2]}.get(self.group, [""])

@@ -245,22 +245,15 @@ class Params(Section):
             )
         if not self.true_grid.enabled and self.compare != CompareParams():
             raise ValueError("the methods of `compare` need a plant. Take them out, or set true_grid.enabled to true")
-        if (blind := self.metered_everywhere) and self.grid.meters:
-            raise ValueError(
-                f"{blind[0]} learns from the measured loss, which takes a meter at every bus. Take it out of "
-                "`compare`, or set grid.meters to null"
-            )
+        for name in self.trained if self.grid.meters else ():
+            if refusal := METHODS[name].refusal_of_few_meters:
+                raise ValueError(f"{refusal}. Take it out of `compare`, or set grid.meters to null")
         return self
 
     @property
     def trained(self) -> list[str]:
         """The methods of ours that this study trains."""
         return [*self.learners, *self.compare.ablations, *self.compare.paper]
-
-    @property
-    def metered_everywhere(self) -> list[str]:
-        """Those of them that need a meter at every bus."""
-        return [name for name in self.trained if METHODS[name].group == "paper" or METHODS[name].plant_only]
 
     def ablated(self, learner: str) -> Self:
         """These parameters, as a method changes them."""

@@ -204,20 +204,24 @@ class LearnedController:
             return found
         return alerts_of(feeder, self._parts.estimator, state, self._values, self._reported) + found
 
-    def decide_alone(self, values: Array, hour: float | None = None) -> Array:
-        """On a measurement's values, as if it were the first."""
-        self.state[:] = 0
-        return self.decide(Measurement.of(values, self._feeder, hour))
+    def decide_rows(self, values: Array, hours: Array, states: Array | None = None) -> tuple[Array, Any, Array]:
+        """Set points, positions or `None`, and next states, for rows of values that each have a state of their own.
+
+        Without `states`, each is decided as if it were the first. The policy is not sampled.
+        """
+        self._require_length(values.shape[1])
+        states = np.zeros((len(values), len(self.state))) if states is None else states
+        own = self._no_noise, self._actors, self._policy, self._layer, self._watch, self._stepping
+        rows = zip(np.ascontiguousarray(values, float), hours.reshape(-1, 1), states, strict=True)
+        decided = [supervised(*row, self._nothing_reported, *own) for row in rows]
+        setpoints, positions, states = (np.array([each[part] for each in decided]) for part in (0, 3, 4))
+        return setpoints, positions if self.moves_steppers else None, states
 
     def decide(self, measurement: Measurement) -> Array:
-        feeder, size, report = self._feeder, len(self._no_noise), measurement.report
+        size, report = len(self._no_noise), measurement.report
         noise = self._no_noise if self._rng is None else self._rng.standard_normal(size)
         self._values = values = measurement.values
-        if len(values) != len(feeder.value_names):
-            raise InputError(
-                f"The controller takes {len(feeder.metering)} readings and {size} set points, with NaN where there is "
-                "no meter." + f" It also takes a `position` of {len(feeder.steppers)} numbers." * bool(feeder.steppers)
-            )
+        self._require_length(len(values))
         self._hour[0] = np.nan if measurement.hour is None else measurement.hour
         self._reported = self._reconfigured.flags(report) if report and self._watch else self._nothing_reported
         own = noise, self._actors, self._policy, self._layer, self._watch, self._stepping
@@ -229,6 +233,15 @@ class LearnedController:
             opf = self._reconfigured.opf(report, knowledge, self._parts.safety.margin_stds)
             self._setpoint_mvar = self._proposal_mvar = opf.decide(measurement, self.position)
         return self._setpoint_mvar
+
+    def _require_length(self, n_values: int) -> None:
+        if n_values != len((feeder := self._feeder).value_names):
+            raise InputError(
+                f"The controller takes {len(feeder.metering)} readings and {feeder.n_devices} set points, with NaN "
+                "where there is no meter."
+                + f" It also takes a `position` of {len(feeder.steppers)} numbers."
+                * bool(feeder.steppers)
+            )
 
 
 class LayerOnly(LearnedController):

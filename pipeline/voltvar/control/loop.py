@@ -55,7 +55,7 @@ class ControlLoop:
 
     def step(self, controller: Controller, step: int, hour: float | None = None) -> Step:
         """`hour` is for a plant whose steps are not the history's."""
-        self._error, self._hour = None, float(hour_of(step) if hour is None else hour)
+        self._error, self._hour = None, float(hour_of(int(step)) if hour is None else hour)
         before = self._ask(self._plant.measure, step)
         started = time.perf_counter()
         setpoint_mvar = controller.decide(before)
@@ -89,9 +89,12 @@ class ControlLoop:
             self._error = f"{type(error).__name__}: {error}"
             lost = np.full(len(feeder.metering), np.nan)
             return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
-        plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
-        self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)
-        if self._position is not None and given.position is not None:
+        if given.setpoint_mvar.tolist() == self._setpoint_mvar.tolist():  # far quicker, and nearly always so
+            self._setpoint_mvar = given.setpoint_mvar
+        else:
+            plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
+            self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)
+        if self._position is not None and given.position is not None and (given.position != self._position).any():
             self._position = np.where(
                 feeder.steppers.clip(given.position) == given.position, given.position, self._position
             )

@@ -80,8 +80,7 @@ def planned_rivals(
 
     _, myopic_mw = tuned("opf_hysteresis", rival, planner.step_mw)
     price_mw, found = 0.4 * planner.step_mw * STEPS_PER_DAY / feeder.moves_per_day, []
-    clearances_pu = _CLEARANCES_PU if setting.params.uncertainty.strays.source_noise else _CLEARANCES_PU[-1:]
-    for clearance_pu in clearances_pu:
+    for clearance_pu in _CLEARANCES_PU if setting.params.uncertainty.strays.source_noise else _CLEARANCES_PU[-1:]:
         cost, price_mw = tuned("mpc", partial(rival, forecast=forecast, clearance_pu=clearance_pu), price_mw)
         found.append((cost, price_mw, clearance_pu))
     _, price_mw, clearance_pu = min(found)

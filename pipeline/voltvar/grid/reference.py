@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import pandapower as pp
@@ -38,10 +39,13 @@ def with_one_load_a_bus(net: Net) -> Net:
 
 def run_pandapower(net: Net) -> bool:
     """Run `runpp`, and say whether it converged. After a failure the net's results are stale."""
+    options: dict[str, Any] = {"numba": False, "lightsim2grid": False, "max_iteration": 20}
+    if not (net.get("user_pf_options") or len(net.gen) or len(net.vsc) or len(net.ext_grid) != 1):
+        options["init_vm_pu"] = float(net.ext_grid.vm_pu.iloc[0])  # its own choice, which takes it a third of its time
     for tolerance_mva in _TOLERANCES_MVA:
         try:
             with np.errstate(all="ignore"):
-                pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=tolerance_mva, max_iteration=20)
+                pp.runpp(net, tolerance_mva=tolerance_mva, **options)
         except pp.LoadflowNotConverged:
             continue
         return True

@@ -74,11 +74,6 @@ def completed(
         if reason := found.lacks:
             raise InputError(f"{log.source}: {reason}")
         meters = found.meters(params.uncertainty)
-        if meters and params.metered_everywhere:
-            raise InputError(
-                f"{params.metered_everywhere[0]} learns from the measured loss, which takes a meter at every bus, and "
-                f"{log.source} has fewer. Take it out of `compare` in params.yaml."
-            )
     if meters:
         set_meters(model.net, meters, model.is_benchmark)
     history = History(made.table, split_days(made.n_days, params.history)) if made else simbench_history(params.history)

@@ -83,7 +83,7 @@ def advice_page(advice: Advice, found: dict[str, Any], source: str, calibration:
     ]
     devices = [
         [
-            str(name),
+            name,
             *(
                 "{:g}, from {:g} to {:g}".format(*np.round([each.mean(), each.min(), each.max()], 4) + 0.0)
                 for each in advice.controls[..., at]

@@ -25,14 +25,22 @@ _SHELLS = ("sh", "dash", "ash", "bash", "zsh", "fish")
 _OF_A_STAGE = ("DVC_STAGE", "_", "PWD", "OLDPWD", "SHLVL")  # the variables that may differ
 
 
-def run_shared(
-    job: list[str], work: Callable[..., None], load: Callable[..., None], ahead: Sequence[list[str]]
+def handed_over(job: list[str]) -> bool:
+    """Whether an earlier stage's copy has done it. If it failed there, this process ends as that one did."""
+    if status := None if (address := _address()) is None else _status_there(address, job):
+        sys.exit(status)
+    return status is not None
+
+
+def run_first(
+    job: list[str], work: Callable[..., None], load: Callable[..., None], ahead: Sequence[Callable[[], None]]
 ) -> None:
-    """Do `work(*job)`, here or in a fork. `load(*job)` imports what that needs, and jobs `ahead` are likely to come."""
+    """Do `work(*job)`, and leave the copy behind. `load(*job)` imports what a job needs.
+
+    While the copy has no job, it gets `ahead` with those that are likely to come.
+    """
     if (address := _address()) is None:
         return work(*job)
-    if (status := _handed_over(address, job)) is not None:
-        return sys.exit(status) if status else None
     load(*job)
     if (later := _left_behind(address, load, list(ahead))) is None:
         return work(*job)
@@ -82,7 +90,7 @@ def _is_ours(connection: socket.socket) -> bool:
     return struct.unpack("3i", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1] == os.getuid()
 
 
-def _handed_over(address: str, job: list[str]) -> int | None:
+def _status_there(address: str, job: list[str]) -> int | None:
     """The job's exit status, or `None` if nobody took it."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as connection:
         try:
@@ -108,7 +116,7 @@ def _handed_over(address: str, job: list[str]) -> int | None:
     return status if status >= 0 else 128 - status
 
 
-def _left_behind(address: str, load: Callable[..., None], ahead: list[list[str]]) -> list[str] | None:
+def _left_behind(address: str, load: Callable[..., None], ahead: list[Callable[[], None]]) -> list[str] | None:
     """It returns `None` in this process, and a job in each process that is forked for one."""
     server = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     try:
@@ -132,13 +140,15 @@ def _left_behind(address: str, load: Callable[..., None], ahead: list[list[str]]
         server.close()
 
 
-def _served(server: socket.socket, parent: int, load: Callable[..., None], ahead: list[list[str]]) -> list[str]:
+def _served(
+    server: socket.socket, parent: int, load: Callable[..., None], ahead: list[Callable[[], None]]
+) -> list[str]:
     while True:
         ready = select.select([server.fileno(), parent], [], [], 0 if ahead else _IDLE_SECONDS)[0]
         if parent in ready or not (ready or ahead):
             os._exit(0)
         if not ready:
-            load(*ahead.pop(0))
+            ahead.pop(0)()
             continue
         with server.accept()[0] as connection:
             if not _is_ours(connection):

@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from voltvar.config import Params
+from voltvar.config.methods import METHODS
+from voltvar.errors import InputError
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.history import History
 from voltvar.runtime.types import Array
@@ -38,6 +40,11 @@ class Setting:
         if not study.params.log.files:
             return plain
         return replace(plain, posterior=Calibration.load(study.calibration, plain.feeder).posterior)
+
+    def require_meters_for(self, method: str) -> None:
+        """The parameters cannot tell, where a log's columns are the meters."""
+        if self.feeder.meters and (refusal := METHODS[method].refusal_of_few_meters):
+            raise InputError(f"{refusal}, and this study has fewer. Take it out of `compare` in params.yaml.")
 
     @cached_property
     def model(self) -> PowerFlow:

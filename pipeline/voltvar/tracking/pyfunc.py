@@ -12,7 +12,6 @@ from voltvar.control import load_controller
 from voltvar.files.checkpoints import read_description
 from voltvar.grid import Feeder
 from voltvar.grid.metering import DEVICE_P, Metering
-from voltvar.simulation import Measurement
 
 CHECKPOINT, _FEEDER = "checkpoint.safetensors", "feeder.json"
 
@@ -48,14 +47,9 @@ class _Predictor:
         own = previous_mvar, model_input.get(DEVICE_P, np.nan * previous_mvar), position
         values = np.hstack([model_input["observation"], *own])
         if not controller.moves_steppers:
-            return {"setpoint_mvar": np.array([controller.decide_alone(row) for row in values])}
-        decided = []
-        for row, (hour,), controller.state[:] in zip(values, model_input["hour"], model_input["state"], strict=True):
-            setpoint_mvar = controller.decide(Measurement.of(row, self._feeder, hour))
-            decided.append((setpoint_mvar, controller.position, controller.state.copy()))
-        return dict(
-            zip(("setpoint_mvar", "position", "next_state"), map(np.array, zip(*decided, strict=True)), strict=True)
-        )
+            return {"setpoint_mvar": controller.decide_rows(values, np.full(len(values), np.nan))[0]}
+        decided = controller.decide_rows(values, *(np.array(model_input[name], float) for name in ("hour", "state")))
+        return dict(zip(("setpoint_mvar", "position", "next_state"), decided, strict=True))
 
 
 def _load_pyfunc(path: str) -> _Predictor:

@@ -1,12 +1,16 @@
-"""Whether a promotion still stands, read from SQLite: importing MLflow would triple a run with nothing to do."""
+"""Whether a promotion still stands, from SQLite and hashes. A run with nothing to do waits for these imports."""
 
 import json
 import os
 import sqlite3
 from contextlib import closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from voltvar.files.stored import code_sha256, sha256, write_text
-from voltvar.study import Study
+
+if TYPE_CHECKING:
+    from voltvar.study import Study
 
 _QUERIES = (
     "SELECT alias, version FROM registered_model_aliases WHERE name = :model AND alias = 'promoted'",
@@ -17,26 +21,31 @@ _QUERIES = (
 _CHAMPION = "SELECT version FROM registered_model_aliases WHERE name = :model AND alias = 'champion'"
 
 
-def standing(study: Study, learner: str) -> str | None:
+def standing(root: Path, learner: str) -> str | None:
     """What the last promotion said, if nothing that it went by has changed since."""
     with suppress(OSError, ValueError):
-        state, said = json.loads((study.root / "mlruns" / f".promoted-{learner}").read_text(encoding="utf-8"))
-        return str(said) if state is not None and state == _state(study, learner) else None
+        model, names, state, said = json.loads(_note_file(root, learner).read_text(encoding="utf-8"))
+        return str(said) if state is not None and state == _state(root, model, *names) else None
     return None
 
 
-def note(study: Study, learner: str, said: str) -> None:
-    write_text(study.root / "mlruns" / f".promoted-{learner}", json.dumps([_state(study, learner), said]))
+def note(study: "Study", learner: str, said: str) -> None:
+    files, model = study.learner(learner), f"{study.params.feeder}-{learner}"
+    names = [*map(study.relative, (files.champion, files.pretrained, files.promoted, files.promotion))]
+    write_text(_note_file(study.root, learner), json.dumps([model, names, _state(study.root, model, *names), said]))
 
 
-def _state(study: Study, learner: str) -> str | None:
-    files, database = study.learner(learner), study.root.resolve() / "mlruns" / "mlflow.db"
+def _note_file(root: Path, learner: str) -> Path:
+    return root / "mlruns" / f".promoted-{learner}"
+
+
+def _state(root: Path, model: str, champion: str, *inputs: str) -> str | None:
+    database = root.resolve() / "mlruns" / "mlflow.db"
     if any(map(os.environ.get, ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"))):
         return None
     with suppress(OSError, sqlite3.Error), closing(sqlite3.connect(f"{database.as_uri()}?mode=ro", uri=True)) as store:
-        model = {"model": f"{study.params.feeder}-{learner}"}
-        *rows, champion = (store.execute(query, model).fetchall() for query in (*_QUERIES, _CHAMPION))
-        hashes = [*map(sha256, (files.pretrained, files.promoted, files.promotion)), code_sha256()]
-        if champion or not files.champion.exists():
-            return json.dumps([str(database), rows, hashes, study.params.pick("gate")])
+        *rows, crowned = (store.execute(query, {"model": model}).fetchall() for query in (*_QUERIES, _CHAMPION))
+        hashes = [*(sha256(root / name) for name in (*inputs, "params.yaml")), code_sha256()]
+        if crowned or not (root / champion).exists():
+            return json.dumps([str(database), rows, hashes])
     return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,15 @@ def as_simulated(feeder: Feeder, model: PowerFlow, demand: Demand, steps: list[S
     return feeder.metering.read(solution), solution.loss_mw
 
 
+class Outcomes(NamedTuple):
+    """Of some steps, with a row for each."""
+
+    readings: Array
+    loss_mw: Array
+    failed: Array
+    moves: Array | None
+
+
 @dataclass(frozen=True)
 class MeasuredScore:
     """Means over the steps whose outcome was measured. NaN if there was none."""
@@ -59,17 +68,25 @@ class MeasuredScore:
 
         If those are `exact`, an outcome beyond belief is a failed step.
         """
+
+        def outcomes(steps: list[Step]) -> Outcomes:
+            position = positions_of(steps)
+            moves = None if position is None else feeder.steppers.moves(position, steps[0].before.position)
+            return Outcomes(*(judged or as_measured)(steps), np.array([s.error is not None for s in steps]), moves)
+
+        return cls.over(map(outcomes, days), feeder, features, exact)
+
+    @classmethod
+    def over(cls, pieces: Iterable[Outcomes], feeder: Feeder, features: Features, exact: bool = False) -> Self:
         losses, violations, drawn, moves, failed = [], [], [], [], 0
-        for steps in days:
-            outcomes, loss_mw = (judged or as_measured)(steps)
-            believed = np.asarray(features.plausible(outcomes).all(axis=1))
-            losses += loss_mw[believed].tolist()
-            state = feeder.metering.split(outcomes[believed])
+        for piece in pieces:
+            believed = np.asarray(features.plausible(piece.readings).all(axis=1))
+            losses += piece.loss_mw[believed].tolist()
+            state = feeder.metering.split(piece.readings[believed])
             violations += feeder.violation_pu(state.vm_pu).tolist()
             drawn += feeder.drawn_mw(state.p_mw).tolist()
-            if (position := positions_of(steps)) is not None:
-                moves += feeder.steppers.moves(position, steps[0].before.position).tolist()
-            failed += int(np.sum(np.array([step.error is not None for step in steps]) | (exact & ~believed)))
+            moves += [] if piece.moves is None else piece.moves.tolist()
+            failed += int(np.sum(piece.failed | (exact & ~believed)))
         loss, violation, load = (float(np.mean(each)) if losses else np.nan for each in (losses, violations, drawn))
         return cls(loss, violation, failed, load, STEPS_PER_DAY * float(np.mean(moves or [0])))
 

@@ -55,6 +55,7 @@ class OnlineRun:
         if (wanted := self._params.finetune.days) > (left := len(setting.history.days("finetune"))):
             raise InputError(f"params.yaml: finetune.days is {wanted}, but the splits leave {left}. Lower it.")
         self._days = setting.history.spread_days("finetune", self._params.finetune.days)
+        self._pretraining_steps = setting.history.days("pretrain").size
 
         saved = saved_progress(files.finetune_resume, run_fingerprint)
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
@@ -161,7 +162,7 @@ class OnlineRun:
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
-        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._setting.history.days("pretrain").size)
+        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._pretraining_steps)
         measured = int(size * share * self.twin.trust_under(self.agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])

@@ -68,12 +68,9 @@ class Rehearsal:
                 values = Conditions.of(feeder, demand, steps, positions[-1]).values(model, previous[-1])
                 if feeder.meters:
                     values = feeder.metered(values, rng.standard_normal((count, len(feeder.meters.position))))
-                rows = zip(values, hour_of(steps), strict=True)
-                setpoints, moved = zip(
-                    *((controller.decide_alone(*row), controller.position) for row in rows), strict=True
-                )
-                chosen.append(np.array(setpoints))
-                positions.append(np.array(moved) if parts.position_critic else None)
+                setpoints, moved, _ = controller.decide_rows(values, hour_of(steps))
+                chosen.append(setpoints)
+                positions.append(moved)
                 previous.append(scattered(feeder, chosen[-1], *_DRIFT[parts.is_local], rng))
             steps, weight = (each[day, quarters[settling:]].ravel() for each in (self._days, self._weight))
             before, after = np.vstack(previous[settling:-1]), np.vstack(chosen[settling:])

@@ -1,7 +1,7 @@
 """Stage two's picture of the plant: the approximate model, corrected by what was measured."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.voltage_model import VoltageModel
 from voltvar.estimation.calibration import calibrate_lines, line_priors
 from voltvar.estimation.estimator import Estimator, fit_estimator
@@ -20,15 +19,14 @@ from voltvar.grid import PowerFlow
 from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
-from voltvar.simulation import Measurement, SimulatedPlant
-from voltvar.simulation.demand import RecordedDemand
+from voltvar.simulation import Measurement
 from voltvar.simulation.family import ModelFamily, Posterior
-from voltvar.simulation.meters import ShiftedPlant, behind_meters
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
-from voltvar.training.measured import MeasuredScore, as_simulated
+from voltvar.training.measured import MeasuredScore
 from voltvar.training.positions import learn_positions
 from voltvar.training.rehearsal import Rehearsal
+from voltvar.training.replaying import Recorded, Replayer, groups
 
 _CALIBRATION_ROWS, _SPARSE_ROWS = 128, 640
 _LEAST_CHECKED_PU = 3e-4
@@ -148,28 +146,18 @@ class Twin:
             return state, metered_mw + (1 - trust) * np.nan_to_num(modelled.loss_mw - metered_mw)
 
     def replay_score(self, parts: ControllerParts, days: Iterable[Transitions]) -> MeasuredScore:
-        """How a controller would have done on measured days: the twin answers, plus its measured error."""
-        feeder, played = self.setting.feeder, dict[int, tuple[Array, Array]]()
-        controller = LearnedController(feeder, parts.for_simulation(feeder))
+        """How a controller would have done on measured days."""
+        feeder = self.setting.feeder
+        replayer = Replayer(LearnedController(feeder, parts.for_simulation(feeder)), self.model)
+        recorded = map(self._recorded, groups(days, feeder))
+        return MeasuredScore.over(map(replayer.outcomes, recorded), feeder, parts.features)
 
-        def replayed() -> Iterator[list[Step]]:
-            last = None
-            for day in filter(len, days):
-                state = self.judged(values := day.values(after=True))[0]
-                seen = self._seen(np.hstack([state, values[:, state.shape[1] :]]))
-                demand = RecordedDemand(seen.p_mw, seen.q_mvar, seen.source, day.device_p_mw)
-                error = state - feeder.metering.read(seen.solve(self.model, day.action))
-                plant = ShiftedPlant(SimulatedPlant(feeder, self.model, demand), error)
-                loop = ControlLoop(feeder, behind_meters(plant, feeder, (int(day.step[0]),)))
-                if last or day.previous_position is not None:
-                    loop.restore(*(last or (feeder.device_set.idle, day.previous_position[0])))  # type: ignore[index]
-                steps = loop.run(controller, np.arange(len(day)))
-                last = steps[-1].after.setpoint_mvar, steps[-1].after.position
-                state = as_simulated(feeder, self.model, demand, steps)[0] + error
-                played[id(steps)] = state, feeder.metering.split(state).loss_mw
-                yield steps
-
-        return MeasuredScore.of(replayed(), feeder, parts.features, lambda steps: played.pop(id(steps)))
+    def _recorded(self, days: Sequence[Transitions]) -> Recorded:
+        measured = Transitions.join(days)
+        state = self.judged(values := measured.values(after=True))[0]
+        seen = self._seen(np.hstack([state, values[:, state.shape[1] :]]))
+        error = state - self.setting.feeder.metering.read(seen.solve(self.model, measured.action))
+        return Recorded(measured, np.cumsum([0, *map(len, days[:-1])]), seen, error)
 
 
 def _predict(model: PowerFlow, seen: Conditions, day: Transitions) -> Array:

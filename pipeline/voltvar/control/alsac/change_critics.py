@@ -86,14 +86,14 @@ class ChangeCritics(nn.Module):
         linear = slopes.T @ gated
         divisor = (signals + 0.5 * linear).clip(0.5, None)
 
-        def by_gated(by: Values) -> Values:
-            return (slopes @ (by / divisor)).reshape(-1, *move.shape)
+        def by_gated(by_linear: Values) -> Values:
+            return (slopes @ by_linear).reshape(-1, *move.shape)
 
-        return Prediction(
-            linear / divisor,
-            lambda by: (by_gated(by) * gates).sum(0),
-            lambda by: [0.1 * self._reach * (inputs @ (by_gated(by)[1:] * move).sum(1).T), gated @ (by / divisor).T],
-        )
+        def to_parameters(by: Values) -> list[Values]:
+            by_gates = (by_gated(by_linear := by / divisor)[1:] * move).sum(1)
+            return [0.1 * self._reach * (inputs @ by_gates.T), gated @ by_linear.T]
+
+        return Prediction(linear / divisor, lambda by: (by_gated(by / divisor) * gates).sum(0), to_parameters)
 
     def signal_slopes(self, observations: Values, actions: Values) -> Tensor:
         """Of shape (batch, signals, actions)."""

@@ -76,6 +76,10 @@ class ALSACImpl(QLearningAlgoImplBase):
                 "Build the episodes with numpy.column_stack."
             )
 
+    def update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
+        """No module here has a training mode, which d3rlpy would set in each of them."""
+        return self.inner_update(batch, grad_step)
+
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
         self._check(batch)
         metrics = self._update_critics(batch)

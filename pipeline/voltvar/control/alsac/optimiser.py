@@ -35,24 +35,37 @@ class RotatedAdam(torch.optim.Optimizer):
         """A step with these gradients, in the parameters' order."""
         parameters, rate = self.param_groups[0]["params"], self.param_groups[0]["lr"]
         if self._viewed is not self.state:  # loading or resetting replaces it
-            states = [self.state[each] or self._start(each) for each in parameters]
-            self._viewed, self._views = self.state, [{name: view(own[name]) for name in own} for own in states]
-        count, xp = int(self._views[0]["step"]), library(gradients[0])
-        debiased = (1 - _MEMORY ** (count + 1)) ** 0.5
-        rate *= debiased / (1 - _MOMENTUM ** (count + 1))
-        for parameter, gradient, state in zip(map(view, parameters), gradients, self._views, strict=True):
-            if rotated := "left" in state:
+            self._join(parameters)
+        (steps, mean, square), xp = self._joined, library(gradients[0])
+        count, turned = int(steps[0]), []
+        for gradient, state in zip(gradients, self._views, strict=True):
+            if "left" in state:
                 if count % _SAMPLE_EVERY == 0:
                     _follow(state["rows"], gradient @ gradient.mT, _BASIS_MEMORY)
                     _follow(state["columns"], gradient.mT @ gradient, _BASIS_MEMORY)
                 if count % _TURN_EVERY == _TURN_EVERY - 1:
                     _turn(state)
                 gradient = state["left"].mT @ gradient @ state["right"]
-            state["step"][...] = count + 1
-            _follow(state["mean"], gradient, _MOMENTUM)
-            _follow(state["square"], gradient * gradient, _MEMORY)
-            move = rate * state["mean"] / (xp.sqrt(state["square"]) + _EPSILON * debiased)
-            parameter -= state["left"] @ move @ state["right"].mT if rotated else move
+            turned.append(gradient.reshape(-1))
+        steps += 1
+        _follow(mean, gradient := xp.concatenate(turned), _MOMENTUM)
+        _follow(square, gradient * gradient, _MEMORY)
+        debiased = (1 - _MEMORY ** (count + 1)) ** 0.5
+        rate *= debiased / (1 - _MOMENTUM ** (count + 1))
+        moves, end = rate * mean / (xp.sqrt(square) + _EPSILON * debiased), 0
+        for parameter, state, own in zip(map(view, parameters), self._views, turned, strict=True):
+            move = moves[end : (end := end + len(own))].reshape(parameter.shape)
+            parameter -= state["left"] @ move @ state["right"].mT if "left" in state else move
+
+    def _join(self, parameters: Sequence[Tensor]) -> None:
+        """Lay the parameters' steps and moments side by side, so that one operation does for all of them."""
+        states, self._joined = [self.state[each] or self._start(each) for each in parameters], []
+        for name in ("step", "mean", "square"):
+            joined = torch.cat([state[name].to(parameters[0].device).reshape(-1) for state in states])
+            for state, part in zip(states, joined.split([state[name].numel() for state in states]), strict=True):
+                state[name] = part.view_as(state[name])
+            self._joined.append(view(joined))
+        self._viewed, self._views = self.state, [{name: view(own[name]) for name in own} for own in states]
 
     def _start(self, parameter: Tensor) -> dict[str, Tensor]:
         state = self.state[parameter]
