@@ -190,11 +190,8 @@ class OnlineRun:
 
     def _rehearse(self, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
-        pieces = list(self.twin.rehearsal.moves(self.agent.parts, rng))
-        self._rehearsal = Replay(
-            sum(len(piece) for piece, _ in pieces), self.agent.encoding(self._feeder, self.twin.model)
-        )
-        for piece, weight in pieces:
+        self._rehearsal = Replay(self.twin.rehearsal.size, self.agent.encoding(self._feeder, self.twin.model))
+        for piece, weight in self.twin.rehearsal.moves(self.agent.parts, rng):
             self._rehearsal.add(piece, weight)
         self.agent.set_budget(self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
         self.agent.algorithm.config.actor_noise_share = self.twin.noise_share

@@ -35,6 +35,7 @@ class Rehearsal:
 
     def __init__(self, setting: Setting, family: ModelFamily, twin: PowerFlow) -> None:
         self._setting, self._family, self._days = setting, family, setting.history.days("pretrain")
+        self._stretches = min(int(setting.effort * _STRETCHES), self._days.size // _STEPS // _MODELS)
         feeder, beyond_pu = setting.feeder, []
         for day in self._days:
             p_mw, q_mvar = setting.demand.at(day)
@@ -47,12 +48,14 @@ class Rehearsal:
         self._chance = (1 - _HARD_SHARE) / self._days.size + _HARD_SHARE * _ahead(hardness, 1)  # to start a stretch
         self._weight = 1 / (self._days.size * _ahead(self._chance, -1))
 
+    @property
+    def size(self) -> int:
+        """The rows of all pieces of `moves`."""
+        return _MODELS * _STEPS * self._stretches
+
     def moves(self, parts: ControllerParts, rng: np.random.Generator) -> Iterator[tuple[Transitions, Array]]:
         """A piece for each of a few copies of the model, with the weights that undo its choice of steps."""
-        feeder, count = (
-            self._setting.feeder,
-            min(int(self._setting.effort * _STRETCHES), self._days.size // _STEPS // _MODELS),
-        )
+        feeder, count = self._setting.feeder, self._stretches
         controller = LearnedController(feeder, parts.for_simulation(feeder))
         settling = _SETTLING[parts.is_local]
         for number in range(_MODELS):

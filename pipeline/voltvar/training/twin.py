@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.voltage_model import VoltageModel
+from voltvar.control.voltage_model import FIT_POINTS, VoltageModel
 from voltvar.estimation.calibration import calibrate_lines, line_priors
 from voltvar.estimation.estimator import Estimator, fit_estimator
 from voltvar.estimation.knowledge import Knowledge
@@ -119,10 +119,11 @@ class Twin:
             plan = gamma, math.ceil(2 * int(critic.rounds) / 3) if learns else 0, rng, critic
             critic = learn_positions(self.setting, self.family, self.estimator, self.doubt, *plan)[0]
             parts = replace(parts, position_critic=critic)
-        moves = Transitions.join([piece.select(piece.valid) for piece, _ in self.rehearsal.moves(parts, rng)])
+        stride, pieces = max(1, self.rehearsal.size // FIT_POINTS), self.rehearsal.moves(parts, rng)
+        values = np.vstack([piece.select(np.flatnonzero(piece.valid)[::stride]).values(True) for piece, _ in pieces])
         margin = self.doubt + _LEAST_MOVE_MARGIN  # the regression of the sensitivities errs a little, too
         return {
-            "voltage_model": VoltageModel.fit(self.setting.feeder, self.model, moves.values(after=True), margin),
+            "voltage_model": VoltageModel.fit(self.setting.feeder, self.model, values, margin),
             "position_critic": critic,
             "estimator": self.estimator,
             "knowledge": Knowledge.of(self.setting, self.line_scale, self.posterior),
