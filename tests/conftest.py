@@ -2,6 +2,7 @@ import os
 
 os.environ["VOLTVAR_PROGRESS"] = "0"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies
 
 from voltvar.runtime.process import prepare_process
 

@@ -16,7 +16,6 @@ from voltvar.config import Params
 from voltvar.runtime.runlog import Recording
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # users have __pycache__ folders in the dependencies
 SMALL = {
     "history": {"pretrain_days": 12, "validation_days": 2, "test_days": 2},
     "dataset": {"passes": 2},

@@ -20,12 +20,12 @@ TINY = {
     "activation": "silu",
     "batch_size": 128,
     "gamma": 0.0,
-    "actor_learning_rate": 2e-3,
-    "critic_learning_rate": 5e-3,
-    "lambda_step": 0.03,
+    "actor_learning_rate": 4e-3,
+    "critic_learning_rate": 1e-2,
+    "lambda_step": 0.05,
     "initial_alpha": 0.01,
     "log_alpha": True,
-    "alpha_step": 0.002,
+    "alpha_step": 0.005,
     "target_entropy": -2.0,
 }
 ORIGIN = np.zeros((1, 1), np.float32)
@@ -68,7 +68,7 @@ def two_steps(rng, action):
 )
 def test_a_binding_constraint_ends_at_the_constrained_optimum(changes):
     algorithm = build(cost_budget=1.1, **changes)
-    end = train(algorithm, bandit, 2000)
+    end = train(algorithm, bandit, 800)
     assert algorithm.predict(ORIGIN).item() == pytest.approx(0.1, abs=0.05)
     assert end["lambda"] == pytest.approx(1.0, abs=0.15)
     assert end["entropy"] == pytest.approx(-2.0, abs=0.3)
@@ -76,14 +76,14 @@ def test_a_binding_constraint_ends_at_the_constrained_optimum(changes):
 
 def test_a_slack_constraint_takes_lambda_to_zero():
     algorithm = build(cost_budget=1.9, initial_lambda=2.0)
-    assert train(algorithm, bandit, 1500)["lambda"] == 0
+    assert train(algorithm, bandit, 700)["lambda"] == 0
     assert algorithm.predict(ORIGIN).item() == pytest.approx(0.6, abs=0.06)
 
 
 @pytest.mark.parametrize(("gamma", "bfloat16"), [(0.0, False), (0.9, False), (0.9, True)])
 def test_gamma_trades_now_against_later(gamma, bfloat16):
     algorithm = build(gamma=gamma, tau=0.05, cost_budget=1.0, bfloat16=bfloat16)
-    train(algorithm, two_steps, 2000)
+    train(algorithm, two_steps, 500)
     assert algorithm.predict(ORIGIN).item() == pytest.approx(gamma - 0.5, abs=0.1)
 
 
@@ -121,8 +121,8 @@ def test_multipliers_step_towards_their_constraints():
     algorithm = build(log_alpha=False, initial_alpha=0.0, target_entropy=5.0, cost_budget=-3.0, initial_lambda=0.5)
     metrics = algorithm.update(batch_of(bandit, np.random.default_rng(0)))
     assert metrics["cost_excess"] > 0
-    assert metrics["lambda"] == pytest.approx(0.5 + 0.03 * metrics["cost_excess"])
-    assert metrics["alpha"] == pytest.approx(0.002 * (5 - metrics["entropy"]))
+    assert metrics["lambda"] == pytest.approx(0.5 + 0.05 * metrics["cost_excess"])
+    assert metrics["alpha"] == pytest.approx(0.005 * (5 - metrics["entropy"]))
 
 
 def test_actor_multipliers_and_targets_are_delayed():

@@ -213,7 +213,7 @@ class LearnedController:
         states = np.zeros((len(values), len(self.state))) if states is None else states
         own = self._no_noise, self._actors, self._policy, self._layer, self._watch, self._stepping
         rows = zip(np.ascontiguousarray(values, float), hours.reshape(-1, 1), states, strict=True)
-        decided = [supervised(*row, self._nothing_reported, *own) for row in rows]
+        decided = [supervised(row, hour, state, self._nothing_reported, *own) for row, hour, state in rows]
         setpoints, positions, states = (np.array([each[part] for each in decided]) for part in (0, 3, 4))
         return setpoints, positions if self.moves_steppers else None, states
 

@@ -78,7 +78,7 @@ class MeasuredScore:
 
     @classmethod
     def over(cls, pieces: Iterable[Outcomes], feeder: Feeder, features: Features, exact: bool = False) -> Self:
-        losses, violations, drawn, moves, failed = [], [], [], [], 0
+        losses, violations, drawn, moves, failed = [], [], [], list[float](), 0
         for piece in pieces:
             believed = np.asarray(features.plausible(piece.readings).all(axis=1))
             losses += piece.loss_mw[believed].tolist()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Replayer:
 
     def __init__(self, controller: LearnedController, model: PowerFlow) -> None:
         self._controller, self._model = controller, model
-        self._carried: tuple[Array, Array, Array] | None = None
+        self._carried: tuple[Array, Any, Array] | None = None
 
     def outcomes(self, days: Recorded) -> Outcomes:
         (measured, starts, conditions, error), feeder = days, days.conditions.feeder
@@ -46,7 +46,7 @@ class Replayer:
         forgotten = np.zeros((len(starts), len(self._controller.state)))
         setpoint, position, state = self._carried or (first.previous_action, first.previous_position, forgotten)
         setpoint, start, lengths = setpoint.astype(float), position, np.diff(starts, append=len(measured))
-        chosen, positions, hours = np.empty(measured.action.shape), [], hour_of(measured.step)
+        chosen, positions, hours = np.empty(measured.action.shape), list[Any](), hour_of(measured.step)
         unsolved = np.zeros(len(measured), bool)
         if feeder.meters:
             noise = np.random.default_rng(measured.step[0]).standard_normal((len(chosen), len(feeder.meters.position)))
