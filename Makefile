@@ -59,7 +59,7 @@ switched = --feeders case33bw --scenarios switched field+switched --methods $(AL
 circuits = --feeders ieee13 ieee34 ieee123 --scenarios ideal --methods $(ALSAC) $(PLANNED)
 ablations = $(UNGUARDED) --methods alsac alsac_plain_lagrangian alsac_scratch
 budget = $(UNGUARDED) --set alsac.budget_without_safety_pu=8.0e-7 --methods alsac
-moves = --feeders case33bw --scenarios switched --set grid.moves_per_day=3,12 --methods alsac opf_hysteresis mpc
+moves = --feeders case33bw --scenarios switched --set grid.moves_per_day=3,12 --methods alsac
 horizon = --feeders case33bw --scenarios switched --methods alsac_no_horizon
 paper = $(BALANCED) --scenarios ideal --methods alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
 
