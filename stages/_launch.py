@@ -21,7 +21,8 @@ sys.path.insert(0, str(ROOT / "pipeline"))
 
 
 def run(name: str) -> None:
-    is_plain = "voltvar" not in sys.modules  # a script of your own may have changed it
+    # A script of your own may have changed voltvar, or have more to do afterwards.
+    is_plain = "voltvar" not in sys.modules and Path(sys.argv[0]).read_bytes().split()[-1] == f'run("{name}")'.encode()
     from voltvar.workflow import run_stage
 
     run_stage(ROOT, name, *sys.argv[1:], shared=is_plain)

@@ -81,3 +81,25 @@ sys.stdin.read()
     with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as process:
         assert [process.stdout.readline() for _ in range(2)] == ["first True\n", "second True\n"]
         assert process.communicate(timeout=30)[0] == ""
+
+
+@pytest.mark.parametrize(("own_code", "fork"), [(False, "1"), (True, "1"), (True, "0")])
+def test_a_stage_skips_pythons_teardown_unless_a_users_code_ran(tmp_path, own_code, fork):
+    (tmp_path / "plant.py").write_text("LOG = open('log.txt', 'w')\ndef note():\n    LOG.write('kept')\n")
+    script = f"""
+import atexit, contextlib, pathlib, sys
+from voltvar.runtime.forking import run_first
+from voltvar.runtime.process import prepare_process
+from voltvar.runtime.user_code import blaming, run_file
+def work(job):
+    print("worked")
+    atexit.register(print, "tidied")
+    with blaming("plant.py", "") if {own_code} else contextlib.nullcontext():
+        run_file(pathlib.Path("plant.py")).note()
+prepare_process()
+run_first(["job"], work, len, [sys.exit])
+"""
+    environment = os.environ | {"DVC_STAGE": "job", "VOLTVAR_FORK": fork}
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "worked\ntidied\n")
+    assert (tmp_path / "log.txt").read_text() == "kept" * own_code

@@ -4,6 +4,7 @@ The first stage leaves a copy of its process behind. That copy only imports, for
 stage, and ends with DVC. A later stage hands over its terminal and its signals, and waits for the exit status.
 """
 
+import atexit
 import gc
 import hashlib
 import json
@@ -13,12 +14,15 @@ import signal
 import socket
 import struct
 import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 from voltvar.runtime.imports import PACKAGE
+from voltvar.runtime.user_code import SOURCES_RUN
 
 _IDLE_SECONDS, _ECHO_SECONDS = 120, 1.0
 _SHELLS = ("sh", "dash", "ash", "bash", "zsh", "fish")
@@ -35,17 +39,15 @@ def handed_over(job: list[str]) -> bool:
 def run_first(
     job: list[str], work: Callable[..., None], load: Callable[..., None], ahead: Sequence[Callable[[], None]]
 ) -> None:
-    """Do `work(*job)`, and leave the copy behind. `load(*job)` imports what a job needs.
+    """Do `work(*job)`. Where it can, it leaves the copy behind and then ends the process.
 
-    While the copy has no job, it gets `ahead` with those that are likely to come.
+    `load(*job)` imports what a job needs. While the copy has no job, it gets `ahead` with those that are to come.
     """
     if (address := _address()) is None:
         return work(*job)
     load(*job)
-    if (later := _left_behind(address, load, list(ahead))) is None:
-        return work(*job)
-    work(*later)
-    sys.exit()
+    work(*(_left_behind(address, load, list(ahead)) or job))
+    _end()
 
 
 def beside(work: Callable[[str], None], names: Sequence[str]) -> None:
@@ -61,6 +63,19 @@ def beside(work: Callable[[str], None], names: Sequence[str]) -> None:
                 work(name)
     finally:
         os._exit(0)
+
+
+def _end() -> NoReturn:
+    """Python would take every library apart, which copies all pages that the processes share: 300 MB, and a second.
+
+    A user's code may count on that to close its files.
+    """
+    if SOURCES_RUN or sum(not thread.daemon for thread in threading.enumerate()) > 1:
+        sys.exit()
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)
 
 
 def _address() -> str | None:

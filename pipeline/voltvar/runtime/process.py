@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from voltvar.errors import VoltvarError
+from voltvar.runtime.user_code import SOURCES_RUN
 
 _Item = TypeVar("_Item")
 _SWITCHES = {
@@ -37,7 +38,7 @@ def prepare_process() -> None:
 
     # The libraries make a million lasting objects. Searching them for cycles is a third of a stage's start and end.
     gc.set_threshold(50_000, 20, 20)
-    atexit.register(gc.freeze)
+    atexit.register(lambda: SOURCES_RUN or gc.freeze())  # a frozen module would never close its files
     silence_libraries()
     os.environ.update(ONE_THREAD)
     if not sys.warnoptions:

@@ -9,6 +9,8 @@ from types import ModuleType
 
 from voltvar.errors import InputError
 
+SOURCES_RUN = set[Path | str]()  # by this process
+
 
 def run_file(path: Path) -> ModuleType:
     name = f"voltvar_{path.parent.name}_{path.stem}"
@@ -20,6 +22,7 @@ def run_file(path: Path) -> ModuleType:
 
 @contextmanager
 def blaming(source: Path | str, remedy: str) -> Iterator[None]:
+    SOURCES_RUN.add(source)
     try:
         yield
     except Exception as error:  # a user's code may raise anything
