@@ -92,6 +92,7 @@ class _Judge:
         self._instants = replace(self._instants, controls=(some.controls,))
         self._expected = self._predicted(some.controls)
         now, gains = self._residual(some), dict[_Repair, float]()
+        surprise = self._surprise(now)
         for repair in self._repairs(log, now):
             tried = (
                 repair.applied(some)
@@ -100,7 +101,7 @@ class _Judge:
             )
             known = np.isfinite(tried.table[:, repair.columns] + some.table[:, repair.columns]).all(axis=1)
             new = self._residual(replace(tried, table=np.where(known[:, None], tried.table, some.table)))
-            change, gain = np.square(new - now).sum(axis=1), self._surprise(now) - self._surprise(new)
+            change, gain = np.square(new - now).sum(axis=1), surprise - self._surprise(new)
             telling = change >= np.quantile(change[change > 0], 1 - _TELLING_SHARE) if change.any() else change > 0
             least = _LEAST_GAIN[repair.kind][not log.is_reading[list(repair.columns)].all()]
             if telling.sum() >= 5 and gain[telling].mean() > least and gain.sum() > 0:

@@ -38,7 +38,7 @@ def prepare_process() -> None:
 
     # The libraries make a million lasting objects. Searching them for cycles is a third of a stage's start and end.
     gc.set_threshold(50_000, 20, 20)
-    atexit.register(lambda: SOURCES_RUN or gc.freeze())  # a frozen module would never close its files
+    atexit.register(lambda: None if SOURCES_RUN else gc.freeze())  # a frozen module would never close its files
     silence_libraries()
     os.environ.update(ONE_THREAD)
     if not sys.warnoptions:
