@@ -61,7 +61,8 @@ ablations = $(UNGUARDED) --methods alsac alsac_plain_lagrangian alsac_scratch
 budget = $(UNGUARDED) --set alsac.budget_without_safety_pu=8.0e-7 --methods alsac
 moves = --feeders case33bw --scenarios switched --set grid.moves_per_day=3,12 --methods alsac
 horizon = --feeders case33bw --scenarios switched --methods alsac_no_horizon
-paper = $(BALANCED) --scenarios ideal --methods alsac_paper $(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
+paper = $(BALANCED) --scenarios ideal --set dataset.passes=4 --methods alsac_paper \
+	$(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
 
 results: $(addprefix results-,$(PARTS))
 

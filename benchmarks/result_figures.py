@@ -3,6 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from result_tables import PAPER_SCENARIO
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
@@ -40,7 +41,7 @@ def headline_figure(results: pd.DataFrame) -> Figure:
 
 def learning_figure(learning: pd.DataFrame, feeder: str = "case33bw") -> Figure:
     """Gap and violation by day on the plant. A line is the mean of the seeds, and its band their range."""
-    rows = learning[(learning.scenario == "ideal") & (learning.feeder == feeder)]
+    rows = learning[learning.scenario.isin(["ideal", PAPER_SCENARIO]) & (learning.feeder == feeder)]
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     panels = {"gap_percent": style.GAP, "violation_pu": style.VIOLATION}
     for axes, (score, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):

@@ -17,7 +17,7 @@ _PAPER = {
     "alsac_paper": ((0.0426, 0.0003), (0.0501, 0.0004), (0.2374, 0.0007)),
 }
 _PAPER_OPTIMUM_MW = (0.0439, 0.0343, 0.1524)
-_UNGUARDED = "ideal safety.enabled=false"
+_UNGUARDED, PAPER_SCENARIO = "ideal safety.enabled=false", "ideal dataset.passes=4"
 _ABLATIONS = {
     "Everything": ("ideal", "alsac"),
     "The safety layer taken off after training": ("ideal", "alsac_actor_only"),
@@ -78,7 +78,7 @@ class Published(NamedTuple):
             cells = [f"`{method}`"]
             for feeder, found, optimum_mw in zip(FEEDERS, printed, _PAPER_OPTIMUM_MW, strict=True):
                 theirs = f"{_percent(100 * (found[0] / optimum_mw - 1))} / {_violation(found[1])}" if found else ""
-                cells += [theirs, self.cell("ideal", feeder, method)]
+                cells += [theirs, self.cell(PAPER_SCENARIO, feeder, method)]
             rows.append(cells)
         return _markdown(["Method", *(each for name in FEEDERS for each in (f"`{name}`, paper", "Ours"))], rows)
 
