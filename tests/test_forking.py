@@ -64,22 +64,31 @@ def test_a_signal_to_the_stage_ends_its_worker(start, number):
     assert start("next")[0].wait() == 0 and not psutil.pid_exists(pid)
 
 
-def test_work_beside_a_process_stops_when_that_ends():
-    script = """
+CHORES = """
 import os, sys, time
+from functools import partial
 from voltvar.runtime.forking import beside
 parent = os.getpid()
-def work(name):
-    print(name, os.nice(0) > niceness, flush=True)
-    while name == "second" and os.getppid() == parent:
+def chore(name):
+    os.write(1, f"{name} {os.getpid()}\\n".encode())
+    while name == "slow" and os.getppid() == parent:
         time.sleep(0.01)
-niceness = min(os.nice(0), 18)
-beside(work, ["first", "second", "third"])
-sys.stdin.read()
+with beside([partial(chore, name) for name in sys.argv[1:]]):
+    pass
+print("all done")
 """
-    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as process:
-        assert [process.stdout.readline() for _ in range(2)] == ["first True\n", "second True\n"]
+
+
+def test_chores_are_each_done_once_before_the_process_goes_on():
+    said = subprocess.check_output([sys.executable, "-c", CHORES, *"abcde"], text=True).splitlines()
+    assert sorted(line[0] for line in said[:-1]) == [*"abcde"] and said[-1] == "all done"
+
+
+def test_chores_run_side_by_side_and_stop_when_their_process_is_killed():
+    command = [sys.executable, "-c", CHORES, "slow", "slow", "third"]
+    with subprocess.Popen(command, text=True, stdout=subprocess.PIPE) as process:
+        assert len({process.stdout.readline() for _ in range(2)}) == 2
+        process.kill()
         assert process.communicate(timeout=30)[0] == ""
 
 

@@ -16,8 +16,8 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -25,6 +25,7 @@ from voltvar.runtime.imports import PACKAGE
 from voltvar.runtime.user_code import SOURCES_RUN
 
 _IDLE_SECONDS, _ECHO_SECONDS = 120, 1.0
+_FORKS = 2  # each takes 200 MB to compile
 _SHELLS = ("sh", "dash", "ash", "bash", "zsh", "fish")
 _OF_A_STAGE = ("DVC_STAGE", "_", "PWD", "OLDPWD", "SHLVL")  # the variables that may differ
 
@@ -37,32 +38,45 @@ def handed_over(job: list[str]) -> bool:
 
 
 def run_first(
-    job: list[str], work: Callable[..., None], load: Callable[..., None], ahead: Sequence[Callable[[], None]]
+    job: list[str],
+    work: Callable[..., None],
+    load: Callable[..., None],
+    ahead: Sequence[Callable[[], None]],
+    chores: Callable[[], Sequence[Callable[[], None]]] = list,
 ) -> None:
     """Do `work(*job)`. Where it can, it leaves the copy behind and then ends the process.
 
-    `load(*job)` imports what a job needs. While the copy has no job, it gets `ahead` with those that are to come.
+    `load(*job)` imports what a job needs, while other processes do the `chores`. When the copy has no job, it gets
+    `ahead` with those that are to come.
     """
     if (address := _address()) is None:
         return work(*job)
-    load(*job)
+    with beside(chores()):
+        load(*job)
     work(*(_left_behind(address, load, list(ahead)) or job))
     _end()
 
 
-def beside(work: Callable[[str], None], names: Sequence[str]) -> None:
-    """Do each in a fork that gives way to other processes, and stops once this one has ended. Nothing waits for it."""
-    parent = os.getpid()
-    if os.fork():
-        return
-    try:
-        os.nice(10)
-        os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # no stage may take it for the one that serves
-        for name in names:
-            if os.getppid() == parent:
-                work(name)
-    finally:
-        os._exit(0)
+@contextmanager
+def beside(chores: Sequence[Callable[[], None]]) -> Iterator[None]:
+    """Two forks share them out in their order, and are waited for. A chore that fails is left undone."""
+    queue, filling = os.pipe()
+    os.write(filling, bytes(range(len(chores))))
+    os.close(filling)
+    parent, forks = os.getpid(), []
+    gc.freeze()
+    for _ in chores[:_FORKS]:
+        forks.append(os.fork())
+        if not forks[-1]:
+            try:
+                while os.getppid() == parent and (taken := os.read(queue, 1)):
+                    chores[taken[0]]()
+            finally:
+                os._exit(0)
+    os.close(queue)
+    yield
+    for fork in forks:
+        os.waitpid(fork, 0)
 
 
 def _end() -> NoReturn:

@@ -18,14 +18,17 @@ _LETTERS = {
     "b": "boolean",
 }
 _WATCH, _CRITIC = "(f1 b f f1 i1 i1 i1 i1 f2)", "((f2 f1 f1 f2 f1 f1) f2 f2 f1 (f2 f2 f2))"
-# In the order in which a run needs them. It starts with `grid.kernels.solve`, so that is left to it.
+_SYSTEM = "(u2 f2 u2 u1 j2 i1 i2 c2 c1 c1 c1 c1)"
+# The longest first, so that those who share them out end together.
 EVERY_STUDY = {
-    "grid.quadratic.nearest_feasible": "f1 f2 f1 f1 f2 f2 f1 f1 f1 f1 f",
-    "grid.kernels.linearise": "f1 f1 i1 f f1 (u2 f2 u2 u1 j2 i1 i2 c2 c1 c1 c1 c1)",
     "control.decision.decide": "f1 f1 f1 f1 i1 (f2 f1 i2 i1 i1 s2 b f2) (i i1 f1 f2 s2 f2 f f2 f2)",
     "estimation.estimate.screened": "f1 f1 (i1 f1 i2 i2 f2 f3 f3 f3 f3 f2 f2) f1",
+    "grid.kernels.solve": f"f2 f2 f1 f2 f3 {_SYSTEM}",
+    "grid.kernels.linearise": f"f1 f1 i1 f f1 {_SYSTEM}",
+    "grid.quadratic.nearest_feasible": "f1 f2 f1 f1 f2 f2 f1 f1 f1 f1 f",
     "control.supervision._prepared": f"f1 f1 f1 f1 f1 f1 f2 f2 {_WATCH}",
     "control.supervision._finished": f"f1 b f1 f1 f1 f1 f1 f1 f2 {_WATCH}",
+    "grid.quadratic.inverse_root": "f2",
 }
 WITH_STEPPERS = {
     "control.stepping.stepped": (
@@ -45,7 +48,8 @@ def kernel(name: str) -> tuple[Any, tuple]:
         return types.Array(scalar, int(entry[1]), "C") if entry[1:] else scalar
 
     module, _, function = name.rpartition(".")
-    entries = ast.literal_eval(re.sub(r"\w+", r"'\g<0>'", (EVERY_STUDY | WITH_STEPPERS)[name]).replace(" ", ","))
+    spelled = re.sub(r"\w+", r"'\g<0>'", (EVERY_STUDY | WITH_STEPPERS)[name])
+    entries = ast.literal_eval(f"{spelled} ".replace(" ", ","))
     return getattr(import_module(f"voltvar.{module}"), function), tuple(map(typed, entries))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from voltvar.config import Params
 from voltvar.config.methods import METHODS
 from voltvar.errors import InputError
-from voltvar.runtime.forking import beside, run_first
+from voltvar.runtime.forking import run_first
 from voltvar.study import Study
 from voltvar.workflow.stages import CALIBRATE, NOTE_OBJECTIVE, stages_of
 
@@ -22,12 +22,22 @@ def launch(root: Path, name: str, item: str, shared: bool) -> None:
     _require_its_pipeline(study)
     if not shared:
         return _run(study.root, name, item)
-    run_first([name, item], partial(_run, study.root), _load, _ahead(study.params) if name == "prepare" else [])
+    early = (_ahead(study.params), partial(_compilations, study.params)) if name == "prepare" else ([], list)
+    run_first([name, item], partial(_run, study.root), _load, *early)
 
 
 def _ahead(params: Params) -> list[Callable[[], None]]:
-    warm_up = partial(_warm_up, bool(params.grid.taps or params.grid.banks))
-    return [warm_up, *(partial(_load, stage.work) for stage in stages_of(params).values())]
+    return [_warm_up, *(partial(_load, stage.work) for stage in stages_of(params).values())]
+
+
+def _compilations(params: Params) -> list[Callable[[], None]]:
+    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel, is_cached, kernel
+
+    wanted = *(WITH_STEPPERS if params.grid.taps or params.grid.banks else ()), *EVERY_STUDY
+    if missing := [name for name in wanted if not is_cached(name)]:
+        print("Compiling the inner loops. That takes about half a minute, once.", flush=True)
+        kernel(missing[0])[0].targetctx.refresh()  # Numba's own start, for the forks to share
+    return [partial(compile_kernel, name) for name in missing]
 
 
 def _load(work: str, item: str = "") -> None:
@@ -36,13 +46,10 @@ def _load(work: str, item: str = "") -> None:
         import_module(module)
 
 
-def _warm_up(steppers: bool) -> None:
-    """Compile on another core what later stages need. pandapower's first net and first solution take a second, too."""
+def _warm_up() -> None:
+    """pandapower's first net and first solution take a second, too."""
     from voltvar.grid import balanced, benchmark_net, net_json
-    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel, is_cached
 
-    if missing := [name for name in (*EVERY_STUDY, *(WITH_STEPPERS if steppers else ())) if not is_cached(name)]:
-        beside(compile_kernel, missing)
     balanced.solved_idle(net_json.net_from_json(net_json.net_to_json(benchmark_net("case33bw")))[0])
 
 
