@@ -12,7 +12,7 @@ from voltvar.files.stored import atomic, check_format
 from voltvar.runtime.types import Array
 
 _KEY = b"voltvar"
-_PAGE_BYTES = 2**24  # so that compression sees the demand that each method repeats
+_PAGE_BYTES, _FAR_LEVEL = 2**26, 3  # so that zstd sees the demand that each method repeats, up to a thousand buses
 
 
 def list_column(matrix: Array) -> pa.Array:
@@ -31,16 +31,16 @@ def to_numpy(column: pa.Array | pa.ChunkedArray) -> Array:
     return column.to_numpy(zero_copy_only=False)
 
 
-def open_writer(path: Path, schema: pa.Schema, header: dict[str, Any]) -> pq.ParquetWriter:
+def open_writer(path: Path, schema: pa.Schema, header: dict[str, Any], level: int = 1) -> pq.ParquetWriter:
     schema = schema.with_metadata({_KEY: json.dumps(header)})
     lists = [each for each in schema if pa.types.is_nested(each.type) and pa.types.is_floating(each.type.value_type)]
     packing = {"compression": "zstd", "use_byte_stream_split": [f"{each.name}.list.element" for each in lists]}
     options = {"write_page_checksum": True, "use_dictionary": False, "data_page_size": _PAGE_BYTES}
-    return pq.ParquetWriter(path, schema, **options, **packing)
+    return pq.ParquetWriter(path, schema, compression_level=level, **options, **packing)
 
 
 def write_table(path: Path, table: pa.Table, header: dict[str, Any]) -> None:
-    with atomic(path) as partial, open_writer(partial, table.schema, header) as writer:
+    with atomic(path) as partial, open_writer(partial, table.schema, header, _FAR_LEVEL) as writer:
         writer.write_table(table)
 
 
