@@ -7,12 +7,13 @@ import tempfile
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
-from peers import batch_solvers, step_solvers
+from peers import batch_solvers, loosest, step_solvers
 from timing import Comparison, Work, compare
 from voltvar.config import Params
 from voltvar.control import Controller
@@ -22,6 +23,7 @@ from voltvar.control.features import Features
 from voltvar.control.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.grid import Feeder, make_power_flow, optimal_setpoints, perturb
+from voltvar.grid.batched import BatchedFlow
 from voltvar.runtime.runlog import Recording
 from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
@@ -47,9 +49,13 @@ def power_flow_batch(setting: Setting, rounds: int) -> Comparison:
     ours_pu = setting.model.solve(p_mw, q_mvar).vm_pu
     reference_pu = make_power_flow(net, "pandapower").solve(p_mw[::1000], q_mvar[::1000]).vm_pu
     peers = batch_solvers(net, p_mw, q_mvar, ours_pu, _ACCURACY_PU)
+    solver = cache(lambda tolerance: replace(cast(BatchedFlow, setting.model), tolerance_pu=tolerance))
     both = len({name.split()[0] for name in peers}) == 2
     _require(both and np.abs(ours_pu[::1000] - reference_pu).max() < _ACCURACY_PU, "power_flow_batch")
-    return compare(lambda: setting.model.solve(p_mw, q_mvar), peers, rounds, 10_000)
+    (ours,) = loosest(
+        {"ours": lambda tolerance: solver(tolerance).solve(p_mw, q_mvar).vm_pu}, ours_pu, _ACCURACY_PU
+    ).values()
+    return compare(ours, peers, rounds, 10_000)
 
 
 def power_flow_step(setting: Setting, rounds: int) -> Comparison:

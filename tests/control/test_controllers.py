@@ -10,7 +10,7 @@ from voltvar.control import load_controller
 from voltvar.control.baselines import Droop, ModelOPF, NoControl
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import ControlLoop
-from voltvar.errors import PowerFlowError
+from voltvar.errors import InputError, PowerFlowError
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
 from voltvar.grid import benchmark_net, make_power_flow, optimal_setpoints, perturb
@@ -172,6 +172,23 @@ def test_the_layer_moves_as_little_as_needed(setting, parts):
     np.testing.assert_allclose(corrected(feeder, exact, idle_mvar, seen), peer.x, atol=0.015)
     safe_mvar = optimal_setpoints(feeder, setting.model, p_mw, q_mvar) + 0.1
     assert peer.x.max() > 0.1 and (corrected(feeder, exact, safe_mvar, seen) == safe_mvar).all()
+
+
+def test_rounding_in_the_last_set_points_does_not_turn_the_layer(setting, parts):
+    feeder, rng = setting.feeder, np.random.default_rng(0)
+    state = SimulatedPlant(feeder, setting.model, setting.demand).measure(WINTER_EVENING).observation
+    controller = LayerOnly(feeder, replace(parts["alsac"], estimator=None))
+    for _ in range(30):
+        observation = state + np.append(np.zeros(70), np.full(29, rng.uniform(-0.05, 0.05)))
+        above, below = (controller.decide(Measurement(observation, np.array([0.3, q, q, 0.5]))) for q in (1e-18, 0))
+        np.testing.assert_allclose(above, below, atol=1e-7)
+
+
+def test_a_state_of_another_length_is_refused(setting, parts, true_grid):
+    controller = LearnedController(setting.feeder, parts["alsac"])
+    controller.state = controller.state[1:]
+    with pytest.raises(InputError, match="state has the shape"):
+        controller.decide(true_grid.plant().measure(0))
 
 
 def test_the_local_rule_keeps_its_own_bus_in_limits(setting, parts):

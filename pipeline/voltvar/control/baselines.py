@@ -13,6 +13,7 @@ from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.planning import Planner
+from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
@@ -84,15 +85,16 @@ class ModelOPF:
         tolerance: float = 1e-5,
     ) -> None:
         self.feeder, self.model, self._feedback, self._tolerance = feeder, model, feedback, tolerance
-        self._estimator, self._margin_stds, self._margin_pu = estimator, margin_stds, margin_pu
+        self._margin_stds, self._margin_pu = margin_stds, margin_pu
+        self._screened = Bound(screened, estimator.model) if estimator else None
         self._state = np.zeros(len(METER_STATE) * len(estimator.is_voltage) + 1 if estimator else 0)
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
         self._source, self._source_moves = np.ones(()), feedback and bool(feeder.steppers)
 
     def picture(self, measurement: Measurement) -> Picture | None:
         feeder, values, margin_pu = self.feeder, measurement.values, np.array(self._margin_pu)
-        if estimator := self._estimator:
-            mean, variance, missing, self._state = screened(values, self._state, estimator.model, estimator.is_voltage)
+        if self._screened:
+            mean, variance, missing, self._state = self._screened(values, self._state)
             if missing.all():
                 return None
             values[: len(feeder.metering)] = mean[: len(feeder.metering)]

@@ -84,13 +84,15 @@ class ControlLoop:
         """Where a plant's report of a set point or position cannot be, the last command stands in."""
         feeder = self._feeder
         try:
-            given = Measurement.given(call(*arguments), feeder)
+            given = Measurement.given(call(*arguments), feeder, self._hour)
         except Exception as error:  # a user's plant may raise anything
             self._error = f"{type(error).__name__}: {error}"
             lost = np.full(len(feeder.metering), np.nan)
             return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
         if given.setpoint_mvar.tolist() == self._setpoint_mvar.tolist():  # far quicker, and nearly always so
             self._setpoint_mvar = given.setpoint_mvar
+            if self._position is None:
+                return given
         else:
             plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
             self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)

@@ -10,7 +10,8 @@ from voltvar.control.ledger import booked, opened
 from voltvar.grid.local_model import TOLERATED_PU
 from voltvar.grid.quadratic import nearest_feasible
 from voltvar.runtime.arrays import dot, pick, plus_product, with_row
-from voltvar.runtime.compiled import compiled
+from voltvar.runtime.bound import Held
+from voltvar.runtime.compiled import compiled, helper
 from voltvar.runtime.types import Array
 
 HOLD, NEEDED_ONLY, FREE = range(3)
@@ -80,7 +81,7 @@ def shortfall(
     return total + (gives_up if total > 0 else 0.0), bound
 
 
-@compiled
+@helper
 def _at_least(bound: Array, moves: Array, known: Array) -> Array:
     size = moves.shape[1]
     return np.maximum(known, moves @ bound[:size] + np.abs(moves) @ bound[size : 2 * size] + bound[2 * size])
@@ -135,13 +136,13 @@ def stepped(
     freedom: int,
     vm_limits: Array,
     limits: Array,
-    stepping: tuple,
+    held: Held,
 ) -> tuple[Array, Array, Array, Array]:
     """The new position; the readings and the voltage limits to decide the set points on there; and the ledger.
 
     Readings that cannot be believed leave only the moves that the limits need.
     """
-    plausible, voltages_at, limited, members, sight, critic, price, effect, doubt, rules = stepping
+    plausible, voltages_at, limited, members, sight, critic, price, effect, doubt, rules = held.value
     position, ranges, factor, ledger = opened(reported, hour, ledger, rules)
     believed = pick((plausible[0] <= readings) & (readings <= plausible[1]), readings, np.nan * readings)
     vm_pu = believed[voltages_at] + (np.nan if freedom == HOLD else 0.0)

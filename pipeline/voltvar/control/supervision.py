@@ -4,17 +4,21 @@ Around the decision it watches for what has gone wrong. All that it remembers is
 `export.tracing` makes ONNX of this too.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from voltvar.control.decision import decide
 from voltvar.control.ledger import LEDGER, STEPPER_LEDGER
-from voltvar.control.stepping import FREE, HOLD, NEEDED_ONLY, stepped
-from voltvar.estimation.estimate import METER_STATE, screened
-from voltvar.runtime.arrays import pick, within
+from voltvar.control.stepping import FREE, HOLD, NEEDED_ONLY
+from voltvar.estimation.estimate import METER_STATE
+from voltvar.runtime.arrays import every, within
+from voltvar.runtime.bound import Held
 from voltvar.runtime.compiled import compiled
 from voltvar.runtime.types import Array
 
 DEVICE_STATE = ("last_command", "command_before", "last_report", "steps_stuck")
+_METER_PARTS = len(METER_STATE)
 STUCK_STEPS, HELD_STEPS, LATE = 2, 2, 0.3
 _FOLLOWS, _NUDGE = 0.0025, 0.015  # of a device's range
 _LATE_STDS = 2.5
@@ -34,49 +38,47 @@ def state_parts(n_readings: int | None, n_devices: int, n_steppers: int = 0) -> 
     return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
+class Kernels(NamedTuple):
+    """The compiled parts of the path, each bound to its constants. Without `watch` nothing is screened."""
+
+    decide: Callable[..., Any]
+    watch: tuple[Callable[..., Any], ...] | None  # `screened`, `prepared` and `finished`
+    stepped: Callable[..., Any] | None
+    n_readings: int
+    vm_limits: Array
+    limits: Array
+
+
 def supervised(
-    values: Array,
-    hour: Array,
-    state: Array,
-    reported: Array,
-    noise: Array,
-    actors: Array,
-    policy: tuple,
-    layer: tuple,
-    watch: tuple | None,
-    stepping: tuple | None,
+    values: Array, hour: Array, state: Array, reported: Array, noise: Array, kernels: Kernels
 ) -> tuple[Array, Array, bool, Array | None, Array]:
     """As `decide`, with the next position and state.
 
-    `reported` has a 1 for each device that is out, then for a switched grid. Without `watch` nothing is screened.
+    `reported` has a 1 for each device that is out, then for a switched grid.
     """
-    first, size, position, freedom = len(policy[0][0]), len(noise), None, FREE
-    if stepping is not None:
+    decide, watch, stepped, first, vm_limits, limits = kernels
+    size, position, freedom = len(noise), None, FREE
+    if stepped is not None:
         cut = len(state) - len(LEDGER) - len(STEPPER_LEDGER) * (len(values) - first - 2 * size)
         state, ledger = state[:cut], state[cut:]
     if watch is None:
-        readings, previous, vm_limits, limits = values[:first], values[first : first + size], layer[7], layer[8]
-        own_mw = values[first + size : first + 2 * size]
+        readings, previous, own_mw = values[:first], values[first : first + size], values[first + size :]
     else:
-        mean, variance, missing, meter_state = screened(values, state, watch[0], watch[1][0])
-        readings, previous, vm_limits, limits, device_state = _prepared(
-            values, state, reported, mean, variance, missing, layer[7], layer[8], watch[1]
-        )
+        mean, variance, missing, meter_state = watch[0](values, state)
+        readings, previous, vm_limits, limits, device_state = watch[1](values, state, reported, mean, variance, missing)
         own_mw = previous
-    if stepping is not None:
+    if stepped is not None:
         if watch is not None:
             freedom = _freedom(reported, missing, meter_state)
         position, readings, vm_limits, ledger = stepped(
-            readings, previous, values[first + 2 * size :], hour, ledger, freedom, vm_limits, limits, stepping
+            readings, previous, values[first + 2 * size :], hour, ledger, freedom, vm_limits, limits
         )
-    setpoint, proposal, fell_back = decide(
-        readings, previous, own_mw, noise, actors, policy, (*layer[:7], vm_limits, limits)
-    )
+    setpoint, proposal, fell_back = decide(readings, previous, own_mw, noise, vm_limits, limits)
     if watch is not None:
-        setpoint, fell_back, state = _finished(
-            setpoint, fell_back, values, previous, reported, missing, meter_state, device_state, layer[8], watch[1]
+        setpoint, fell_back, state = watch[2](
+            setpoint, fell_back, values, previous, reported, missing, meter_state, device_state
         )
-    if stepping is not None:
+    if stepped is not None:
         state = ledger if watch is None else np.concatenate((state, ledger))
     return setpoint, proposal, fell_back, position, state
 
@@ -89,57 +91,58 @@ def _freedom(reported: Array, missing: Array, meter_state: Array) -> int:
 
 
 @compiled
-def _prepared(
-    values: Array,
-    state: Array,
-    reported: Array,
-    mean: Array,
-    variance: Array,
-    missing: Array,
-    vm_limits: Array,
-    limits: Array,
-    watch: tuple,
+def prepared(
+    values: Array, state: Array, reported: Array, mean: Array, variance: Array, missing: Array, held: Held
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The state to decide on, the limits less their margins, and the devices' ranges without those that are stuck."""
-    is_voltage, estimates_all, margin_stds, drift_pu, setpoints_at, voltages_at, observation_at, _, _ = watch
-    size = limits.shape[1]
-    previous, own = values[setpoints_at], state[5 * len(is_voltage) + 1 :]
-    previous = pick(np.isfinite(previous), previous, limits[2])
-    last, before, report, stuck = own[:size], own[size : 2 * size], own[2 * size : 3 * size], own[3 * size : 4 * size]
-    span = limits[1] - limits[0]
+    (estimates_all, margin_stds, drift_pu), (voltages_at, observation_at, _), _, vm_limits, limits = held.value
+    size, buses, own = limits.shape[1], len(variance), state[_METER_PARTS * len(missing) + 1 :]
+    previous, ranges, following = np.zeros(size), np.zeros(3 * size), np.zeros(3 * size + 2)
+    to_last, to_before, in_the_loop, were_stuck, any_pinned = 0.0, 0.0, 0, 0, 0
 
     # Late readings show the command before the last. A stuck device stands still while most others follow theirs.
-    to_last, to_before = np.sum(np.abs(previous - last) / span), np.sum(np.abs(previous - before) / span)
-    evidence = (
-        (1.0 if (to_before < 0.1 * to_last) & (to_before < _FOLLOWS) else 0.0)
-        if to_last + to_before > 1e-9
-        else own[4 * size]
-    )
-    lateness = 0.75 * own[4 * size : 4 * size + 1] + 0.25 * evidence
-    follows, moved = np.abs(previous - last) < _FOLLOWS * span, np.abs(previous - report) > 1e-6 * span
-    in_the_loop = 2 * np.sum(follows & moved) >= size - np.sum(stuck > 0)
-    stuck = (stuck + (1.0 if in_the_loop else 0.0)) * (~follows & ~moved)
-    pinned = 1.0 * ((stuck >= STUCK_STEPS) | (reported[:size] > 0))
+    for at in every(size):
+        span, now = limits[1, at] - limits[0, at], values[len(observation_at) + at]
+        now = now if np.isfinite(now) else limits[2, at]
+        follows, moved = np.abs(now - own[at]) < _FOLLOWS * span, np.abs(now - own[2 * size + at]) > 1e-6 * span
+        previous[at] = now
+        following[2 * size + at] = ~follows & ~moved
+        to_last += np.abs(now - own[at]) / span
+        to_before += np.abs(now - own[size + at]) / span
+        in_the_loop += follows & moved
+        were_stuck += own[3 * size + at] > 0
+    is_late = 1.0 if (to_before < 0.1 * to_last) & (to_before < _FOLLOWS) else 0.0
+    lateness = 0.75 * own[4 * size] + 0.25 * (is_late if to_last + to_before > 1e-9 else own[4 * size])
+    following[3 * size] = lateness
+    following[3 * size + 1] = own[4 * size + 1]
+    for at in every(size):
+        stuck = following[2 * size + at] * (own[3 * size + at] + (1.0 if 2 * in_the_loop >= size - were_stuck else 0.0))
+        pinned = (stuck >= STUCK_STEPS) | (reported[at] > 0)
+        following[at] = own[at]
+        following[size + at] = previous[at]
+        following[2 * size + at] = stuck
+        ranges[at] = previous[at] if pinned else limits[0, at]
+        ranges[size + at] = previous[at] if pinned else limits[1, at]
+        ranges[2 * size + at] = limits[2, at]
+        any_pinned += pinned
 
-    doubt_pu = margin_stds * np.sqrt(variance) * (SHORT_HANDED if np.sum(pinned) > 0 else 1.0)
-    if not estimates_all:  # only the voltages are estimated, and only those that are missing count
-        mean, doubt_pu = pick(missing > 0, mean, values[voltages_at]), missing * doubt_pu
-    readings = np.concatenate((values, mean))[observation_at]
-    margin_pu = doubt_pu + (_LATE_STDS if lateness[0] > LATE else 0.0) * drift_pu
-    margin_pu = np.minimum(margin_pu, 0.4 * (vm_limits[1] - vm_limits[0])) * (vm_limits[0] > 0.1)
-    vm_limits = np.concatenate((vm_limits[0] + margin_pu, vm_limits[1] - margin_pu)).reshape((2, -1))
-    ranges = np.concatenate((pick(pinned > 0, previous, limits[0]), pick(pinned > 0, previous, limits[1]), limits[2]))
-    return (
-        readings,
-        previous,
-        vm_limits,
-        ranges.reshape((3, -1)),
-        np.concatenate((last, previous, stuck, lateness, own[4 * size + 1 :])),
-    )
+    known, readings, narrowed = np.concatenate((values, mean)), np.zeros(len(observation_at)), np.zeros(2 * buses)
+    for at in every(len(readings)):
+        readings[at] = known[observation_at[at]]
+    for at in every(buses):
+        doubt_pu = margin_stds * np.sqrt(variance[at]) * (SHORT_HANDED if any_pinned > 0 else 1.0)
+        if not estimates_all:  # only the voltages are estimated, and only those that are missing count
+            readings[voltages_at[at]] = mean[at] if missing[at] > 0 else values[voltages_at[at]]
+            doubt_pu = missing[at] * doubt_pu
+        margin_pu = doubt_pu + (_LATE_STDS if lateness > LATE else 0.0) * drift_pu[at]
+        margin_pu = np.minimum(margin_pu, 0.4 * (vm_limits[1, at] - vm_limits[0, at])) * (vm_limits[0, at] > 0.1)
+        narrowed[at] = vm_limits[0, at] + margin_pu
+        narrowed[buses + at] = vm_limits[1, at] - margin_pu
+    return readings, previous, narrowed.reshape((2, -1)), ranges.reshape((3, -1)), following
 
 
 @compiled
-def _finished(
+def finished(
     setpoint: Array,
     fell_back: bool,
     values: Array,
@@ -148,32 +151,27 @@ def _finished(
     missing: Array,
     meter_state: Array,
     device_state: Array,
-    limits: Array,
-    watch: tuple,
+    held: Held,
 ) -> tuple[Array, bool, Array]:
     """Where the model is of no use, each device follows a steep curve at its own bus, or rests if that is lost too."""
-    _, _, _, _, _, _, _, own_voltage, rule = watch
-    size, blind = len(setpoint), np.sum(missing) == len(missing)
-    steps_lost = (device_state[3 * size + 1 :] + 1) * (1.0 if fell_back | blind else 0.0)
-    local = (steps_lost[0] > HELD_STEPS) | (meter_state[len(meter_state) - 1] > 0) | (reported[size] > 0)
-    if local:
-        middle_pu, reach_pu, damping, resting = rule[0], rule[1], rule[2], rule[3]
-        away = (middle_pu - values[own_voltage]) / reach_pu
-        share = within((np.abs(away) - _DEAD_BAND) / (_FULL_OUTPUT - _DEAD_BAND), np.zeros(size), np.ones(size))
-        curve = limits[2] + share * (pick(away > 0, limits[1], limits[0]) - limits[2])
-        setpoint = pick(np.abs(away) * reach_pu < 0.3, previous + damping * (curve - previous), resting)
-    elif blind:
-        setpoint = previous
-    # A stuck device is nudged, which shows when it is back.
-    nudge = _NUDGE * (limits[1] - limits[0]) * (2.0 * (2 * previous < limits[0] + limits[1]) - 1.0)
-    setpoint = within(
-        pick(device_state[2 * size : 3 * size] >= STUCK_STEPS, previous + nudge, setpoint), limits[0], limits[1]
-    )
-    return (
-        setpoint,
-        fell_back | blind | local,
-        np.concatenate((meter_state, setpoint, device_state[: 3 * size + 1], steps_lost)),
-    )
+    _, (_, _, own_voltage), rule, _, limits = held.value
+    size, blind, chosen = len(setpoint), np.sum(missing) == len(missing), np.zeros(len(setpoint))
+    steps_lost = (device_state[3 * size + 1] + 1) * (1.0 if fell_back | blind else 0.0)
+    local = (steps_lost > HELD_STEPS) | (meter_state[len(meter_state) - 1] > 0) | (reported[size] > 0)
+    for at in every(size):
+        lowest, highest, idle, now = limits[0, at], limits[1, at], limits[2, at], previous[at]
+        middle_pu, reach_pu, damping, resting = rule[0, at], rule[1, at], rule[2, at], rule[3, at]
+        away = (middle_pu - values[own_voltage[at]]) / reach_pu
+        share = within((np.abs(away) - _DEAD_BAND) / (_FULL_OUTPUT - _DEAD_BAND), 0.0, 1.0)
+        curve = idle + share * ((highest if away > 0 else lowest) - idle)
+        alone = now + damping * (curve - now) if np.abs(away) * reach_pu < 0.3 else resting
+        wanted = alone if local else now if blind else setpoint[at]
+        # A stuck device is nudged, which shows when it is back.
+        nudged = now + (highest - lowest) * (_NUDGE if 2 * now < lowest + highest else -_NUDGE)
+        chosen[at] = within(nudged if device_state[2 * size + at] >= STUCK_STEPS else wanted, lowest, highest)
+    state = np.concatenate((meter_state, chosen, device_state))
+    state[len(state) - 1] = steps_lost
+    return chosen, fell_back | blind | local, state
 
 
 def local_rule(vm_limits: Array, limits: Array, coupling: Array, resting_mvar: Array) -> Array:

@@ -16,6 +16,7 @@ from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered
 from voltvar.simulation.demand import ProfileDemand
@@ -118,16 +119,14 @@ class Estimator:
 
     @cached_property
     def model(self) -> tuple:
-        """As `estimate` takes it."""
+        """As `estimate` holds it."""
         gaussians = self.usual, self.slopes, self.precisions, self.gains, self.voltage_gains, self.variances
-        return self.level_at, self.edges, self.places, self.factors, *gaussians, self.bounds
+        return self.level_at, self.edges, self.places, self.factors, *gaussians, self.bounds, self.is_voltage
 
     def states(self, feeder: Feeder, values: Array) -> tuple[Array, Array]:
         """For each row of few meters' values: P, Q and V at every bus, and the standard deviation of each V."""
-        none = np.zeros(len(self.is_voltage))
-        means, variances = zip(
-            *(estimate(row, none, self.model)[:2] for row in np.ascontiguousarray(values, float)), strict=True
-        )
+        none, estimated = np.zeros(len(self.is_voltage)), Bound(estimate, self.model)
+        means, variances = zip(*(estimated(row, none)[:2] for row in np.array(values, float, order="C")), strict=True)
         return np.array(means)[:, : len(feeder.metering)], np.sqrt(variances)
 
     def completed(self, feeder: Feeder, values: Array) -> Array:

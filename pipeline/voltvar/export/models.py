@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from voltvar.control.learned import ControllerParts
 from voltvar.control.supervision import supervised
 from voltvar.export.graph import Graph
-from voltvar.export.tracing import trace
+from voltvar.export.tracing import trace, traced
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
 
@@ -52,7 +53,7 @@ def _model(
     readings = view[(view < size) | (view >= size + n_devices)]
     values = graph.scatter(np.full(len(feeder.value_names), np.nan), readings, graph.input(OBSERVATION, len(readings)))
     values = graph.scatter(values, size + devices, graph.input(PREVIOUS, len(devices)))
-    layout, stepping = parts.state_layout(feeder), parts.stepping(feeder)
+    layout, stepping = parts.state_layout(feeder), bool(parts.position_critic)
     sizes = {STATE: max((part.stop for part in layout.values()), default=1), REPORTED: n_devices + 1}
     state, reported = (
         graph.input(name, size) if remembers else graph.op("Identity", [np.zeros(size)], np.zeros(size))
@@ -62,10 +63,10 @@ def _model(
     if stepping:
         at = np.arange(size + 2 * n_devices, len(values))
         values, hour = graph.scatter(values, at, graph.input(PREVIOUS_POSITION, len(at))), graph.input(HOUR, 1)
-    own = np.zeros(n_devices), [actor], parts.policy(feeder), parts.layer(feeder), parts.watch(feeder), stepping
-    setpoint, _, _, position, state = trace(graph, supervised, values, hour, state, reported, *own)
+    kernels = parts.kernels(feeder, parts.policy(feeder), [actor], partial(traced, graph))
+    setpoint, _, _, position, state = trace(
+        graph, supervised, values, hour, state, reported, np.zeros(n_devices), kernels
+    )
     outputs = {SETPOINT: graph.gather(setpoint, devices)} | ({NEXT_STATE: state} if remembers else {})
     outputs |= {POSITION: position} if stepping else {}
-    return OnnxModel(
-        graph.to_bytes(outputs, metadata), readings, devices, layout if remembers else None, bool(stepping)
-    )
+    return OnnxModel(graph.to_bytes(outputs, metadata), readings, devices, layout if remembers else None, stepping)

@@ -2,17 +2,20 @@
 
 The source is run on a graph's `Value`s. What does not depend on them is worked out now, and the rest becomes nodes.
 It may use `=`, `if`, `for`, `break`, `return`, other compiled functions, and what `graph` knows of NumPy.
+A loop over `every` position may not branch on its values, and only its sums and the entries that it assigns outlive it.
 An array that gets an entry assigned must have no second name, since here the assignment makes a copy.
 """
 
 import ast
 import inspect
+from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from voltvar.export.graph import Graph, Value
+from voltvar.export.graph import Graph, Value, example
 from voltvar.runtime.arrays import IN_NUMPY
 
 _Scope = dict[str, Any]
@@ -29,6 +32,11 @@ def trace(graph: Graph, function: Any, *arguments: Any) -> Any:
     with np.errstate(all="ignore"):
         _run(graph, definition.body, scope)
     return scope["return"]
+
+
+def traced(graph: Graph, kernel: Any, value: tuple) -> Callable[..., Any]:
+    """In place of a `Bound` kernel."""
+    return lambda *arguments: trace(graph, kernel, *arguments, SimpleNamespace(value=value))
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -50,12 +58,20 @@ class _Indexed:
         self._graph, self._array = graph, array
 
     def __getitem__(self, index: Any) -> Any:
-        traced = isinstance(self._array, Value) or isinstance(index, Value)
-        return self._graph.gather(self._array, index) if traced else self._array[index]
+        if isinstance(index, tuple):
+            return _Indexed(self._graph, self[index[0]])[index[1]]
+        if _is_whole(self._array, index):
+            return self._array
+        is_traced = isinstance(self._array, Value) or isinstance(index, Value)
+        return self._graph.gather(self._array, index) if is_traced else self._array[index]
+
+
+def _is_whole(array: Any, index: Any) -> bool:
+    return isinstance(index, np.ndarray) and np.array_equal(index, np.arange(len(array)))
 
 
 def _pick(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(test, yes, no) if isinstance(test, Value) else yes if test else no  # type: ignore[call-overload]
+    return np.where(test, yes, no) if isinstance(test, Value | np.ndarray) else yes if test else no  # type: ignore[arg-type]
 
 
 def _run(graph: Graph, statements: list[ast.stmt], scope: _Scope) -> None:
@@ -74,6 +90,12 @@ def _run(graph: Graph, statements: list[ast.stmt], scope: _Scope) -> None:
                 _branch(graph, value(test), yes + rest, no + rest, scope)
                 if rest:
                     return
+            case ast.For(ast.Name(name), ast.Call(ast.Name("every"), [count]), body):
+                if len(positions := np.arange(value(count))):
+                    _run(graph, body, inner := scope | {name: positions})
+                    scope.update({name: inner[name] for name in _changed(body, ast.Subscript, ast.AugAssign)})
+            case ast.AugAssign(ast.Name(name), ast.Add(), terms):
+                scope[name] = scope[name] + np.sum(value(terms))
             case ast.For(ast.Name(name), turns, body):
                 if isinstance(turns := value(turns), Value) or _has(statement, ast.Break):
                     _loop(graph, name, turns if isinstance(turns, Value) else len(turns), body, scope)
@@ -81,9 +103,22 @@ def _run(graph: Graph, statements: list[ast.stmt], scope: _Scope) -> None:
                 for scope[name] in turns:
                     _run(graph, body, scope)
             case ast.Assign([ast.Subscript(ast.Name(name), index)], entry):
-                scope[name] = graph.scatter(scope[name], value(index), value(entry))
+                scope[name] = _assigned(graph, scope[name], value(index), value(entry))
             case _:
                 exec(compile(ast.Module([statement], []), "<traced>", "exec"), scope)
+
+
+def _assigned(graph: Graph, array: Any, index: Any, entries: Any) -> Any:
+    if isinstance(index, np.ndarray) and (np.shape(example(entries)), example(entries).dtype) != (index.shape, float):
+        entries = entries + np.zeros(index.shape)
+    return entries if _is_whole(array, index) else graph.scatter(array, index, entries)
+
+
+def _changed(body: list[ast.stmt], *kinds: type) -> set[str]:
+    """The names that nodes of these kinds store to, or into."""
+    found = (node for each in body for node in ast.walk(each) if isinstance(node, kinds))
+    nodes: list[Any] = [getattr(node, "target", node) for node in found]
+    return {getattr(node, "value", node).id for node in nodes if isinstance(node.ctx, ast.Store)}
 
 
 def _has(statement: ast.stmt, *kinds: type) -> bool:
@@ -104,9 +139,7 @@ def _branch(graph: Graph, test: Any, yes: list[ast.stmt], no: list[ast.stmt], sc
 
 
 def _loop(graph: Graph, counter: str, turns: Any, body: list[ast.stmt], scope: _Scope) -> None:
-    stored = (node for each in body for node in ast.walk(each) if isinstance(getattr(node, "ctx", 0), ast.Store))
-    targets = (node.value if isinstance(node, ast.Subscript) else node for node in stored)
-    carried = sorted({node.id for node in targets if isinstance(node, ast.Name)} & scope.keys())
+    carried = sorted(_changed(body, ast.Name, ast.Subscript) & scope.keys())
     start, nodes = [scope[name] for name in carried], list[Any]()
     inputs = [graph.new(like) for like in (0, True, *start)]
     inner = scope | dict(zip([counter, "go on", *carried], inputs, strict=True))

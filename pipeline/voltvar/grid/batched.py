@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from voltvar.errors import PowerFlowError
 from voltvar.grid import kernels
 from voltvar.grid.network import Network
 from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 
-_AS_SET, _AT_START = np.ones(1), np.zeros((1, 0))
+_AS_SET, _AT_START, _NO_NODES = np.ones(1), np.zeros((1, 0)), np.zeros((0, 0), complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +24,12 @@ class BatchedFlow:
     network: Network
     line_impedance: Array
     fused_slacks: tuple[Array, ...] = ()  # the buses of the slacks that share a node, and so its supply
+    tolerance_pu: float = 1e-10  # on the last iteration's change
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
         """`source` scales the slacks' voltages. It and `position` are for all scenarios, or for each."""
-        p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
-        n_buses = self.network.n_buses
-        if p_mw.shape != q_mvar.shape or p_mw.shape[-1] != n_buses:
-            raise ValueError(f"Expected {n_buses} values a scenario, got shapes {p_mw.shape} and {q_mvar.shape}.")
-        results = np.empty((3, *p_mw.shape))
-        kernels.solve(
-            p_mw.reshape(-1, n_buses),
-            q_mvar.reshape(-1, n_buses),
-            _AS_SET if source is None else np.array(source, float).reshape(-1),
-            self._checked(position),
-            results.reshape(3, -1, n_buses),
-            self._system,
-        )
+        p_mw, q_mvar = np.asarray(p_mw, float), np.asarray(q_mvar, float)
+        results = self._solved(p_mw, q_mvar, source, position, _NO_NODES)
         for first, *others in self.fused_slacks:
             share = (results[:2, ..., first] + [p_mw[..., first], q_mvar[..., first]]) / (1 + len(others))
             for bus in others:
@@ -47,14 +37,28 @@ class BatchedFlow:
                 results[:2, ..., bus] += share
         return Solution(results[0], results[1], results[2])
 
+    def _solved(self, p_mw: Array, q_mvar: Array, source: Array | None, position: Array | None, nodes: Array) -> Array:
+        shape, n_buses = p_mw.shape, self.network.n_buses
+        if shape != q_mvar.shape or shape[-1:] != (n_buses,):
+            raise ValueError(f"Expected {n_buses} values a scenario, got shapes {shape} and {q_mvar.shape}.")
+        results = np.empty((3, *shape))
+        source = _AS_SET if source is None else np.array(source, float).ravel()
+        position = _AT_START if position is None else self._checked(position)
+        self._solve(p_mw.ravel(), q_mvar.ravel(), n_buses, source, position, results.ravel(), nodes)
+        return results
+
     def linearise(
         self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None, position: Array | None = None
     ) -> Linearisation:
-        p_mw, q_mvar = np.ascontiguousarray(p_mw, float), np.ascontiguousarray(q_mvar, float)
-        if not p_mw.shape == q_mvar.shape == (self.network.n_buses,):
-            raise ValueError(f"Expected {self.network.n_buses} values, got shapes {p_mw.shape} and {q_mvar.shape}.")
-        operated = 1.0 if source is None else float(source), self._checked(position)[0]
-        return Linearisation(*kernels.linearise(p_mw, q_mvar, np.array(buses, np.int64), *operated, self._system))
+        p_mw, q_mvar, n_buses = np.array(p_mw, float), np.array(q_mvar, float), self.network.n_buses
+        if not p_mw.shape == q_mvar.shape == (n_buses,):
+            raise ValueError(f"Expected {n_buses} values, got shapes {p_mw.shape} and {q_mvar.shape}.")
+        size = len(buses := np.array(buses, np.int64).ravel())
+        found = np.zeros(n_buses), np.zeros((n_buses, size)), np.zeros(size), np.zeros((size, size))
+        self._linearise(
+            p_mw, q_mvar, buses, 1.0 if source is None else float(source), self._checked(position)[0], *found
+        )
+        return Linearisation(*found)
 
     def with_line_scale(self, line_scale: Array) -> Self:
         on_r, on_x = line_scale[:, :, None, None]
@@ -65,10 +69,12 @@ class BatchedFlow:
 
         It holds the load currents fixed and takes one position for all, which is near enough to steer a fit.
         """
-        system, rank, terminals = self._system, self.network.layout.rank, self.network.terminals
-        admittance, own_factors, idle = kernels.stepped(self._checked(position)[0], system)
-        demands = zip(np.array(p_mw, float, order="C"), np.array(q_mvar, float, order="C"), strict=True)
-        voltage = np.column_stack([kernels.voltages_of_one(p, q, 1.0, own_factors, idle, system) for p, q in demands])
+        layout, terminals = self.network.layout, self.network.terminals
+        rank, state = layout.rank, [np.empty_like(each) for each in self._system[4]]
+        Bound(kernels.factorise, self._system)(self._checked(position)[0], *state)
+        phasors = np.empty((len(p_mw), len(rank)), complex)
+        self._solved(np.asarray(p_mw, float), np.asarray(q_mvar, float), None, position, phasors)
+        admittance, voltage = state[0], phasors.T.copy()
 
         def differences(first: Array, second: Array) -> sparse.csr_array:
             places = np.tile(np.arange(first.size), 2), rank[np.append(first, second)]
@@ -83,7 +89,7 @@ class BatchedFlow:
         weights = terminals.scale / np.bincount(terminals.bus)[terminals.bus]
         means = sparse.csr_array((weights, (terminals.bus, np.arange(len(weights)))), (p_mw.shape[1], len(weights)))
         direction = np.exp(1j * np.angle(pairs @ voltage))
-        rows, columns, slot, _ = system[4].T
+        rows, columns, slot, _ = layout.entries.T
         factors = splu(sparse.csc_array((admittance[slot >= 0], (rows[slot >= 0], columns[slot >= 0]))))
 
         def impedance_times(injected: Array, transpose: str) -> Array:
@@ -116,7 +122,12 @@ class BatchedFlow:
 
     @cached_property
     def _system(self) -> tuple:
-        system = self.network.layout.system(self.line_impedance)
-        if np.count_nonzero(system[10][system[2][:, 1]]) < len(system[2]) - 1 - len(self.network.slack_pu):
-            raise PowerFlowError("The admittance matrix has a zero pivot. Use the solver `pandapower`.")
-        return system
+        return self.network.layout.system(self.line_impedance, self.tolerance_pu)
+
+    @cached_property
+    def _solve(self) -> Bound:
+        return Bound(kernels.solve, self._system)
+
+    @cached_property
+    def _linearise(self) -> Bound:
+        return Bound(kernels.linearise, self._system)

@@ -21,9 +21,9 @@ class Demand(Protocol):
         """Load less PV per bus at 1 p.u., in MW and MVAr, without the devices' set points."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Conditions:
-    """At one step, or with a row for each of several."""
+    """At one step, or with a row for each of several. Nothing changes one, but a frozen one is slow to make."""
 
     feeder: Feeder
     p_mw: Array

@@ -22,6 +22,15 @@ class DeviceSet:
     def half_range(self) -> Array:
         return (self.highest - self.lowest) / 2
 
+    @cached_property
+    def middle(self) -> Array:
+        return self.lowest + self.half_range
+
+    @cached_property
+    def per_half_range(self) -> Array:
+        """Finite for a device without a range, too."""
+        return 1 / (self.half_range + 1e-9)
+
     @property
     def idle(self) -> Array:
         return self.clip(np.zeros(len(self.bus)))
@@ -47,7 +56,7 @@ class DeviceSet:
 
     def at_buses(self, setpoint: Array) -> Array:
         """The devices' reactive injections in MVAr, summed by bus."""
-        return np.dot(setpoint, self._incidence)
+        return np.asarray(setpoint).dot(self._incidence)
 
     @cached_property
     def _stepped(self) -> Array:

@@ -1,82 +1,77 @@
 """The compiled loops of the batched power flow.
 
-Complex vectors are arrays of shape (2, nodes, lanes): real and imaginary parts apart, and one lane for each scenario
-or derivative, so that the innermost loops compile to vector instructions. Nodes count in the order of elimination,
-and ground is last. A `system` comes from `network.Layout`, and has in this order:
+They work in `lanes`, one for each scenario or derivative. Nodes count in the order of elimination, and ground is last.
+The held system comes from `network.Layout`, and has these groups:
 
-- `terminals`: each one's bus, two nodes and kind; and `laws`: its load law, scale and share;
-- `spans`: where each row of the factors starts, has its diagonal and ends; and each entry's `column`;
-- `entries` of Y: row, column, place in the factors, and whether it is of supply, of the network or of the source;
-- by node, its `supply_bus`;
-- `stamps`: an entry, its stepper and that one's lowest position; and the entry's `changes` by position;
-- by node, `slack_pu`;
-- with the steppers where they start: the entries' values, the factors, and the voltages without load.
+- the loads: `terminals`, with each one's bus, two nodes and kind; `laws`, with its load law, scale and share; and the
+  terminals that are `by_law`;
+- the pattern of the factors: `spans`, where each row starts, has its diagonal and ends; each entry's `column`; and the
+  `sweeps` forward and back, with the row, column and place of each entry in turn;
+- the network: `entries` of Y, with row, column, place in the factors, and whether it is of supply, of the network or
+  of the source; and by node, its `supply_bus` and `slack_pu`;
+- the steppers: `stamps`, with an entry, its stepper and that one's lowest position; and its `changes` by position;
+- the state with the steppers where they start: the entries' values, the factors, and the voltages without load;
+- the tolerance in p.u.
+
+Scenarios × buses come and go as flat arrays.
 """
 
 import numpy as np
 
 from voltvar.grid.load_laws import CONSTANT, NUDGE_PU, factors_at
-from voltvar.runtime.compiled import compiled, inlined
+from voltvar.runtime.bound import Held
+from voltvar.runtime.compiled import compiled, helper, leaf
+from voltvar.runtime.lanes import LANES, Lanes, add, any_above, conjugate, in_all, inner, lane_of, load, root, store
 from voltvar.runtime.types import Array
 
 FIXED, BY_LAW, PASSIVE = range(3)
 _SUPPLY, _NETWORK, _SOURCE = range(3)
 _SCALE, _SHARE = len(CONSTANT), len(CONSTANT) + 1
-_TOLERANCE_PU = 1e-10
 _DERIVATIVE_TOLERANCE = 1e-7  # relative
 _MAX_ITERATIONS = 500  # the iteration slows down close to voltage collapse
-_LANES, _LEAST_LANES = 64, 4
+
+
+@helper
+def _complex_lanes(rows: int) -> Array:
+    return np.zeros((rows, 2, LANES))
+
+
+@leaf
+def _first_lane(x: Array, row: int) -> complex:
+    return complex(x[row, 0, 0], x[row, 1, 0])
+
+
+@leaf
+def _substitute(current: Array, x: Array, factors: Array, spans: Array, sweeps: Array) -> None:
+    """x ← Y⁻¹ `current`: the voltages that injected currents add. Those are left at zero."""
+    for at in range(sweeps.shape[1]):
+        add(current, sweeps[0, at, 0], -(factors[sweeps[0, at, 2]] * load(current, sweeps[0, at, 1])))
+    for row in range(len(spans)):
+        store(x, row, factors[spans[row, 1]] * load(current, row))
+        store(current, row, 0j)
+    for at in range(sweeps.shape[1]):
+        add(x, sweeps[1, at, 0], -(factors[sweeps[1, at, 2]] * load(x, sweeps[1, at, 1])))
 
 
 @compiled
-def _substitute_one(x: Array, factors: Array, spans: Array, column: Array) -> None:
-    """x ← Y⁻¹ x: from injected currents to the voltages that they add."""
-    for row in range(len(x)):
-        value = x[row]
-        for at in range(spans[row, 0], spans[row, 1]):
-            value -= factors[at] * x[column[at]]
-        x[row] = value
-    for row in range(len(x) - 1, -1, -1):
-        value = x[row] * factors[spans[row, 1]]
-        for at in range(spans[row, 1] + 1, spans[row, 2]):
-            value -= factors[at] * x[column[at]]
-        x[row] = value
+def factorise(position: Array, admittance: Array, factors: Array, idle: Array, held: Held) -> None:
+    """Fill in the state at a position within the steppers' ranges. An empty one is where they start.
 
-
-@inlined
-def _eliminate(x: Array, row: int, first: int, last: int, factors: Array, column: Array) -> None:
-    for at in range(first, last):
-        other, real, imag = column[at], factors[at].real, factors[at].imag
-        for lane in range(x.shape[2]):
-            a, b = x[0, other, lane], x[1, other, lane]
-            x[0, row, lane] -= real * a - imag * b
-            x[1, row, lane] -= real * b + imag * a
-
-
-@compiled
-def substitute(x: Array, factors: Array, spans: Array, column: Array) -> None:
-    """The same, in lanes."""
-    for row in range(x.shape[1]):
-        _eliminate(x, row, spans[row, 0], spans[row, 1], factors, column)
-    for row in range(x.shape[1] - 1, -1, -1):
-        real, imag = factors[spans[row, 1]].real, factors[spans[row, 1]].imag
-        for lane in range(x.shape[2]):
-            a, b = x[0, row, lane], x[1, row, lane]
-            x[0, row, lane], x[1, row, lane] = real * a - imag * b, real * b + imag * a
-        _eliminate(x, row, spans[row, 1] + 1, spans[row, 2], factors, column)
-
-
-@compiled
-def factorised(admittance: Array, structure: tuple) -> tuple[Array, Array]:
-    """Y = L D U, with 1 / D on the diagonal, which is 0 at a slack; and the voltages without load."""
-    _, _, spans, column, entries, _, _, _, slack_pu = structure
-    factors, idle = np.zeros(len(column), np.complex128), np.zeros(len(spans), np.complex128)
+    Y = L D U, with 1 / D on the diagonal, which is 0 at a slack.
+    """
+    _, (spans, column, sweeps), (entries, _, slack_pu), (stamps, changes), start, _ = held.value
+    current, x, place = _complex_lanes(len(spans)), _complex_lanes(len(spans)), np.empty(len(spans), np.int64)
+    for entry in range(len(entries)):
+        admittance[entry] = start[0][entry]
+    for stamp in range(len(stamps) if len(position) else 0):
+        admittance[stamps[stamp, 0]] += changes[stamp, int(position[stamps[stamp, 1]]) - stamps[stamp, 2]]
+    for at in range(len(factors)):
+        factors[at] = 0
     for entry in range(len(entries)):
         if entries[entry, 2] >= 0:
             factors[entries[entry, 2]] += admittance[entry]
         else:
-            idle[entries[entry, 0]] -= admittance[entry] * slack_pu[entries[entry, 1]]
-    place = np.empty(len(spans), np.uint32)
+            add(current, entries[entry, 0], -admittance[entry] * slack_pu[entries[entry, 1]])
     for row in range(len(spans)):
         for at in range(spans[row, 0], spans[row, 2]):
             place[column[at]] = at
@@ -90,10 +85,9 @@ def factorised(admittance: Array, structure: tuple) -> tuple[Array, Array]:
         factors[spans[row, 1]] = inverse = value.conjugate() * (1.0 / square if square > 0 else 0.0)
         for at in range(spans[row, 1] + 1, spans[row, 2]):
             factors[at] *= inverse
-    _substitute_one(idle, factors, spans, column)
+    _substitute(current, x, factors, spans, sweeps)
     for node in range(len(idle)):
-        idle[node] += slack_pu[node]
-    return factors, idle
+        idle[node] = _first_lane(x, node) + slack_pu[node]
 
 
 @compiled
@@ -105,287 +99,252 @@ def are_positions(rows: Array, ranges: Array) -> bool:
     return good
 
 
-@compiled
-def stepped(position: Array, system: tuple) -> tuple[Array, Array, Array]:
-    """The last three of the system, at a position within the steppers' ranges. An empty one is where they start."""
-    if len(position) == 0:
-        return system[9], system[10], system[11]
-    admittance, stamps, changes = system[9].copy(), system[6], system[7]
-    for stamp in range(len(stamps)):
-        admittance[stamps[stamp, 0]] += changes[stamp, int(position[stamps[stamp, 1]]) - stamps[stamp, 2]]
-    factors, idle = factorised(admittance, system[:9])
-    return admittance, factors, idle
+@leaf
+def _settle(p_mw: Array, q_mvar: Array, count: int, source: Lanes, work: tuple, system: tuple) -> Lanes:
+    """Solve the first `count` scenarios, from V = V₀ + Y⁻¹ conj(S / V), and return the squares of the last change.
 
-
-@compiled
-def voltages_of_one(p_mw: Array, q_mvar: Array, source: float, factors: Array, idle: Array, system: tuple) -> Array:
-    """The nodes' voltages, from V = V₀ + Y⁻¹ conj(S / V). NaN if that does not converge."""
-    terminals, laws, spans, column = system[:4]
-    x, current, across = np.zeros_like(idle), np.empty_like(idle), np.zeros(len(terminals), np.complex128)
-    change = 0.0
-    for _ in range(_MAX_ITERATIONS):
-        change = 0.0
-        current.fill(0)
-        for at in range(len(terminals)):
-            bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
-            if kind == PASSIVE:
-                continue
-            here = source * (idle[a] - idle[b]) + x[a] - x[b]
-            change += (here - across[at]).real ** 2 + (here - across[at]).imag ** 2
-            across[at], square = here, here.real**2 + here.imag**2
-            on_p, on_q = factors_at(laws[at, _SCALE] * np.sqrt(square), laws, at) if kind == BY_LAW else (1.0, 1.0)
-            share = laws[at, _SHARE] / square
-            drawn = complex(share * on_p * p_mw[bus], -share * on_q * q_mvar[bus]) * here
-            current[a] -= drawn
-            current[b] += drawn
-        if not change > _TOLERANCE_PU**2:
-            break
-        _substitute_one(current, factors, spans, column)
-        x, current = current, x
-    failed = 0.0 if change <= _TOLERANCE_PU**2 else np.nan
-    for node in range(len(x)):
-        x[node] += source * idle[node] + complex(failed, failed)
-    return x
-
-
-@inlined
-def _voltages(demand: Array, source: Array, factors: Array, idle: Array, system: tuple) -> Array:
-    """The same in lanes, for P and Q × buses × lanes."""
-    terminals, laws, spans, column = system[:4]
-    lanes, ground = len(source), len(idle) - 1
-    x, current = np.zeros((2, len(idle), lanes)), np.empty((2, len(idle), lanes))
-    across, own, change = np.zeros((2, len(terminals), lanes)), np.empty((2, lanes)), np.empty(lanes)
-    for _ in range(_MAX_ITERATIONS):
-        change.fill(0.0)
-        current.fill(0.0)
-        for at in range(len(terminals)):
-            bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
-            if kind == PASSIVE:
-                continue
-            level, share, scale = idle[a] - idle[b], laws[at, _SHARE], laws[at, _SCALE]
-            for lane in range(lanes):
-                real = source[lane] * level.real + x[0, a, lane] - x[0, b, lane]
-                imag = source[lane] * level.imag + x[1, a, lane] - x[1, b, lane]
-                change[lane] += (real - across[0, at, lane]) ** 2 + (imag - across[1, at, lane]) ** 2
-                across[0, at, lane], across[1, at, lane] = real, imag
-            if kind == FIXED and b == ground:
-                for lane in range(lanes):
-                    real, imag, p, q = (
-                        across[0, at, lane],
-                        across[1, at, lane],
-                        demand[0, bus, lane],
-                        demand[1, bus, lane],
-                    )
-                    weight = share / (real * real + imag * imag)
-                    current[0, a, lane] -= (p * real + q * imag) * weight
-                    current[1, a, lane] -= (p * imag - q * real) * weight
-                continue
-            for lane in range(lanes):
-                real, imag = across[0, at, lane], across[1, at, lane]
-                square = real * real + imag * imag
-                on_p, on_q = factors_at(scale * np.sqrt(square), laws, at) if kind == BY_LAW else (1.0, 1.0)
-                p, q = on_p * demand[0, bus, lane] * (share / square), on_q * demand[1, bus, lane] * (share / square)
-                own[0, lane], own[1, lane] = p * real + q * imag, p * imag - q * real
-            for part in range(2):
-                for lane in range(lanes):
-                    current[part, a, lane] -= own[part, lane]
-                for lane in range(lanes if b != ground else 0):
-                    current[part, b, lane] += own[part, lane]
-        unsettled = False
-        for lane in range(lanes):
-            unsettled |= change[lane] > _TOLERANCE_PU**2
-        if not unsettled:
-            break
-        substitute(current, factors, spans, column)
-        x, current = current, x
-    for lane in range(lanes):
-        change[lane] = 0.0 if change[lane] <= _TOLERANCE_PU**2 else np.nan
+    `work` is left with the nodes' voltages, no currents, and by terminal its voltage and the conjugate of its power.
+    """
+    (terminals, laws, by_law), spans, sweeps, factors, idle, tolerance_pu = system
+    x, current, across, power, level = work
+    ground, n_buses, change = len(idle) - 1, len(p_mw) // count, in_all(0.0)
     for node in range(len(idle)):
-        for lane in range(lanes):
-            x[0, node, lane] += source[lane] * idle[node].real + change[lane]
-            x[1, node, lane] += source[lane] * idle[node].imag
-    return x
-
-
-@inlined
-def _report(demand: Array, voltage: Array, admittance: Array, system: tuple) -> Array:
-    """P, Q and V × buses × lanes. A bus of supply covers the demand at its own node as well."""
-    terminals, laws, _, _, entries, supply_bus = system[:6]
-    lanes = voltage.shape[2]
-    results, own = np.zeros((3, demand.shape[1], lanes)), np.empty((3, lanes))
+        store(x, node, 0j)
     for at in range(len(terminals)):
-        bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
-        share, scale = laws[at, _SHARE], laws[at, _SCALE]
-        for lane in range(lanes):
-            real, imag = voltage[0, a, lane] - voltage[0, b, lane], voltage[1, a, lane] - voltage[1, b, lane]
-            own[2, lane] = scale * np.sqrt(real * real + imag * imag)
-        for lane in range(lanes):
-            results[2, bus, lane] += share * own[2, lane]
-        if kind == PASSIVE:
+        store(level, at, source * (idle[terminals[at, 1]] - idle[terminals[at, 2]]))
+        store(across, at, 0j)
+        store(power, at, 0j)
+    for lane in range(count):
+        p, q = p_mw[lane * n_buses :], q_mvar[lane * n_buses :]
+        for at in range(len(terminals)):
+            power[at, 0, lane] = laws[at, _SHARE] * p[terminals[at, 0]]
+            power[at, 1, lane] = -laws[at, _SHARE] * q[terminals[at, 0]]
+    for _ in range(_MAX_ITERATIONS):
+        for at in by_law:
+            here, bus = load(level, at) + load(x, terminals[at, 1]) - load(x, terminals[at, 2]), terminals[at, 0]
+            vm_pu = laws[at, _SCALE] * root(inner(here, here))
+            for lane in range(count):
+                on_p, on_q = factors_at(lane_of(vm_pu, lane), laws, at)
+                power[at, 0, lane] = laws[at, _SHARE] * on_p * p_mw[lane * n_buses + bus]
+                power[at, 1, lane] = -laws[at, _SHARE] * on_q * q_mvar[lane * n_buses + bus]
+        change = in_all(0.0)
+        for at in range(len(terminals)):
+            if terminals[at, 3] == PASSIVE:
+                continue
+            a, b = terminals[at, 1], terminals[at, 2]
+            here = load(level, at) + load(x, a)
+            if b != ground:
+                here = here - load(x, b)
+            step = here - load(across, at)
+            change = change + inner(step, step)
+            store(across, at, here)
+            drawn = load(power, at) * here * (1.0 / inner(here, here))
+            add(current, a, -drawn)
+            if b != ground:
+                add(current, b, drawn)
+        if not any_above(change, tolerance_pu**2):
+            break
+        _substitute(current, x, factors, spans, sweeps)
+    for node in range(len(idle)):
+        add(x, node, source * idle[node])
+        store(current, node, 0j)
+    return change
+
+
+@leaf
+def _report(
+    injected: Array,
+    vm_pu: Array,
+    x: Array,
+    across: Array,
+    power: Array,
+    terminals: Array,
+    laws: Array,
+    entries: Array,
+    supply_bus: Array,
+    admittance: Array,
+) -> None:
+    """Fill in the first two, by bus. A bus of supply covers the demand at its own node as well."""
+    for bus in range(len(vm_pu)):
+        store(injected, bus, 0j)
+        store(vm_pu, bus, 0.0)
+    for at in range(len(terminals)):
+        bus, a, b = terminals[at, 0], terminals[at, 1], terminals[at, 2]
+        here = load(x, a) - load(x, b)
+        add(vm_pu, bus, laws[at, _SHARE] * laws[at, _SCALE] * root(inner(here, here)))
+        if terminals[at, 3] == PASSIVE:
             continue
-        for part in range(2):
-            for lane in range(lanes):
-                own[part, lane] = share * demand[part, bus, lane]
-        for lane in range(lanes if kind == BY_LAW else 0):
-            on_p, on_q = factors_at(own[2, lane], laws, at)
-            own[0, lane], own[1, lane] = on_p * own[0, lane], on_q * own[1, lane]
-        for part in range(2):
-            for lane in range(lanes):
-                results[part, bus, lane] -= own[part, lane]
-        for node, sign in ((a, 1.0), (b, -1.0)):
-            for lane in range(lanes if supply_bus[node] >= 0 else 0):
-                here = complex(voltage[0, a, lane] - voltage[0, b, lane], voltage[1, b, lane] - voltage[1, a, lane])
-                covered = complex(own[0, lane], own[1, lane]) * complex(voltage[0, node, lane], voltage[1, node, lane])
-                covered *= here * (sign / (here.real**2 + here.imag**2))
-                results[0, supply_bus[node], lane] += covered.real
-                results[1, supply_bus[node], lane] += covered.imag
+        add(injected, bus, -conjugate(load(power, at)))
+        if supply_bus[a] >= 0 or supply_bus[b] >= 0:
+            drawn = conjugate(load(power, at) * load(across, at)) / inner(here, here)
+            if supply_bus[a] >= 0:
+                add(injected, supply_bus[a], load(x, a) * drawn)
+            if supply_bus[b] >= 0:
+                add(injected, supply_bus[b], -(load(x, b) * drawn))
     for entry in range(len(entries)):
         if entries[entry, 3] != _SUPPLY:
             break
         node, other = entries[entry, 0], entries[entry, 1]
-        for lane in range(lanes):
-            drawn = admittance[entry] * complex(voltage[0, other, lane], voltage[1, other, lane])
-            supplied = complex(voltage[0, node, lane], voltage[1, node, lane]) * drawn.conjugate()
-            results[0, supply_bus[node], lane] += supplied.real
-            results[1, supply_bus[node], lane] += supplied.imag
-    return results
+        add(injected, supply_bus[node], load(x, node) * conjugate(admittance[entry] * load(x, other)))
+
+
+@leaf
+def _write(results: Array, apart: int, injected: Array, vm_pu: Array, lane: int, failed: float) -> None:
+    q_mvar, voltages = results[apart:], results[2 * apart :]
+    for bus in range(len(vm_pu)):
+        results[bus], q_mvar[bus] = injected[bus, 0, lane] + failed, injected[bus, 1, lane] + failed
+        voltages[bus] = vm_pu[bus, lane] + failed
+
+
+@helper
+def _work(n_nodes: int, n_terminals: int) -> tuple:
+    rows, first = _complex_lanes(2 * n_nodes + 3 * n_terminals), 2 * n_nodes
+    second, third = first + n_terminals, first + 2 * n_terminals
+    return rows[:n_nodes], rows[n_nodes:first], rows[first:second], rows[second:third], rows[third:]
+
+
+@helper
+def _own_state(start: tuple) -> tuple:
+    """Room for the state at another position."""
+    rows, first = np.empty(len(start[0]) + len(start[1]) + len(start[2]), np.complex128), len(start[0])
+    return rows[:first], rows[first : first + len(start[1])], rows[first + len(start[1]) :]
 
 
 @compiled
-def solve(p_mw: Array, q_mvar: Array, source: Array, position: Array, results: Array, system: tuple) -> None:
-    """Fill `results` with the injected P and Q and the voltage, each scenarios × buses.
+def solve(
+    p_mw: Array, q_mvar: Array, n_buses: int, source: Array, position: Array, results: Array, nodes: Array, held: Held
+) -> None:
+    """Fill `results` with the injected P and Q and the voltage, and the rows of `nodes`, if any, with the phasors.
 
     `source` and `position` have a row for each scenario, or one for all. Neighbours at one position share factors.
     """
-    last = 0
-    while (first := last) < len(p_mw):
-        last, own = first + 1, position[first % len(position)]
-        while last < min(first + _LANES, len(p_mw)):
-            differs = False
-            for stepper in range(len(own)):
-                differs |= position[last % len(position), stepper] != own[stepper]
-            if differs:
-                break
+    loads, (spans, _, sweeps), (entries, supply_bus, _), _, start, tolerance_pu = held.value
+    admittance, factors, idle = _own_state(start) if position.shape[1] else start
+    (terminals, laws, _), system = loads, (loads, spans, sweeps, factors, idle, tolerance_pu)
+    x, _, across, power, _ = work = _work(len(idle), len(terminals))
+    injected, vm_pu, scale = _complex_lanes(n_buses), np.zeros((n_buses, LANES)), np.zeros((1, LANES))
+    total, last, moved = len(p_mw) // n_buses, 0, position.shape[1] > 0
+    while (first := last) < total:
+        if moved:
+            factorise(position[first % len(position)], admittance, factors, idle, held)
+        moved = False
+        while last < total and last < first + LANES and not moved:
+            scale[0, last - first] = source[last % len(source)]
             last += 1
-        admittance, factors, idle = stepped(own, system)
-        demand, scale = np.empty((2, p_mw.shape[1], last - first)), np.empty(last - first)
+            for stepper in range(position.shape[1]):
+                moved |= position[last % len(position), stepper] != position[first % len(position), stepper]
+        for lane in range(last - first, LANES):
+            scale[0, lane] = 1.0
+        own = slice(first * n_buses, last * n_buses)
+        change = _settle(p_mw[own], q_mvar[own], last - first, load(scale, 0), work, system)
+        _report(injected, vm_pu, x, across, power, terminals, laws, entries, supply_bus, admittance)
         for lane in range(last - first):
-            scale[lane] = source[(first + lane) % len(source)]
-            for bus in range(p_mw.shape[1]):
-                demand[0, bus, lane], demand[1, bus, lane] = p_mw[first + lane, bus], q_mvar[first + lane, bus]
-        if last - first < _LEAST_LANES:
-            voltage = np.empty((2, len(idle), last - first))
-            for lane in range(last - first):
-                one = voltages_of_one(p_mw[first + lane], q_mvar[first + lane], scale[lane], factors, idle, system)
-                for node in range(len(one)):
-                    voltage[0, node, lane], voltage[1, node, lane] = one[node].real, one[node].imag
-        else:
-            voltage = _voltages(demand, scale, factors, idle, system)
-        found = _report(demand, voltage, admittance, system)
-        for lane in range(last - first):
-            failed = 0 * voltage[0, 0, lane]  # or NaN
-            for part in range(3):
-                for bus in range(p_mw.shape[1]):
-                    results[part, first + lane, bus] = found[part, bus, lane] + failed
+            failed, begin = 0.0 if lane_of(change, lane) <= tolerance_pu**2 else np.nan, (first + lane) * n_buses
+            _write(results[begin:], len(p_mw), injected, vm_pu, lane, failed)
+            for node in range(nodes.shape[1]):
+                nodes[first + lane, node] = complex(x[node, 0, lane] + failed, x[node, 1, lane] + failed)
 
 
-@inlined
-def _voltage_derivatives(
-    p_mw: Array, q_mvar: Array, buses: Array, voltage: Array, factors: Array, system: tuple
-) -> Array:
-    """dV / dQ for an injection at each of `buses`. A terminal's current answers its own voltage by a 2 × 2 matrix."""
-    terminals, laws, spans, column = system[:4]
-    lanes, ground = len(buses), len(voltage) - 1
-    forced, answer = np.zeros((2, len(voltage), lanes)), np.zeros((len(terminals), 2), np.complex128)
+@helper
+def _answers(p_mw: Array, q_mvar: Array, voltage: Array, terminals: Array, laws: Array) -> Array:
+    """How each terminal's current answers the real part of its own voltage, the imaginary part, and its bus's Q."""
+    answer = np.empty((len(terminals), 3), np.complex128)
     for at in range(len(terminals)):
-        bus, a, b, kind = terminals[at, 0], terminals[at, 1], terminals[at, 2], terminals[at, 3]
-        if kind == PASSIVE:
-            continue
-        here = voltage[a] - voltage[b]
-        size = np.sqrt(here.real**2 + here.imag**2)
-        on_p, on_q = factors_at(laws[at, _SCALE] * size, laws, at)
-        more_p, more_q = factors_at(laws[at, _SCALE] * (size + NUDGE_PU), laws, at)
-        by_power = here * (laws[at, _SHARE] / size**2)
-        turning = complex(on_p * p_mw[bus], -on_q * q_mvar[bus]) * by_power * here * (1 / size**2)
-        swelling = (
-            complex((on_p - more_p) * p_mw[bus], (more_q - on_q) * q_mvar[bus]) * by_power * (1 / NUDGE_PU / size)
-        )
-        answer[at, 0], answer[at, 1] = turning + swelling * here.real, swelling * here.imag - 1j * turning
-        for lane in range(lanes):
-            if buses[lane] == bus:
-                for node, sign in ((a, on_q), (b, -on_q)):
-                    forced[0, node, lane] += sign * by_power.imag
-                    forced[1, node, lane] -= sign * by_power.real
-    derivative, x, own = np.zeros_like(forced), np.empty_like(forced), np.empty((2, lanes))
-    for _ in range(_MAX_ITERATIONS):
-        new, old, start = x.reshape(-1), derivative.reshape(-1), forced.reshape(-1)
-        for k in range(len(new)):
-            new[k] = start[k]
-        for at in range(len(terminals)):
-            a, b, by_real, by_imag = terminals[at, 1], terminals[at, 2], answer[at, 0], answer[at, 1]
-            if by_real == 0:
-                continue
-            for lane in range(lanes):
-                real = derivative[0, a, lane] - derivative[0, b, lane]
-                imag = derivative[1, a, lane] - derivative[1, b, lane]
-                own[0, lane] = by_real.real * real + by_imag.real * imag
-                own[1, lane] = by_real.imag * real + by_imag.imag * imag
-            for lane in range(lanes):
-                x[0, a, lane] += own[0, lane]
-                x[1, a, lane] += own[1, lane]
-            for lane in range(lanes if b != ground else 0):
-                x[0, b, lane] -= own[0, lane]
-                x[1, b, lane] -= own[1, lane]
-        substitute(x, factors, spans, column)
-        change = size = 0.0
-        for k in range(len(new)):
-            change += (new[k] - old[k]) ** 2
-            size += new[k] ** 2
-        derivative, x = x, derivative
-        if not change > _DERIVATIVE_TOLERANCE**2 * size:
-            break
-    return derivative
+        here = _first_lane(voltage, terminals[at, 1]) - _first_lane(voltage, terminals[at, 2])
+        size, on_p, on_q, more_p, more_q = np.sqrt(here.real**2 + here.imag**2), 1.0, 1.0, 1.0, 1.0
+        for nudges in range(2 if terminals[at, 3] == BY_LAW else 0):
+            on_p, on_q = more_p, more_q
+            more_p, more_q = factors_at(laws[at, _SCALE] * (size + nudges * NUDGE_PU), laws, at)
+        p, q, by_power = p_mw[terminals[at, 0]], q_mvar[terminals[at, 0]], here * (laws[at, _SHARE] / size**2)
+        turning = complex(on_p * p, -on_q * q) * by_power * here * (1 / size**2)
+        swelling = complex((on_p - more_p) * p, (more_q - on_q) * q) * by_power * (1 / NUDGE_PU / size)
+        answer[at, 0] = turning + swelling * here.real
+        answer[at, 1] = swelling * here.imag - 1j * turning
+        answer[at, 2] = -1j * on_q * by_power
+    return answer
 
 
 @compiled
 def linearise(
-    p_mw: Array, q_mvar: Array, buses: Array, source: float, position: Array, system: tuple
-) -> tuple[Array, Array, Array, Array]:
-    """The fields of a `Linearisation`. The loss is Re(Vᴴ Y V), and the Hessian Gauss-Newton's."""
-    terminals, laws, _, _, entries = system[:5]
-    admittance, factors, idle = stepped(position, system)
-    voltage, lanes = voltages_of_one(p_mw, q_mvar, source, factors, idle, system), len(buses)
-    derivative = _voltage_derivatives(p_mw, q_mvar, buses, voltage, factors, system)
+    p_mw: Array,
+    q_mvar: Array,
+    buses: Array,
+    source: float,
+    position: Array,
+    vm_pu: Array,
+    sensitivity: Array,
+    gradient: Array,
+    hessian: Array,
+    held: Held,
+) -> None:
+    """Fill in the fields of a `Linearisation`, which come as zeros.
 
-    vm_pu, sensitivity = np.zeros(len(p_mw)), np.zeros((len(p_mw), lanes))
+    The loss is Re(Vᴴ Y V), and the Hessian Gauss-Newton's. dV / dQ is a series: each term is what the loads' answer to
+    the last one adds.
+    """
+    loads, (spans, _, sweeps), (entries, _, _), _, start, tolerance_pu = held.value
+    admittance, factors, idle = _own_state(start) if len(position) else start
+    if len(position):
+        factorise(position, admittance, factors, idle, held)
+    (terminals, laws, _), system = loads, (loads, spans, sweeps, factors, idle, tolerance_pu)
+    n_nodes, groups = len(idle), (len(buses) + LANES - 1) // LANES
+    voltage, current, _, _, _ = work = _work(n_nodes, len(terminals))
+    if not lane_of(_settle(p_mw, q_mvar, 1, in_all(source), work, system), 0) <= tolerance_pu**2:
+        for node in range(n_nodes):
+            store(voltage, node, complex(np.nan, np.nan))
+    answer, term = _answers(p_mw, q_mvar, voltage, terminals, laws), _complex_lanes(n_nodes)
+    derivatives, weighted = _complex_lanes(groups * n_nodes), _complex_lanes(groups * n_nodes)  # and (Y + Yᴴ) dV
     for at in range(len(terminals)):
-        bus, a, b = terminals[at, 0], terminals[at, 1], terminals[at, 2]
-        here, weight = voltage[a] - voltage[b], laws[at, _SHARE] * laws[at, _SCALE]
-        size = np.sqrt(here.real**2 + here.imag**2)
-        vm_pu[bus] += weight * size
-        for lane in range(lanes):
-            real, imag = (
-                derivative[0, a, lane] - derivative[0, b, lane],
-                derivative[1, a, lane] - derivative[1, b, lane],
-            )
-            sensitivity[bus, lane] += weight / size * (here.real * real + here.imag * imag)
+        here = _first_lane(voltage, terminals[at, 1]) - _first_lane(voltage, terminals[at, 2])
+        vm_pu[terminals[at, 0]] += laws[at, _SHARE] * laws[at, _SCALE] * np.sqrt(here.real**2 + here.imag**2)
 
-    weighted = np.zeros_like(derivative)  # (Y + Yᴴ) dV
-    for entry in range(len(entries)):
-        if entries[entry, 3] == _SOURCE:
-            break
-        row, other, real, imag = entries[entry, 0], entries[entry, 1], admittance[entry].real, admittance[entry].imag
-        for _ in range(2):
-            for lane in range(lanes):
-                re, im = derivative[0, other, lane], derivative[1, other, lane]
-                weighted[0, row, lane] += real * re - imag * im
-                weighted[1, row, lane] += real * im + imag * re
-            row, other, imag = other, row, -imag
-    gradient = np.zeros(lanes)
-    for node in range(len(voltage)):
-        for lane in range(lanes):
-            gradient[lane] += (
-                weighted[0, node, lane] * voltage[node].real + weighted[1, node, lane] * voltage[node].imag
-            )
-    shape = (2 * len(voltage), lanes)
-    return vm_pu, sensitivity, gradient, weighted.reshape(shape).T @ derivative.reshape(shape)
+    for group in range(groups):
+        first, own = group * n_nodes, buses[group * LANES : (group + 1) * LANES]
+        for at in range(len(terminals)):
+            for lane in range(len(own)):
+                if own[lane] == terminals[at, 0] and terminals[at, 3] != PASSIVE:
+                    for part, forced in ((0, answer[at, 2].real), (1, answer[at, 2].imag)):
+                        current[terminals[at, 1], part, lane] += forced
+                        current[terminals[at, 2], part, lane] -= forced
+        for turn in range(_MAX_ITERATIONS):
+            for at in range(len(terminals) if turn else 0):
+                if terminals[at, 3] != PASSIVE:
+                    moved = load(term, terminals[at, 1]) - load(term, terminals[at, 2])
+                    drawn = answer[at, 0] * inner(moved, 1.0) + answer[at, 1] * inner(moved, 1j)
+                    add(current, terminals[at, 1], drawn)
+                    if terminals[at, 2] != n_nodes - 1:
+                        add(current, terminals[at, 2], -drawn)
+            _substitute(current, term, factors, spans, sweeps)
+            change = in_all(0.0)
+            for node in range(n_nodes):
+                step = load(term, node)
+                total = load(derivatives, first + node) + step
+                store(derivatives, first + node, total)
+                change = change + (inner(step, step) - _DERIVATIVE_TOLERANCE**2 * inner(total, total))
+            if not any_above(change, 0.0):
+                break
+
+        for at in range(len(terminals)):
+            a, b = terminals[at, 1], terminals[at, 2]
+            here = _first_lane(voltage, a) - _first_lane(voltage, b)
+            weight = laws[at, _SHARE] * laws[at, _SCALE] / np.sqrt(here.real**2 + here.imag**2)
+            slope = weight * inner(load(derivatives, first + a) - load(derivatives, first + b), here)
+            for lane in range(len(own)):
+                sensitivity[terminals[at, 0], group * LANES + lane] += lane_of(slope, lane)
+        for entry in range(len(entries)):
+            if entries[entry, 3] == _SOURCE:
+                break
+            row, other = first + entries[entry, 0], first + entries[entry, 1]
+            add(weighted, row, admittance[entry] * load(derivatives, other))
+            add(weighted, other, admittance[entry].conjugate() * load(derivatives, row))
+
+    for group in range(groups):
+        for device in range(len(buses) + 1):  # and then the voltages themselves, for the gradient
+            is_last, products = device == len(buses), in_all(0.0)
+            rows, lane = (voltage, 0) if is_last else (derivatives[device // LANES * n_nodes :], device % LANES)
+            for node in range(n_nodes):
+                value = complex(rows[node, 0, lane], rows[node, 1, lane])
+                products = products + inner(load(weighted, group * n_nodes + node), value)
+            found = (gradient if is_last else hessian[device])[group * LANES : (group + 1) * LANES]
+            for lane in range(len(found)):
+                found[lane] = lane_of(products, lane)

@@ -7,7 +7,7 @@ current runs in a line from that of `P_BELOW` and `Q_BELOW` to that of its nomin
 
 import numpy as np
 
-from voltvar.runtime.compiled import compiled, inlined
+from voltvar.runtime.compiled import compiled, leaf
 from voltvar.runtime.types import Array
 
 P_Z, P_I, P_R, P_E, Q_Z, Q_I, Q_R, Q_E, COLLAPSED, LOWEST, HIGHEST, P_BELOW, Q_BELOW, P_ABOVE, Q_ABOVE = range(15)
@@ -23,7 +23,7 @@ def zip_laws(shares: Array) -> Array:
     return laws
 
 
-@inlined
+@leaf
 def factors_at(vm_pu: float, laws: Array, row: int) -> tuple[float, float]:
     """On P and on Q."""
     lowest, highest, collapsed = laws[row, LOWEST], laws[row, HIGHEST], laws[row, COLLAPSED]

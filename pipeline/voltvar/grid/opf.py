@@ -1,5 +1,7 @@
 """The AC optimal power flow: the least loss that keeps every voltage in limits."""
 
+import math
+
 import numpy as np
 
 from voltvar.errors import PowerFlowError
@@ -34,29 +36,28 @@ def optimal_setpoints(
 
     Raises `PowerFlowError` if it finds no set point at which the power flow converges.
     """
-    setpoint = feeder.clip(np.zeros(feeder.n_devices) if start_mvar is None else start_mvar)
+    devices = feeder.device_set
+    setpoint = devices.idle if start_mvar is None else devices.clip(start_mvar)
     limits = feeder.min_vm_pu + margin_pu, feeder.max_vm_pu - margin_pu, feeder.min_q_mvar, feeder.max_q_mvar
-    solvable, last_step, damping = None, np.zeros(feeder.n_devices), 1.0
-    other_starts = [feeder.min_q_mvar, feeder.max_q_mvar, feeder.min_q_mvar + feeder.half_range_mvar]
+    solvable, last_step, damping = None, None, 1.0
+    other_starts = [devices.lowest, devices.highest, devices.middle]
     for _ in range(_MAX_ITERATIONS):
-        vm_pu, slope, gradient, hessian = power_flow.linearise(
-            p_mw, q_mvar - feeder.at_buses(setpoint), feeder.device_bus
-        )
-        if not np.isfinite(gradient.sum()):
+        vm_pu, slope, gradient, hessian = power_flow.linearise(p_mw, q_mvar - devices.at_buses(setpoint), devices.bus)
+        if not math.isfinite(sum(gradient.tolist())):
             if solvable is None and not other_starts:
                 break
-            setpoint = other_starts.pop() if solvable is None else (setpoint + solvable) / 2
+            setpoint = other_starts.pop().copy() if solvable is None else (setpoint + solvable) / 2
             continue
         solvable, root = setpoint, inverse_root(hessian)
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
-        least_loss = setpoint - root @ (gradient @ root)
+        least_loss = setpoint - root.dot(gradient.dot(root))
         answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0)[0]
-        step = (answer - setpoint) / (feeder.half_range_mvar + 1e-9)
-        if damping * np.abs(step).max() < tolerance:
+        step = (move := answer - setpoint) * devices.per_half_range
+        if all(damping * abs(each) < tolerance for each in step.tolist()):
             return answer if damping == 1.0 else setpoint
-        if step @ last_step < -0.5 * (last_step @ last_step):  # it swings between two answers
+        if last_step is not None and step.dot(last_step) < -0.5 * last_step.dot(last_step):  # it swings
             damping /= 2
-        setpoint, last_step = setpoint + damping * (answer - setpoint), step
+        setpoint, last_step = answer if damping == 1.0 else setpoint + damping * move, step
     if solvable is None:
         raise PowerFlowError("The power flow diverges at every set point tried.")
     return solvable

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltvar.runtime.arrays import as_columns, cleared, dot, pick, plus_product, scaled_image, with_row, within
+from voltvar.runtime.arrays import as_columns, cleared, dot, every, plus_product, scaled_image, with_row, within
 from voltvar.runtime.compiled import compiled, inlined
 from voltvar.runtime.types import Array
 
@@ -53,10 +53,12 @@ def _dual_active_set(
     side, multiplier, active = np.ones(len(bounds)), np.zeros(len(bounds)), np.zeros(size + 1, np.int64)
     basis, mixture, scale = np.zeros((size + 1, size)), np.zeros((size + 1, size + 1)), np.zeros(size + 1)
     share, more, rest, square = np.zeros(size + 1), np.zeros(size + 1), np.zeros(size), 0.0
-    count, done, error, entered = 0, 0, 0.0, True
+    count, done, error, entered, errors = 0, 0, 0.0, True, np.zeros(len(bounds))
     for _ in range(20 * len(bounds)):
         if entered:
-            errors = side * plus_product(-bounds, 1.0, x, columns)
+            errors = plus_product(cleared(errors), 1.0, x, columns)
+            for at in every(len(errors)):
+                errors[at] = side[at] * (errors[at] - bounds[at])
             active[count] = np.argmax(errors)
             error = errors[active[count]]
             if error <= _TOLERANCE:
@@ -129,14 +131,26 @@ def nearest_feasible(
     the limits, the sum of the violations is least. A bus whose voltage is NaN is ignored.
     If it `gives_up`, it stops once it is plain that none does, which is far quicker.
     """
-    size, span = len(target), max_q_mvar - min_q_mvar
-    price, whole_span = 1e-12, 0.0
-    for k in range(size):
-        price, whole_span = price + span[k] * span[k] / root[k, k] ** 2, whole_span + span[k]
+    size, buses, price, whole_span = len(target), len(vm_pu), 1e-12, 0.0
+    room, ceiling = np.zeros(2 * (size + buses)), np.zeros(2 * (size + buses))
+    for device in range(size):
+        span = max_q_mvar[device] - min_q_mvar[device]
+        price, whole_span = price + span * span / root[device, device] ** 2, whole_span + span
+    for at in every(size):
+        room[at] = max_q_mvar[at] - anchor[at]
+        room[size + at] = anchor[at] - min_q_mvar[at]
+    for at in every(buses):
+        room[2 * size + at] = vm_pu[at] - min_vm_pu[at]
+        room[2 * size + buses + at] = max_vm_pu[at] - vm_pu[at]
     columns = as_columns(slope_for_min, slope_for_max)
-    room = np.concatenate((max_q_mvar - anchor, anchor - min_q_mvar, vm_pu - min_vm_pu, max_vm_pu - vm_pu))
-    ceiling = np.concatenate((np.full(2 * size, np.inf), np.ones(2 * len(vm_pu)) * (_PENALTY * price)))
-    counted = np.isfinite(room) & (whole_span > _USELESS_MVAR)  # each violated row would take an iteration
-    bounds = pick(counted, plus_product(room, 1.0, anchor, columns), np.full(len(room), np.inf))
+    bounds, prices = plus_product(np.zeros(len(room)), 1.0, anchor, columns), np.zeros(2 * buses)
+    for at in every(len(room)):
+        counted = np.isfinite(room[at]) & (whole_span > _USELESS_MVAR)  # each violated row would take an iteration
+        bounds[at] = room[at] + bounds[at] if counted else np.inf
+        ceiling[at] = np.inf if at < 2 * size else _PENALTY * price
     nearest, multiplier = _dual_active_set(target.copy(), root, columns, bounds, ceiling, gives_up)
-    return within(nearest, min_q_mvar, max_q_mvar), multiplier[2 * size :] / (_PENALTY * price)
+    for at in every(size):
+        nearest[at] = within(nearest[at], min_q_mvar[at], max_q_mvar[at])
+    for at in every(2 * buses):
+        prices[at] = multiplier[2 * size + at] / (_PENALTY * price)
+    return nearest, prices

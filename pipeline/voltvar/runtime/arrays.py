@@ -1,12 +1,18 @@
 """What compiled code uses in place of NumPy's own, which take Numba seconds to compile."""
 
+from typing import Any
+
 import numpy as np
 
-from voltvar.runtime.compiled import compiled
+from voltvar.runtime.compiled import helper
 from voltvar.runtime.types import Array
 
+# A loop whose turns do not depend on each other, but for sums by `+=`. It compiles several times as fast as an
+# expression of arrays, and makes none. `export.tracing` takes all of its turns at once.
+every = range
 
-@compiled
+
+@helper
 def pick(test: Array, yes: Array, no: Array) -> Array:
     """`np.where`, for vectors of one length."""
     picked = np.empty(len(test))
@@ -15,7 +21,7 @@ def pick(test: Array, yes: Array, no: Array) -> Array:
     return picked
 
 
-@compiled
+@helper
 def with_row(matrix: Array, row: int | np.integer, vector: Array) -> Array:
     """`matrix[row] = vector`."""
     for column in range(len(vector)):
@@ -23,12 +29,13 @@ def with_row(matrix: Array, row: int | np.integer, vector: Array) -> Array:
     return matrix
 
 
-@compiled
-def within(values: Array, lowest: Array, highest: Array) -> Array:
+@helper
+def within(values: Any, lowest: Any, highest: Any) -> Any:
+    """Of numbers or of arrays. NaN stays NaN."""
     return np.minimum(np.maximum(values, lowest), highest)
 
 
-@compiled
+@helper
 def cleared(vector: Array) -> Array:
     """Like the next two, it changes its first argument: a new array would cost more than the arithmetic."""
     for position in range(len(vector)):
@@ -36,7 +43,7 @@ def cleared(vector: Array) -> Array:
     return vector
 
 
-@compiled
+@helper
 def plus_product(total: Array, factor: float, vector: Array, matrix: Array) -> Array:
     """`total + factor * (vector @ matrix)`."""
     for row in range(len(vector)):
@@ -46,7 +53,7 @@ def plus_product(total: Array, factor: float, vector: Array, matrix: Array) -> A
     return total
 
 
-@compiled
+@helper
 def scaled_image(image: Array, scale: Array, matrix: Array, vector: Array) -> Array:
     """`scale * (matrix @ vector)`."""
     for row in range(len(image)):
@@ -57,7 +64,7 @@ def scaled_image(image: Array, scale: Array, matrix: Array, vector: Array) -> Ar
     return image
 
 
-@compiled
+@helper
 def dot(one: Array, other: Array) -> float:
     total = 0.0
     for position in range(len(one)):
@@ -65,7 +72,7 @@ def dot(one: Array, other: Array) -> float:
     return total
 
 
-@compiled
+@helper
 def as_columns(lower: Array, upper: Array) -> Array:
     """The rows of I, −I, −`lower` and `upper`, as columns."""
     count, size = lower.shape
@@ -79,6 +86,26 @@ def as_columns(lower: Array, upper: Array) -> Array:
     return columns
 
 
+@helper
+def less_outer(matrix: Array, vector: Array, factor: float) -> Array:
+    """`matrix - factor * np.outer(vector, vector)`."""
+    result = np.empty(matrix.shape)
+    for row in range(len(vector)):
+        for column in range(len(vector)):
+            result[row, column] = matrix[row, column] - factor * vector[row] * vector[column]
+    return result
+
+
+@helper
+def widened(matrix: Array, factor: float, by_row: Array) -> Array:
+    """`matrix.T + factor * by_row * abs(matrix.T)`."""
+    result = np.empty((matrix.shape[1], len(matrix)))
+    for row in range(len(matrix)):
+        for column in range(matrix.shape[1]):
+            result[column, row] = matrix[row, column] + factor * by_row[row] * abs(matrix[row, column])
+    return result
+
+
 # What `export.tracing` takes in place of these loops.
 IN_NUMPY = {
     "pick": np.where,
@@ -86,5 +113,7 @@ IN_NUMPY = {
     "plus_product": lambda total, factor, vector, matrix: total + factor * (vector @ matrix),
     "scaled_image": lambda _, scale, matrix, vector: scale * (matrix @ vector),
     "dot": np.matmul,
+    "less_outer": lambda matrix, vector, factor: matrix - factor * vector.reshape((-1, 1)) * vector,
+    "widened": lambda matrix, factor, by_row: matrix.T + factor * by_row * abs(matrix.T),
     "as_columns": lambda lower, upper: np.concatenate((unit := np.eye(lower.shape[1]), -unit, -lower, upper)).T,
 }

@@ -8,18 +8,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.extending import register_jitable
 
 from voltvar.runtime.imports import used_files
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: _Function, inline: str = "never") -> _Function:
     """Compile on first use and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
-    flags = {"contract", "reassoc", "arcp", "nsz"}
-    dispatcher = numba.njit(cache=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True, inline=inline)(
-        function
-    )
+    dispatcher = numba.njit(cache=True, inline=inline, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:  # Numba's own stamp is of one file, and misses a change in what that calls
         sources = map(Path.read_bytes, used_files(Path(function.__code__.co_filename)))
         dispatcher._cache._cache_file._source_stamp = hashlib.sha256(b"".join(sources)).hexdigest()
@@ -36,3 +35,14 @@ def _locked(cache: Any, save: Callable[..., None], *what: Any) -> None:
 def inlined(function: _Function) -> _Function:
     """For a function with one caller. Each level of calls optimises all below it again, which takes seconds."""
     return compiled(function, "always")
+
+
+def helper(function: _Function, **options: bool) -> _Function:
+    """For a function that only compiled code calls. An entry for Python would take as long again to compile."""
+    function.py_func = function  # type: ignore[attr-defined]
+    return cast(_Function, register_jitable(**_OPTIONS, **options)(function))
+
+
+def leaf(function: _Function) -> _Function:
+    """A helper that counts no references to its arrays. So it may neither make nor return one."""
+    return helper(function, _nrt=False)

@@ -7,7 +7,9 @@ from typing import Any
 
 from numba import types
 
-# A letter is a type, and a digit after it makes an array of so many axes.
+from voltvar.runtime.bound import HeldType
+
+# A letter is a type, and a digit after it makes an array of so many axes. Brackets are around what is held.
 _LETTERS = {
     "f": "float64",
     "s": "float32",
@@ -17,22 +19,22 @@ _LETTERS = {
     "u": "uint32",
     "b": "boolean",
 }
-_WATCH, _CRITIC = "(f1 b f f1 i1 i1 i1 i1 f2)", "((f2 f1 f1 f2 f1 f1) f2 f2 f1 (f2 f2 f2))"
-_SYSTEM = "(u2 f2 u2 u1 j2 i1 i2 c2 c1 c1 c1 c1)"
+_WATCH, _CRITIC = "[(b f f1) (i1 i1 i1) f2 f2 f2]", "((f2 f1 f1 f2 f1 f1) f2 f2 f1 (f2 f2 f2))"
+_SYSTEM = "[(u2 f2 u1) (u2 u1 u3) (j2 i1 c1) (i2 c2) (c1 c1 c1) f]"
 # The longest first, so that those who share them out end together.
 EVERY_STUDY = {
-    "control.decision.decide": "f1 f1 f1 f1 i1 (f2 f1 i2 i1 i1 s2 b f2) (i i1 f1 f2 s2 f2 f f2 f2)",
-    "estimation.estimate.screened": "f1 f1 (i1 f1 i2 i2 f2 f3 f3 f3 f3 f2 f2) f1",
-    "grid.kernels.solve": f"f2 f2 f1 f2 f3 {_SYSTEM}",
-    "grid.kernels.linearise": f"f1 f1 i1 f f1 {_SYSTEM}",
+    "control.decision.decide": "f1 f1 f1 f1 f2 f2 [i1 (f2 f1 i2 i1 i1 s2 b f2) (i i1 f1 f2 s2 f2 f f1)]",
+    "estimation.estimate.screened": "f1 f1 [i1 f1 i2 i2 f2 f3 f3 f3 f3 f2 f2 f1]",
+    "grid.kernels.solve": f"f1 f1 i f1 f2 f1 c2 {_SYSTEM}",
+    "grid.kernels.linearise": f"f1 f1 i1 f f1 f1 f2 f1 f2 {_SYSTEM}",
     "grid.quadratic.nearest_feasible": "f1 f2 f1 f1 f2 f2 f1 f1 f1 f1 f",
-    "control.supervision._prepared": f"f1 f1 f1 f1 f1 f1 f2 f2 {_WATCH}",
-    "control.supervision._finished": f"f1 b f1 f1 f1 f1 f1 f1 f2 {_WATCH}",
+    "control.supervision.prepared": f"f1 f1 f1 f1 f1 f1 {_WATCH}",
+    "control.supervision.finished": f"f1 b f1 f1 f1 f1 f1 f1 {_WATCH}",
     "grid.quadratic.inverse_root": "f2",
 }
 WITH_STEPPERS = {
     "control.stepping.stepped": (
-        f"f1 f1 f1 f1 f1 i f2 f2 (f2 i1 i1 f2 (f2 f2 f2 f2 f1 f1) {_CRITIC} f f2 f2 (f2 f f))"
+        f"f1 f1 f1 f1 f1 i f2 f2 [f2 i1 i1 f2 (f2 f2 f2 f2 f1 f1) {_CRITIC} f f2 f2 (f2 f f)]"
     ),
     "grid.local_model.best_path": "f2 f1 f1 f2 f2 f1 f (f2 f2 f2 f3 f3) (f2 f2 f2) f3",
 }
@@ -41,7 +43,9 @@ WITH_STEPPERS = {
 def kernel(name: str) -> tuple[Any, tuple]:
     """The compiled function, and its signature."""
 
-    def typed(entry: str | tuple) -> Any:
+    def typed(entry: str | tuple | list) -> Any:
+        if isinstance(entry, list):
+            return HeldType([("value", typed(tuple(entry)))])
         if isinstance(entry, tuple):
             return types.Tuple([*map(typed, entry)])
         scalar = getattr(types, _LETTERS[entry[0]])

@@ -43,7 +43,7 @@ class Measurement:
         return cls(*readings, position=position, hour=hour)  # type: ignore[misc, arg-type]
 
     @classmethod
-    def given(cls, answer: Any, feeder: Feeder) -> Self:
+    def given(cls, answer: Any, feeder: Feeder, hour: float | None = None) -> Self:
         """A copy of what a user's plant gave, which may be any object with the first two fields."""
         observation, reported = np.array(answer.observation, float), np.array(answer.setpoint_mvar, float)
         if observation.shape != (len(feeder.metering),) or reported.shape != (feeder.n_devices,):
@@ -55,7 +55,7 @@ class Measurement:
             position = np.full(size, np.nan) if position is None else np.array(position, float)
             if position.shape != (size,):
                 raise ValueError(f"it gave {position.size} positions, for {size} tap changers and banks")
-        return cls(observation, reported, own, getattr(answer, "report", None), position)
+        return cls(observation, reported, own, getattr(answer, "report", None), position, hour)
 
     def with_values(self, values: Array) -> Self:
         first, size = len(self.observation), len(self.setpoint_mvar)

@@ -126,8 +126,7 @@ class Agent:
         modules = self.algorithm.modules
         modules.actor_optim.optim.param_groups[0]["lr"] = rate
         modules.critic_optim.optim.param_groups[0]["lr"] = rate if self.watched is None else _CRITIC_RATE * rate
-        metrics = self.algorithm.update(batch) if examples is None else self.algorithm._imitate(batch, examples)
-        for name, value in metrics.items():
+        for name, value in self.algorithm._learn(batch, examples).items():
             self._metrics[name].append(value)
 
     def take_metrics(self) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltvar.control.stepping import critic_values, searched
 from voltvar.grid.local_model import held_at
-from voltvar.runtime.compiled import compiled, inlined
+from voltvar.runtime.compiled import compiled, helper, inlined
 from voltvar.runtime.types import Array
 
 _SLOTS, _TOLERANCE_PU = 31, 1e-7
@@ -18,7 +18,7 @@ def empty_memory(steps: int, n_devices: int) -> Array:
     return np.full((steps, _SLOTS, _SETPOINTS + n_devices), -1.0, np.float32)
 
 
-@compiled
+@helper
 def _work_out(found: Array, step: int, position: Array, days: tuple) -> None:
     anchor, gradient, vm_pu, member, device_slope, stepper_slope, hessian, root, vm_limits, limits, _ = days
     own = member[step]
@@ -42,7 +42,7 @@ def _settled(step: int, position: Array, days: tuple, known: Array) -> Array:
     return found
 
 
-@compiled
+@helper
 def _decided(
     step: int, position: Array, before: Array, free: float, days: tuple, inputs: Array, critic: tuple, price: float
 ) -> Array:

@@ -121,12 +121,23 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         with reading(Path(path), "checkpoint"):
             return cls._from_state(*read_tensors(Path(path), _FORMAT, _VERSION), device)
 
-    def _imitate(self, batch: TransitionMiniBatch, examples: TransitionMiniBatch) -> dict[str, float]:
+    def _learn(self, batch: TransitionMiniBatch, examples: TransitionMiniBatch | None = None) -> dict[str, float]:
+        """As `update`, with no scaler and no copy of the batch. With `examples`, the actor imitates their actions."""
         assert self._impl is not None
-        self.set_grad_step(self.grad_step + 1)
-        return self._impl.imitate(
-            *(TorchMiniBatch.from_batch(part, 1, False, self._device) for part in (batch, examples))
+        tensors, step = self._tensors(batch), self.grad_step
+        metrics = (
+            self._impl.update(tensors, step)
+            if examples is None
+            else self._impl.imitate(tensors, self._tensors(examples))
         )
+        self.set_grad_step(step + 1)
+        return metrics
+
+    def _tensors(self, batch: TransitionMiniBatch) -> TorchMiniBatch:
+        on_cpu, names = self._device.startswith("cpu"), vars(batch).keys() - {"transitions"}
+        tensors: dict[str, Any] = {name: torch.from_numpy(getattr(batch, name)) for name in names}
+        tensors = tensors if on_cpu else {name: tensor.to(self._device) for name, tensor in tensors.items()}
+        return TorchMiniBatch(**tensors, returns_to_go=tensors["rewards"], device=self._device)  # nothing reads those
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         tensors = {

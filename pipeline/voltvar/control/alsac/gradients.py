@@ -20,7 +20,7 @@ Values = Any  # an array or a tensor
 
 def view(tensor: Tensor) -> Values:
     """It shares the tensor's memory."""
-    return tensor.detach().numpy() if tensor.is_cpu else tensor.detach()
+    return tensor.numpy(force=True) if tensor.is_cpu else tensor.detach()
 
 
 def library(values: Values) -> Any:
