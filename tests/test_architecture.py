@@ -52,7 +52,7 @@ def test_deciding_needs_no_torch(name):
 def test_stage_one_has_no_way_to_the_true_grid(name):
     assert "true" not in str(STAGES[name])
     for path in set(used_files(PACKAGE / "workflow" / f"{name}.py")) - {PACKAGE / "study.py"}:
-        assert path.parent.name == "config" or ".true" not in path.read_text(encoding="utf-8"), path
+        assert path.parent.name == "config" or not re.search(r"\.true(?!div)", path.read_text("utf-8")), path
 
 
 def test_compiled_code_is_rebuilt_when_what_it_calls_changes(tmp_path):

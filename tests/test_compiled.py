@@ -21,13 +21,15 @@ def arithmetic(given, number, found, sizes):
     return lane_of(size, 2), any_above(size, 1.5)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_lanes_compute_what_numpy_does():
     rng, compiled, seen = np.random.default_rng(0), numba.njit(arithmetic), set()
     for _ in range(20):
         given, number = rng.normal(size=(2, 2, LANES)), complex(*rng.normal(size=2))
         given[0, 0, 1] = np.nan
         ours, theirs = ((np.empty((3, 2, LANES)), np.empty((1, LANES))) for _ in range(2))
-        assert (answer := compiled(given, number, *ours)) == pytest.approx(arithmetic(given, number, *theirs))
+        answer = compiled(given, number, *ours)
+        assert answer == pytest.approx(arithmetic(given, number, *theirs))
         lanes = np.arange(LANES) != 1  # NumPy spreads a NaN over both parts, and no other lane may get it
         for own, other in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(own[..., lanes], other[..., lanes], rtol=1e-12, equal_nan=False)
