@@ -13,7 +13,7 @@ import numpy as np
 import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
-from peers import batch_solvers, loosest, step_solvers
+from peers import TOLERANCES, batch_solvers, step_solvers
 from timing import Comparison, Work, compare
 from voltvar.config import Params
 from voltvar.control import Controller
@@ -43,38 +43,44 @@ def _require(agrees: object, what: str) -> None:
         raise SystemExit(f"The two sides of {what} do not give the same answer.")
 
 
+def _loosest_flow(setting: Setting, p_mw: Array, q_mvar: Array, exact_pu: Array) -> BatchedFlow:
+    """Ours is held to the peers' accuracy, also where a scenario is solved alone."""
+    flows = (replace(cast(BatchedFlow, setting.model), tolerance_pu=tolerance) for tolerance in TOLERANCES)
+    return next(
+        flow
+        for flow in flows
+        if np.abs([flow.solve(p, q).vm_pu for p, q in zip(p_mw, q_mvar, strict=True)] - exact_pu).max() <= _ACCURACY_PU
+    )
+
+
 def power_flow_batch(setting: Setting, rounds: int) -> Comparison:
     net, (p_mw, q_mvar) = copy.deepcopy(setting.feeder.net), setting.demand.at(np.arange(10_000))
     pp.runpp(net)
     ours_pu = setting.model.solve(p_mw, q_mvar).vm_pu
     reference_pu = make_power_flow(net, "pandapower").solve(p_mw[::1000], q_mvar[::1000]).vm_pu
     peers = batch_solvers(net, p_mw, q_mvar, ours_pu, _ACCURACY_PU)
-    solver = cache(lambda tolerance: replace(cast(BatchedFlow, setting.model), tolerance_pu=tolerance))
     both = len({name.split()[0] for name in peers}) == 2
     _require(both and np.abs(ours_pu[::1000] - reference_pu).max() < _ACCURACY_PU, "power_flow_batch")
-    (ours,) = loosest(
-        {"ours": lambda tolerance: solver(tolerance).solve(p_mw, q_mvar).vm_pu}, ours_pu, _ACCURACY_PU
-    ).values()
-    return compare(ours, peers, rounds, 10_000)
+    return compare(partial(_loosest_flow(setting, p_mw, q_mvar, ours_pu).solve, p_mw, q_mvar), peers, rounds, 10_000)
 
 
 def power_flow_step(setting: Setting, rounds: int) -> Comparison:
     feeder, day = setting.feeder, setting.history.days("validation")[0]
-    env = VoltVarEnv(feeder, SimulatedPlant(feeder, setting.model, setting.demand), day[None])
     actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(day), feeder.n_devices))
     injected, (p_mw, q_mvar) = feeder.at_buses(feeder.from_unit(actions)), setting.demand.at(day)
     rows = np.repeat(np.arange(len(day)), 2)  # a step solves its own demand, and then the next under its set points
     demand = p_mw[rows[1:]], q_mvar[rows[1:]] - injected[rows[:-1]]
+
+    exact_pu = setting.model.solve(*demand).vm_pu
+    flow = _loosest_flow(setting, *demand, exact_pu)
+    env = VoltVarEnv(feeder, SimulatedPlant(feeder, flow, setting.demand), day[None])
 
     def ours() -> list[Array]:
         env.reset()
         return [env.step(action)[0] for action in actions]
 
     pp.runpp(net := copy.deepcopy(feeder.net))
-    peers, seen_pu = (
-        step_solvers(net, *demand, setting.model.solve(*demand).vm_pu, _ACCURACY_PU),
-        feeder.metering.split(np.array(ours())).vm_pu,
-    )
+    peers, seen_pu = step_solvers(net, *demand, exact_pu, _ACCURACY_PU), feeder.metering.split(np.array(ours())).vm_pu
     _require(
         peers and all(np.abs(work()[1::2] - seen_pu[:-1]).max() < 1e-6 for work in peers.values()), "power_flow_step"
     )  # float32

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box
 from voltvar.errors import InputError, PowerFlowError
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
+from voltvar.simulation.compiled_day import CompiledDay
 from voltvar.simulation.plant import Plant, all_finite, collapse_violation_pu
 
 __all__ = ["VoltVarEnv"]
@@ -34,36 +35,40 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self.feeder, self._plant, self._days = feeder, plant, days
         self.observation_space = Box(-_LARGEST, _LARGEST, (len(feeder.metering),), np.float32)
         self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
-        self._steps = days[0, :0]
+        self._steps, self._row = list[int](), 0
+        self._compiled, self._action_shape = CompiledDay.of(feeder, plant, len(days[0])), (feeder.n_devices,)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        self._steps = self._days[(options or {}).get("day", self.np_random.integers(len(self._days)))]
+        steps = self._days[(options or {}).get("day", self.np_random.integers(len(self._days)))]
+        self._steps, self._row = steps.tolist(), 0
         with suppress(PowerFlowError):  # the plant is still at the last episode's demand
             self._plant.apply(self.feeder.device_set.idle)
-        return self._plant.measure(self._steps[0]).observation.astype(np.float32), {"step": int(self._steps[0])}
+        if self._compiled:
+            self._compiled.start(steps)
+        return self._plant.measure(steps[0]).observation.astype(np.float32), {"step": self._steps[0]}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if not len(self._steps):
+        row, steps, feeder = self._row, self._steps, self.feeder
+        if row == len(steps):
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset.")
-        feeder = self.feeder
-        if np.shape(action) != (feeder.n_devices,) or not all_finite(action):
+        fits = np.shape(action) == self._action_shape
+        outcome = self._compiled.step(row, action) if fits and self._compiled else None
+        if not (outcome or (fits and all_finite(action))):
             raise InputError(f"An action is {feeder.n_devices} finite numbers, not {action!r}.")
-        info: dict[str, Any] = {"step": int(self._steps[0])}
-        self._steps = self._steps[1:]
+        self._row = row + 1
         try:
-            outcome = self._plant.apply(feeder.from_unit(np.asarray(action, float)))
-            following = self._plant.measure(self._steps[0]) if len(self._steps) else outcome
+            observation, objective_mw, cost_pu = outcome or self._through_plant(action)
         except PowerFlowError:
-            self._steps = self._steps[:0]
-            info |= {"cost": collapse_violation_pu(feeder), "failed": True}
-            return (np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info)
+            self._row, info = len(steps), {"step": steps[row], "cost": collapse_violation_pu(feeder), "failed": True}
+            return np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info
+        info = {"step": steps[row], "cost": cost_pu, "failed": False}
+        return observation, -objective_mw, False, self._row == len(steps), info
+
+    def _through_plant(self, action: Array) -> tuple[Array, float, float]:
+        feeder = self.feeder
+        outcome = self._plant.apply(feeder.from_unit(np.asarray(action, float)))
+        following = self._plant.measure(self._steps[self._row]) if self._row < len(self._steps) else outcome
         state = feeder.metering.split(outcome.observation)
-        info["cost"], info["failed"] = float(feeder.violation_pu(state.vm_pu)), False
-        return (
-            following.observation.astype(np.float32),
-            -float(feeder.objective_mw(state)),
-            False,
-            not len(self._steps),
-            info,
-        )
+        scores = float(feeder.objective_mw(state)), float(feeder.violation_pu(state.vm_pu))
+        return following.observation.astype(np.float32), *scores

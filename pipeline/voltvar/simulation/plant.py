@@ -102,17 +102,25 @@ class SimulatedPlant:
     def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
         self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
         self._setpoint_mvar = feeder.device_set.idle
-        self.conditions = Conditions.of(feeder, demand, 0, feeder.steppers.start if feeder.steppers else None)
+        self._step, self._position = 0, feeder.steppers.start if feeder.steppers else None
+        self._conditions: Conditions | None = Conditions.of(feeder, demand, 0, self._position)
+
+    @property
+    def conditions(self) -> Conditions:
+        if self._conditions is None:
+            self._conditions = Conditions.of(self._feeder, self._demand, self._step, self._position)
+        return self._conditions
 
     p_mw, q_mvar = property(attrgetter("conditions.p_mw")), property(attrgetter("conditions.q_mvar"))  # the demand now
 
     def measure(self, step: int) -> Measurement:
-        self.conditions = Conditions.of(self._feeder, self._demand, step, self.conditions.position)
+        self._conditions, self._step = Conditions.of(self._feeder, self._demand, step, self._position), step
         return self._solve()
 
     def apply(self, setpoint_mvar: Array, position: Array | None = None) -> Measurement:
         if position is not None:
-            self.conditions = self.conditions.at(self._feeder.steppers.checked(position))
+            self._position = self._feeder.steppers.checked(position)
+            self._conditions = self.conditions.at(self._position)
         if not all_finite(setpoint_mvar):
             raise ValueError(f"Set points must be finite, not {setpoint_mvar}.")
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
