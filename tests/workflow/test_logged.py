@@ -121,13 +121,13 @@ def test_the_stated_saving_is_that_of_the_advised_set_points_on_the_true_grid(ad
     [
         (lambda table: table[:50], "less than a day"),
         (lambda table: table[:200].drop(columns="substation Q (Mvar)"), "lacks the substation's P or Q"),
-        (lambda table: table[:200].drop(columns="svc_32 Q (Mvar)"), "what 'svc_32' did"),
+        (lambda table: table[:200].drop(columns="svc_32 Q (Mvar)"), "'svc_32' did.*out of `grid.devices`"),
         (lambda table: table[:200].assign(**{"bus 11 V (p.u.)": table["bus 11 V (p.u.)"] + 0.05}), "times further"),
     ],
 )
 def test_no_saving_is_stated_that_the_log_cannot_support(advise, change, reason):
     found = advise(change)
-    assert reason in found["refusal"] and (found["saving_mwh"], found["supported"]) == (None, False)
+    assert re.search(reason, found["refusal"]) and (found["saving_mwh"], found["supported"]) == (None, False)
 
 
 def test_no_saving_is_promised_over_set_points_that_are_as_good(advise, known):

@@ -99,7 +99,10 @@ def unknown_from(setting: Setting, log: Log) -> list[str]:
     spread = np.append(_STILL * feeder.half_range_mvar, 0 * feeder.steppers.start)
     found = []
     if absent := log.absent_controls:
-        found.append(f"The log has no column for {listed(absent)}: taken to stand idle, or as in the grid.")
+        found.append(
+            f"The log has no column for {listed(absent)}: a device is taken to stand idle, and a tap or bank as in the "
+            "grid. If that is wrong, lines take the blame."
+        )
     if still := np.array(feeder.control_names)[log.has_control & (controls.std(axis=0) <= spread)].tolist():
         found.append(f"{listed(still)} never moved, or hardly: what a move does is known from the model alone.")
     if not log.has_supply.any(axis=1).all():

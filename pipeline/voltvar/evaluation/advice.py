@@ -13,6 +13,7 @@ from voltvar.estimation.instants import Instants
 from voltvar.estimation.log_findings import MOST_MISFIT, errors
 from voltvar.estimation.logged import instants_of
 from voltvar.evaluation.scoring import VIOLATING_PU
+from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.readers.logs.log import Log
@@ -114,7 +115,10 @@ def unsupported(setting: Setting, log: Log, grid: Posterior) -> str | None:
     if not log.has_supply.all():
         return "the log lacks the substation's P or Q, so the load that the saving depends on is unknown"
     if absent := log.absent_controls:
-        return f"the log does not say what {absent[0]!r} did, so there is nothing to compare the advice with"
+        return (
+            f"the log does not say what {listed(absent)} did, so there is nothing to compare the advice with. Add a "
+            "column for each, or take it out of `grid.devices`, `grid.taps` or `grid.banks` in params.yaml"
+        )
     if not (misfit := errors(setting, log, grid)["misfit"]) <= MOST_MISFIT:
         return f"the readings lie {misfit:.1f} times further from the calibrated model than their noise explains"
     return None
