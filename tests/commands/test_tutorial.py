@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 
+import pandas as pd
 from ruamel.yaml import YAML
 
 from helpers import ENVIRONMENT, SMALL, documented_code, merged
@@ -46,6 +47,8 @@ def test_from_files_to_an_exported_controller(tmp_path, monkeypatch):
         if "dvc repro" in commands:
             params = YAML(typ="safe").load(path := tmp_path / "my-study/params.yaml")
             YAML().dump(merged(params, SMALL | {"dataset": {"passes": 1}}), path)
+            log = pd.read_csv(path := tmp_path / "my-study/inputs/scada.csv")
+            log[log.time < "2016-03-13"].to_csv(path, index=False)
         status, output = shell(commands, **variables)
         assert status == (2 if "voltvar inspect" in commands else 0), output
         if re.search("voltvar in", commands):
