@@ -165,3 +165,12 @@ def test_the_ui_opens_on_the_scored_methods(store):
         "droop"
     ]
     assert {"metrics.`gap_percent`", "metrics.`violation_pu`"} <= set(view["selectedColumns"])
+
+
+def test_a_process_that_goes_on_sees_the_store_that_replaced_a_deleted_one(tmp_path):
+    with open_store(tmp_path) as store:
+        store.client.create_run(store.experiment_id)
+        store.client.create_registered_model("old")
+    shutil.rmtree(tmp_path / "mlruns")
+    with open_store(tmp_path) as store:
+        assert not store.client.search_runs([store.experiment_id]) and not store.client.search_registered_models()

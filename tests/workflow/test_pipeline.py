@@ -150,6 +150,12 @@ def test_an_unknown_parameter_stops_it(folder):
     assert "Did you mean `seed`?" in output and "Traceback" not in output
 
 
+def test_a_lost_store_retrains_nothing(folder):
+    shutil.rmtree(folder / "mlruns")
+    assert not {"pretrain", "finetune"} & set(repro(folder, "finetune"))
+    assert aliases(folder) == checkpoints(folder)
+
+
 def test_choosing_another_version_reruns_finetuning_onward(folder):
     first = checkpoints(folder)
     write_params(folder, pretrain={"updates": 300})
@@ -177,11 +183,10 @@ def test_methods_to_compare_join_the_results_without_retraining(folder):
     assert scored >= added and "case33bw-alsac, version 1" in (folder / "reports/index.html").read_text("utf-8")
 
 
-def test_it_runs_after_a_move_and_without_its_store(folder):
+def test_a_choice_survives_a_move_and_is_lost_with_the_store(folder):
     moved = folder.rename(folder.with_name("elsewhere"))
     assert repro(moved) == ["promote"]
     shutil.rmtree(moved / "mlruns")
-    assert "pretrain" not in repro(moved, "finetune")
-    assert aliases(moved) == checkpoints(moved)
-    shutil.rmtree(moved / "mlruns")
-    assert "finetune" not in repro(moved, "finetune") and aliases(moved) == checkpoints(moved)
+    newest = sha256(moved / MODELS / "pretrained.safetensors")
+    assert checkpoints(moved)["promoted"] != newest
+    assert repro(moved, "promote") == ["promote"] and checkpoints(moved)["promoted"] == newest

@@ -83,6 +83,8 @@ def _empty_database() -> bytes:
 
 
 def _prepare_database(folder: Path) -> str:
+    # A pool would hold on to a database that was deleted or replaced, for as long as the process lives.
+    os.environ.setdefault("MLFLOW_SQLALCHEMYSTORE_POOLCLASS", "NullPool")
     database = folder / "mlflow.db"
     if not database.exists():
         write_bytes(database, _empty_database())
