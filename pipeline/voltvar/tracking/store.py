@@ -14,6 +14,7 @@ from urllib.request import url2pathname
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
+from sqlalchemy import Engine, event
 
 from voltvar.errors import InputError, VoltvarError
 from voltvar.files.stored import write_bytes
@@ -27,6 +28,8 @@ _PATH_COLUMNS = (
     ("model_versions", "source"),
     ("model_versions", "storage_location"),
 )
+_ENGINES = set[Engine]()  # MLflow keeps one for each URI, with its connections, even to a file that was deleted
+event.listen(Engine, "engine_connect", lambda connection: _ENGINES.add(connection.engine))
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,10 @@ def _empty_database() -> bytes:
 
 
 def _prepare_database(folder: Path) -> str:
-    # A pool would hold on to a database that was deleted or replaced, for as long as the process lives.
-    os.environ.setdefault("MLFLOW_SQLALCHEMYSTORE_POOLCLASS", "NullPool")
     database = folder / "mlflow.db"
+    for engine in list(_ENGINES):
+        if Path(engine.url.database or "").name == database.name:
+            engine.dispose()
     if not database.exists():
         write_bytes(database, _empty_database())
     try:
