@@ -7,13 +7,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from voltvar.grid.net_json import empty_net
+
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 _WINDINGS = ("", "_hv", "_mv", "_lv")
 
 
 @cache
 def _messy_net():
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_bus(net, 110, "HV", index=90)
     for index in (7, 3, 12, 40, 41, 55, 60, 61, 70, 71, 80):
         pp.create_bus(net, 20, f"Bus {index}", index=index, in_service=index != 80)
@@ -55,7 +57,7 @@ def readings_kw(names, days=20, minutes=15, seed=0):
 
 def random_net(seed, facts=False):
     """Every kind of element that pandapower solves, at random places. Only its own solver models `facts`."""
-    rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=10)
+    rng, net = np.random.default_rng(seed), empty_net(sn_mva=10)
     draw, top, twin, low = rng.uniform, *pp.create_buses(net, 3, [110, 110, 10], index=[50, 51, 52])
     buses = pp.create_buses(net, 14, 20, index=rng.permutation(40)[:14])
     places = iter(rng.permutation(buses[2:]).tolist())  # a bus for each element that holds a voltage
@@ -115,7 +117,7 @@ def random_net(seed, facts=False):
 
 def stepped_net(sides=("hv", "hv")):
     """Two transformers in parallel, a bank, a reactor, PV, and loads that follow their voltage."""
-    net = pp.create_empty_network()
+    net = empty_net()
     high, left, right, *ends = pp.create_buses(net, 7, [110, *[20] * 6], index=[9, 1, 2, 3, 4, 5, 6])
     pp.create_ext_grid(net, high, 1.01)
     pp.create_switch(net, left, right, "b")

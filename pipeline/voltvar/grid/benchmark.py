@@ -9,6 +9,7 @@ import pandapower as pp
 
 from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
+from voltvar.grid.net_json import empty_net
 from voltvar.runtime.types import Net
 
 # The buses of the inverters, and of the static var compensators.
@@ -30,7 +31,7 @@ def benchmark_net(name: str, params: GridParams | None = None) -> Net:
         raise InputError(f"There is no feeder {name!r}. Choose one of {', '.join(_DEVICE_BUSES)}.")
     params = params or GridParams()
     case = json.loads((files("voltvar.grid") / "data" / f"{name}.json").read_text())
-    net = pp.create_empty_network(name=name)
+    net = empty_net(name=name)
     buses = pp.create_buses(
         net, len(case["p_kw"]), case["vn_kv"], min_vm_pu=params.min_vm_pu, max_vm_pu=params.max_vm_pu
     )
