@@ -13,7 +13,7 @@ import numpy as np
 import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
-from peers import TOLERANCES, batch_solvers, step_solvers
+from peers import batch_solvers, loosest_tolerance, one_by_one, step_solvers
 from timing import Comparison, Work, compare
 from voltvar.config import Params
 from voltvar.control import Controller
@@ -45,12 +45,10 @@ def _require(agrees: object, what: str) -> None:
 
 def _loosest_flow(setting: Setting, p_mw: Array, q_mvar: Array, exact_pu: Array) -> BatchedFlow:
     """Ours is held to the peers' accuracy, also where a scenario is solved alone."""
-    flows = (replace(cast(BatchedFlow, setting.model), tolerance_pu=tolerance) for tolerance in TOLERANCES)
-    return next(
-        flow
-        for flow in flows
-        if np.abs([flow.solve(p, q).vm_pu for p, q in zip(p_mw, q_mvar, strict=True)] - exact_pu).max() <= _ACCURACY_PU
-    )
+    flow_at = cache(lambda tolerance: replace(cast(BatchedFlow, setting.model), tolerance_pu=tolerance))
+    alone = partial(one_by_one, lambda p, q, tolerance: flow_at(tolerance).solve(p, q).vm_pu, p_mw, q_mvar)
+    _require(tolerance := loosest_tolerance(alone, exact_pu, _ACCURACY_PU), "the power flow")
+    return flow_at(tolerance)
 
 
 def power_flow_batch(setting: Setting, rounds: int) -> Comparison:

@@ -9,7 +9,7 @@ from voltvar.runtime.types import Array, Net
 
 Solver = Callable[[], Array]  # gives the voltages, scenarios × buses
 _Solve = Callable[[Array, Array, float], Array]  # from the demand and a tolerance
-TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+_TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 
 def batch_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
@@ -21,13 +21,19 @@ def _methods(net: Net) -> list[tuple[str, _Solve]]:
     return [*_lightsim(net), *_power_grid_model(net)]
 
 
+def loosest_tolerance(solve: Callable[[float], Array], exact_pu: Array, accuracy_pu: float) -> float | None:
+    return next((each for each in _TOLERANCES if np.abs(solve(each) - exact_pu).max() <= accuracy_pu), None)
+
+
+def one_by_one(solve: _Solve, p_mw: Array, q_mvar: Array, tolerance: float) -> Array:
+    return np.vstack([solve(p_mw[row : row + 1], q_mvar[row : row + 1], tolerance) for row in range(len(p_mw))])
+
+
 def _loosest(methods: dict[str, Callable[[float], Array]], exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
     solvers: dict[str, Solver] = {}
     for name, solve in methods.items():
-        for tolerance in TOLERANCES:
-            if np.abs(solve(tolerance) - exact_pu).max() <= accuracy_pu:
-                solvers[f"{name}, tolerance {tolerance:g}"] = partial(solve, tolerance)
-                break
+        if tolerance := loosest_tolerance(solve, exact_pu, accuracy_pu):
+            solvers[f"{name}, tolerance {tolerance:g}"] = partial(solve, tolerance)
     return solvers
 
 
@@ -54,11 +60,8 @@ def _lightsim(net: Net) -> Iterator[tuple[str, _Solve]]:
 
 def step_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
     """The same with one call a scenario, as a closed loop needs it."""
-
-    def one_by_one(solve: _Solve, tolerance: float) -> Array:
-        return np.vstack([solve(p_mw[row : row + 1], q_mvar[row : row + 1], tolerance) for row in range(len(p_mw))])
-
-    return _loosest({name: partial(one_by_one, solve) for name, solve in _methods(net)}, exact_pu, accuracy_pu)
+    methods = _methods(net)
+    return _loosest({name: partial(one_by_one, solve, p_mw, q_mvar) for name, solve in methods}, exact_pu, accuracy_pu)
 
 
 def _power_grid_model(net: Net) -> Iterator[tuple[str, _Solve]]:
