@@ -8,6 +8,7 @@ import numpy as np
 
 from voltvar.grid import Feeder, kernels
 from voltvar.grid.batched import BatchedFlow
+from voltvar.runtime.arrays import within
 from voltvar.runtime.bound import Bound, Held
 from voltvar.runtime.compiled import compiled
 from voltvar.runtime.types import Array
@@ -26,7 +27,7 @@ def _advance(row: int, action: Array, setpoint_mvar: Array, observation: Array, 
         if not np.isfinite(action[at]):
             return np.nan, np.nan
         wanted = limits[0, at] + (action[at] + 1) * (limits[1, at] - limits[0, at]) / 2
-        setpoint_mvar[at] = min(max(wanted, limits[0, at]), limits[1, at])
+        setpoint_mvar[at] = within(wanted, limits[0, at], limits[1, at])
         for first in range(0, size, n_buses):
             net_mvar[first + bus[at]] -= setpoint_mvar[at]
     kernels.solve(p_mw[own], net_mvar, n_buses, source[row : row + rows], position, results, no_nodes, Held(system))
