@@ -121,7 +121,7 @@ def test_the_stated_saving_is_that_of_the_advised_set_points_on_the_true_grid(ad
     [
         (lambda table: table[:50], "less than a day"),
         (lambda table: table[:200].drop(columns="substation Q (Mvar)"), "lacks the substation's P or Q"),
-        (lambda table: table[:200].drop(columns="svc_32 Q (Mvar)"), "'svc_32' did.*out of `grid.devices`"),
+        (lambda table: table[:200].drop(columns="svc_32 Q (Mvar)"), "what 'svc_32' did.*out of `grid.devices`"),
         (lambda table: table[:200].assign(**{"bus 11 V (p.u.)": table["bus 11 V (p.u.)"] + 0.05}), "times further"),
     ],
 )

@@ -189,4 +189,5 @@ def test_a_choice_survives_a_move_and_is_lost_with_the_store(folder):
     shutil.rmtree(moved / "mlruns")
     newest = sha256(moved / MODELS / "pretrained.safetensors")
     assert checkpoints(moved)["promoted"] != newest
-    assert repro(moved, "promote") == ["promote"] and checkpoints(moved)["promoted"] == newest
+    assert "pretrain" not in repro(moved, "finetune")
+    assert aliases(moved) == checkpoints(moved) and checkpoints(moved)["promoted"] == newest
