@@ -1,7 +1,7 @@
 """Plants: grids that give measurements and take set points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from operator import attrgetter
 from typing import Any, Protocol, Self
@@ -111,7 +111,22 @@ class SimulatedPlant:
             self._conditions = Conditions.of(self._feeder, self._demand, self._step, self._position)
         return self._conditions
 
-    p_mw, q_mvar = property(attrgetter("conditions.p_mw")), property(attrgetter("conditions.q_mvar"))  # the demand now
+    @property
+    def p_mw(self) -> Array:
+        """The net demand at each bus now. What is assigned to it, or to `q_mvar`, holds until the next `measure`."""
+        return self.conditions.p_mw
+
+    @p_mw.setter
+    def p_mw(self, p_mw: Array) -> None:
+        self._conditions = replace(self.conditions, p_mw=p_mw, load_mw=None)
+
+    @property
+    def q_mvar(self) -> Array:
+        return self.conditions.q_mvar
+
+    @q_mvar.setter
+    def q_mvar(self, q_mvar: Array) -> None:
+        self._conditions = replace(self.conditions, q_mvar=q_mvar)
 
     def measure(self, step: int) -> Measurement:
         self._conditions, self._step = Conditions.of(self._feeder, self._demand, step, self._position), step
