@@ -44,7 +44,7 @@ def true_grid(setting):
     from voltvar.simulation.true_grid import TrueGrid
 
     net = perturb(setting.feeder.net, seed=0, bias=1.25, spread=0.25)
-    return TrueGrid(Feeder.from_net(net), setting.demand, setting.params.true_grid)
+    return TrueGrid(Feeder.from_net(net), setting.demand, setting.params.true_grid, history=setting.history)
 
 
 @pytest.fixture(scope="session")

@@ -105,6 +105,7 @@ def test_its_stage_scripts_run_from_the_start_and_from_its_checkpoints(released,
     same = ["none", "optimum", "opf_feedback", "droop", "integral"]
     same += ["alsac_pretrained"] * (sha256(released.learner("alsac").promoted) == old)
     assert set(after.index) > set(before.index) and not after.failed_steps.any()
+    assert after.share_out_of_limits.notna().all()
     np.testing.assert_allclose(after.loss_mw[same], before.loss_mw[same], rtol=1e-5)
 
 

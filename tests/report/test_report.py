@@ -1,3 +1,4 @@
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -23,7 +24,8 @@ from voltvar.workflow.report import report
 def trace(loss_mw, violation_pu, failed=False):
     """From a value for each day."""
     loss_mw, violation_pu, failed = (np.repeat(a, 96) for a in np.broadcast_arrays(loss_mw, violation_pu, failed))
-    return Trace(np.arange(len(failed)), None, np.where(failed, np.nan, loss_mw), violation_pu, None, failed, None, 0)
+    made = Trace(np.arange(len(failed)), None, np.where(failed, np.nan, loss_mw), violation_pu, None, failed, None, 0)
+    return replace(made, held_violation_pu=violation_pu, share_out_of_limits=1.0 * (violation_pu > 0))
 
 
 def test_the_answer_has_the_closed_form_values():
@@ -47,6 +49,12 @@ def test_the_answer_has_the_closed_form_values():
 def test_a_low_loss_that_violates_or_fails_is_no_gain(ours, verdict, gain):
     against = Comparison.of(ours, trace([2, 2], 0.01), 1e-5)
     assert (against.verdict, against.we_gain) == (verdict, gain)
+
+
+def test_safety_is_judged_while_set_points_are_held():
+    ours = replace(trace([1, 1], 0.02), violation_pu=np.zeros(192), share_out_of_limits=np.full(192, 0.025))
+    against = Comparison.of(ours, trace([2, 2], 0.01), 1e-5)
+    assert (against.verdict, against.our_hours) == ("less safe, less loss", pytest.approx(219))
 
 
 def test_numbers_are_not_rounded_in_our_favour():
@@ -111,5 +119,7 @@ def test_the_page_stands_alone_agrees_with_the_scores_and_keeps_names_as_text(st
     assert all(address.startswith("data:") for address in shown.addresses)
     for other in ("none", "droop"):
         assert f"{page.rounded(abs(8760 * (loss_mw[other] - loss_mw['alsac'])))} MWh" in shown.text
+    hours = 8760 * pd.read_csv(study.results, index_col="method").share_out_of_limits
+    assert f"{page.rounded(hours['none'], 1)} → {page.rounded(hours['alsac'], 1)} hours a year" in shown.text
     plots = [call[1] for name, call in log.calls if name == "artifact" and call[0].startswith("plots/")]
     assert len(plots) == shown.tags.count("img") == 8 and all(plot.startswith(b"\x89PNG") for plot in plots)

@@ -12,7 +12,7 @@ from voltvar.control.loop import Controller, ControlLoop
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.log_findings import MOST_MISFIT, errors
 from voltvar.estimation.logged import instants_of
-from voltvar.evaluation.scoring import VIOLATING_PU
+from voltvar.evaluation.held import held_voltages, is_followed, share_out_of_limits
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY, hour_of
@@ -68,7 +68,7 @@ class Advice:
             for rows in days[number % stride :: stride]:
                 hidden = (some := instants.select(rows)).explained(drawn, by_hidden, rng=rng)
                 own = _played(some, drawn, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
-                parts.append(_outcomes(some, drawn, hidden, [logged[rows], own]))
+                parts.append(_outcomes(some, drawn, hidden, [logged[rows], own], usable[rows]))
             rows, found = np.concatenate(days[number % stride :: stride]), np.dstack([each for each, _ in parts])
             hours_out += STEP_HOURS * sum(out for _, out in parts) / len(range(number % stride, _DRAWS, stride))
             solved = np.isfinite(found[0]).all(axis=0)
@@ -137,13 +137,22 @@ def _played(day: Instants, grid: Posterior, hidden: Array, controller: Controlle
     return np.array([np.append(end.setpoint_mvar, [] if end.position is None else end.position) for end in ends])
 
 
-def _outcomes(instants: Instants, grid: Posterior, hidden: Array, controls: list[Array]) -> tuple[Array, Array]:
-    """For the pair: each step's objective, violation and whether it has one; and each bus's steps out of limits."""
+def _outcomes(
+    instants: Instants, grid: Posterior, hidden: Array, controls: list[Array], steps: Array
+) -> tuple[Array, Array]:
+    """For the pair: each step's objective, violation and share out of limits; and each bus's steps out of limits.
+
+    All but the objective are of the time for which the controls are held.
+    """
     now, model = instants.conditions(grid, hidden), instants.model(grid)
+    then = now.select(np.arange(len(steps)) + is_followed(steps))
     found, out = [], []
     for own in controls:
-        held, setpoint_mvar = instants.under(now, own)
-        excursion_pu = now.feeder.excursion_pu((solved := held.solve(model, setpoint_mvar)).vm_pu)
-        out.append((excursion_pu > VIOLATING_PU).sum(axis=0))
-        found.append([held.objective_mw(solved), violation_pu := excursion_pu.sum(axis=1), violation_pu > VIOLATING_PU])
+        start, setpoint_mvar = instants.under(now, own)
+        objective_mw = start.objective_mw(start.solve(model, setpoint_mvar))
+        excursion_pu = now.feeder.excursion_pu(held_voltages(model, start, then, setpoint_mvar))
+        violation_pu = excursion_pu.sum(axis=-1)
+        objective_mw[np.isnan(violation_pu).any(axis=0)] = np.nan  # a failed moment fails its step
+        found.append([objective_mw, violation_pu.mean(axis=0), share_out_of_limits(violation_pu)])
+        out.append(share_out_of_limits(excursion_pu).sum(axis=0))
     return np.array(found).swapaxes(0, 1), np.array(out)

@@ -108,4 +108,4 @@ def trace_foresight(grid: TrueGrid, optimum: Trace) -> Trace:
             low, high, within = (low, middle, path) if fits else (middle, high, within)
         path, guess_mw, reach = path if within is None else within, np.exp(high), 1.0
         setpoints = conditions.at(path).optimum(flow, 1e-5)
-    return Trace.of(grid, optimum.step, setpoints, position=path)
+    return Trace.of(grid, optimum.step, setpoints, position=path).held(grid)

@@ -8,7 +8,9 @@ import numpy as np
 from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.estimation.estimator import fit_estimator
-from voltvar.grid import Feeder
+from voltvar.evaluation import held
+from voltvar.evaluation.held import VIOLATING_PU
+from voltvar.grid import Feeder, Solution
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
@@ -17,8 +19,6 @@ from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-
-VIOLATING_PU = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Trace:
     position: Array | None = None  # of each element, so transformers in parallel have one each
     moves: Array | None = None
     saves_energy: bool = False
+    share_out_of_limits: Array | None = None  # of the time for which the step's set points are held
+    held_violation_pu: Array | None = None  # the mean over that time
 
     @property
     def objective_mw(self) -> Array:
@@ -67,10 +69,7 @@ class Trace:
         """
         feeder, now = grid.feeder, grid.conditions(steps, position)
         if grid.own_plant and measured is not None:
-            state = (
-                grid.estimator.states(feeder, measured)[0] if grid.estimator else measured[:, : len(feeder.metering)]
-            )
-            solution = feeder.metering.split(state)
+            solution = _measured_state(grid, measured)
             now = Conditions(feeder, -solution.p_mw, -solution.q_mvar)
         else:
             solution = now.solve(grid.power_flow, setpoint_mvar)
@@ -93,6 +92,29 @@ class Trace:
             saves_energy=feeder.saves_energy,
         )
 
+    def held(self, grid: TrueGrid, measured_before: Array | None = None) -> Self:
+        """With its `share_out_of_limits` and `held_violation_pu`, if it has none yet.
+
+        A user's own plant cannot be solved. Its voltages go in a straight line to those that it measured before the
+        next decision, and without `measured_before` the two stay unknown.
+        """
+        if self.share_out_of_limits is not None:
+            return self
+        if not grid.own_plant:
+            now = grid.conditions(self.step, self.stepper_position(grid.feeder))
+            then = grid.conditions(grid.next_steps(self.step))
+            vm_pu = held.held_voltages(grid.power_flow, now, then, self.setpoint_mvar)
+        elif measured_before is not None and self.vm_pu is not None:
+            before_pu = _measured_state(grid, measured_before).vm_pu
+            last_pu = np.where(held.is_followed(self.step)[:, None], np.roll(before_pu, -1, axis=0), np.nan)
+            vm_pu = held.interpolated_voltages(self.vm_pu, last_pu)
+        else:
+            return self
+        violation_pu = grid.feeder.violation_pu(vm_pu)
+        violation_pu[self.failed | np.isnan(violation_pu)] = collapse_violation_pu(grid.feeder)
+        share = held.share_out_of_limits(violation_pu)
+        return replace(self, share_out_of_limits=share, held_violation_pu=violation_pu.mean(axis=0))
+
     def scores(self, optimum: Self) -> dict[str, float]:
         """The columns of `results.csv`. The gap is over the steps that neither this nor the optimum failed."""
         both, corrected = ~(self.failed | optimum.failed), self.correction_mvar > 0
@@ -108,6 +130,8 @@ class Trace:
             "intervention_mvar": _mean(self.correction_mvar[corrected]) if corrected.any() else 0.0,
             "energy_mw": np.nan if self.energy_mw is None else _mean(self.energy_mw[~self.failed]),
             "moves_per_day": 0.0 if self.moves is None else STEPS_PER_DAY * _mean(self.moves),
+            "share_out_of_limits": _mean(self.share_out_of_limits),
+            "held_violation_pu": _mean(self.held_violation_pu),
         }
 
 
@@ -123,7 +147,8 @@ def scored_grid(study: Study, setting: Setting) -> TrueGrid:
 def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant: Plant | None = None) -> Trace:
     """Run the days in closed loop, one after the other."""
     loop = ControlLoop(grid.feeder, plant or grid.plant())
-    setpoints, failed, corrections, times, outcomes, positions = [], [], [], [], [], []
+    setpoints, positions, failed, corrections, times = [], [], [], [], []
+    before, after = [], []  # of a user's own plant, which is scored by them
     for number in days.ravel():
         step = loop.step(controller, number)
         setpoints.append(step.after.setpoint_mvar)
@@ -131,11 +156,20 @@ def trace_controller(grid: TrueGrid, controller: Controller, days: Array, plant:
         failed.append(step.error is not None)
         corrections.append(getattr(controller, "correction_mvar", [0.0]))
         times.append(step.decision_us)
-        outcomes += [step.after.values] if grid.own_plant else []
-    correction_mvar = np.linalg.norm(corrections, axis=1)
-    executed = days.ravel(), np.array(setpoints), np.array(failed)
-    position = np.array(positions) if grid.feeder.steppers else None
-    return Trace.of(grid, *executed, correction_mvar, float(np.median(times)), np.array(outcomes), position)
+        if grid.own_plant:
+            before.append(step.before.values)
+            after.append(step.after.values)
+    trace = Trace.of(
+        grid,
+        days.ravel(),
+        np.array(setpoints),
+        failed=np.array(failed),
+        correction_mvar=np.linalg.norm(corrections, axis=1),
+        decision_us=float(np.median(times)),
+        measured=np.array(after),
+        position=np.array(positions) if grid.feeder.steppers else None,
+    )
+    return trace.held(grid, np.array(before))
 
 
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
@@ -145,5 +179,11 @@ def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
     return trace_controller(grid, Optimum(grid.feeder.power_flow(), plant), days, plant)
 
 
-def _mean(values: Array) -> float:
-    return float(values.mean()) if len(values) else np.nan
+def _measured_state(grid: TrueGrid, values: Array) -> Solution:
+    feeder = grid.feeder
+    state = grid.estimator.states(feeder, values)[0] if grid.estimator else feeder.split_values(values).observation
+    return feeder.metering.split(state)
+
+
+def _mean(values: Array | None) -> float:
+    return float(values.mean()) if values is not None and len(values) else np.nan

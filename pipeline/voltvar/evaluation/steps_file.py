@@ -16,7 +16,8 @@ from voltvar.simulation.true_grid import TrueGrid
 
 _FORMAT, _VERSION = "voltvar.steps", 1
 _COLUMNS = [field.name for field in fields(Trace) if field.name not in ("decision_us", "saves_energy")]
-_OPTIONAL = ("vm_pu", "energy_mw", "position", "moves")  # not in every file of this version
+# Not every file of this version has these.
+_OPTIONAL = ("vm_pu", "energy_mw", "position", "moves", "share_out_of_limits", "held_violation_pu")
 
 
 def write_steps(
@@ -58,6 +59,11 @@ def scored_checkpoints(path: Path) -> dict[str, str]:
     """The hash of each trained method's champion."""
     with reading(path, "table of steps"):
         return dict(parquet.open_file(path, _FORMAT, _VERSION)[1].get("checkpoints", {}))
+
+
+def read_held_steps(path: Path, grid: TrueGrid) -> dict[str, Trace]:
+    """With the time out of limits, which is worked out if the file is too old to have it."""
+    return {method: trace.held(grid) for method, trace in read_steps(path).items()}
 
 
 def read_steps(path: Path) -> dict[str, Trace]:

@@ -1,6 +1,6 @@
 """What a grid stands under, beside its devices' set points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -59,6 +59,16 @@ class Conditions:
 
     def at(self, position: Array | None) -> Self:
         return type(self)(self.feeder, self.p_mw, self.q_mvar, self.source, self.device_p_mw, position, self.load_mw)
+
+    def towards(self, later: Self, way: float) -> Self:
+        """The conditions a share of the `way` along a straight line to `later` ones. Taps and banks stand still."""
+
+        def between(name: str) -> Any:
+            first, last = getattr(self, name), getattr(later, name)
+            return None if first is None else first + way * (last - first)
+
+        moving = ("p_mw", "q_mvar", "source", "device_p_mw", "load_mw")
+        return replace(self, **{name: between(name) for name in moving})
 
     @property
     def positions(self) -> Array:

@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from voltvar.evaluation.scoring import VIOLATING_PU, Trace
+from voltvar.evaluation.held import HOURS_PER_YEAR
+from voltvar.evaluation.scoring import Trace
 from voltvar.history.series import STEPS_PER_DAY
-
-HOURS_PER_YEAR = 8760
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,8 @@ class Comparison:
     """Our controller against another, with the test days scaled to a year.
 
     Energy is over the steps that neither failed. `doubt_mwh` is half of the 95% interval that the
-    spread between the days gives, and NaN for a single day.
+    spread between the days gives, and NaN for a single day. Violations and hours out of limits are
+    of the time for which set points are held.
     """
 
     saved_mwh: float
@@ -25,7 +25,7 @@ class Comparison:
     saved_percent: float
     our_violation_pu: float
     their_violation_pu: float
-    our_hours: float  # with a violation
+    our_hours: float  # out of limits
     their_hours: float
     verdict: str
 
@@ -33,17 +33,27 @@ class Comparison:
     def of(cls, ours: Trace, theirs: Trace, tolerance_pu: float) -> Self:
         """Mean violations within `tolerance_pu` count as equal, and so do losses within the doubt."""
         both = ~(ours.failed | theirs.failed)
-        saved_mw = np.where(both, theirs.objective_mw - ours.objective_mw, 0).reshape(-1, STEPS_PER_DAY).mean(axis=1)
-        days, saved_mwh = len(saved_mw), HOURS_PER_YEAR * float(saved_mw.mean())
-        doubt_mw = stdtrit(days - 1, 0.975) * saved_mw.std(ddof=1) / np.sqrt(days) if days > 1 else np.nan
-        doubt_mwh, violations_pu = HOURS_PER_YEAR * float(doubt_mw), [t.violation_pu.mean() for t in (ours, theirs)]
-        words = (f"{way} {'energy' if ours.saves_energy else 'loss'}" for way in ("less", "about the same", "more"))
-        loss = _three_ways(saved_mwh, np.nan_to_num(doubt_mwh), *words)
-        safety = _three_ways(violations_pu[1] - violations_pu[0], tolerance_pu, "safer", "as safe", "less safe")
-        hours = [HOURS_PER_YEAR * float(np.mean(trace.violation_pu > VIOLATING_PU)) for trace in (ours, theirs)]
-        saved_percent = 100 * STEPS_PER_DAY * saved_mw.sum() / theirs.objective_mw[both].sum() if both.any() else np.nan
-        our_pu, their_pu = map(float, violations_pu)
-        return cls(saved_mwh, doubt_mwh, saved_percent, our_pu, their_pu, hours[0], hours[1], f"{safety}, {loss}")
+        saved_mw = np.where(both, theirs.objective_mw - ours.objective_mw, 0)
+        daily_mw = saved_mw.reshape(-1, STEPS_PER_DAY).mean(axis=1)
+        days = len(daily_mw)
+        saved_mwh = HOURS_PER_YEAR * float(daily_mw.mean())
+        doubt_mw = stdtrit(days - 1, 0.975) * daily_mw.std(ddof=1) / np.sqrt(days) if days > 1 else np.nan
+        doubt_mwh = HOURS_PER_YEAR * float(doubt_mw)
+        our_pu, their_pu = _violation_pu(ours, theirs), _violation_pu(theirs, ours)
+
+        objective = "energy" if ours.saves_energy else "loss"
+        amount = _three_ways(saved_mwh, np.nan_to_num(doubt_mwh), "less", "about the same", "more")
+        safety = _three_ways(their_pu - our_pu, tolerance_pu, "safer", "as safe", "less safe")
+        return cls(
+            saved_mwh=saved_mwh,
+            doubt_mwh=doubt_mwh,
+            saved_percent=100 * saved_mw.sum() / theirs.objective_mw[both].sum() if both.any() else np.nan,
+            our_violation_pu=our_pu,
+            their_violation_pu=their_pu,
+            our_hours=_hours_out_of_limits(ours),
+            their_hours=_hours_out_of_limits(theirs),
+            verdict=f"{safety}, {amount} {objective}",
+        )
 
     @property
     def removed_percent(self) -> float | None:
@@ -54,6 +64,17 @@ class Comparison:
     def we_gain(self) -> bool:
         """Safety comes first: a loss that is bought with violations is no gain."""
         return self.verdict.startswith(("safer", "as safe, less"))
+
+
+def _violation_pu(trace: Trace, other: Trace) -> float:
+    """The mean while set points are held. Where one of the two lacks that, both are judged at their decisions."""
+    if trace.held_violation_pu is None or other.held_violation_pu is None:
+        return float(trace.violation_pu.mean())
+    return float(trace.held_violation_pu.mean())
+
+
+def _hours_out_of_limits(trace: Trace) -> float:
+    return np.nan if trace.share_out_of_limits is None else HOURS_PER_YEAR * float(trace.share_out_of_limits.mean())
 
 
 def _three_ways(lead: float, tolerance: float, ahead: str, level: str, behind: str) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voltvar.evaluation.scoring import VIOLATING_PU
+from voltvar.evaluation.held import VIOLATING_PU
 from voltvar.grid import Feeder
 from voltvar.report import style
 from voltvar.report.worst_day import HOURS, clock_axis

@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from voltvar.config.params import MeterParams, TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.variants import copied
+from voltvar.history import History
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
 from voltvar.simulation.meters import NoisyMeters, behind_meters
@@ -31,6 +33,7 @@ class TrueGrid:
     params: TrueGridParams
     own_plant: Callable[[], Plant] | None = None
     estimator: Any = None  # for the scores of such a plant with few meters
+    history: History | None = None  # its calendar says which step follows which
 
     @classmethod
     def load(cls, study: Study, setting: Setting) -> Self:
@@ -39,7 +42,7 @@ class TrueGrid:
         demand = setting.demand.straying(
             params.strays, np.random.default_rng([params.seed, 1]), len(setting.demand.profiles)
         )
-        return cls(Feeder.load(study.true), demand, params, own_plant)
+        return cls(Feeder.load(study.true), demand, params, own_plant, history=setting.history)
 
     @cached_property
     def power_flow(self) -> PowerFlow:
@@ -48,6 +51,14 @@ class TrueGrid:
 
     def conditions(self, steps: Array | int, position: Array | None = None) -> Conditions:
         return Conditions.of(self.feeder, self.demand, steps, position)
+
+    def next_steps(self, steps: Array) -> Array:
+        """The step that follows each. At the end of the history, and before a day that it lacks, that is itself."""
+        if self.history is None:
+            return steps
+        after = np.minimum(steps + 1, len(self.history.profiles) - 1)
+        follows = self.history.times(after) - self.history.times(steps) < pd.Timedelta(hours=12)
+        return np.where(follows, after, steps)
 
     def solve(self, steps: Array, setpoint_mvar: Array, position: Array | None = None) -> Solution:
         return self.conditions(steps, position).solve(self.power_flow, setpoint_mvar)

@@ -13,7 +13,7 @@ from voltvar.sweep.plan import Job, Task
 from voltvar.sweep.worker import Files
 
 _FORMAT, _VERSION = "voltvar.sweep", 1
-_SUMMARISED = ("loss_mw", "gap_percent", "violation_pu", "learning_violation_pu")
+_SUMMARISED = ("loss_mw", "gap_percent", "violation_pu", "learning_violation_pu", "share_out_of_limits")
 
 
 class SweepFolder:

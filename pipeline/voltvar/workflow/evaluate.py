@@ -1,7 +1,7 @@
 """The learned controllers on the test days, and the scores of every method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +13,12 @@ from voltvar.control.baselines import build_baseline
 from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
 from voltvar.evaluation.crosscheck import check_against_reference
+from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
 from voltvar.evaluation.rivals import planned_rivals
 from voltvar.evaluation.scoring import scored_grid, trace_controller
-from voltvar.evaluation.steps_file import read_steps, write_steps
+from voltvar.evaluation.steps_file import read_held_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
 from voltvar.files.stored import reading, sha256, write_json, write_text
 from voltvar.grid import Feeder
@@ -28,7 +29,7 @@ from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
 
-_LAST_COLUMNS = ["energy_mw", "moves_per_day"]
+_LAST_COLUMNS = ["energy_mw", "moves_per_day", "share_out_of_limits", "held_violation_pu"]
 
 
 def evaluate(study: Study, log: RunLog) -> None:
@@ -47,11 +48,11 @@ def evaluate(study: Study, log: RunLog) -> None:
     else:  # a sweep also scores the baselines alone
         log.came_from(sha256(study.baselines))
 
-    traces, days = read_steps(study.baselines), setting.history.days("test")
+    traces, days = read_held_steps(study.baselines, grid), setting.history.days("test")
     for method, controller in progress(controllers.items(), "evaluate"):
         traces[method] = trace_controller(grid, controller, days)
     for name in params.compare.own:
-        traces |= read_steps(study.learner(name).test_steps)
+        traces |= read_held_steps(study.learner(name).test_steps, grid)
     learning = _learning(study, grid, trained)
     learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
     checked = 0 if grid.own_plant else check_against_reference(grid, traces, params.evaluate.checked_steps)
@@ -69,17 +70,23 @@ def evaluate(study: Study, log: RunLog) -> None:
     table = pd.DataFrame(rows)
     write_text(study.results, table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]].to_csv(index=False))
     write_text(study.learning, learning.to_csv(index=False))
-    headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps")
+    headline = ("loss_mw", "gap_percent", "violation_pu", "failed_steps", "share_out_of_limits")
     metrics = {
         method: {name: row[name] if math.isfinite(row[name]) else None for name in headline}
         for method, row in scores.items()
     }
     write_json(study.metrics, metrics)
     for method, row in scores.items():
-        log.method(method, {"method": method, **params.model_dump()}, row)
+        log.method(method, {"method": method, **params.model_dump()}, row | _readable(row))
     log.artifact("results.csv", study.results.read_bytes())
     log.artifact("learning.csv", study.learning.read_bytes())
     log.produced(sha256(study.results))
+
+
+def _readable(scores: Mapping[str, float]) -> dict[str, float]:
+    """The time out of limits in units that need no exponent, which MLflow's table would cut off."""
+    share = scores["share_out_of_limits"]
+    return {"out_of_limits_percent": 100 * share, "hours_out_of_limits_per_year": HOURS_PER_YEAR * share}
 
 
 def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = None) -> dict[str, Controller]:

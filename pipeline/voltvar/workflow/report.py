@@ -13,12 +13,13 @@ from voltvar.config.methods import METHODS
 from voltvar.control.learned import ControllerParts
 from voltvar.errors import InputError
 from voltvar.estimation.placement import meter_savings
+from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.scoring import Trace
-from voltvar.evaluation.steps_file import read_steps
+from voltvar.evaluation.steps_file import read_held_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
 from voltvar.report import moves, page, phases, provenance, scores, style, table, tree, worst_day
-from voltvar.report.answer import HOURS_PER_YEAR, Comparison
+from voltvar.report.answer import Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
@@ -31,7 +32,7 @@ _SPLITS = {"pretrain": "stage one", "finetune": "stage two", "validation": "vali
 
 def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None) -> None:
     """The page answers for the first learner. `versions` names the registered checkpoints by their hashes."""
-    params, setting, traces = study.params, Setting.load(study), read_steps(study.steps)
+    params, setting = study.params, Setting.load(study)
     ours, history, n_devices = params.learners[0], setting.history, setting.feeder.n_devices
     log.params(params.pick("feeder", "learners"))
     log.came_from(sha256(study.results))
@@ -40,9 +41,11 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
             "params.yaml: `objective` has changed, but this study's dvc.yaml does not follow it. Add it to the "
             "`params` of the stage `prepare` there, and run `dvc repro`."
         )
+    grid = TrueGrid.load(study, setting)
+    traces = read_held_steps(study.steps, grid)
     day = worst_day.find_worst_day(traces[ours], traces["none"])
     with style.drawing():
-        figures = _score_figures(study) | _grid_figures(TrueGrid.load(study, setting), traces, ours, day)
+        figures = _score_figures(study) | _grid_figures(grid, traces, ours, day)
         figures |= _move_figures(study, setting, traces, day) if setting.feeder.steppers else {}
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 

@@ -1,0 +1,38 @@
+"""The time out of limits while set points are held.
+
+A controller decides at the start of a step, and its set points then stand while the load, the sun and the source move
+on. Each of those is taken to go in a straight line to the next step's value, and the voltages are judged at three
+moments on the way.
+"""
+
+import numpy as np
+
+from voltvar.grid import PowerFlow
+from voltvar.grid.conditions import Conditions
+from voltvar.runtime.types import Array
+
+MOMENTS = (1 / 6, 1 / 2, 5 / 6)  # of the way to the next step: the middle of each third
+VIOLATING_PU = 1e-4  # a violation of this much or less counts as within limits
+HOURS_PER_YEAR = 8760
+
+
+def held_voltages(flow: PowerFlow, now: Conditions, then: Conditions, setpoint_mvar: Array) -> Array:
+    """The voltages in p.u. on the way from `now` to `then`, as moments × steps × buses."""
+    return np.stack([now.towards(then, way).solve(flow, setpoint_mvar).vm_pu for way in MOMENTS])
+
+
+def interpolated_voltages(first_pu: Array, last_pu: Array) -> Array:
+    """The same for a plant that cannot be solved, from its readings at the start and the end of each step."""
+    last_pu = np.where(np.isfinite(last_pu), last_pu, first_pu)
+    return np.stack([first_pu + way * (last_pu - first_pu) for way in MOMENTS])
+
+
+def share_out_of_limits(violation_pu: Array) -> Array:
+    """The share of the moments, on the first axis, that are out of limits. One without a power flow is among them."""
+    within_limits = violation_pu <= VIOLATING_PU
+    return np.asarray(1 - within_limits.mean(axis=0))
+
+
+def is_followed(steps: Array) -> Array:
+    """For each of some steps, whether the next of them is the very next quarter-hour."""
+    return np.append(np.diff(steps) == 1, False)
