@@ -1,5 +1,6 @@
 """The OpenDSS engine, with all that it can do outside itself switched off."""
 
+import weakref
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
@@ -9,14 +10,29 @@ from dss import DSS, DSSException
 TOLERANCE_PU = 1e-10
 _CONTROLS_EXCEEDED = 485
 EngineError = DSSException
+_IDLE_CONTEXTS = list[Any]()  # dss-python never frees a context, so each is used again
+
+
+def _empty_context() -> Any:
+    try:
+        context = _IDLE_CONTEXTS.pop()
+    except IndexError:
+        DSS.AllowChangeDir = False  # or a new context takes the process back to where the library was loaded
+        return DSS.NewContext()
+    context.Text.Command = "clear"
+    context.Text.Command = "set defaultbasefrequency=60"  # the one option of a script that outlasts `clear`
+    return context
 
 
 class Engine:
-    """One circuit. `circuit` is dss-python's interface to it."""
+    """One circuit. `circuit` is dss-python's interface to it.
+
+    Keep the engine for as long as you use that interface: once it is dropped, the next engine takes its context over.
+    """
 
     def __init__(self) -> None:
-        DSS.AllowChangeDir = False  # or a new context takes the process back to where the library was loaded
-        self.context = DSS.NewContext()
+        self.context = _empty_context()
+        weakref.finalize(self, _IDLE_CONTEXTS.append, self.context)
         self.context.AllowEditor = self.context.AllowDOScmd = self.context.AllowForms = False
         self.context.AllowChangeDir = False
         self.circuit: Any = self.context.ActiveCircuit

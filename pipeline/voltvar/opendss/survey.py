@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,8 @@ from voltvar.opendss.syntax import command
 from voltvar.runtime.process import ONE_THREAD
 
 MAX_SECONDS, MAX_MEMORY_BYTES = 120, 4 * 10**9
+MAX_PATTERN_SECONDS = 5  # of processor time for one `BatchEdit`, whose pattern may backtrack for ever
+_FIXED_Q_MODELS = (6, 7)  # of loads whose reactive power follows no multiplier
 _RATINGS = {
     "pvsystem": ("kvarmaxabs", "kvarmax"),
     "generator": ("minkvar", "maxkvar"),
@@ -55,6 +58,8 @@ def survey(script: Script, source: str) -> dict[str, Any]:
         with suppress(ValueError, TypeError):
             found |= json.loads(line)
     if "summary" not in found:
+        if hasattr(signal, "SIGPROF") and done.returncode == -signal.SIGPROF:
+            found["error"] = f"its pattern takes over {MAX_PATTERN_SECONDS} seconds to match"
         place = script.commands[found["at"]].place if found.get("at", -1) >= 0 else source
         why = " ".join(found.get("error", f"it stopped, or needed over {MAX_MEMORY_BYTES // 10**9} GB").split())
         raise InputError(f"{place}: OpenDSS cannot take this: {why[:300].rstrip('.')}. Mend it.")
@@ -73,11 +78,19 @@ def main() -> None:
     try:
         for at, text in enumerate(json.load(sys.stdin)):
             print(json.dumps({"at": at}), flush=True)  # in case that it is the last
+            _stop_after(MAX_PATTERN_SECONDS if text.startswith("batchedit") else 0)
             engine.run(text)
+        _stop_after(0)
         print(json.dumps({"at": -1}), flush=True)
         print(json.dumps(_surveyed(engine)))
     except DSSException as error:
         print(json.dumps({"error": str(error.args[-1])}))
+
+
+def _stop_after(seconds: float) -> None:
+    """End this process after so much more processor time, even inside the engine. Zero lifts the limit."""
+    if hasattr(signal, "setitimer"):  # Windows has none
+        signal.setitimer(signal.ITIMER_PROF, seconds)
 
 
 def _surveyed(engine: Engine) -> dict[str, Any]:
@@ -89,8 +102,7 @@ def _surveyed(engine: Engine) -> dict[str, Any]:
     solved, vm_pu = engine.solve(), np.asarray(circuit.AllBusVmagPu)
     solved, live = solved and bool(np.isfinite(vm_pu).all()), vm_pu[vm_pu > 0.1]
     counts = {kind: [name for name, _ in engine.each(kind)] for kind in (*BRANCHES, *PLANTS, "load", "vsource")}
-    loads = [each.kW * (circuit.Solution.LoadMult if each.Status == 0 else 1) for each in circuit.Loads]
-    summary = {"buses": circuit.NumBuses, "nodes": circuit.NumNodes, "load_mw": sum(loads) / 1e3}
+    summary = {"buses": circuit.NumBuses, "nodes": circuit.NumNodes, "load_mw": _load_mw(engine)}
     summary["loss_mw"] = circuit.Losses[0] / 1e6 if solved else None
     summary |= {f"{end.__name__}_vm_pu": float(end(live)) if solved and len(live) else None for end in (min, max)}
     summary["unsupplied_buses"] = (
@@ -101,13 +113,52 @@ def _surveyed(engine: Engine) -> dict[str, Any]:
         name: sum(len(counts[kind]) for kind in own) for name, own in (kinds | {"ext_grids": ["vsource"]}).items()
     }
     others = {kind: [f"{kind}.{name}" for name, _ in engine.each(kind)] for kind in (*OTHER_CONTROLS, *UNMODELLED)}
+    freeze += _states(engine)
+    plants = [_plant(kind, name, element) for kind in PLANTS for name, element in engine.each(kind)]
+    if circuit.Solution.Year:  # this comes last, as it spoils the solution
+        freeze += _apply_growth(engine)
+        summary["load_mw"] = _load_mw(engine)
     return {
         "summary": json.loads(json.dumps(summary, default=int)),
-        "freeze": freeze + _states(engine),
-        "plants": [_plant(kind, name, element) for kind in PLANTS for name, element in engine.each(kind)],
+        "freeze": freeze,
+        "plants": plants,
         "other_controls": [name for kind in OTHER_CONTROLS for name in others[kind]],
         "unmodelled": [name for kind in UNMODELLED for name in others[kind]],
     }
+
+
+def _load_mw(engine: Engine) -> float:
+    multiplier = engine.circuit.Solution.LoadMult
+    return float(sum(load.kW * (multiplier if load.Status == 0 else 1) for load in engine.circuit.Loads) / 1e3)
+
+
+def _apply_growth(engine: Engine) -> list[str]:
+    """Give each load the power that it has grown to in the script's year, go back to year 0, and return those commands.
+
+    The engine does not tell a load's growth factor, but the load's nominal admittance is proportional to it.
+    """
+    circuit = engine.circuit
+
+    def admittances() -> list[float]:
+        engine.run("buildy")
+        return [float(np.hypot(*circuit.ActiveCktElement.Yprim[:2])) for _ in circuit.Loads]
+
+    multiplier = circuit.Solution.LoadMult
+    engine.run("set loadmult=1")
+    grown = admittances()
+    engine.run("set year=0")
+    base = admittances()
+    circuit.Solution.LoadMult = multiplier
+
+    commands = ["set year=0"]
+    for load, grown_siemens, base_siemens in zip(circuit.Loads, grown, base, strict=True):
+        factor = grown_siemens / base_siemens if base_siemens else 1.0
+        kvar = load.kvar if load.Model in _FIXED_Q_MODELS else factor * load.kvar
+        commands.append(
+            command("edit", [("", f"load.{load.Name}"), ("kw", repr(factor * load.kW)), ("kvar", repr(kvar))])
+        )
+    engine.run(*commands)
+    return commands
 
 
 def _voltage_bases(engine: Engine) -> str:
@@ -118,18 +169,35 @@ def _voltage_bases(engine: Engine) -> str:
         for winding in range(transformer.NumWindings):
             transformer.Wdg, to_ground = winding + 1, phases == 1 and 0 in nodes[2 * winding : 2 * winding + 2]
             bases.add(transformer.kV * (3**0.5 if to_ground else 1))
+    for _, autotransformer in engine.each("autotrans"):
+        to_line = 3**0.5 if autotransformer.NumPhases == 1 else 1
+        bases |= {to_line * kv for kv in _numbers(autotransformer, "kvs")}
     return " ".join(f"{base:.6g}" for base in sorted(bases))
+
+
+def _numbers(element: Any, name: str) -> list[float]:
+    """The values of a property that is an array."""
+    return [float(word) for word in element.Properties(name).Val.strip("[] ").replace(",", " ").split()]
+
+
+def _tap_command(engine: Engine, control: str) -> str:
+    """The command that sets the tap of a `RegControl` where it now is, on a transformer or an autotransformer."""
+    circuit = engine.circuit
+    circuit.RegControls.Name = control
+    name, winding = circuit.RegControls.Transformer.lower(), circuit.RegControls.TapWinding
+    if circuit.SetActiveElement(element := f"transformer.{name}") >= 0:
+        circuit.Transformers.Name, circuit.Transformers.Wdg = name, winding
+        tap = circuit.Transformers.Tap
+    else:
+        circuit.SetActiveElement(element := f"autotrans.{name}")
+        tap = _numbers(circuit.ActiveCktElement, "taps")[winding - 1]
+    return command("edit", [("", element), ("wdg", str(winding)), ("tap", repr(tap))])
 
 
 def _states(engine: Engine) -> list[str]:
     """The commands that set each tap, bank and switch as the controls have left it."""
-    circuit, found = engine.circuit, []
-    for name, _ in list(engine.each("regcontrol")):
-        circuit.RegControls.Name = name
-        circuit.Transformers.Name = transformer = circuit.RegControls.Transformer
-        circuit.Transformers.Wdg = winding = circuit.RegControls.TapWinding
-        tap = [("", f"transformer.{transformer}"), ("wdg", str(winding)), ("tap", repr(circuit.Transformers.Tap))]
-        found.append(command("edit", tap))
+    circuit = engine.circuit
+    found = [_tap_command(engine, name) for name, _ in list(engine.each("regcontrol"))]
     for bank in circuit.Capacitors:
         states = np.asarray(bank.States) * (not circuit.ActiveCktElement.IsOpen(1, 0))
         found.append(command("close", [("", f"capacitor.{bank.Name}"), ("", "1")]))
