@@ -18,12 +18,26 @@ _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "
 
 def compiled(function: _Function, inline: str = "never") -> _Function:
     """Compile on first use and cache on disk. Sums may be reordered, but NaN keeps its meaning."""
-    dispatcher = numba.njit(cache=True, inline=inline, **_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:  # Numba's own stamp is of one file, and misses a change in what that calls
-        sources = map(Path.read_bytes, used_files(Path(function.__code__.co_filename)))
-        dispatcher._cache._cache_file._source_stamp = hashlib.sha256(b"".join(sources)).hexdigest()
-        dispatcher._cache._save_overload = partial(_locked, dispatcher._cache, dispatcher._cache._save_overload)
+    dispatcher = numba.njit(inline=inline, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        _cache_on_disk(dispatcher, Path(function.__code__.co_filename))
     return cast(_Function, dispatcher)
+
+
+def _cache_on_disk(dispatcher: Any, source: Path) -> None:
+    """Turn on Numba's cache, if it finds a folder to write to. Otherwise each process compiles for itself.
+
+    This reaches into Numba's private cache, which is why pyproject.toml bounds its version.
+    """
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:  # a read-only install without a home folder
+        return
+    cache = dispatcher._cache
+    # Numba's own stamp is of one file, and misses a change in what that calls.
+    sources = map(Path.read_bytes, used_files(source))
+    cache._cache_file._source_stamp = hashlib.sha256(b"".join(sources)).hexdigest()
+    cache._save_overload = partial(_locked, cache, cache._save_overload)
 
 
 def _locked(cache: Any, save: Callable[..., None], *what: Any) -> None:

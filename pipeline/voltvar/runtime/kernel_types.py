@@ -57,6 +57,11 @@ def kernel(name: str) -> tuple[Any, tuple]:
     return getattr(import_module(f"voltvar.{module}"), function), tuple(map(typed, entries))
 
 
+def can_cache(name: str) -> bool:
+    """Whether Numba found a folder to keep it in."""
+    return kernel(name)[0].stats.cache_path is not None
+
+
 def is_cached(name: str) -> bool:
     return bool(kernel(name)[0]._cache._cache_file._load_index())
 

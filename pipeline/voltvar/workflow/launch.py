@@ -31,9 +31,12 @@ def _ahead(params: Params) -> list[Callable[[], None]]:
 
 
 def _compilations(params: Params) -> list[Callable[[], None]]:
-    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, compile_kernel, is_cached, kernel
+    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, can_cache, compile_kernel, is_cached, kernel
 
     wanted = *(WITH_STEPPERS if params.grid.taps or params.grid.banks else ()), *EVERY_STUDY
+    if not all(map(can_cache, wanted)):
+        print("Each stage compiles its inner loops anew. To keep them, set NUMBA_CACHE_DIR to a folder you can write.")
+        return []
     if missing := [name for name in wanted if not is_cached(name)]:
         print("Compiling the inner loops. That takes about half a minute, once.", flush=True)
         kernel(missing[0])[0].targetctx.refresh()  # Numba's own start, for the forks to share
@@ -75,7 +78,8 @@ def _run(root: Path, name: str, item: str) -> None:
     with store.open_store(study.root) as opened:
         if stage.registry == "promote":  # it logs a run only when the choice changes
             return promotion.promote(study, opened, item)
-        models = {name: registry.Registry(opened, study.params.feeder, name) for name in {item, *study.params.trained}}
+        learners = filter(None, {item, *study.params.trained})
+        models = {name: registry.Registry(opened, study.params.feeder, name) for name in learners}
         with runs.start_stage_run(opened, f"{stage.work} {item}".strip()) as log:
             if stage.registry == "cite":
                 names = (pair for name in study.params.trained for pair in models[name].names().items())
