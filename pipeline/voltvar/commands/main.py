@@ -146,7 +146,7 @@ def _add_reading_options(parser: argparse.ArgumentParser, only_logs: bool = Fals
         ("--encoding", "[FILE=]NAME", "of a file that is not UTF-8, UTF-16 or Windows-1252"),
         ("--sheet", "[FILE=]NAME", "default: all sheets that hold a history"),
         ("--keep", "SERIES", "the checks for sense leave it as it is; give it once for each series"),
-        ("--column", "NAME=HEADING", "what a log's column means, as in 'PT3=bus 17 V (kV)'; once for each"),
+        ("--column", "NAME=HEADING", "what a log's column means, as in 'PT3=bus 17 V (kV)' or 'quality=good: 0'"),
     ):
         if not (only_logs and option in ("--unit", "--keep")):
             group.add_argument(option, metavar=metavar, help=summary, action="append", default=[])

@@ -64,7 +64,7 @@ def read_wall_clock(
         day = check(days.dt.total_seconds().to_numpy(), "day", "day of that month")
     else:
         seconds = DAY_SECONDS * (number("serial") - _EXCEL_1970) if "serial" in cells else number("epoch")
-        day, time = np.divmod(np.round(np.where(seconds > 1e11, seconds / 1e3, seconds)), DAY_SECONDS)
+        day, time = np.divmod(np.round(stamps.epoch_seconds(seconds)), DAY_SECONDS)
         day *= DAY_SECONDS
     if yearless:
         day = _in_a_nominal_year(day)
@@ -180,6 +180,7 @@ def _period_seconds(day: Array, period: Array, has_data: Array, source: str, not
 def _midnight_as_24(day: Array, time: Array) -> Array:
     """Some end each day with 00:00 under that day's date."""
     closes = (time[1:] == 0) & (day[1:] == day[:-1]) & (time[:-1] >= 23 * 3600)
+    closes[:-1] &= day[2:] != day[1:-1]  # otherwise another series starts on that day
     if closes.any() and closes.sum() >= (time == 0).sum() - 1 and np.median(np.diff(time)) > 0:
         time = np.where(np.append(False, closes), DAY_SECONDS, time)
     return time

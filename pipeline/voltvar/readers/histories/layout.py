@@ -172,7 +172,8 @@ class _Columns:
         }
         if {"month", "day"} <= found.keys() and found["month"] != found["day"]:
             return {role: column for role, column in found.items() if role in ("year", "month", "day")}
-        for column in (c for c in self.all[:12] if self.numeric[c] and (not c or says(self.heading[c], TIMELIKE))):
+        timelike = [c for c in self.all[:12] if self.numeric[c] and (not c or says(self.heading[c], TIMELIKE))]
+        for column in timelike:
             values = self.numbers(column)
             for role, scale, low, high in (
                 ("serial", 1, 2e4, 8e4),
@@ -181,6 +182,10 @@ class _Columns:
             ):
                 if ((low < values) & (values < high)).all() and np.median(np.abs(np.diff(values, append=0))) <= scale:
                     return {role: column}
+        for column in timelike:  # these come last, since a meter's number may be as long
+            seconds = stamps.epoch_seconds(values := self.numbers(column))
+            if (values > 5e14).all() and ((seconds > 5e8) & (seconds < 4e9)).all() and np.ptp(seconds) >= 1:
+                return {"epoch": column}
         raise NoSeriesError(
             f"{source}, line {self.block.first_line}: no column holds dates. Add one, with times such as "
             "2024-01-31 00:15, or columns headed month, day and hour."

@@ -18,6 +18,9 @@ _STATUS = (
     r"|not? (good|data|val|res|con)|pt created|intf shut|scan off|(over|under) ?range|out of serv|configure|uncertain)"
 )
 UNIT_SUFFIX = r" ?([kMG]?Wh?)$"
+# The units that a log's cells may carry. A small m before a capital would be milli, and is none of them.
+_LOG_UNIT = r"(?:[kKMG]?(?i:wh?|varh?|vah?|v|a)|mw|mvar|Hz|%|(?i:p\.?u\.?)|°[CF]?)"
+_QUANTITY = rf"^(?P<number>.*\d)[ \x{{a0}}\x{{202f}}]*(?P<unit>{_LOG_UNIT})$"
 _EXPONENT = r"^[+-]?(\d+([.,]\d*)?|[.,]\d+)[eE][+-]?\d+$"
 _SPELLING = {
     "point": r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?|\.\d+)$",
@@ -56,6 +59,20 @@ def are_numbers(cells: pa.Array) -> Array:
 def are_readings(cells: pa.Array) -> Array:
     """Numbers, with or without their unit."""
     return are_numbers(pc.replace_substring_regex(cells, UNIT_SUFFIX, ""))
+
+
+def split_units(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Each cell without the unit after its number, and that unit, which is empty where there is none."""
+    if not matches(cells, r"\D$").any():
+        return cells, pa.repeat("", len(cells))
+    number, unit = pc.extract_regex(cells, _QUANTITY).flatten()
+    return pc.coalesce(number, cells), unit.fill_null("")
+
+
+def are_quantities(cells: pa.Array) -> Array:
+    """Numbers with any unit that a log may have, such as `20.2 kV`."""
+    bare, units = split_units(cells)
+    return are_numbers(bare) & (pc.binary_length(units).to_numpy() > 0)
 
 
 def parse(cells: pa.Array, decimal: Decimal) -> Array:

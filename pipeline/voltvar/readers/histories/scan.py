@@ -70,9 +70,14 @@ def scan(
     decimal: numbers.Decimal | None,
     words: Mapping[str, float] | None = None,
     most_values: int = MAX_VALUES,
+    with_units: Sequence[int] = (),
 ) -> Scan:
-    """`words` has those that stand for a number, in small letters. With it, any other is infinite and not NaN."""
+    """`words` has those that stand for a number, in small letters. With it, any other is infinite and not NaN.
+
+    In the value columns `with_units`, each cell may have a unit of its own. These come last among the labels.
+    """
     first = {c: next((cell for cell in block.cells[:, c] if re.match(r"\W*\d", cell)), "") for c in layout.values}
+    first = {column: cell for column, cell in first.items() if column not in with_units}
     suffixes = {
         column: found[1] for column, cell in first.items() if (found := re.search(rf"\d{numbers.UNIT_SUFFIX}", cell))
     }
@@ -80,6 +85,7 @@ def scan(
     def value_cells(columns: list[pa.Array]) -> pa.Array:
         """One column after the other."""
         bare = {c: pc.replace_substring_regex(columns[c], rf"{unit}\s*$", "") for c, unit in suffixes.items()}
+        bare |= {column: numbers.split_units(texts(columns[column]))[0] for column in with_units}
         return texts(pa.concat_arrays([bare.get(column, columns[column]) for column in layout.values]))
 
     if decimal is None:
@@ -91,7 +97,7 @@ def scan(
                 "Name the decimal mark with --decimal point or --decimal comma."
             )
 
-    times, labels = _Codes(list(layout.time.values())), _Codes(layout.labels + layout.units)
+    times, labels = _Codes(list(layout.time.values())), _Codes([*layout.labels, *layout.units, *with_units])
     parts, below, faults, count = list[Part](), list[list[str]](), dict[int, str](), 0
     statuses: dict[int, list[tuple[Array, list[str]]]] = {}
     for piece in _readings(sheet, block, layout, below):
@@ -110,11 +116,14 @@ def scan(
                 found = cells.take(which[own & worded]).unique().to_pylist()[:_MOST_WORDS]
                 statuses.setdefault(column, []).append((piece.lines[row[own & worded]], found))
             for wrong in np.flatnonzero(own & ~worded)[:1]:
-                place = f"line {piece.lines[row[wrong]]}, column {column + 1}"
+                place = f"line {piece.lines[row[wrong]]}, column {sheet.first_column + column + 1}"
                 faults.setdefault(column, f"{place}: {cells[which[wrong]].as_py()[:40]!r}")
         if (count := count + values.size) > most_values:
             raise InputError(f"{sheet.source} has {too_many(most_values)}")
-        codes = (each.add(piece.columns, piece.lines) for each in (times, labels))
+        columns = list(piece.columns)
+        for column in with_units:
+            columns[column] = numbers.split_units(texts(columns[column]))[1]
+        codes = (each.add(columns, piece.lines) for each in (times, labels))
         parts.append((next(codes), next(codes), values.reshape(-1, len(piece.lines)).T))
 
     time_cells = times.cells()
@@ -181,5 +190,6 @@ def _wider(piece: Piece, width: int) -> Sequence[int]:
 
 
 def _looks_like_reading(row: Array, layout: Layout) -> bool:
-    has_number = numbers.are_numbers(texts(row[layout.values])).any()
+    cells = texts(row[layout.values])
+    has_number = (numbers.are_numbers(cells) | numbers.are_quantities(cells)).any()
     return bool(has_number and not re.search(r"(?i)total|sum|mean|average|min|max|mittel", " ".join(row)))

@@ -61,6 +61,7 @@ class Sheet:
     delimiter: str | None = None
     title: str = ""  # stands before its series' names
     notes: tuple[str, ...] = ()  # for the user
+    first_column: int = 0  # where it starts in the file, if other tables stand to its left
 
     def sample(self) -> list[Row]:
         rows, cells = list[Row](), 0

@@ -128,6 +128,11 @@ def read_time(time: str) -> float:
     return seconds if minute < 60 and second < 61 and seconds <= DAY_SECONDS else float("nan")
 
 
+def epoch_seconds(counts: Array) -> Array:
+    """Unix times in seconds, whether they count seconds, milliseconds, microseconds or nanoseconds."""
+    return counts / np.select([counts > 1e17, counts > 1e14, counts > 1e11], [1e9, 1e6, 1e3], 1.0)
+
+
 def read_offset(zone: str) -> float:
     """Seconds ahead of UTC, or NaN."""
     if found := re.search(r"([+-])(\d\d?)(?::?(\d\d))?$", zone):

@@ -1,4 +1,7 @@
-"""From samples to means over quarter-hours. A sample holds until the next one, but not for ever."""
+"""From samples to means over quarter-hours.
+
+A sample holds until the next one, but not for ever. In a historian's compressed archive, a line leads to the next one.
+"""
 
 from collections.abc import Sequence
 
@@ -9,6 +12,8 @@ from voltvar.runtime.types import Array
 
 _HOUR, _LONGEST_HOLD, _LEAST_COVER = 3600.0, 6 * 3600.0, 0.3
 _REGULAR_SHARE, _REPEATS = 0.8, 0.002
+_LONGEST_LINE = 12 * _HOUR  # by default, historians store a value every 8 hours, however straight the line
+_FEWEST_CHANGES = 8
 
 
 def repeats(values: Array) -> bool:
@@ -28,10 +33,52 @@ def hold_seconds(seconds: Array, on_change: bool = False) -> float:
     return float(np.clip(3 * np.quantile(np.diff(seconds, append=seconds[-1]), 0.95), _HOUR, _LONGEST_HOLD))
 
 
-def quarter_means(seconds: Array, values: Array, hold: Array | float, edges: Array) -> Array:
-    """Between the `edges`, and NaN where too little is covered."""
+def is_scanned(seconds: Array) -> bool:
+    """Whether it has a fixed step. Means over ten minutes or more have one even if a third of them are lost."""
+    step = usual_step(seconds)
+    on_step = np.abs(np.diff(seconds, append=np.inf) - step) <= 0.005 * step
+    return is_regular(seconds) or bool(step >= 600 and on_step.mean() > 0.6)
+
+
+def is_compressed(seconds: Array, values: Array) -> bool:
+    """Whether a series at uneven times shows that it kept moving between its samples, as in a swinging-door archive.
+
+    One that is stored on change does not. It is stored as soon as it has left its deadband, so its changes are all
+    of about that size, or they are jumps, which have nothing to do with the silence before them or with each other.
+    """
+    known = ~np.isnan(values) & (np.diff(seconds, prepend=-np.inf) > 0)
+    gaps, changes = np.diff(seconds[known]), np.diff(values[known].astype(float))
+    moves = changes != 0
+    stands_at_zero = ~moves & (values[known][1:] == 0)
+    if moves.sum() < max(_FEWEST_CHANGES, 0.7 * (~stands_at_zero).sum()):
+        return False  # it is polled, and a value that has not changed is stored again
+    sizes, is_long = np.abs(changes[moves]), gaps[moves] > np.median(gaps[moves])
+    if not is_long.any() or np.quantile(sizes[is_long], 0.75) < 3 * np.quantile(sizes, 0.05):
+        return False  # a deadband
+    grows_with_silence = is_long.sum() >= 30 and np.median(sizes[is_long]) > 1.5 * np.median(sizes[~is_long])
+    # How far each sample is from the line between its neighbours, against how far it is from the one before. That is
+    # about 0.7 for a random walk, and 0.9 for values that have nothing to do with each other.
+    off_line = changes[:-1] - (changes[:-1] + changes[1:]) * gaps[:-1] / (gaps[:-1] + gaps[1:])
+    return bool(grows_with_silence or np.abs(off_line).mean() < 0.6 * np.abs(changes[:-1]).mean())
+
+
+def longest_line(seconds: Array) -> float:
+    """The longest silence of a compressed series that is no outage: well beyond its usual and its nightly ones."""
+    gaps = np.sort(np.diff(seconds, append=seconds[-1]))
+    days = (seconds[-1] - seconds[0]) / (24 * _HOUR)
+    every_other_day = gaps[-min(int(days / 2) + 1, len(gaps))]
+    return float(np.clip(max(3 * np.quantile(gaps, 0.95), 2 * every_other_day), _HOUR, _LONGEST_LINE))
+
+
+def quarter_means(seconds: Array, values: Array, hold: Array | float, edges: Array, line: float = 0.0) -> Array:
+    """Between the `edges`, and NaN where too little is covered. Samples up to `line` seconds apart are joined."""
     known, following = ~np.isnan(values), np.append(seconds[1:], np.inf)
     length = np.where(following - seconds <= 1.2 * hold, following - seconds, hold)  # a clock may jitter
+    if line:
+        gaps, rises = following - seconds, np.diff(values, append=np.nan)
+        joined = (gaps > 0) & (gaps <= line) & ~np.isnan(rises)
+        length = np.where(joined, gaps, length)
+        slopes = np.divide(rises, gaps, out=np.zeros(len(gaps)), where=joined)
     length = np.minimum(length, edges[-1] - seconds).clip(0) * known
     last = (np.searchsorted(seconds, edges, "right") - 1).clip(0)
     part = (edges - seconds[last]).clip(0, length[last])
@@ -39,13 +86,17 @@ def quarter_means(seconds: Array, values: Array, hold: Array | float, edges: Arr
         np.diff(np.append(0, np.cumsum(length * each))[last] + part * each[last])
         for each in (np.nan_to_num(values).astype(float), np.ones(len(values)))
     )
+    if line:
+        area += np.diff(np.append(0, np.cumsum(slopes * length**2 / 2))[last] + slopes[last] * part**2 / 2)
     means = np.divide(area, covered, out=np.full(len(area), np.nan), where=covered >= _LEAST_COVER * QUARTER_SECONDS)
     return means.astype(np.float32).astype(float)  # the sums' rounding would part equal values
 
 
-def running(series: Sequence[Array], edges: Array) -> tuple[Array, float]:
+def running(series: Sequence[Array], edges: Array, compressed: bool = False) -> tuple[Array, float]:
     """The quarter-hours in which anything was being logged, and the usual time between two stamps."""
     stamps = np.zeros(0)
     for seconds in series:
         stamps = stamps if np.array_equal(stamps, seconds) else np.union1d(stamps, seconds)
-    return ~np.isnan(quarter_means(stamps, np.ones(len(stamps)), hold_seconds(stamps), edges)), usual_step(stamps)
+    line = longest_line(stamps) if compressed else 0.0
+    covered = quarter_means(stamps, np.ones(len(stamps)), hold_seconds(stamps), edges, line)
+    return ~np.isnan(covered), usual_step(stamps)

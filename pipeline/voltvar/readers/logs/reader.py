@@ -22,8 +22,10 @@ from voltvar.readers.histories.findings import run_lengths
 from voltvar.readers.histories.stamps import DAY_SECONDS
 from voltvar.readers.logs import holding
 from voltvar.readers.logs.clock import QUARTER_SECONDS
+from voltvar.readers.logs.columns import Table, dealt
 from voltvar.readers.logs.headings import ACTIVE, DEVICE, POSITION, REACTIVE, SUBSTATION, VOLTAGE, Heading, words_of
-from voltvar.readers.logs.samples import Samples, dealt, read_samples
+from voltvar.readers.logs.own_times import side_by_side
+from voltvar.readers.logs.samples import MOST_VALUES, Samples, read_samples
 from voltvar.runtime.types import Array
 
 _LIVE_SHARE, _STUCK_STEPS = 0.3, 48  # how far a voltage may be from its usual one, and how long it may stand still
@@ -47,6 +49,7 @@ class LogTable:
     step_seconds: float
     columns: list[Column]
     notes: list[str]
+    running: Array | None = None  # by quarter-hour, whether the log has rows for it, be they good or bad
 
     def reads_voltage_at(self, bus: str) -> bool:
         return " ".join(words_of(bus)) in self._voltage_places
@@ -63,6 +66,8 @@ class LogTable:
     def summary(self) -> dict[str, Any]:
         """With the keys of a history's."""
         logged = np.flatnonzero(np.isfinite([column.means for column in self.columns]).any(axis=0))
+        if self.running is not None:  # where every reading is bad, each series misses one
+            logged = logged[0] + np.flatnonzero(self.running[logged[0] : logged[-1] + 1])
         series = []
         for column in self.columns:
             power_mw = column.means * column.heading.size if column.heading.quantity == ACTIVE else np.zeros(0)
@@ -85,16 +90,20 @@ def is_log(path: Path, encoding: str | None) -> bool:
     """Whether it has a voltage and a reactive power, each of a bus, a device or the substation."""
     with suppress(InputError):
         for sheet in open_sheets(path, encoding, whole=False):
-            block, layout, _ = dealt(sheet)
-            found = _placed([*map(block.heading, layout.values), *set(block.cells[:, layout.labels].ravel())])
-            for piece in sheet.pieces(block.first_line, block.width) if found and layout.labels else ():
-                found |= _placed(
-                    tag for column in layout.labels for tag in piece.columns[column].unique().to_pylist()[:2000]
-                )
-                if {VOLTAGE, REACTIVE} <= found:
-                    break
-            return {VOLTAGE, REACTIVE} <= found
+            tables = [dealt(own) for own in side_by_side(sheet, MOST_VALUES, [])]
+            return {VOLTAGE, REACTIVE} <= {quantity for table in tables for quantity in _quantities(table)}
     return False
+
+
+def _quantities(table: Table) -> set[str | None]:
+    """Those that its headings and tags name at a place, as far as `is_log` needs them."""
+    block, layout = table.block, table.layout
+    found = _placed([*map(block.heading, layout.values), *set(block.cells[:, layout.labels].ravel())])
+    for piece in table.sheet.pieces(block.first_line, block.width) if found and layout.labels else ():
+        found |= _placed(tag for column in layout.labels for tag in piece.columns[column].unique().to_pylist()[:2000])
+        if {VOLTAGE, REACTIVE} <= found:
+            break
+    return found
 
 
 def _placed(names: Iterable[str]) -> set[str | None]:
@@ -106,7 +115,9 @@ def _placed(names: Iterable[str]) -> set[str | None]:
 def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
     """`paths` has each of `params.files` by its name. Series of one name are joined."""
     source = ", ".join(map(str, paths.values()))
-    sheets = [each for file in params.files for each in read_samples(paths[file.file], file, params.timezone)]
+    sheets = [
+        each for file in params.files for each in read_samples(paths[file.file], file, params.timezone, params.columns)
+    ]
     if len({sheet.zone_seconds is None for sheet in sheets}) > 1:
         raise InputError(f"{source}: only some times have an offset from UTC. Name the others' zone with --timezone.")
     zone, series, spellings = sheets[0].zone_seconds, dict[str, Samples](), dict[str, str]()
@@ -123,15 +134,17 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
         name: next((use for use in params.columns if use.name in (name, *each.parts)), LogColumn(name=name))
         for name, each in series.items()
     }
-    if unknown := [use.name for use in params.columns if use not in uses.values()]:
+    qualities = {heading for sheet in sheets for heading in sheet.quality_headings}
+    if unknown := [use.name for use in params.columns if use not in uses.values() and use.name not in qualities]:
         notes.append(f"Warning: it has no column {listed(unknown)}, which `log.columns` lists.")
     headings = {name: Heading.of(use.means or name) for name, use in uses.items()}
     filled = {name: each for name, each in series.items() if len(each.seconds)}
     first = min(each.seconds[0] for each in filled.values()) // DAY_SECONDS
     last = max(each.seconds[-1] for each in filled.values()) // DAY_SECONDS
     edges = np.arange(first * DAY_SECONDS, (last + 1) * DAY_SECONDS + 1, QUARTER_SECONDS)
-    running, step_seconds = holding.running([each.seconds for each in filled.values()], edges)
-    if step_seconds > 3600:
+    linear = _linear(filled, headings)
+    running, step_seconds = holding.running([each.seconds for each in filled.values()], edges, bool(linear))
+    if step_seconds > 3600 and not linear:
         raise InputError(f"{source}: its rows are {step_seconds / 60:g} minutes apart. Export them at 60 or less.")
     kept = np.repeat((days := running.reshape(int(last - first) + 1, -1)).any(axis=1), days.shape[1])
     standing = [name for name in filled if _may_stand(headings[name])]
@@ -141,19 +154,21 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
         means = np.full(len(running), np.nan)
         if name in filled:
             hold, values = _hold(each, headings[name], on_change), _believed(each, headings[name], uses[name], notes)
-            means[running] = holding.quarter_means(each.seconds, values, hold, edges)[running]
-            held += [name] * bool(
-                len(values) * step_seconds < 0.95 * QUARTER_SECONDS * running.sum() and np.max(hold) > 3600
-            )
+            line = holding.longest_line(each.seconds) if name in linear else 0.0
+            means[running] = holding.quarter_means(each.seconds, values, hold, edges, line)[running]
+            is_sparse = len(values) * step_seconds < 0.95 * QUARTER_SECONDS * running.sum()
+            if is_sparse and np.max(hold) > 3600 and name not in linear:
+                held.append(name)
         means = uses[name].factor * _unstuck(means[kept], headings[name], uses[name], notes)
         columns.append(Column(name, headings[name], means, uses[name], each.fault))
     if not np.isfinite([column.means for column in columns]).any():
         raise InputError(f"{source}: no quarter-hour has readings for a third of its time. Export a longer time.")
     notes += [f"Taken as stored only on change: {listed(held)}."] if held else []
+    notes += [f"Taken as a compressed archive, which is linear between its values: {listed(linear)}."] if linear else []
     times = pd.to_datetime(edges[:-1][kept], unit="s").tz_localize(
         None if zone is None else timezone(timedelta(seconds=zone))
     )
-    return LogTable(source, times, step_seconds, columns, notes)
+    return LogTable(source, times, step_seconds, columns, notes, running[kept])
 
 
 def _joined(one: Samples, other: Samples, source: str) -> Samples:
@@ -169,6 +184,21 @@ def _joined(one: Samples, other: Samples, source: str) -> Samples:
 def _may_stand(heading: Heading) -> bool:
     """A device's power and a position do, for hours. A voltage and a load never do."""
     return heading.quantity in (ACTIVE, REACTIVE, POSITION) and not heading.names_a(f"bus|node|{SUBSTATION}")
+
+
+def _linear(series: Mapping[str, Samples], headings: Mapping[str, Heading]) -> list[str]:
+    """The series of a compressed archive. A position never is one, and a set point only among others.
+
+    A historian compresses all that it measures alike, so where half of those series show it, the rest follow.
+    """
+    uneven = [name for name, each in series.items() if not holding.is_scanned(each.seconds)]
+    uneven = [name for name in uneven if headings[name].quantity != POSITION]
+    shown = {name for name in uneven if holding.is_compressed(series[name].seconds, series[name].values)}
+    set_points = {name for name in uneven if _may_stand(headings[name]) and headings[name].quantity == REACTIVE}
+    measured = {name for name in uneven if headings[name].quantity and name not in set_points}
+    if not measured or 2 * len(shown & measured) < len(measured):
+        return [name for name in uneven if name in shown - set_points]
+    return [name for name in uneven if name in shown | measured]
 
 
 def _hold(samples: Samples, heading: Heading, on_change: bool) -> Array | float:
