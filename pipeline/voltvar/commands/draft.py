@@ -48,6 +48,8 @@ class Draft:
 
     def keep(self, grid: Source, path: Path, name: str) -> None:
         """A script of several files keeps its folders, behind one of this name that leads to it."""
+        if isinstance(grid, SourceCircuit):
+            self.note([warning for warning in grid.link_warnings if warning not in self.notes])
         files = [Path(os.path.abspath(each)) for each in grid.script.files] if isinstance(grid, SourceCircuit) else []  # noqa: PTH100
         if len(files) < 2:
             self.copies[name] = path

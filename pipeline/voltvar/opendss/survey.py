@@ -32,15 +32,11 @@ _RATINGS = {
 def survey(script: Script, source: str) -> dict[str, Any]:
     """The circuit's `summary` with its controls at rest, the commands that `freeze` it there, and its `plants`."""
     paths = [str(Path(path).resolve()) for path in sys.path if path]
+    program = f"import sys; sys.path[:] = {paths!r}; from {__name__} import main; main({MAX_PATTERN_SECONDS})"
     with tempfile.TemporaryDirectory(prefix="voltvar-") as empty:
         try:
             done = subprocess.run(
-                [
-                    sys.executable,
-                    "-B",
-                    "-c",
-                    f"import sys; sys.path[:] = {paths!r}; from {__name__} import main; main()",
-                ],
+                [sys.executable, "-B", "-c", program],
                 input=json.dumps([each.text for each in script.commands]),
                 capture_output=True,
                 text=True,
@@ -59,14 +55,14 @@ def survey(script: Script, source: str) -> dict[str, Any]:
             found |= json.loads(line)
     if "summary" not in found:
         if hasattr(signal, "SIGPROF") and done.returncode == -signal.SIGPROF:
-            found["error"] = f"its pattern takes over {MAX_PATTERN_SECONDS} seconds to match"
+            found["error"] = f"its pattern takes over {MAX_PATTERN_SECONDS} seconds to match and apply"
         place = script.commands[found["at"]].place if found.get("at", -1) >= 0 else source
         why = " ".join(found.get("error", f"it stopped, or needed over {MAX_MEMORY_BYTES // 10**9} GB").split())
         raise InputError(f"{place}: OpenDSS cannot take this: {why[:300].rstrip('.')}. Mend it.")
     return found
 
 
-def main() -> None:
+def main(pattern_seconds: float) -> None:
     with suppress(ImportError, ValueError, OSError):  # Windows has no such limits, and macOS not all of them
         import resource
 
@@ -78,7 +74,7 @@ def main() -> None:
     try:
         for at, text in enumerate(json.load(sys.stdin)):
             print(json.dumps({"at": at}), flush=True)  # in case that it is the last
-            _stop_after(MAX_PATTERN_SECONDS if text.startswith("batchedit") else 0)
+            _stop_after(pattern_seconds if text.startswith("batchedit") else 0)
             engine.run(text)
         _stop_after(0)
         print(json.dumps({"at": -1}), flush=True)
@@ -140,7 +136,8 @@ def _apply_growth(engine: Engine) -> list[str]:
     circuit = engine.circuit
 
     def admittances() -> list[float]:
-        engine.run("buildy")
+        engine.run("buildy")  # which marks the loads' admittances as out of date
+        engine.rebuild()
         return [float(np.hypot(*circuit.ActiveCktElement.Yprim[:2])) for _ in circuit.Loads]
 
     multiplier = circuit.Solution.LoadMult

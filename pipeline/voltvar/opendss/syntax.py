@@ -4,19 +4,20 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 _CLOSERS = {'"': '"', "[": "]", "(": ")", "{": "}", "'": "'"}
-_BARE, _SPACE = re.compile(r"(?:(?!//)[^ \t,=!])*"), re.compile(r"[ \t]*")
+_WORD_END, _SPACE = re.compile(r"[ \t,=!]|//|\Z"), re.compile(r"[ \t]*")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f\x85\xa0\u2028\u2029\ufeff]")
 Field = tuple[str, str]  # a name, which is empty for a value by position, and the value
 
 
-def statements(text: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines, without block comments."""
+def statements(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines, of which those in block comments are empty."""
     in_comment = False
-    for number, line in enumerate(_CONTROL.sub(" ", text).split("\n"), 1):
+    for number, line in enumerate(lines, 1):
+        line = _CONTROL.sub(" ", line.rstrip("\r\n"))
         if in_comment := in_comment or line.lstrip().startswith("/*"):
             in_comment = "*/" not in line
-        else:
-            yield number, line
+            line = ""
+        yield number, line
 
 
 def fields(line: str) -> Iterator[Field]:
@@ -38,7 +39,7 @@ def _word(line: str, at: int) -> tuple[str, int, str]:
         end = len(line) if (found := line.find(closer, at + 1)) < 0 else found
         word, end = line[at + 1 : end], end + 1
     else:
-        word = line[at : (end := _BARE.match(line, at).end())]  # type: ignore[union-attr]
+        word = line[at : (end := _WORD_END.search(line, at).start())]  # type: ignore[union-attr]
     end = _SPACE.match(line, min(end, len(line))).end()  # type: ignore[union-attr]
     if line.startswith(("!", "//"), end):
         return word, len(line), ""

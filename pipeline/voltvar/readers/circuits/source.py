@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from voltvar.files.text import first_bytes
+from voltvar.opendss.limits import MAX_BYTES
 from voltvar.opendss.script import Command, Script, read_script
-from voltvar.opendss.sources import MAX_BYTES
+from voltvar.opendss.sources import link_targets
 from voltvar.opendss.survey import survey
 from voltvar.opendss.syntax import command
 
@@ -21,8 +22,16 @@ class SourceCircuit:
     profiles = None  # none come with it
 
     @property
+    def link_warnings(self) -> list[str]:
+        """A script from somebody else may bring any of the user's files into a study, by a symbolic link."""
+        return [
+            f"Warning: {path} leads by a symbolic link to {target}. That file is read, and `init` copies it."
+            for path, target in link_targets(self.script.files).items()
+        ]
+
+    @property
     def notes(self) -> list[str]:
-        notes = [f"It reads {path}." for path in self.script.files] + self.script.notes
+        notes = [f"It reads {path}." for path in self.script.files] + self.link_warnings + self.script.notes
         if unmodelled := self.surveyed["unmodelled"]:
             places = [f"{name} ({self.script.place_of(name)})" for name in unmodelled[:20]]
             notes.append(f"Warning: voltvar cannot model {'; '.join(places)}.")
