@@ -36,6 +36,8 @@ history: # whole days, dealt out by a shuffle; the rest are for stage two
   test_days: 20
   files: [] # in inputs/, such as [{file: load.csv, unit: kW}]; without any, the built-in year
   series: [] # for those not named as an element, such as [{name: total, loads: rest, mode: shape}]
+  reactive: false # whether loads follow the files' kvar and kvarh, and not their power factor in the grid
+  match_numbers: false # whether a series such as Bus 1003 goes to the only element with its number, such as Load_1003
   timezone: null # such as Europe/Berlin
   max_gap_minutes: 120 # a longer gap leaves its day out
 

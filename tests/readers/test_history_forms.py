@@ -221,7 +221,8 @@ def test_nem12_with_many_channels(tmp_path):
     a, b = 2 * A.repeat(2), 2 * B.repeat(2)
     expected = {"NMI0000001 E1": [*gap[:4], *a[4:], *b], "NMI0000001 B1": [*b, *gap], "NMI0000002 E1": [*b, *gap]}
     check(reading, expected)
-    assert "no active power: 'NMI0000001 Q1'" in str(reading.notes) and "come again" in str(reading.notes)
+    np.testing.assert_allclose(1e3 * reading.reactive_mvar["NMI0000001 Q1"], [*(6 * a), *gap])
+    assert "come again" in str(reading.notes)
 
 
 def test_nem12_has_no_daylight_saving_and_joins_a_changed_meter(tmp_path):

@@ -3,7 +3,7 @@
 import argparse
 import math
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.scenarios import effort_settings
 from voltvar.control.circuit_controls import own_moves_per_day
 from voltvar.errors import InputError
+from voltvar.files.notes import arranged, is_warning
 from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder
 from voltvar.readers import case
@@ -31,8 +32,31 @@ from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
 
 
+class _WarningsLast(Draft):
+    """A draft that holds its warnings back, so that they can be printed last, where they are seen."""
+
+    def note(self, notes: Sequence[str]) -> None:
+        super().note(arranged(note for note in notes if not is_warning(note)))
+        self.notes += filter(is_warning, notes)
+
+    def show(self, describe: Callable[[str, dict[str, Any]], str], name: str, summary: dict[str, Any]) -> None:
+        """Print what was understood of a file, and keep its warnings with its name."""
+        notes = summary["notes"]
+        print(describe(name, summary | {"notes": [note for note in notes if not is_warning(note)]}))
+        self.notes += [f"{note} ({name})" for note in notes if is_warning(note)]
+
+
 def init(options: argparse.Namespace) -> None:
-    folder, draft = Path(options.folder), Draft()
+    draft = _WarningsLast()
+    try:
+        _make_study(draft, options)
+    finally:  # a warning may also explain an error
+        for warning in arranged(filter(is_warning, draft.notes)):
+            print(warning)
+
+
+def _make_study(draft: _WarningsLast, options: argparse.Namespace) -> None:
+    folder = Path(options.folder)
     if (folder / "params.yaml").exists():
         raise InputError(f"{folder} already has a params.yaml, and init overwrites nothing. Name another folder.")
     grid, model = add_grid(draft, options)
@@ -47,7 +71,7 @@ def init(options: argparse.Namespace) -> None:
         setting = Setting(draft.params, *case.completed(model, made, draft.params))
     if meters := setting.feeder.meters:
         names = [setting.feeder.value_text(at) for at in meters.position]
-        draft.note([f"It has {len(names)} readings: {listed(names, 60)}."])
+        draft.note([f"It has {len(names)} readings: {listed(names, 12)}."])
     _budget(draft, setting)
     _effort(draft, setting.feeder)
     _true_grid(draft, options, setting.feeder)
@@ -57,7 +81,7 @@ def init(options: argparse.Namespace) -> None:
         draft.note(outlook(setting))
     write_study(
         folder,
-        study_files(draft.changes, draft.notes if made or options.log else [], draft.params) | draft.texts,
+        study_files(draft.changes, arranged(draft.notes) if made or options.log else [], draft.params) | draft.texts,
         draft.copies,
     )
     last = f"voltvar advise {shlex.quote(draft.params.log.files[0].file)}" if options.log else "voltvar export"
@@ -83,21 +107,22 @@ def _effort(draft: Draft, feeder: Feeder) -> None:
         )
 
 
-def _history(draft: Draft, options: argparse.Namespace, grid: Source, model: Model) -> Any:
+def _history(draft: _WarningsLast, options: argparse.Namespace, grid: Source, model: Model) -> Any:
     paths = _named(draft, options.history)
     entries, readings = read_histories(paths, options)
     for name, reading in readings.items():
-        print(history_text(name, summary := reading.summary()))
+        draft.show(history_text, name, reading.summary())
         units = ", ".join(sorted(set(reading.units.values())))
         draft.notes.append(
             f"{name}: {len(reading.units)} series in {units}, every {reading.step_minutes} minutes. "
-            + " ".join(summary["notes"])
+            + " ".join(arranged(note for note in reading.notes if not is_warning(note)))
         )
         draft.copies[f"inputs/{name}"] = paths[name]
     stated = checked(HistoryParams, {"timezone": options.timezone, "max_gap_minutes": options.max_gap_minutes})
     draft.set("history", files=entries, **stated.model_dump(exclude_defaults=True))
     if quarters := case.on_one_calendar(readings, draft.params.history):
-        draft.set("history", series=case.default_uses(model, quarters))
+        draft.set("history", series=case.default_uses(model, quarters, by_number=True))
+        draft.set("history", reactive=True, match_numbers=True)
     made = case.make_profiles(grid, model, quarters, draft.params.history)
     print("The history:" if made else "The history is the built-in year.")
     if made:
@@ -116,13 +141,13 @@ def _named(draft: Draft, given: Sequence[str]) -> dict[str, Path]:
     return paths
 
 
-def _log(draft: Draft, options: argparse.Namespace, grid: Source, model: Model, made: Any) -> Setting:
+def _log(draft: _WarningsLast, options: argparse.Namespace, grid: Source, model: Model, made: Any) -> Setting:
     """With the log's meters. One that matches too little still makes a study, whose `log.columns` can mend that."""
     table = read_log_table(paths := _named(draft, options.log), params := log_params(paths, options))
     model = case.make_model(grid, draft.params, table) if isinstance(grid, SourceCircuit) else model
     setting = Setting(draft.params, *case.completed(model, made, draft.params))
-    print(log_text(table.source, summary := log_summary(table, setting)))
-    draft.notes += summary["notes"]
+    draft.show(log_text, table.source, summary := log_summary(table, setting))
+    draft.notes += [note for note in summary["notes"] if not is_warning(note)]
     draft.copies |= {f"inputs/{name}": path for name, path in paths.items()}
     draft.set("log", files=params.files, columns=params.columns, timezone=params.timezone)
     if reason := matched(table, setting.feeder)[0].lacks:

@@ -7,9 +7,11 @@ from typing import Any
 from voltvar.commands.options import checked
 from voltvar.config.feeder_names import is_known
 from voltvar.config.inputs import GridParams
+from voltvar.files.notes import arranged
 from voltvar.files.text import aligned
 
-_SERIES_SHOWN, _COLUMNS_SHOWN = 30, 200
+_MOST_SERIES, _SERIES_OF_MANY = 20, 5  # a longer table shows only its first rows
+_COLUMNS_SHOWN = 40
 
 
 def grid_units(options: argparse.Namespace) -> dict[str, Any]:
@@ -33,17 +35,28 @@ def grid_text(name: str, summary: dict[str, Any]) -> str:
         state += (
             f", {summary['loss_mw']:.5g} MW of loss, and {summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} p.u"
         )
-    return "\n  ".join([f"{name}: {counts}.", f"{state}.", *summary["notes"]])
+    return "\n  ".join([f"{name}: {counts}.", f"{state}.", *arranged(summary["notes"])])
 
 
 def history_text(name: str, summary: dict[str, Any]) -> str:
-    cells = [["series", "unit", "peak, MW", "energy, MWh", "missing"]]
-    for series in summary["series"][:_SERIES_SHOWN]:
-        figures = ["" if series[key] is None else f"{series[key]:.6g}" for key in ("peak_mw", "energy_mwh")]
-        cells.append([repr(series["name"]), series["unit"], *figures, f"{series['missing']:,}"])
-    more = [f"and {left:,} more series"] if (left := len(summary["series"]) - _SERIES_SHOWN) > 0 else []
+    active = _series_table(summary["series"], {"peak_mw": "peak, MW", "energy_mwh": "energy, MWh"})
+    reactive = _series_table(summary["reactive_series"], {"peak_mvar": "peak, Mvar", "energy_mvarh": "energy, Mvarh"})
     head = "{}: {steps:,} steps of {step_minutes} minutes, from {start} to {end}.".format(name, **summary)
-    return "\n  ".join([head, *aligned(cells).split("\n"), *more, *summary["notes"]])
+    return "\n  ".join([head, *active, *reactive, *arranged(summary["notes"])])
+
+
+def _series_table(series: list[dict[str, Any]], headings: dict[str, str]) -> list[str]:
+    """`headings` has those of the figures, by their keys in a series."""
+    shown = series if len(series) <= _MOST_SERIES else series[:_SERIES_OF_MANY]
+    cells = [["series", "unit", *headings.values(), "missing"]]
+    for each in shown:
+        figures = ["" if each[key] is None else f"{each[key]:.6g}" for key in headings]
+        cells.append([repr(each["name"]), each["unit"], *figures, f"{each['missing']:,}"])
+    lines = aligned(cells).split("\n") if series else []
+    if rest := series[len(shown) :]:
+        units, missing = ", ".join(sorted({each["unit"] for each in rest})), sum(each["missing"] for each in rest)
+        lines.append(f"and {len(rest):,} more series in {units}, with {missing:,} missing (inspect --json has all).")
+    return lines
 
 
 def log_text(name: str, summary: dict[str, Any]) -> str:
@@ -61,6 +74,10 @@ def log_text(name: str, summary: dict[str, Any]) -> str:
                 else f"NOT MATCHED: {series['remark']}"
             )
         lines.append(f"{series['name']!r}: {told}" + f"; {series['missing']:,} steps missing" * bool(series["missing"]))
-    more = [f"and {left:,} more columns"] if (left := len(summary["series"]) - _COLUMNS_SHOWN) > 0 else []
+    more = (
+        [f"and {left:,} more columns (inspect --json has all)."]
+        if (left := len(summary["series"]) - _COLUMNS_SHOWN) > 0
+        else []
+    )
     head = "{}: a log of {steps:,} quarter-hours from {start} to {end}, stored every {stored_every_seconds:g} s."
-    return "\n  ".join([head.format(name, **summary), *lines, *more, *summary["notes"]])
+    return "\n  ".join([head.format(name, **summary), *lines, *more, *arranged(summary["notes"])])

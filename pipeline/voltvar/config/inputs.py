@@ -10,7 +10,8 @@ from pydantic_core import core_schema
 
 from voltvar.config.schema import Count, NotNegative, Positive, Section, Seed
 
-_UNITS = [f"{prefix}W{kind}" for kind in ("", "h", "h-counter") for prefix in ("", "k", "M", "G")] + ["pu"]
+_POWER_UNITS = [prefix + base for base in ("W", "var") for prefix in ("", "k", "M", "G")]
+_UNITS = [unit + kind for kind in ("", "h", "h-counter") for unit in _POWER_UNITS] + ["pu"]
 
 
 def _label(value: Any) -> Any:
@@ -34,7 +35,10 @@ def _file_name(name: str) -> str:
 def _unit(name: str) -> str:
     spelled = {unit.lower(): unit for unit in _UNITS}
     if name.lower() not in spelled or name.startswith("mW"):
-        raise ValueError(f"{name!r} should be W, kW, MW, Wh, kWh, MWh, one of the last three with -counter, or pu")
+        raise ValueError(
+            f"{name!r} should be W, kW, MW, Wh, kWh, MWh, one of the last three with -counter, or pu. "
+            "For reactive power, write var for W, as in kvar or kvarh"
+        )
     return spelled[name.lower()]
 
 
@@ -235,6 +239,8 @@ class HistoryParams(Section):
     test_days: Count = 20
     files: list[Annotated[HistoryFile, _BY_NAME]] = []
     series: list[SeriesUse] = []
+    reactive: bool = False
+    match_numbers: bool = False
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     max_gap_minutes: Annotated[int, Field(ge=0, le=1440)] = 120
 

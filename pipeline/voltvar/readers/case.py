@@ -51,13 +51,14 @@ def make_profiles(
     """`None` for the benchmark, whose profiles are part of it."""
     elements = mapping.elements_table(model.loads, model.sgens)
     if quarters:
-        assigned = mapping.assign(elements, model.place_names, quarters, params.series)
+        assigned = mapping.assign(elements, model.place_names, quarters, params.series, params.match_numbers)
         return profiles.from_files(assigned, quarters, params.max_gap_minutes)
     return None if model.is_benchmark else profiles.built_in(elements, grid.profiles)
 
 
-def default_uses(model: Model, quarters: Quarters) -> list[SeriesUse]:
-    return mapping.default_uses(mapping.elements_table(model.loads, model.sgens), model.place_names, quarters)
+def default_uses(model: Model, quarters: Quarters, by_number: bool = False) -> list[SeriesUse]:
+    elements = mapping.elements_table(model.loads, model.sgens)
+    return mapping.default_uses(elements, model.place_names, quarters, by_number)
 
 
 def completed(

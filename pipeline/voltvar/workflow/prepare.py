@@ -1,6 +1,7 @@
 """The approximate model and the history."""
 
 from voltvar.errors import InputError
+from voltvar.files.notes import arranged
 from voltvar.files.stored import sha256
 from voltvar.readers import case
 from voltvar.readers.grids.model import Model
@@ -18,12 +19,14 @@ def read_case(study: Study, recorded: LogTable | None) -> tuple[Model, Profiles 
     params, path = study.params, study.grid_file()
     try:
         grid = read_source(path or params.feeder, params.grid)
-        model, files = case.make_model(grid, params, recorded), params.history.files
+        model, history = case.make_model(grid, params, recorded), params.history
         readings = {
-            each.file: read_history(study.inputs / each.file, each, params.history.timezone, params.history.series)
-            for each in files
+            each.file: read_history(
+                study.inputs / each.file, each, history.timezone, history.series, reactive=history.reactive
+            )
+            for each in history.files
         }
-        return model, case.make_profiles(grid, model, case.on_one_calendar(readings, params.history), params.history)
+        return model, case.make_profiles(grid, model, case.on_one_calendar(readings, history), history)
     except InputError as error:
         hint = " In params.yaml, such options are settings under `grid`, `history` and `history.files`."
         raise InputError(f"{error}{hint if ' --' in str(error) else ''}") from error
@@ -53,4 +56,4 @@ def prepare(study: Study, log: RunLog) -> None:
     log.artifact("notes.txt", "\n".join(notes).encode())
     log.dataset(study.relative(study.history), sha256(study.history))
     log.produced(sha256(study.approximate))
-    print("\n".join(notes))
+    print("\n".join(arranged(notes)))

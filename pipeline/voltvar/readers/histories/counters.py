@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from voltvar.errors import InputError
+from voltvar.readers.histories import units
 from voltvar.readers.histories.findings import Findings
 from voltvar.readers.histories.series import Series
 from voltvar.runtime.types import Array
@@ -56,7 +57,7 @@ class Counter:
         moved = np.flatnonzero(moves)
         rates = (moves[moved[1:]] / np.diff(self.steps[moved + 1]))[rising[moved[1:]] & rising[moved[:-1]]]
         unevenness = rates.std() / rates.mean()
-        is_named, is_energy = bool(re.search(_WORDS, series.heading)), "Wh" in series.unit
+        is_named, is_energy = bool(re.search(_WORDS, series.heading)), units.is_energy(series.unit)
         raised = restarts[restarts > 3 * self.usual_rise]  # a counter starts again from zero, or on another meter
         is_sawtooth = len(raised) > 1 + rising.sum() / 500 or self.totals[0] in raised
         is_sure = is_high or (rising.sum() >= _SURE_RISES and unevenness > 0.2)
@@ -66,7 +67,7 @@ class Counter:
                 return True
             must_ask = unevenness > 0.1 or is_named
         else:
-            must_ask = is_sure and unevenness > 0.1 and len(restarts) < 2 and not series.by_user and "W" in series.unit
+            must_ask = is_sure and unevenness > 0.1 and len(restarts) < 2 and not series.by_user and series.unit != "pu"
         looks = f"{series.name!r} only ever rises{' until it starts again' * bool(len(restarts))}, like a counter"
         remedy = f"--unit 'NAME={series.unit.removesuffix('h').replace('pu', 'kW')}h-counter'"
         if must_ask:
@@ -112,7 +113,7 @@ class Counter:
 
 def idle_counters(parts: Mapping[Series, Array], step_minutes: int, findings: Findings) -> list[Series]:
     """Constant energies beside a counter, such as the export register of a meter that never exports."""
-    energies = {each: readings for each, readings in parts.items() if each.unit.endswith("Wh") and not each.by_user}
+    energies = {each: readings for each, readings in parts.items() if each.unit.endswith("h") and not each.by_user}
     still = [each for each, readings in energies.items() if np.fmin.reduce(readings) == np.fmax.reduce(readings)]
     counters = ((each, Counter.of(readings, step_minutes)) for each, readings in energies.items())
     return still if still and any(counter and counter.is_meant(each, findings) for each, counter in counters) else []

@@ -16,6 +16,7 @@ from voltvar.readers.histories.sheet import Row, Sheet
 from voltvar.runtime.types import Array
 
 _NO_ACTIVE_POWER = r"[G-MP-Z]"  # how the suffixes of reactive and apparent energy, power factor and voltage begin
+_REACTIVE = r"[QK]"  # the main meter's lagging and leading energy
 _DAY_MINUTES = 1440
 
 
@@ -30,13 +31,16 @@ class _Day(NamedTuple):
     values: Array
 
     def split(self, count: int) -> Array:
-        parts = count // len(self.values)
-        return np.repeat(self.values / (1 if self.unit.endswith("W") else parts), parts)
+        """The values for so many intervals a day."""
+        common = math.lcm(count, len(self.values))
+        means = np.repeat(self.values, common // len(self.values)).reshape(count, -1).mean(axis=1)
+        return means / (count / len(self.values)) if units.is_energy(self.unit) or not self.unit else means
 
 
 @dataclass
 class _Records:
     channels: dict[str, list[_Day]] = field(default_factory=dict)
+    reactive: dict[str, list[_Day]] = field(default_factory=dict)
     others: set[str] = field(default_factory=set)
     details: list[str] = field(default_factory=list)  # the 200 record in force
     day: _Day | None = None
@@ -67,9 +71,11 @@ class _Records:
             raise ValueError(f"it has {found} values, but a day has {count} intervals of {minutes} minutes")
         values = np.array([_value(cell) for cell in row[2 : count + 2]])
         quality, _, _, updated = [*row[count + 2 :], "", "", "", ""][:4]
-        unit = units.find_unit(stated.upper()) or (units.OTHER if stated else "")
+        unit = units.find_any_unit(stated.upper()) or (units.OTHER if stated else "")
         self.day = _Day(updated, line, row[1], meter, unit, values * (np.nan if quality.upper()[:1] == "N" else 1))
-        if unit == units.OTHER or re.match(_NO_ACTIVE_POWER, suffix.upper()):
+        if units.is_reactive(unit) and re.match(_REACTIVE, suffix.upper()):
+            self.reactive.setdefault(name, []).append(self.day)
+        elif unit == units.OTHER or units.is_reactive(unit) or re.match(_NO_ACTIVE_POWER, suffix.upper()):
             self.others.add(name)
         else:
             self.channels.setdefault(name, []).append(self.day)
@@ -95,9 +101,9 @@ def channels(sheet: Sheet) -> Iterator[Sheet]:
         raise InputError(f"{sheet.source} has no NEM12 channel of active energy. Export one such as E1 or B1.")
     counts = {len(day.values) for days in records.channels.values() for day in days}
     notes = ["It is NEM12, on standard time. An E channel is taken from the grid, and a B channel is fed into it."]
-    notes += [f"Left out as no active power: {listed(sorted(records.others))}."] if records.others else []
+    notes += [f"Left out as no active or reactive power: {listed(sorted(records.others))}."] if records.others else []
     notes += ["Its longer intervals are split evenly into the shortest."] if len(counts) > 1 else []
-    for name, days in records.channels.items():
+    for name, days in (records.channels | records.reactive).items():
         kept, again = _latest(days, count := math.lcm(*counts))
         own = [f"In {name!r}, days come again (lines {listed(again)}). The latest update counts."] if again else []
         rows = partial(_rows, name, kept, count)

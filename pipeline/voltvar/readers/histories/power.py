@@ -20,7 +20,8 @@ def to_power_mw(readings: Array, series: Series, clock: Clock, keep: bool, findi
         codes = find_codes(readings)
         findings.add(series.name, codes, "has {}", f"That code is taken as a missing value ({OVERRULE}).", readings)
         readings = np.where(codes, np.nan, readings)
-    is_energy, is_declared, n_read = "Wh" in series.unit, series.unit.endswith("counter"), np.isfinite(readings).sum()
+    is_energy, is_declared = units.is_energy(series.unit), series.unit.endswith("counter")
+    n_read = np.isfinite(readings).sum()
     counter = Counter.of(readings, clock.step_minutes)
     if is_declared and not counter:
         fall = np.flatnonzero(readings < np.fmax.accumulate(readings))[0]

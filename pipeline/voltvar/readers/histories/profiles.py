@@ -9,7 +9,7 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.history.simbench import built_in_profiles
-from voltvar.readers.histories import sense
+from voltvar.readers.histories import reactive, sense, sizes
 from voltvar.readers.histories.findings import OVERRULE, runs
 from voltvar.readers.histories.quarters import STEP_MINUTES, Quarters, by_day_of_year, fill_gaps
 from voltvar.runtime.types import Array
@@ -37,7 +37,7 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
     if not len(used):
         raise InputError(
             f"No load or generator follows any of the series {listed(list(quarters.series))}. Name them as the "
-            "grid's elements are named, or give them elements under `history.series` in params.yaml."
+            "grid's elements are named, or see `history.series` and `history.match_numbers` in params.yaml."
         )
     if unused := [name for name in quarters.series if name not in set(used.series)]:
         notes.append(f"No element follows {listed(unused)} (history.series).")
@@ -56,11 +56,10 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
         notes.append(f"{sum(filled.values()):,} missing quarter-hours are filled, in {listed(most)}.")
     columns = {name: values[np.repeat(kept, STEPS_PER_DAY)] for name, values in columns.items()}
 
-    grid_mw = float(elements.p_mw.abs().sum())
+    nominal, as_power, in_mw = elements[["p_mw", "q_mvar"]].copy(), list[sizes.Size](), dict(columns)
     for (name, mode), rows in used.groupby(["series", "mode"], sort=False):
         size, key = np.abs(columns[name]), name
-        day, step = divmod(int(size.argmax()), STEPS_PER_DAY)
-        when = f"{quarters.days[kept][day] + pd.Timedelta(minutes=STEP_MINUTES * step):%Y-%m-%d %H:%M}"
+        when = _time_of(int(size.argmax()), quarters.days[kept])
         if mode == "shape":
             lone = (sense.lone_peaks(columns[name], STEP_MINUTES) > 0) & (name not in quarters.keep)
             peak = size[~lone].max()
@@ -74,22 +73,66 @@ def from_files(elements: pd.DataFrame, quarters: Quarters, max_gap_minutes: int)
             elements.loc[rows.index, ["p_mw", "q_mvar"]] *= 1 / (float(peak) or 1.0)
         else:  # shared by their nominal powers, each at its own power factor
             own_mw = rows.p_mw.abs().sum()
-            notes += sense.size_warning(name, size.max(), when, own_mw, grid_mw, name not in quarters.keep)
+            as_power.append(sizes.Size(name, columns[name], when, own_mw, name in quarters.keep))
             share = rows.p_mw.abs() / own_mw if own_mw else pd.Series(1 / len(rows), rows.index)
             elements.loc[rows.index, "q_mvar"] = share * (rows.q_mvar / rows.p_mw).where(rows.p_mw != 0, 0.0)
             elements.loc[rows.index, "p_mw"] = share
+    notes += sizes.size_notes(as_power, float(nominal.p_mw.abs().sum()))
+    if len(numbered := used[used.by_number]):
+        pairs = ", ".join(f"{row.series!r} to {_names(numbered.loc[[row.Index]])}" for row in numbered[:2].itertuples())
+        notes.append(
+            f"Series ({len(numbered)}) go to the only element with their number, as {pairs} (history.match_numbers)."
+        )
     for (sort, mode), rows in used.groupby(["sort", "mode"], sort=False):
         how = "as power" if mode == "power" else "as shapes, scaled so that each peaks at its power in the grid"
         notes.append(f"{_SORTS[sort]} ({len(rows)}) follow {listed(rows.series.unique().tolist(), 3)} {how}.")
-    elements = elements[elements.series.notna() | (elements.p_mw != 0) | (elements.q_mvar != 0)].copy()
+        if mode == "shape" and len(with_unit := rows[~rows.series.isin(quarters.shapes)]):
+            scaled_mw = _total(elements.loc[with_unit.index], "p_mw", columns)
+            series_mw = {name: in_mw[name] for name in with_unit.series}
+            notes.append(sizes.shape_warning("loads" if sort == "load" else "plants", series_mw, scaled_mw))
+    has_series = elements.series.notna() | elements.q_series.notna()
+    elements = elements[has_series | (elements.p_mw != 0) | (elements.q_mvar != 0)].copy()
     for sort, rows in elements[elements.series.isna()].groupby("sort", sort=False):
         peers = elements.loc[used.index[used["sort"] == sort]]
         if len(peers):
-            total = sum(columns[name] * np.float32(p_mw) for name, p_mw in peers.groupby("series").p_mw.sum().items())
+            total = _total(peers, "p_mw", columns)
             columns[key := _free(f"{_SORTS[sort]}, summed", columns)] = np.divide(total, np.abs(total).max() or 1.0)
             elements.loc[rows.index, "series"] = key
             notes.append(f"{_SORTS[sort]} with no series ({len(rows)}) follow the others' sum: {_names(rows)}.")
+    if quarters.reactive:
+        found = reactive.demand_rows(elements, nominal, columns, quarters, kept, max_gap_minutes)
+        elements = _with_reactive(elements, columns, found)
+        notes += found.notes
+    if len(loads := elements[elements["sort"] == "load"]) and loads.series.notna().all():
+        notes.append(_peak_note(loads, columns, quarters.days[kept]))
     return _completed(elements, columns, quarters.days[kept], notes)
+
+
+def _with_reactive(elements: pd.DataFrame, columns: dict[str, Array], found: reactive.ReactiveDemand) -> pd.DataFrame:
+    """A load that follows reactive power gets a second row for it, and `columns` gets its profile."""
+    keys = {}
+    for name, profile in found.profiles.items():
+        keys[name] = _free(name, columns)
+        columns[keys[name]] = profile
+    active = elements.assign(q_mvar=elements.q_mvar.mask(elements.index.isin(found.rows.index), 0.0))
+    return pd.concat([active, found.rows.assign(series=found.rows.q_series.map(keys))]) if keys else elements
+
+
+def _total(elements: pd.DataFrame, power: str, columns: dict[str, Array]) -> Array:
+    """The elements' `p_mw` or `q_mvar` in all, at each step."""
+    factors = elements.groupby("series")[power].sum()
+    return np.asarray(sum(columns[name] * np.float32(factor) for name, factor in factors.items()))
+
+
+def _peak_note(loads: pd.DataFrame, columns: dict[str, Array], days: pd.DatetimeIndex) -> str:
+    p_mw, q_mvar = _total(loads, "p_mw", columns), _total(loads, "q_mvar", columns)
+    step = int(p_mw.argmax())
+    return f"The peak load is {p_mw[step]:.3g} MW, with {q_mvar[step]:.3g} Mvar, on {_time_of(step, days)}."
+
+
+def _time_of(step: int, days: pd.DatetimeIndex) -> str:
+    day, quarter = divmod(step, STEPS_PER_DAY)
+    return f"{days[day] + pd.Timedelta(minutes=STEP_MINUTES * quarter):%Y-%m-%d %H:%M}"
 
 
 def built_in(elements: pd.DataFrame, own: pd.DataFrame | None) -> Profiles:

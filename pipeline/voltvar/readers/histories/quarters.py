@@ -1,13 +1,14 @@
 """Readings as whole days of quarter-hours on one calendar."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from voltvar.errors import InputError
+from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.histories.cells import MAX_VALUES, TOO_MANY
 from voltvar.readers.histories.findings import runs
@@ -20,19 +21,28 @@ _DARK_SHARE, _LONGEST_NIGHT = 0.05, 20 * 60 // STEP_MINUTES
 
 @dataclass(frozen=True, eq=False)
 class Quarters:
-    """Each series in MW over `days`, with NaN where no reading covers a quarter-hour."""
+    """Each series in MW over `days`, with NaN where no reading covers a quarter-hour.
+
+    Reactive power, in Mvar, is kept apart in `reactive`.
+    """
 
     days: pd.DatetimeIndex
     series: dict[str, Array]
     files: dict[str, list[str]]  # each file's series
     shapes: set[str]  # the series without a unit
     keep: set[str]  # those that the user vouches for
+    reactive: dict[str, Array] = field(default_factory=dict)
+    reactive_files: dict[str, str] = field(default_factory=dict)  # the first file of each of those
 
     @classmethod
     def of(cls, readings: Mapping[str, Reading], any_year: set[str]) -> Self:
         """A series that goes on in another file is joined. Two of one name that differ are named `file:name`."""
+        if not (active := [file for file, each in readings.items() if each.power_mw]):
+            raise InputError(
+                f"{listed(list(readings))} has only reactive power. Give the active power too, with another --history."
+            )
         dated = {file: each for file, each in readings.items() if not (each.yearless or file in any_year)}
-        dated = dated or dict(list(readings.items())[:1])
+        dated = dated if dated.keys() & active else {active[0]: readings[active[0]]}
         zones = [each.start.tz for each in dated.values()]
         if None in zones and any(zones):
             raise InputError(
@@ -52,25 +62,30 @@ class Quarters:
             last = start(reading) + pd.Timedelta(minutes=reading.steps * reading.step_minutes - 1)
             return start(reading).normalize(), last.normalize()
 
-        days = pd.date_range(
-            min(span(each)[0] for each in dated.values()), max(span(each)[1] for each in dated.values())
-        )
-        if len(days) * STEPS_PER_DAY * sum(len(each.power_mw) for each in readings.values()) > MAX_VALUES:
+        firsts, lasts = zip(*(span(each) for each in dated.values() if each.power_mw), strict=True)
+        days = pd.date_range(min(firsts), max(lasts))
+        if len(days) * STEPS_PER_DAY * sum(len(each.units) for each in readings.values()) > MAX_VALUES:
             raise InputError(f"From {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, the history has {TOO_MANY}")
-        found: dict[str, dict[str, Array]] = {}
+        found: dict[tuple[str, bool], dict[str, Array]] = {}
         for file, reading in readings.items():
             own = days if file in dated else pd.date_range(*span(reading))
             lead_minutes = (start(reading) - own[0]) / pd.Timedelta(minutes=1)
-            for name, power_mw in reading.power_mw.items():
+            for name, power_mw in (reading.power_mw | reading.reactive_mvar).items():
                 values = resample(power_mw, reading.step_minutes, lead_minutes, len(own) * STEPS_PER_DAY)
-                found.setdefault(name, {})[file] = values if file in dated else by_day_of_year(values, own, days)
+                parts = found.setdefault((name, name in reading.reactive_mvar), {})
+                parts[file] = values if file in dated else by_day_of_year(values, own, days)
 
         quarters = cls(days, {}, {file: [] for file in readings}, set(), set())
-        for name, parts in found.items():
+        for (name, is_reactive), parts in found.items():
             joined = np.fmax.reduce(list(parts.values()))
             is_one = (joined > np.fmin.reduce(list(parts.values()))).sum() <= len(parts)  # they may share an edge
             for file, values in parts.items():
-                quarters.series[key := name if is_one else f"{file}:{name}"] = joined if is_one else values
+                key = name if is_one else f"{file}:{name}"
+                if is_reactive:
+                    quarters.reactive[key] = joined if is_one else values
+                    quarters.reactive_files.setdefault(key, file)
+                    continue
+                quarters.series[key] = joined if is_one else values
                 quarters.files[file].append(key)
                 quarters.shapes.update([key] * (readings[file].units[name] == "pu"))
                 quarters.keep.update([key] * (name in readings[file].keep))

@@ -1,7 +1,7 @@
 """Read a history file, whatever its form."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +22,16 @@ from voltvar.readers.histories.layout import Layout
 from voltvar.readers.histories.power import to_power_mw
 from voltvar.readers.histories.series import Series, find_series
 from voltvar.readers.histories.table import read_table
+from voltvar.readers.histories.units import is_reactive
 from voltvar.runtime.types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Mean power over each interval, with NaN where it is missing. A series in `pu` is a shape."""
+    """Mean power over each interval, with NaN where it is missing. A series in `pu` is a shape.
+
+    `units` has the series of both `power_mw` and `reactive_mvar`.
+    """
 
     start: pd.Timestamp  # on standard time, with its offset from UTC if that is known
     step_minutes: int
@@ -37,10 +41,11 @@ class Reading:
     yearless: bool
     notes: list[str]
     keep: Sequence[str] = ()  # the series that the user vouches for
+    reactive_mvar: dict[str, Array] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
-        return len(next(iter(self.power_mw.values())))
+        return len(next(iter((self.power_mw or self.reactive_mvar).values())))
 
     def summary(self) -> dict[str, Any]:
         def figure(value: float, name: str) -> float | None:
@@ -56,31 +61,54 @@ class Reading:
             }
             for name, power in self.power_mw.items()
         ]
+        reactive = [
+            {
+                "name": name,
+                "unit": self.units[name],
+                "peak_mvar": figure(np.nan_to_num(power)[np.abs(np.nan_to_num(power)).argmax()], name),
+                "energy_mvarh": figure(np.nansum(power) * self.step_minutes / 60, name),
+                "missing": int(np.isnan(power).sum()),
+            }
+            for name, power in self.reactive_mvar.items()
+        ]
         times = {"start": self.shown[0], "end": self.shown[1], "steps": self.steps, "step_minutes": self.step_minutes}
-        return times | {"series": series, "notes": self.notes}
+        return times | {"series": series, "reactive_series": reactive, "notes": self.notes}
 
 
 def read_history(
-    path: Path, options: HistoryFile, timezone: str | None = None, uses: Sequence[SeriesUse] = (), strict: bool = True
+    path: Path,
+    options: HistoryFile,
+    timezone: str | None = None,
+    uses: Sequence[SeriesUse] = (),
+    strict: bool = True,
+    reactive: bool = True,
 ) -> Reading:
     """All sheets of a workbook that hold a history are read, unless `options` names one.
 
     A series that `uses` names is joined to no other. Unless `strict`, `keep` may name series of other files too.
+    Unless `reactive`, columns of reactive power are left out.
     """
 
     def read(sheet: Sheet) -> Reading:
         apart = {use.name.removeprefix(f"{options.file}:").removeprefix(f"{sheet.name} ") for use in uses}
-        return _read_sheet(sheet, options, timezone, apart | {use.name for use in uses})
+        return _read_sheet(sheet, options, timezone, apart | {use.name for use in uses}, reactive)
 
     readings, left_out = read_sheets(path, options, read)
+    left_out += _drop_reactive_on_other_clocks(readings)
     reading = next(iter(readings.values())) if len(readings) == 1 else _joined(readings, path)
     if strict and (unknown := [name for name in options.keep if name not in reading.units]):
         raise InputError(f"{path} has no series {listed(unknown)} to `keep`. It has {listed(list(reading.units))}.")
     notes = [*dict.fromkeys(reading.notes), *left_out]
-    return replace(reading, notes=notes, keep=[name for name in dict.fromkeys(options.keep) if name in reading.units])
+    keep = [name for name in dict.fromkeys(options.keep) if name in reading.units]
+    reactive_mvar = {name: power for name, power in reading.power_mw.items() if is_reactive(reading.units[name])}
+    power_mw = {name: power for name, power in reading.power_mw.items() if name not in reactive_mvar}
+    return replace(reading, power_mw=power_mw, reactive_mvar=reactive_mvar, notes=notes, keep=keep)
 
 
-def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None, apart: Collection[str]) -> Reading:
+def _read_sheet(
+    sheet: Sheet, options: HistoryFile, timezone: str | None, apart: Collection[str], reactive: bool
+) -> Reading:
+    """Reactive power is still among its `power_mw`."""
     block, source = Block.find(sheet), sheet.source
     layout = Layout.find(block, source)
     if not layout.values:
@@ -92,7 +120,7 @@ def _read_sheet(sheet: Sheet, options: HistoryFile, timezone: str | None, apart:
     has_data = np.asarray(~np.isnan(values).all(axis=1))
     if not has_data.any() and not table.faults:
         raise NoSeriesError(f"{source}: every reading is missing. Export it again.")
-    series, notes = find_series(table, block, layout, source, options.unit, options.units)
+    series, notes = find_series(table, block, layout, source, options.unit, options.units, reactive)
     if len(series) < values.shape[1]:
         values = values[:, [each.position for each in series]]
     wall = read_wall_clock(table.time, table.line, layout, has_data, source, options.dates)
@@ -148,7 +176,8 @@ def _as_power(
     findings.notes.extend(registers.merge_tariffs(power_mw, units, named))
     for name, power in power_mw.items():
         if name not in options.keep:
-            power_mw[name] = sense.checked(power, name, units[name] == "pu", clock.step_minutes, findings)
+            shown = "Mvar" if is_reactive(units[name]) else "MW"
+            power_mw[name] = sense.checked(power, name, units[name] == "pu", clock.step_minutes, findings, shown)
     return power_mw, units
 
 
@@ -189,12 +218,26 @@ def _add(power_mw: dict[str, Array], units: dict[str, str], name: str, unit: str
         power_mw[name], units[name] = power, unit
 
 
+def _share_a_clock(one: Reading, other: Reading) -> bool:
+    kinds = {(part.step_minutes, part.start.tz is None, part.yearless) for part in (one, other)}
+    return len(kinds) == 1 and not (one.start - other.start) % pd.Timedelta(minutes=one.step_minutes)
+
+
+def _drop_reactive_on_other_clocks(readings: dict[str, Reading]) -> list[str]:
+    """Sheets of reactive power that cannot be joined to those of active power are taken out. Gives the notes."""
+    only_reactive = [sheet for sheet, part in readings.items() if all(map(is_reactive, part.units.values()))]
+    active = next((part for sheet, part in readings.items() if sheet not in only_reactive), None)
+    odd = [sheet for sheet in only_reactive if active and not _share_a_clock(readings[sheet], active)]
+    for sheet in odd:
+        del readings[sheet]
+    note = f"Warning: the reactive power of {listed(odd)} has another clock, and is left out. Save it as its own file."
+    return [note] if odd else []
+
+
 def _joined(readings: dict[str, Reading], path: Path) -> Reading:
     parts: Sequence[Reading] = list(readings.values())
     step = pd.Timedelta(minutes=parts[0].step_minutes)
-    if len({(part.step_minutes, part.start.tz is None, part.yearless) for part in parts}) > 1 or any(
-        (part.start - parts[0].start) % step for part in parts
-    ):
+    if not all(_share_a_clock(part, parts[0]) for part in parts):
         raise InputError(f"{path}: the sheets {listed(list(readings))} have different clocks. Choose one with --sheet.")
     first, last = min(parts, key=lambda part: part.start), max(parts, key=lambda part: part.start + part.steps * step)
     steps, power_mw, units = (last.start - first.start) // step + last.steps, dict[str, Array](), dict[str, str]()

@@ -1,9 +1,8 @@
-"""Whether a series of power makes sense: wild values, a meter that sticks, a constant, and its size in the grid."""
+"""Whether a series of power makes sense: wild values, a meter that sticks, and a constant."""
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from voltvar.errors import InputError
 from voltvar.readers.histories.findings import OVERRULE, Findings, run_lengths
 from voltvar.runtime.types import Array
 
@@ -13,9 +12,11 @@ _FLAT_MINUTES, _STUCK_MINUTES = 6 * 60, 12 * 60
 _DROPPED = f"That is taken as missing ({OVERRULE})."
 
 
-def checked(power_mw: Array, name: str, is_shape: bool, step_minutes: int, findings: Findings) -> Array:
+def checked(
+    power_mw: Array, name: str, is_shape: bool, step_minutes: int, findings: Findings, unit: str = "MW"
+) -> Array:
     """The series without what cannot be true. What is only doubtful is noted and stays."""
-    known, unit = power_mw[~np.isnan(power_mw)], "" if is_shape else " MW"
+    known, unit = power_mw[~np.isnan(power_mw)], "" if is_shape else f" {unit}"
     if len(known) < 2:
         return power_mw
     if known.min() == known.max():
@@ -88,16 +89,3 @@ def _flat_stretches(values: Array, step_minutes: int) -> tuple[Array, Array]:
         is_stuck &= (size > 0.02 * size.max()) & (size < 0.98 * size.max())
         flat[known], stuck[known] = np.repeat(is_flat, lengths), np.repeat(is_stuck, lengths)
     return flat, stuck
-
-
-def size_warning(name: str, peak_mw: float, when: str, own_mw: float, grid_mw: float, may_ask: bool) -> list[str]:
-    """For a series that is taken as power. `own_mw` is that of its elements in the grid, and `grid_mw` that of all."""
-    said = f"{name!r} peaks at {peak_mw:.4g} MW on {when}, but its elements have {own_mw:.4g} MW in the grid"
-    remedy = "Check its unit (--unit NAME=UNIT, where pu scales it to the grid)"
-    if may_ask and own_mw and peak_mw > max(100 * own_mw, 20 * grid_mw):
-        raise InputError(
-            f"{said}, and all together {grid_mw:.4g} MW. {remedy}, or mend the powers in the grid's file. "
-            f"If both are right, say so ({OVERRULE})."
-        )
-    is_far = peak_mw > 5 * (own_mw or grid_mw or np.inf) or 0 < peak_mw < own_mw / 50
-    return [f"Warning: {said}. {remedy}."] if is_far else []

@@ -15,7 +15,8 @@ from voltvar.readers.histories.sheet import NoSeriesError
 from voltvar.readers.histories.table import Table
 from voltvar.runtime.types import Array
 
-UNIT_CHOICE = "W, kW or MW for power; Wh, kWh or MWh for energy per interval; pu for a shape"
+UNIT_CHOICE = "W, kW or MW for power; Wh, kWh or MWh for energy per interval; pu for a shape; kvar or kvarh"
+_SAYS_REACTIVE = r"(?i)[km]var|(?<![^\W_])(varh?|q)(?![^\W_])|reactive|blind"
 _RATING = r"ratings?|rated|nameplate|limit|capacity(?! factor)|nennleistung"
 _SIZE = r"nominal|installed|installierte?|contract\w*|agreed|subscribed|size|p?max\w*|p?nom|peak|setpoint|threshold"
 
@@ -31,34 +32,55 @@ class Series:
 
 
 def find_series(
-    table: Table, block: Block, layout: Layout, source: str, unit: str | None, named: Mapping[str, str]
+    table: Table,
+    block: Block,
+    layout: Layout,
+    source: str,
+    unit: str | None,
+    named: Mapping[str, str],
+    reactive: bool = False,
 ) -> tuple[list[Series], list[str]]:
-    """The series, and notes. `named` has the user's units by series, and `unit` is for those without one."""
+    """The series, and notes. `named` has the user's units by series, and `unit` is for those without one.
+
+    Columns that the file gives as reactive power are series only with `reactive`.
+    """
     found, wide = _candidates(table, block, layout), layout.across is not None
     values = table.values.swapaxes(1, 2) if wide else table.values
     values = values.reshape(-1, len(table.groups) * (1 if wide else len(layout.values)))
+    if reactive:
+        active_names = {each.name for each in found if not units.is_reactive(each.stated)}
+        found = [each if each.name in named.keys() - active_names else _marked(each, each.stated) for each in found]
+    else:
+        found = [replace(each, stated=units.OTHER) if units.is_reactive(each.stated) else each for each in found]
     taken = {each: own for each in found if (own := named.get(each.name) or named.get(each.heading.strip()))}
     others = [each for each in found if each.stated == units.OTHER and each not in taken]
-    ratings = _ratings([each for each in found if each not in others], values, set(taken))
-    found = [each for each in found if each not in others and each not in ratings]
-    general = set() if any(each.stated for each in found) else units.units_of_notes(block.notes + table.below)
+    found = [each for each in found if each not in others]
+    reactives = [each for each in found if units.is_reactive(taken.get(each, each.stated))]
+    actives = [each for each in found if each not in reactives]
+    ratings = _ratings(actives, values, set(taken)) + _ratings(reactives, values, set(taken))
+    found, actives = ([each for each in own if each not in ratings] for own in (found, actives))
+    general = set() if any(each.stated for each in actives) else units.units_of_notes(block.notes + table.below)
+    if reactives or not reactive:  # then a note's kvar is not meant for the other columns
+        general = {own for own in general if not units.is_reactive(own)}
     fallback = unit or (next(iter(general)) if len(general) == 1 else None)
 
     series, open_names, remarks = list[Series](), list[str](), list(table.notes)
     for each in found:
-        counts = unit and unit.endswith("counter") and "Wh" in (each.stated or "") and _rises(values[:, each.position])
+        counts = unit and unit.endswith("counter") and units.is_energy(each.stated) and _rises(values[:, each.position])
         if not (chosen := taken.get(each) or (f"{each.stated}-counter" if counts else each.stated or fallback)):
             open_names.append(each.name)
             continue
-        series.append(replace(each, unit=chosen, by_user=bool(each in taken or counts or (unit and not each.stated))))
+        by_user = bool(each in taken or counts or (unit and not each.stated))
+        series.append(replace(each if each in taken else _marked(each, chosen), unit=chosen, by_user=by_user))
         for column in layout.values if wide else [layout.values[each.position % len(layout.values)]]:
             if column in table.faults:
                 raise InputError(f"{source}, {table.faults[column]}. Mend it, or leave the cell empty.")
             if column in table.statuses:
                 place = f"Column {column + 1}" if wide or len(table.groups) > 1 else repr(each.name)
                 remarks.append(f"{place} has words in place of values, taken as missing: {table.statuses[column]}.")
-    varies = (_levels(values[:, each.position]) > 1 or each in taken for each in found if each.name not in open_names)
-    if open_names and not any(varies) and (not series or any(_levels(values[:, e.position]) > 1 for e in found)):
+    varies = (_levels(values[:, each.position]) > 1 or each in taken for each in actives if each.name not in open_names)
+    all_open = len(open_names) == len(actives)
+    if open_names and not any(varies) and (all_open or any(_levels(values[:, e.position]) > 1 for e in actives)):
         doubt = f"Its notes name both {' and '.join(sorted(general))}" if general else "The file does not say"
         raise InputError(
             f"{source}: what is the unit of {listed(open_names)}? {doubt}. Give it with --unit UNIT, or for one "
@@ -66,11 +88,19 @@ def find_series(
         )
     if not series:
         seen = f" It has {_names(others)}; --unit NAME=UNIT takes one of them." if others else ""
+        seen += " Reactive power is read with `history.reactive: true`." * (bool(others) and not reactive)
         raise NoSeriesError(f"{source}: no column holds readings of active power or energy.{seen}")
     remarks += [f"Left out for want of a unit (--unit NAME=UNIT): {listed(open_names)}."] if open_names else []
-    remarks += [f"Left out as no active power: {_names(others)}."] if others else []
+    remarks += [f"Left out as no active {'or reactive ' * reactive}power: {_names(others)}."] if others else []
     remarks += [f"Left out as a rating (--unit NAME=UNIT takes it): {_names(ratings)}."] if ratings else []
     return series, [*dict.fromkeys(remarks), *_contradictions(series, unit, set(taken))]
+
+
+def _marked(series: Series, unit: str | None) -> Series:
+    """A series of reactive power says so in its name, since one of active power often has the same heading."""
+    if not units.is_reactive(unit) or re.search(_SAYS_REACTIVE, series.name):
+        return series
+    return replace(series, name=f"{series.name} (Q)")
 
 
 def _names(series: list[Series]) -> str:
@@ -93,13 +123,18 @@ def _candidates(table: Table, block: Block, layout: Layout) -> list[Series]:
         for position, column in enumerate(columns):
             heading, own = headings[position], own_names[position]
             bare = bare if (bare := re.sub(units.PHASE, "", heading)) in phased else heading
-            stated = units.find_unit(bare) or table.suffixes.get(column) or _unit_above(block, columns, column)
+            stated = units.find_any_unit(bare) or table.suffixes.get(column) or _unit_above(block, columns, column)
             if not is_value[position] or (empty[group, position] and (len(table.groups) > 1 or not stated)):
                 continue
-            stated = stated or units.unit_in_notes(own, notes) or (units.OTHER if units.names_no_power(own) else None)
             beside = next((c for c in layout.units if c > column), layout.units[-1] if layout.units else None)
-            stated = stated or (units.find_unit(cells[beside]) if beside is not None else None)
-            stated = stated or units.find_unit(label) or _unit_in_labels(block, layout) or units.find_unit(table.title)
+            unit_beside = units.find_any_unit(cells[beside]) if beside is not None else None
+            stated = stated or units.unit_in_notes(own, notes)
+            if not stated and units.names_no_power(own):
+                is_reactive = units.is_reactive(unit_beside) and re.search(_SAYS_REACTIVE, own)
+                stated = unit_beside if is_reactive else units.OTHER
+            stated = stated or unit_beside
+            stated = stated or units.find_any_unit(label) or _unit_in_labels(block, layout)
+            stated = stated or units.find_any_unit(table.title)
             stated = stated or (units.OTHER if units.names_no_power(table.title) else None)
             stated = units.OTHER if empty[group, position] and column in table.statuses else stated
             title = units.without_unit(f"{table.title} {label}".strip())
@@ -135,7 +170,8 @@ def _contradictions(series: list[Series], unit: str | None, taken: set[Series]) 
     for each in series:
         if each.stated not in (None, units.OTHER, each.unit):
             notes.setdefault(f"Read in {each.unit} as you say, although the file says {each.stated}", []).append(each)
-        if each.stated and unit and unit != each.unit and each not in taken:
+        is_same_kind = units.is_reactive(unit) == units.is_reactive(each.unit)
+        if each.stated and unit and unit != each.unit and is_same_kind and each not in taken:
             note = f"{unit} is for series without a unit, so these stay in {each.unit} (--unit NAME=UNIT)"
             notes.setdefault(note, []).append(each)
     return [f"{note}: {_names(own)}." for note, own in notes.items()]
@@ -148,14 +184,15 @@ def _unit_above(block: Block, columns: list[int], column: int) -> str | None:
     for row in reversed(block.above):
         fits = len(row) > columns[-1] and all(row[each] for each in columns) and units.is_unit(row[column])
         if fits and not row[column - 1][:1].isdigit() and (len(columns) > 1 or units.is_unit_heading(row[0])):
-            return units.find_unit(row[column])
+            return units.find_any_unit(row[column])
     return None
 
 
 def _unit_in_labels(block: Block, layout: Layout) -> str | None:
     """From a text that every row repeats, such as `Active import (kW)`."""
+    found = []
     for column in layout.labels:
         cells = set(block.cells[:, column])
-        if len(cells) == 1 and len(cell := cells.pop()) > 1 and (unit := units.find_unit(cell)) != units.OTHER and unit:
-            return unit
-    return None
+        if len(cells) == 1 and len(cell := cells.pop()) > 1:
+            found.append(units.find_any_unit(cell))
+    return min((unit for unit in found if unit and unit != units.OTHER), key=units.is_reactive, default=None)

@@ -36,6 +36,7 @@ _NO_POWER = (
 )
 PHASE = r"[(\[] ?[ABCabc] ?[)\]]"
 _UNIT_WORD = r"(?i)\b(units?|uom|(ma(ß|ss))?einheit|eenheid|unit[éeà]|unidade?|enhe[dt])\b"
+_VAR = r"(?i)(?<![^\W_])(?:([kmg])var|var(?=[.·* ]?h(?![^\W_]))|(?<=[(\[])var(?=[)\]])|^var$)(?:[.·* ]?(h))?(?![^\W_])"
 _PER_MW = {"": 1e6, "k": 1e3, "M": 1.0, "G": 1e-3}
 
 
@@ -60,6 +61,29 @@ def find_unit(text: str) -> str | None:
         scaled = re.search(r"[(\[]\D{0,3}[\d.,^ ]*\d ?$", before)  # as in (1000 kW)
         found[bracketed] = None if scaled or parted or match[0].startswith("mW") else unit
     return found.get(True, found.get(False))
+
+
+def find_any_unit(text: str) -> str | None:
+    """As `find_unit`, but a unit of reactive power or energy, such as `kvar` or `Mvarh`, is not `OTHER`."""
+    if (unit := find_unit(text)) != OTHER:
+        return unit
+    text = text.replace("VARh", "VArh")  # or its `Rh` would be taken for the next word
+    for pattern, replacement in _WORDS:
+        text = re.sub(pattern, replacement, text)
+    if re.search(r"(?i)[(\[][kmg]?wh?[)\]]", text):  # as in `Bank 300 kvar (kW)`
+        return OTHER
+    as_active, count = re.subn(_VAR, lambda var: f"{(var[1] or '').upper()}W{'h' * bool(var[2])}", text.strip())
+    unit = find_unit(as_active) if count else None
+    return unit.replace("W", "var") if unit else OTHER
+
+
+def is_reactive(unit: str | None) -> bool:
+    return "var" in (unit or "")
+
+
+def is_energy(unit: str | None) -> bool:
+    """Whether it is one of energy, active or reactive, per interval or on a counter."""
+    return (unit or "").removesuffix("-counter").endswith("h")
 
 
 def _names_phase(text: str) -> bool:
@@ -97,7 +121,7 @@ def unit_in_notes(name: str, notes: Iterable[list[str]]) -> str | None:
     pattern = rf"(?i)(?:^|[#,;:])\s*{re.escape(name)}\s*(?:[:=(\[]|- |in )([^,;]*)"
     for row in notes if name else ():
         found = re.search(pattern, (":" if len(row) == 2 else ",").join(row))
-        if found and (unit := find_unit(f"({found[1]})")):
+        if found and (unit := find_any_unit(f"({found[1]})")):
             return unit
     return None
 
@@ -109,18 +133,21 @@ def units_of_notes(notes: Iterable[list[str]]) -> set[str]:
     for row in notes:
         cells = [cell for cell in row if cell]
         if len(row) == len(above):  # a table of facts, with its own headings
-            stated |= {find_unit(cell) for cell, heading in zip(row, above, strict=True) if is_unit_heading(heading)}
+            stated |= {
+                find_any_unit(cell) for cell, heading in zip(row, above, strict=True) if is_unit_heading(heading)
+            }
         above = row
         figures = [bool(re.fullmatch(r"[-+]?\d[\d.,' ]*(e[+-]?\d+)?", cell)) for cell in cells]
         for position, cell in enumerate(cells):
             text = re.sub(r"(?i)\d ?[kmg]?wh?\b|[(\[]\w+[)\]] ?[:=]\s*\d.*", "", cell)
             if is_unit_heading(cell) or (position and is_unit_heading(cells[position - 1])):
-                stated.add(find_unit(text))
+                stated.add(find_any_unit(text))
             elif not any(figures[max(position - 1, 0) : position + 2]):
-                found.add(find_unit(text))
-    return {unit for unit in (stated - {None} or found) if unit and unit != OTHER}
+                found.add(find_any_unit(text))
+    active = {unit for unit in (stated - {None} or found) if unit and unit != OTHER and not is_reactive(unit)}
+    return active or {unit for unit in (stated - {None} or found) if unit and is_reactive(unit)}
 
 
 def per_mw(unit: str) -> float:
-    """How many of the unit make a MW, or a MWh."""
-    return _PER_MW[unit.partition("W")[0]] if "W" in unit else 1.0
+    """How many of the unit make a MW, a MWh, a Mvar or a Mvarh."""
+    return _PER_MW.get(re.split("W|var", unit)[0], 1.0) if unit else 1.0
