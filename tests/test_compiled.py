@@ -1,7 +1,10 @@
 """The tools of the compiled loops, against what NumPy and Python make of the same source."""
 
 import copy
+import os
 import pickle
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -52,3 +55,17 @@ def test_a_bound_kernel_is_given_any_layout_and_type_as_its_own(setting):
         ours = flow.linearise(changed(p_mw[0]), changed(q_mvar[0]), changed(buses.astype(np.int32)))
         for own, other in zip(ours, flow.linearise(plain[0][0], plain[1][0], buses), strict=True):
             np.testing.assert_array_equal(own, other)
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(tmp_path):
+    """Files stand where the folders would be, since permissions do not stop root."""
+    for name in ("__pycache__", "home"):
+        (tmp_path / name).touch()
+    (tmp_path / "kernel.py").write_text(
+        "from voltvar.runtime.compiled import compiled\n"
+        "twice = compiled(lambda number: 2 * number)\n"
+        "print(twice(21), twice.stats.cache_path)\n"
+    )
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
+    said = subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=os.environ | nowhere, text=True)
+    assert said == "42 None\n"

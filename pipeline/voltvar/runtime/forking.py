@@ -22,11 +22,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from voltvar.runtime.imports import PACKAGE
+from voltvar.runtime.parent import dvc_process
 from voltvar.runtime.user_code import SOURCES_RUN
 
 _IDLE_SECONDS, _ECHO_SECONDS = 120, 1.0
 _FORKS = 2  # each takes 200 MB to compile
-_SHELLS = ("sh", "dash", "ash", "bash", "zsh", "fish")
 _OF_A_STAGE = ("DVC_STAGE", "_", "PWD", "OLDPWD", "SHLVL")  # the variables that may differ
 
 
@@ -103,16 +103,8 @@ def _address() -> str | None:
 
 
 def _dvc() -> int:
-    """Its process id. It starts a stage through a shell, and not every shell makes way for its command."""
-    with suppress(OSError, ValueError):
-        status = dict(
-            line.split(":\t", 1)
-            for line in Path(f"/proc/{os.getppid()}/status").read_text().splitlines()
-            if ":\t" in line
-        )
-        if status["Name"] in _SHELLS:
-            return int(status["PPid"])
-    return os.getppid()
+    """Its process id."""
+    return dvc.pid if (dvc := dvc_process()) else os.getppid()
 
 
 def _is_ours(connection: socket.socket) -> bool:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from voltvar.errors import VoltvarError
+from voltvar.runtime.parent import end_with_dvc
 from voltvar.runtime.user_code import SOURCES_RUN
 
 _Item = TypeVar("_Item")
@@ -36,6 +37,7 @@ def prepare_process() -> None:
     import logging
     import warnings
 
+    end_with_dvc()
     # The libraries make a million lasting objects. Searching them for cycles is a third of a stage's start and end.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(lambda: None if SOURCES_RUN else gc.freeze())  # a frozen module would never close its files
