@@ -158,13 +158,14 @@ def test_long_parameters_are_logged_whole(store):
 def test_the_ui_opens_on_the_scored_methods(store):
     assert "viewStateShareKey" not in _first_page(store)
     with start_run(store, "evaluate") as log:
-        log.method("droop", {"seed": 0}, {"gap_percent": 16.0, "violation_pu": 1e-4})
+        log.method("droop", {"seed": 0}, {"gap_percent": -3e-9, "moves_per_day": 0.25, "violation_pu": 3e-9})
     key = _first_page(store).partition("viewStateShareKey=")[2]
     view = json.loads(store.client.get_experiment(store.experiment_id).tags[f"mlflow.sharedViewState.{key}"])
-    assert [run.info.run_name for run in store.client.search_runs([store.experiment_id], view["searchFilter"])] == [
-        "droop"
-    ]
-    assert {"metrics.`gap_percent`", "metrics.`violation_pu`"} <= set(view["selectedColumns"])
+    (run,) = store.client.search_runs([store.experiment_id], view["searchFilter"])
+    assert run.info.run_name == "droop"
+    shown = [column.split("`")[1] for column in view["selectedColumns"] if column.startswith("metrics.")]
+    assert shown == ["gap_percent", "out_of_limits_percent", "hours_out_of_limits_per_year", "moves_per_day"]
+    assert run.data.metrics == {"gap_percent": 0.0, "moves_per_day": 0.25, "violation_pu": 3e-9}
 
 
 def test_a_process_that_goes_on_sees_the_store_that_replaced_a_deleted_one(tmp_path):

@@ -4,8 +4,10 @@ The registered model's tag `gate_choice` holds the version that the gate last pr
 `promoted` on any other version is the user's choice, and the gate leaves it alone.
 """
 
+import json
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from voltvar.errors import GateError, InputError
@@ -24,6 +26,8 @@ def promote(study: Study, store: Store, learner: str) -> None:
     """The stage: settle the alias `promoted`, and copy its checkpoint to where fine-tuning reads it."""
     registry, files = Registry(store, study.params.feeder, learner), study.learner(learner)
     newest = registry.register(files.pretrained)
+    if registry.aliased("promoted") is None and not store.is_experiment:
+        _carry_choice_over(store, registry, files)
     chosen = users_choice(registry)
     failures = read_description(files.pretrained).gate_failures(study.params.gate)
     if chosen is None and failures:
@@ -35,11 +39,14 @@ def promote(study: Study, store: Store, learner: str) -> None:
                 f"(pretrain.updates), ease `gate` in params.yaml, or overrule it with `{command}`."
             )
     version, by = (newest, "gate") if chosen is None else (chosen, "user")
+    _require_own(registry, version)
     _require_pretrained(registry, version)
     if not (is_newest := version.version == newest.version):
         _require_same_feeder(study, registry, version)
     write_bytes(files.promoted, files.pretrained.read_bytes() if is_newest else registry.download(version))
     choice = {"model": registry.name, "version": int(version.version), "by": by}
+    if by == "user" and store.is_shared:
+        choice["study"] = store.study_id
     write_json(files.promotion, {"format_version": 1, **choice})
     if by == "gate":
         _set_by_gate(registry, version)
@@ -52,11 +59,12 @@ def promote(study: Study, store: Store, learner: str) -> None:
         with start_stage_run(store, f"promote {learner}") as log:
             _describe(log, study, version, by)
             log.tags({"voltvar.decision": decision})
-    if registry.aliased("champion") is None and files.champion.exists():
+    champion = registry.aliased("champion")
+    if (champion is None or not registry.owns(champion)) and files.champion.exists():
         _restore_champion(registry, files)
     note = "" if by == "gate" else " by your choice; `voltvar promote --auto` hands the choice back to the gate"
     print(said := f"{registry.name} version {version.version} is promoted{note}.")
-    settled.note(study, learner, said)
+    settled.note(study, learner, registry.name, said)
 
 
 def users_choice(registry: Registry) -> Version | None:
@@ -73,7 +81,7 @@ def choose(study: Study, registry: Registry, number: int) -> None:
     _require_pretrained(registry, versions[number])
     _require_same_feeder(study, registry, versions[number])
     registry.set_model_tag(_GATE_TAG, _NOT_THE_GATE)
-    registry.set_alias("promoted", versions[number])
+    registry.set_alias("promoted", registry.mark_as_own(versions[number]))
 
 
 def listing(registry: Registry) -> list[list[str]]:
@@ -97,6 +105,18 @@ def release(registry: Registry) -> None:
         registry.set_model_tag(_GATE_TAG, str(current.version))
 
 
+def _carry_choice_over(store: Store, registry: Registry, files: LearnerFiles) -> None:
+    """On a shared server a copy of a study starts a model of its own. The user's choice came along on disk."""
+    with suppress(FileNotFoundError, json.JSONDecodeError):  # no earlier choice
+        earlier = json.loads(files.promotion.read_bytes())
+        if earlier.get("by") != "user" or earlier.get("model") == registry.name:
+            return
+        if "study" in earlier:  # only then was the checkpoint known to be the study's own
+            registry.set_alias("promoted", registry.register(files.promoted))
+        else:
+            print(f"Your choice was made in {earlier.get('model')}, which is not this study's. The gate chooses again.")
+
+
 def _set_by_gate(registry: Registry, version: Version) -> None:
     current = registry.aliased("promoted")
     if current is None or current.version != version.version:
@@ -113,6 +133,15 @@ def _restore_champion(registry: Registry, files: LearnerFiles) -> None:
             registry.crown(files)
     except InputError:
         pass  # DVC sees a missing or damaged output too, and fine-tunes again
+
+
+def _require_own(registry: Registry, version: Version) -> None:
+    if not registry.owns(version):
+        raise InputError(
+            f"The alias `promoted` is on {registry.name} version {version.version}, which is not known to be this "
+            "study's. Choose a version that this study made with `voltvar promote VERSION`, or let the gate choose "
+            "with `voltvar promote --auto`."
+        )
 
 
 def _require_pretrained(registry: Registry, version: Version) -> None:

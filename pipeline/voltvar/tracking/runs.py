@@ -1,6 +1,7 @@
 """A stage's log as an MLflow run."""
 
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
 from mlflow.utils.validation import MAX_PARAM_VAL_LENGTH
 
@@ -16,6 +18,10 @@ from voltvar import __version__
 from voltvar.tracking.store import Store, open_store
 
 _FLUSH_SECONDS = 5.0
+# The scores that the UI opens on. Its table writes a number below `_SMALLEST_PLAIN` with an exponent and then cuts that
+# off, so these are in units in which such a number is nothing.
+OPENING_SCORES = ("gap_percent", "out_of_limits_percent", "hours_out_of_limits_per_year", "moves_per_day")
+_SMALLEST_PLAIN = 1e-6
 
 
 @contextmanager
@@ -25,6 +31,9 @@ def start_run(store: Store, name: str, parent_id: str | None = None, again: str 
     It goes on in the run `again`, if the store has that.
     """
     tags = {"mlflow.source.name": "voltvar", "voltvar.version": __version__, **_git_tags(store.root)}
+    tags["voltvar.study"] = store.study_id
+    if experiment := os.environ.get("DVC_EXP_NAME"):
+        tags["dvc.experiment"] = experiment
     if parent_id:
         tags["mlflow.parentRunId"] = parent_id
     if again and find_runs(store, {"attributes.run_id": again}):
@@ -47,18 +56,23 @@ def start_run(store: Store, name: str, parent_id: str | None = None, again: str 
 
 @contextmanager
 def start_stage_run(store: Store, name: str) -> Iterator["MlflowLog"]:
-    """The run of a DVC stage. DVC runs a study's stage once at a time, so an open one was killed."""
+    """The run of a DVC stage. DVC runs a study's stage once at a time, so an open one was killed.
+
+    A stage ends with DVC, unless DVC was killed before the stage had found it. The lock then lets that stage finish
+    first, so that the outputs which remain are the later run's.
+    """
     marker = store.root / "mlruns" / ".open-run"
-    if marker.exists():
-        for run in find_runs(store, {"attributes.run_id": marker.read_text(), "attributes.status": "RUNNING"}):
-            store.client.set_terminated(run.info.run_id, "KILLED")
-    with start_run(store, name) as log:
-        marker.write_text(log.run_id)
-        log.tags({"stage": name.split()[0]})
-        try:
-            yield log
-        finally:
-            marker.unlink(missing_ok=True)
+    with FileLock(marker.with_name(f".{name}.lock")):
+        if marker.exists():
+            for run in find_runs(store, {"attributes.run_id": marker.read_text(), "attributes.status": "RUNNING"}):
+                store.client.set_terminated(run.info.run_id, "KILLED")
+        with start_run(store, name) as log:
+            marker.write_text(log.run_id)
+            log.tags({"stage": name.split()[0]})
+            try:
+                yield log
+            finally:
+                marker.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -133,9 +147,10 @@ class MlflowLog:
         self.tags({"source_run_id": run_id, "mlflow.note.content": f"Came from [run {run_id[:8]}]({address})."})
 
     def method(self, name: str, params: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
+        tiny = [score for score in OPENING_SCORES if score in metrics and abs(metrics[score]) < _SMALLEST_PLAIN]
         with start_run(self.store, name, self._parent_id) as log:
             log.params(params)
-            log.metrics(metrics)
+            log.metrics({**metrics, **dict.fromkeys(tiny, 0.0)})
             log.tags({"method": name})
             log.link(self.run_id)
             if self._dataset:

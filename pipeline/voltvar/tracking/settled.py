@@ -29,8 +29,8 @@ def standing(root: Path, learner: str) -> str | None:
     return None
 
 
-def note(study: "Study", learner: str, said: str) -> None:
-    files, model = study.learner(learner), f"{study.params.feeder}-{learner}"
+def note(study: "Study", learner: str, model: str, said: str) -> None:
+    files = study.learner(learner)
     names = [*map(study.relative, (files.champion, files.pretrained, files.promoted, files.promotion))]
     write_text(_note_file(study.root, learner), json.dumps([model, names, _state(study.root, model, *names), said]))
 

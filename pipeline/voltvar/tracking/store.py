@@ -18,6 +18,7 @@ from sqlalchemy import Engine, event
 
 from voltvar.errors import InputError, VoltvarError
 from voltvar.files.stored import write_bytes
+from voltvar.tracking.identity import study_id, workspace_of
 
 EXPERIMENT = "voltvar"
 _VERSION_TAG, _VERSION = "voltvar.format_version", 1
@@ -38,13 +39,22 @@ class Store:
     experiment_id: str
     uri: str
     root: Path  # of the study
+    study_id: str = ""
+    is_shared: bool = False  # whether the store lies outside the study, where other studies may use it too
+    is_experiment: bool = False  # whether the study is a temporary copy that DVC made
 
 
 @contextmanager
 def open_store(root: Path) -> Iterator[Store]:
-    """Open the store, making it or mending its paths if need be. MLflow's errors become voltvar's."""
-    folder = root.resolve() / "mlruns"
+    """Open the store, making it or mending its paths if need be. MLflow's errors become voltvar's.
+
+    DVC throws an experiment's temporary copy away, so such a copy uses the store of the study that it was made from.
+    """
+    own, workspace = root.resolve() / "mlruns", workspace_of(root)
+    folder = workspace / "mlruns" if workspace else own
+    own.mkdir(exist_ok=True)
     folder.mkdir(exist_ok=True)
+    is_shared = bool(workspace or os.environ.get("MLFLOW_TRACKING_URI") or os.environ.get("MLFLOW_REGISTRY_URI"))
     uri, artifacts = os.environ.get("MLFLOW_TRACKING_URI"), None
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")  # its default waits minutes for a dead server
     try:
@@ -53,7 +63,8 @@ def open_store(root: Path) -> Iterator[Store]:
                 uri, artifacts = _prepare_database(folder), (folder / "artifacts").as_uri()
             client = MlflowClient(uri, os.environ.get("MLFLOW_REGISTRY_URI", uri))
             experiment_id = _experiment(client, artifacts)
-        yield Store(client, experiment_id, uri, root)
+            own_id = study_id(own)
+        yield Store(client, experiment_id, uri, root, own_id, is_shared, is_experiment=workspace is not None)
     except MlflowException as error:
         place = "at MLFLOW_TRACKING_URI" if artifacts is None else f"in {folder}"
         raise VoltvarError(

@@ -11,11 +11,12 @@ import webbrowser
 from pathlib import Path
 
 from voltvar.errors import InputError, VoltvarError
+from voltvar.tracking.runs import OPENING_SCORES
 from voltvar.tracking.store import Store, open_store
 
 _HOST = "127.0.0.1"
 _VIEW = "methods"
-_COLUMNS = {"metrics": ("gap_percent", "violation_pu"), "params": ("feeder", "seed")}
+_COLUMNS = {"metrics": OPENING_SCORES, "params": ("feeder", "seed")}
 
 
 def serve(root: Path, port: int, open_browser: bool) -> None:
