@@ -3,7 +3,6 @@
 import io
 import re
 import shutil
-import subprocess
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -14,6 +13,7 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
+from voltvar.commands.repository import give_dvc_a_repository
 from voltvar.config import Params
 from voltvar.errors import InputError
 from voltvar.files.stored import atomic, sha256
@@ -103,15 +103,4 @@ def write_study(folder: Path, files: Mapping[str, bytes], copies: Mapping[str, P
             with suppress(OSError):
                 (folder / name).unlink()
         raise
-    _give_dvc_a_repository(folder)
-
-
-def _give_dvc_a_repository(folder: Path) -> None:
-    def git(*arguments: str) -> int:
-        return subprocess.run(["git", *arguments], cwd=folder, capture_output=True, check=False).returncode
-
-    with suppress(OSError):
-        if git("check-ignore", "-q", "dvc.lock") == 1 or git("init", "-q") == 0:  # 1: inside one, which tracks it
-            return
-    if not (local := folder / ".dvc" / "config.local").exists():
-        local.write_text("[core]\n    no_scm = true\n")
+    give_dvc_a_repository(folder, [*files, *copies])
