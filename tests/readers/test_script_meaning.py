@@ -54,7 +54,7 @@ def test_every_command_and_option_of_the_engine_has_been_judged(tmp_path):
 def test_no_idle_option_changes_the_solution_of_opendss():
     values = {"circuit": "a", "bus": "b", "addtype": "capacitor", "random": "uniform", "loadshapeclass": "daily"}
     values |= dict.fromkeys(("ldcurve", "defaultdaily", "defaultyearly"), "default") | {"pricecurve": "p"}
-    values |= {"reduceoption": "ends"}
+    values |= {"reduceoption": "ends", "emergvminpu": 0.5}
     values |= dict.fromkeys(("neglectloady", "trapezoidal", "zonelock", "seasonrating", "keepload"), "yes")
     of_the_process = {"editor", "activeactor", "cpu", "parallel", "dssvisualizationtool", "registryupdate"}
     options = sorted(keywords.IDLE_OPTIONS - of_the_process)

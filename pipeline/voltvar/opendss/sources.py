@@ -16,7 +16,7 @@ from voltvar.opendss.syntax import fields, spelled_out
 
 SCRIPTS, DATA = (".dss", ".txt", ".dat", ".inc"), (".csv", ".txt", ".dat", ".sng", ".dbl", ".dss")
 FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
-_BINARY_TYPES = {"sngfile": np.dtype("<f4"), "dblfile": np.dtype("<f8")}
+_BINARY_TYPES: dict[str, np.dtype] = {"sngfile": np.dtype("<f4"), "dblfile": np.dtype("<f8")}
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _LEAST_BYTES = 2000  # that a file counts as, so that a tiny one cannot be opened without end
 _LINES_BETWEEN_CHECKS = 1000
