@@ -8,6 +8,7 @@ from voltvar.control.baselines import Droop
 from voltvar.grid import Feeder
 from voltvar.grid.circuit_flow import OpenDSSFlow
 from voltvar.grid.conditions import Conditions, Demand
+from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
@@ -23,24 +24,33 @@ class CircuitControls:
         self._plant, self._droop, self._flow = plant, droop, _opendss(feeder := plant.conditions.feeder)
         self.position, self._settlings = feeder.steppers.start, 0
         self._hour: float | None = None
+        self._clock_hours = 0.0
 
     def decide(self, measurement: Measurement) -> Array:
         now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
         if measurement.hour != self._hour:
             self._hour, self._settlings = measurement.hour, 0
+            self._clock_hours = _next_time(self._clock_hours, measurement.hour or 0.0)
         moved_mvar = self._droop.decide(measurement) if self._droop else now.feeder.device_set.idle
         at_rest = self._droop is None or self._droop.is_at_rest(moved_mvar, setpoint_mvar)
         if at_rest and self._settlings < (_MOST_SETTLINGS if self._droop else 1):
-            before, self.position = self.position, _settled(self._flow, now, moved_mvar)
+            before, self.position = self.position, _settled(self._flow, now, moved_mvar, self._clock_hours)
             self._settlings += _MOST_SETTLINGS if np.array_equal(before, self.position) else 1
         return moved_mvar
 
 
 def own_moves_per_day(feeder: Feeder, demand: Demand, days: Array) -> float:
     flow, path = _opendss(feeder), [feeder.steppers.start]
+    clock_hours = 0.0
     for step in days.ravel():
-        path.append(_settled(flow, Conditions.of(feeder, demand, step, path[-1]), feeder.device_set.idle))
+        clock_hours = _next_time(clock_hours, hour_of(step))
+        path.append(_settled(flow, Conditions.of(feeder, demand, step, path[-1]), feeder.device_set.idle, clock_hours))
     return float(feeder.steppers.moves(np.array(path[2:]), path[1]).sum() / len(days))
+
+
+def _next_time(clock_hours: float, hour_of_day: float) -> float:
+    """When a clock that counts the hours since the first midnight next shows that time of day."""
+    return clock_hours + (hour_of_day - clock_hours) % 24
 
 
 def _opendss(feeder: Feeder) -> OpenDSSFlow:
@@ -49,6 +59,7 @@ def _opendss(feeder: Feeder) -> OpenDSSFlow:
     return flow
 
 
-def _settled(flow: OpenDSSFlow, now: Conditions, setpoint_mvar: Array) -> Array:
+def _settled(flow: OpenDSSFlow, now: Conditions, setpoint_mvar: Array, clock_hours: float) -> Array:
     assert now.position is not None
-    return flow.settled(now.p_mw, now.q_mvar - now.feeder.at_buses(setpoint_mvar), float(now.source), now.position)
+    q_mvar = now.q_mvar - now.feeder.at_buses(setpoint_mvar)
+    return flow.settled(now.p_mw, q_mvar, float(now.source), now.position, clock_hours)

@@ -30,6 +30,7 @@ class Circuit(NamedTuple):
     sources: list[tuple[elements.Branch, Array, float]]
     lengths: dict[str, float]  # as the script states them
     frequency_hz: float
+    idle_vm_pu: dict[str, float]  # each node's voltage to earth, without load
 
 
 def is_circuit(net: Net) -> bool:
@@ -59,12 +60,28 @@ def engine_of(commands: tuple[str, ...] | list[str]) -> Engine:
 
 @lru_cache(2)
 def circuit_of(commands: tuple[str, ...]) -> Circuit:
-    engine = engine_of(commands)
+    return circuit_in(engine_of(commands))
+
+
+def circuit_in(engine: Engine) -> Circuit:
+    """This leaves the engine solved, with a load multiplier of 0."""
     engine.run("set loadmult=0", "solve")
+    idle_vm_pu = dict(zip(engine.circuit.AllNodeNames, engine.circuit.AllBusVmagPu, strict=True))
     found = {each.name: each for each in elements.branches(engine)}
     lengths = {f"line.{line.Name}": line.Length for line in engine.circuit.Lines}
     sources = list(elements.source_voltages(engine))
-    return Circuit(elements.node_bases_kv(engine), found, sources, lengths, engine.circuit.Solution.Frequency)
+    frequency_hz = engine.circuit.Solution.Frequency
+    return Circuit(elements.node_bases_kv(engine), found, sources, lengths, frequency_hz, idle_vm_pu)
+
+
+def controlled_elements(engine: Engine) -> dict[str, str]:
+    """The element that each enabled `RegControl` and `CapControl` moves. Both go by their class and name."""
+    circuit, found = engine.circuit, {}
+    transformers = set(circuit.Transformers.AllNames)
+    for control in circuit.RegControls:
+        name = control.Transformer.lower()
+        found[f"regcontrol.{control.Name}"] = f"{'transformer' if name in transformers else 'autotrans'}.{name}"
+    return found | {f"capcontrol.{each.Name}": f"capacitor.{each.Capacitor.lower()}" for each in circuit.CapControls}
 
 
 def line_parts(line: elements.Branch) -> tuple[Array, Array]:
@@ -77,15 +94,11 @@ def line_parts(line: elements.Branch) -> tuple[Array, Array]:
 class Stepped(NamedTuple):
     """An element that moves: a transformer's `winding`, or with none of those a capacitor of so many `steps`."""
 
-    name: str
+    element: str  # its class and name
     winding: int
     steps: int
     middle_tap: float
     tap_step: float
-
-    @property
-    def element(self) -> str:
-        return f"{'transformer' if self.winding else 'capacitor'}.{self.name}"
 
     def command(self, position: float) -> str:
         tap = [("wdg", str(self.winding)), ("tap", repr(float(self.middle_tap + position * self.tap_step)))]
@@ -99,9 +112,10 @@ def stepped_of(net: Net) -> list[Stepped]:
     for member in Steppers.of(net).members.itertuples():
         row = net[member.table].loc[member.element]
         if member.table == "shunt":
-            found.append(Stepped(row["name"], 0, int(row.max_step), 0.0, 0.0))
+            found.append(Stepped(f"capacitor.{row['name']}", 0, int(row.max_step), 0.0, 0.0))
         else:
-            found.append(Stepped(row["name"], int(row.winding), 0, row.middle_tap, row.tap_step_percent / 100))
+            element = f"{row.get('opendss_class', 'transformer')}.{row['name']}"  # older nets have no such column
+            found.append(Stepped(element, int(row.winding), 0, row.middle_tap, row.tap_step_percent / 100))
     return found
 
 

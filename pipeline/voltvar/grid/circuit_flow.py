@@ -4,11 +4,20 @@ import copy
 
 import numpy as np
 
-from voltvar.grid.circuit import engine_of, network_commands, pairs_of, source_commands, stepped_of
+from voltvar.grid.circuit import (
+    Stepped,
+    controlled_elements,
+    engine_of,
+    network_commands,
+    pairs_of,
+    source_commands,
+    stepped_of,
+)
 from voltvar.grid.perturbation import scale_lines
 from voltvar.grid.power_flow import Solution
 from voltvar.grid.reference import DifferencedFlow
 from voltvar.grid.steppers import Steppers
+from voltvar.opendss.elements import tap_changer
 from voltvar.opendss.engine import TOLERANCE_PU
 from voltvar.opendss.syntax import command
 from voltvar.runtime.types import Array, Net
@@ -37,14 +46,10 @@ class OpenDSSFlow(DifferencedFlow):
 
     def _start(self) -> None:
         self._engine = engine_of([*network_commands(self._net), "set controlmode=off", "makebuslist"])
-        self._engine.run(*(command("disable", [("", name)]) for name in self._frozen_controls()))
+        moving, controlled = {each.element for each in self._stepped}, controlled_elements(self._engine)
+        self._engine.run(*(command("disable", [("", name)]) for name in controlled if controlled[name] not in moving))
+        self._controlled = set(controlled.values())
         self._source, self._position = np.nan, np.full(len(self._steppers), np.nan)
-
-    def _frozen_controls(self) -> list[str]:
-        moving, circuit = {each.element for each in self._stepped}, self._engine.circuit
-        found = {f"regcontrol.{each.Name}": f"transformer.{each.Transformer.lower()}" for each in circuit.RegControls}
-        found |= {f"capcontrol.{each.Name}": f"capacitor.{each.Capacitor.lower()}" for each in circuit.CapControls}
-        return [name for name, element in found.items() if element not in moving]
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
         results = np.full((3, *np.atleast_2d(p_mw).shape), np.nan)
@@ -65,26 +70,37 @@ class OpenDSSFlow(DifferencedFlow):
         volts = np.append(np.asarray(self._engine.circuit.AllBusVolts).view(complex), 0)[self._nodes]
         return np.bincount(self._bus, self._weight * np.abs(volts[:, 0] - volts[:, 1]))
 
-    def settled(self, p_mw: Array, q_mvar: Array, source: float, position: Array) -> Array:
-        """The position at which the circuit's own `RegControl`s and `CapControl`s come to rest, from this one."""
+    def settled(self, p_mw: Array, q_mvar: Array, source: float, position: Array, hour: float = 0.0) -> Array:
+        """The position at which the circuit's own `RegControl`s and `CapControl`s come to rest, from this one.
+
+        `hour` is what their clocks show. It goes on past 24, since a control remembers when it last switched.
+        """
         self._set(p_mw, q_mvar, source, position)
+        # A `CapControl` takes its bank to be off only if its switch is open, whatever its steps are.
+        for each, steps_on in zip(self._stepped, self._steppers.of_elements(position), strict=True):
+            if each.steps and not steps_on and each.element in self._controlled:
+                self._engine.run(command("open", [("", each.element), ("", "1")]))
+        self._engine.circuit.Solution.dblHour = hour
         self._engine.run("set controlmode=static")
-        solved, circuit, own = self._engine.solve(1e-6), self._engine.circuit, []
+        solved = self._engine.solve(1e-6)
         self._engine.run("set controlmode=off")
-        for each in self._stepped:
-            if each.winding:
-                circuit.Transformers.Name, circuit.Transformers.Wdg = each.name, each.winding
-                own.append((circuit.Transformers.Tap - each.middle_tap) / each.tap_step)
-            else:
-                circuit.Capacitors.Name = each.name
-                own.append(np.sum(circuit.Capacitors.States) * (not circuit.ActiveCktElement.IsOpen(1, 0)))
-                self._engine.run(*[command("close", [("", each.element), ("", "1")])] * (not own[-1]))
+        own = [self._position_of(each) for each in self._stepped]
+        for each, steps_on in zip(self._stepped, own, strict=True):
+            if each.steps and not steps_on:  # everywhere else, its steps alone say whether a bank is on
+                self._engine.run(command("close", [("", each.element), ("", "1")]))
         found = self._steppers.clip(self._steppers.from_elements(np.array(own)))
         if not solved:
             self._start()
         elif not np.allclose(own, self._steppers.of_elements(position)):
             self._position = np.nan * position
         return found if solved else position
+
+    def _position_of(self, each: Stepped) -> float:
+        if each.winding:
+            return (tap_changer(self._engine, each.element, each.winding).tap - each.middle_tap) / each.tap_step
+        circuit = self._engine.circuit
+        circuit.Capacitors.Name = each.element.partition(".")[2]
+        return 0.0 if circuit.ActiveCktElement.IsOpen(1, 0) else float(np.sum(circuit.Capacitors.States))
 
     def with_line_scale(self, line_scale: Array) -> "OpenDSSFlow":
         return OpenDSSFlow(scale_lines(self._net, line_scale))
@@ -112,5 +128,7 @@ class OpenDSSFlow(DifferencedFlow):
                 found[:, bus] = np.reshape(circuit.ActiveCktElement.Powers, (-1, 2)).sum(axis=0)
         for name, buses in self._sources.items():
             circuit.SetActiveElement(name)
-            found[:, buses] = np.reshape(circuit.ActiveCktElement.Powers, (-1, 2))[: len(buses)].T
+            at_phases, at_star = np.reshape(circuit.ActiveCktElement.Powers, (2, -1, 2))
+            found[:, buses] = at_phases.T
+            found[:, buses[0]] += at_star.sum(axis=0)
         return found / -1e3

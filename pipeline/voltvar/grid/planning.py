@@ -20,6 +20,9 @@ from voltvar.runtime.types import Array
 _WHOLE_CUBE, _COUPLED = 3, 0.3  # of few steppers, every mix of single steps is tried; of more, the coupled pairs
 _MOST_GROUPS, _ROUNDS, _EXACT = 6, 4, 5e-5
 _STRAY_STEPS, _NEW_STRAY = 1.1, 0.4
+# A move is worth at least these shares: of its mean effect over its range, and of the nominal load. On the benchmarks
+# it is worth more than either.
+_LEAST_OF_RANGE, _LEAST_OF_LOAD = 0.3, 5e-6
 
 
 def device_groups(feeder: Feeder, slope: Array) -> Array:
@@ -63,7 +66,8 @@ class Planner:
             np.diag(hessian)[size:],
             (hessian, inverse_root(own), feeder.device_set.limits @ (self.groups > 0)),
         )
-        self.step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)  # what a move is worth
+        local_step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)
+        self.step_mw = max(local_step_mw, _least_step_mw(flow, middle))  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
         self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
         self.single_ways, self.ways = _ways(here.stepper_slope)
@@ -164,6 +168,27 @@ class Planner:
         if not tried:
             return now.best_setpoints(self.flow, tolerance=tolerance), now.position
         return min(tried.values(), key=lambda found: found[0])[1:]
+
+
+def _least_step_mw(flow: PowerFlow, middle: Conditions) -> float:
+    """The least that a move counts as being worth. The price of a violation is in proportion to that worth.
+
+    A tap in front of loads of constant power changes no loss in the middle of its range. Further out the loads turn
+    into impedances and draw less, and the search would give up the voltage limits for that saving.
+    """
+    assert middle.position is not None
+    feeder, steppers = middle.feeder, middle.feeder.steppers
+
+    def objective_mw(position: Array) -> float:
+        there = middle.at(position)
+        return float(there.objective_mw(there.solve(flow, feeder.device_set.idle)))
+
+    middle_mw, effects_mw = objective_mw(middle.position), []
+    for moved in np.eye(len(steppers), dtype=bool):
+        ends = (np.where(moved, end, middle.position) for end in (steppers.lowest, steppers.highest))
+        effects_mw.append(sum(abs(objective_mw(end) - middle_mw) for end in ends))
+    per_step_mw = np.nan_to_num(effects_mw) / (steppers.highest - steppers.lowest)
+    return max(_LEAST_OF_RANGE * float(per_step_mw.mean()), _LEAST_OF_LOAD * feeder.nominal_load_mw)
 
 
 def free_optimum(conditions: Conditions, flow: PowerFlow, tolerance: float) -> tuple[Conditions, Array]:

@@ -39,7 +39,10 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         inner = [f"{own.name} {phase}" for phase in range(own.phases)]
         bases_kv |= {node: bases_kv[outer] for node, outer in zip(inner, own.nodes, strict=False)}
         slack_kv |= dict(zip(inner, set_pu[own.name] * volts / 1e3, strict=True))
-        source_blocks.append((own.nodes[: own.phases] + inner, own.admittance))
+        # Its current follows the voltage at its bus, less that of its star point, less that behind its impedance.
+        signs = np.array([1, -1, -1])
+        siemens = np.kron(np.outer(signs, signs), own.admittance[: own.phases, : own.phases])
+        source_blocks.append((own.nodes + inner, siemens))
     number, base_kv = {node: at for at, node in enumerate(bases_kv)}, np.array([*bases_kv.values(), 0.0])
 
     def places(nodes: Iterable[str]) -> Array:
@@ -81,6 +84,9 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
     bus = np.repeat(np.arange(len(pairs)), [*map(len, pairs)])
     nodes = places(node for own in pairs for pair in own for node in pair).reshape(-1, 2)
     scale, kind = base_kv[nodes].max(axis=1) / net.bus.base_kv.to_numpy(float)[bus], net.bus.kind.to_numpy()[bus]
+    supply_bus = dict(zip(nodes[kind == "source", 0].tolist(), bus[kind == "source"].tolist(), strict=True))
+    for own, *_ in circuit.sources:  # what a star point off earth supplies counts with the first phase
+        supply_bus |= {number[star]: supply_bus[number[own.nodes[0]]] for star in own.nodes[own.phases :] if star}
     network = Network(
         len(pairs),
         Terminals(bus, nodes, scale, net.load_laws.to_numpy(float)[bus], np.isin(kind, DRAWING)),
@@ -88,7 +94,7 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         line_nodes,
         impedance,
         {number[node]: voltage / bases_kv[node] for node, voltage in slack_kv.items()},
-        dict(zip(nodes[kind == "source", 0].tolist(), bus[kind == "source"].tolist(), strict=True)),
+        supply_bus,
         tuple(changes),
         steppers.lowest,
         matrix(source_blocks),

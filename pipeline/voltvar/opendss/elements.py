@@ -7,6 +7,7 @@ import numpy as np
 
 from voltvar.opendss.engine import Engine
 from voltvar.opendss.script import BRANCHES
+from voltvar.opendss.syntax import command
 from voltvar.runtime.types import Array
 
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6)  # by the engine's number for a unit
@@ -28,6 +29,23 @@ class Shunt(NamedTuple):
     pairs: list[tuple[str, str]]
     base_kv: float  # across a pair
 
+    @property
+    def bus(self) -> str:
+        return bus_of(max(self.pairs[0]))
+
+
+class TapChanger(NamedTuple):
+    """That of a winding of a transformer or an autotransformer, in p.u. of the winding's voltage."""
+
+    tap: float
+    lowest: float
+    highest: float
+    steps: int
+
+
+def bus_of(node: str) -> str:
+    return node.rpartition(".")[0]
+
 
 def node_bases_kv(engine: Engine) -> dict[str, float]:
     return {f"{bus.Name}.{node}": bus.kVBase for bus in engine.circuit.Buses for node in bus.Nodes}
@@ -39,9 +57,11 @@ def nodes_of(element: Any) -> list[str]:
 
 
 def branch(name: str, element: Any) -> Branch:
-    nodes = nodes_of(element)
+    nodes, phases = nodes_of(element), element.NumPhases
+    if name.startswith("autotrans."):  # its series winding ends on the bus of its common winding
+        nodes[phases : 2 * phases] = nodes[2 * phases : 3 * phases]
     admittance = np.asarray(element.Yprim).view(complex).reshape(len(nodes), len(nodes)).T
-    return Branch(name, nodes, element.NumTerminals, element.NumPhases, admittance)
+    return Branch(name, nodes, element.NumTerminals, phases, admittance)
 
 
 def branches(engine: Engine, kinds: tuple[str, ...] = BRANCHES) -> list[Branch]:
@@ -55,6 +75,21 @@ def shunts(engine: Engine, kind: str) -> Iterator[tuple[Shunt, Any]]:
         delta = element.Properties("conn").Val.lower() in ("delta", "ll")
         pairs = [(nodes[at], nodes[(at + 1) % len(nodes)] if delta else nodes[-1]) for at in range(phases)]
         yield Shunt(f"{kind}.{name}", pairs, kv / 3**0.5 if phases in (2, 3) and not delta else kv), element
+
+
+def tap_changer(engine: Engine, name: str, winding: int) -> TapChanger:
+    """`name` has its class. An autotransformer has no interface of its own in dss-python, so its text is read."""
+    kind, _, own_name = name.partition(".")
+    if kind == "transformer":
+        own = engine.circuit.Transformers
+        own.Name, own.Wdg = own_name, winding
+        return TapChanger(own.Tap, own.MinTap, own.MaxTap, own.NumTaps)
+    engine.run(command("edit", [("", name), ("wdg", str(winding))]))
+    engine.circuit.SetActiveElement(name)
+    tap, lowest, highest, steps = (
+        float(engine.circuit.ActiveCktElement.Properties(key).Val) for key in ("tap", "mintap", "maxtap", "numtaps")
+    )
+    return TapChanger(tap, lowest, highest, int(steps))
 
 
 def lengths_km(engine: Engine) -> dict[str, float]:
@@ -75,9 +110,20 @@ def links(each: Branch) -> Iterator[tuple[str, str]]:
                 yield each.nodes[first], each.nodes[second]
 
 
+def earthed_nodes(each: Branch) -> Iterator[str]:
+    """The nodes that a conductor of a line or a reactor ties to earth."""
+    size = len(each.nodes) // each.terminals
+    if each.name.startswith(("line.", "reactor.")) and each.terminals == 2:
+        for conductor in range(size):
+            ends = each.nodes[conductor], each.nodes[size + conductor]
+            if any(ends) and not all(ends) and abs(each.admittance[conductor, size + conductor]) > _OPEN_SIEMENS:
+                yield max(ends)
+
+
 def source_voltages(engine: Engine) -> Iterator[tuple[Branch, Array, float]]:
     """Each source's impedance, the voltages behind it at 1 p.u., and its `pu`. The circuit must be solved."""
     for name, element in engine.each("vsource"):
         own, pu = branch(f"vsource.{name}", element), float(element.Properties("pu").Val)
-        at, into = (np.asarray(each).view(complex)[: own.phases] for each in (element.Voltages, element.Currents))
-        yield own, (at - np.linalg.solve(own.admittance[: own.phases, : own.phases], into)) / pu, pu
+        at, star = np.asarray(element.Voltages).view(complex).reshape(2, -1)
+        into = np.asarray(element.Currents).view(complex)[: own.phases]
+        yield own, (at - star - np.linalg.solve(own.admittance[: own.phases, : own.phases], into)) / pu, pu

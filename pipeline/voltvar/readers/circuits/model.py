@@ -13,15 +13,18 @@ from voltvar.config.feeder_names import IEEE_FEEDERS
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import make_power_flow
-from voltvar.grid.circuit import Circuit, circuit_of, commands_of, engine_of
+from voltvar.grid.circuit import DRAWING, Circuit, circuit_of, commands_of, controlled_elements, engine_of
 from voltvar.grid.load_laws import CONSTANT
 from voltvar.grid.net_json import empty_net
 from voltvar.opendss import elements
 from voltvar.opendss.engine import Engine
+from voltvar.readers.circuits.controls import control_warnings
 from voltvar.readers.circuits.freezing import frozen
+from voltvar.readers.circuits.inverters import store_limits
 from voltvar.readers.circuits.laws import law_of
 from voltvar.readers.circuits.source import SourceCircuit
-from voltvar.readers.circuits.topology import Place, floating_sites, places
+from voltvar.readers.circuits.topology import Place, places
+from voltvar.readers.circuits.wiring import Wiring, wirings
 from voltvar.readers.grids.devices import add_devices, find_devices
 from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.model import MAX_DEVICES, Model
@@ -38,7 +41,7 @@ def circuit_model(
     """A bus whose voltage `is_read` gets rows, as one does that the parameters name."""
     if params.transformer or any(bank.bus is not None for bank in params.banks if not isinstance(bank, str)):
         raise InputError(f"params.yaml: `grid` adds a transformer or a bank. For {grid.source}, add it to the script.")
-    commands, plants, devices, notes = frozen(grid, params)
+    commands, plants, devices, inverters, notes = frozen(grid, params)
     net = empty_net(add_stdtypes=False)
     net.name, net["circuit"] = name, pd.DataFrame({"command": commands})
     circuit, engine = circuit_of(commands_of(net)), engine_of(commands)
@@ -47,7 +50,8 @@ def circuit_model(
     rows = _drawing(grid, engine, dict(zip(plants.element, plants.name, strict=True)), found, notes)
     named = [meter.bus for meter in params.meters or ()] + [bus for entry in params.limits for bus in entry.buses]
     named += [bus for bus in {node.rpartition(".")[0] for node in found} if is_read(bus)]
-    rows += _nodes(circuit, found, rows, {str(label).lower().partition(".")[0] for label in named})
+    wiring = wirings(circuit, found, [elements.Shunt(row["name"], row["pairs"], row["base_kv"]) for row in rows])
+    rows += _nodes(circuit, wiring, rows, {str(label).lower().partition(".")[0] for label in named})
     rows += [*_sources(circuit), *_steppers(engine, circuit, found)]
     if len(rows) > MAX_ROWS:
         raise InputError(
@@ -67,7 +71,11 @@ def circuit_model(
         each.changed({"bus": str(table.name[each.bus])}) if isinstance(each.bus, int) else each for each in devices
     ]
     sgens = add_devices(net, sgens, devices, table.index[table.kind == "plant"])
-    notes = [*grid.notes, *notes, *remarks, *_checked(grid, net, table, plants)]
+    remarks += store_limits(net, inverters)
+    remarks += control_warnings(grid.script, engine, set(table.name[table.kind == "sensor"]))
+    if to_neutral := [site for site in table.site[table.kind == "node"].unique() if wiring[site].neutral]:
+        notes.append(f"The voltage is judged from phase to neutral, not to earth, at {listed(to_neutral)}.")
+    notes = [*grid.notes, *notes, *remarks, *_checked(grid, net, table, plants, wiring)]
     return Model(
         net,
         loads,
@@ -115,25 +123,17 @@ def _site(row: _Row) -> str:
     return str(max(row["pairs"][0]).rpartition(".")[0])
 
 
-def _nodes(circuit: Circuit, found: dict[str, Place], rows: list[_Row], named: set[str]) -> Iterator[_Row]:
-    """Each phase of each bus that has a load, or that a meter or a limit names. Line to line if it floats."""
-    floating, phases = floating_sites(circuit), dict[str, list[str]]()
-    for node in sorted(found):
-        if node.endswith((".1", ".2", ".3")):
-            phases.setdefault(node.rpartition(".")[0], []).append(node)
+def _nodes(circuit: Circuit, wiring: dict[str, Wiring], rows: list[_Row], named: set[str]) -> Iterator[_Row]:
+    """Each phase of each bus that has a load, or that a meter or a limit names, as its customers see it."""
     loaded = dict.fromkeys(_site(row) for row in rows if row["kind"] == "load")
-    for site in [*loaded, *sorted(named & phases.keys() - loaded.keys())]:
-        own = phases.get(site, [])
-        others = (
-            [*own[1:], own[0]][: 1 if len(own) == 2 else 3] if site in floating and len(own) > 1 else [""] * len(own)
-        )
-        for node, other in zip(own, others, strict=False):
-            name, base_kv = node + other.removeprefix(site), circuit.bases_kv[node] * (3**0.5 if other else 1)
+    for site in [*loaded, *sorted(named & wiring.keys() - loaded.keys())]:
+        line_to_line = wiring[site].floats
+        for node, other in wiring[site].pairs:
             yield {
-                "name": name,
+                "name": node + other.removeprefix(site) if line_to_line else node,
                 "kind": "node" if site in loaded else "sensor",
                 "pairs": [(node, other)],
-                "base_kv": base_kv,
+                "base_kv": circuit.bases_kv[node] * (3**0.5 if line_to_line else 1),
             }
 
 
@@ -143,35 +143,32 @@ def _sources(circuit: Circuit) -> Iterator[_Row]:
         for phase, (node, behind) in enumerate(zip(own.nodes, volts, strict=False)):
             base_kv = abs(behind) / 1e3
             own_pu = (impedance @ volts)[phase] / behind / base_kv**2
-            row = {"name": f"{own.name}.{phase + 1}", "kind": "source", "element": own.name, "pairs": [(node, "")]}
+            pairs = [(node, own.nodes[own.phases + phase])]
+            row = {"name": f"{own.name}.{phase + 1}", "kind": "source", "element": own.name, "pairs": pairs}
             yield row | {"base_kv": base_kv, "vm_pu": pu, "own_r_pu": own_pu.real, "own_x_pu": own_pu.imag}
 
 
 def _steppers(engine: Engine, circuit: Circuit, found: dict[str, Place]) -> Iterator[_Row]:
-    """Each transformer that a `RegControl` moves, and each capacitor to ground, reads its own voltage."""
-    api = engine.circuit
-    regulated = {control.Transformer.lower(): (control.Winding, control.TapWinding) for control in api.RegControls}
-    for own in api.Transformers:
-        if own.Name in regulated:
-            (sensed, own.Wdg), each = regulated[own.Name], circuit.branches[f"transformer.{own.Name}"]
-            size, middle, step = (
-                len(each.nodes) // each.terminals,
-                (own.MaxTap + own.MinTap) / 2,
-                (own.MaxTap - own.MinTap) / max(own.NumTaps, 1),
-            )
+    """Each transformer or autotransformer that a `RegControl` moves, and each shunt capacitor, reads its voltage."""
+    api, controlled = engine.circuit, controlled_elements(engine)
+    regulated = {controlled[f"regcontrol.{each.Name}"]: (each.Winding, each.TapWinding) for each in api.RegControls}
+    for each in circuit.branches.values():
+        if each.name in regulated:
+            sensed, tapped = regulated[each.name]
+            changer = elements.tap_changer(engine, each.name, tapped)
+            middle = (changer.highest + changer.lowest) / 2
+            step = (changer.highest - changer.lowest) / max(changer.steps, 1)
             taps = {
-                "winding": own.Wdg,
+                "opendss_class": each.name.partition(".")[0],
+                "winding": tapped,
                 "middle_tap": middle,
                 "tap_step_percent": 100 * step,
-                "tap_max": own.NumTaps // 2,
+                "tap_max": changer.steps // 2,
+                "tap_pos": round((changer.tap - middle) / (step or 1), 6),
+                "tap_side": "lv" if sensed == tapped else "hv",
             }
-            taps |= {
-                "tap_pos": round((own.Tap - middle) / (step or 1), 6),
-                "tap_side": "lv" if sensed == own.Wdg else "hv",
-            }
-            yield from _sensor(
-                each.name, each.nodes[(sensed - 1) * size :][: each.phases], circuit, found, {"tap": taps}
-            )
+            first = (sensed - 1) * len(each.nodes) // each.terminals
+            yield from _sensor(each.name, each.nodes[first : first + each.phases], circuit, found, {"tap": taps})
     for bank in api.Capacitors:
         each = circuit.branches[f"capacitor.{bank.Name}"]
         if len({node.rpartition(".")[0] for node in each.nodes if node}) == 1:
@@ -262,7 +259,9 @@ def _sgens(plants: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     return sgens[bus.notna() & (kinds != "device")].astype({"bus": int})
 
 
-def _checked(grid: SourceCircuit, net: Net, table: pd.DataFrame, plants: pd.DataFrame) -> list[str]:
+def _checked(
+    grid: SourceCircuit, net: Net, table: pd.DataFrame, plants: pd.DataFrame, wiring: dict[str, Wiring]
+) -> list[str]:
     """Our solver against OpenDSS on the model's script, and that against the user's."""
     made = (
         plants.set_index("element").reindex(table.element)[["p_kw", "q_kvar"]].astype(float).fillna(0).to_numpy().T
@@ -271,6 +270,7 @@ def _checked(grid: SourceCircuit, net: Net, table: pd.DataFrame, plants: pd.Data
     demand = np.array([1.0, 0.3])[:, None] * (table[["p_mw", "q_mvar"]].fillna(0).to_numpy().T - made)[:, None]
     ours, theirs = (make_power_flow(net, solver).solve(*demand) for solver in ("auto", "opendss"))
     if not (solved := np.isfinite(theirs.loss_mw)).any():
+        _refuse_loose_ends(grid, table, wiring)
         raise InputError(
             f"{grid.source}: its power flow diverges in OpenDSS, even at 30% of its load. Check its units."
         )
@@ -281,7 +281,13 @@ def _checked(grid: SourceCircuit, net: Net, table: pd.DataFrame, plants: pd.Data
     if not (
         apart_pu.max() < 10 * _TOLERANCE and apart_mw < 10 * _TOLERANCE * np.nanmax(np.abs(theirs.p_mw).sum(axis=1))
     ):
-        name = table.name[np.nan_to_num(apart_pu, nan=np.inf).argmax()]
+        _refuse_loose_ends(grid, table, wiring)
+        if np.isnan(apart_pu).any():
+            raise InputError(
+                f"{grid.source}: voltvar's solver diverges where OpenDSS does not. Look for a load near voltage "
+                "collapse or a part of the circuit without a path to earth, and report this as a bug."
+            )
+        name = table.name[apart_pu.argmax()]
         raise InputError(
             f"{grid.script.place_of(name)}: voltvar's solver is not OpenDSS's at {name}, "
             f"by {apart_pu.max():.2g} p.u. Look for an unusual connection or load model, and report this as a bug."
@@ -293,3 +299,13 @@ def _checked(grid: SourceCircuit, net: Net, table: pd.DataFrame, plants: pd.Data
             f"At the file's powers the model loses {theirs.loss_mw[0]:.6g} MW, and the file {stated_mw:.6g} MW."
         )
     return notes
+
+
+def _refuse_loose_ends(grid: SourceCircuit, table: pd.DataFrame, wiring: dict[str, Wiring]) -> None:
+    """Name a load or plant that is connected to earth where no current can return from there."""
+    for row in table[table.kind.isin(DRAWING)].itertuples():
+        if wiring[row.site].floats and any("" in pair for pair in row.pairs):
+            raise InputError(
+                f"{grid.script.place_of(row.name)}: {row.name} is connected to earth, but bus {row.site} lies behind a "
+                "delta winding and has no path to earth. Connect it between two phases, or earth the winding."
+            )

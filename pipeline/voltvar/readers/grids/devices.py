@@ -13,7 +13,7 @@ from voltvar.files.text import listed
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
-_REACTIVE_SHARE = 0.44  # of the rated apparent power: IEEE 1547-2018, category B
+REACTIVE_SHARE = 0.44  # of the rated apparent power: IEEE 1547-2018, category B
 _RATED_POWER_FACTOR = 0.9
 _NO_LIMIT_MVAR = 999
 
@@ -24,7 +24,7 @@ def find_devices(sgens: pd.DataFrame, most: int) -> tuple[list[Device], list[str
     stated = sgens.reindex(columns=["min_q_mvar", "max_q_mvar"]).astype(float)
     stated = stated.where(stated.abs() < _NO_LIMIT_MVAR)
     has_limits, rating = stated.notna().all(axis=1), _ratings(sgens)
-    ranges = stated.where(stated.notna(), np.outer(rating, [-_REACTIVE_SHARE, _REACTIVE_SHARE]))
+    ranges = stated.where(stated.notna(), np.outer(rating, [-REACTIVE_SHARE, REACTIVE_SHARE]))
     table = ranges.assign(bus=sgens.bus, sn_mva=np.fmax(rating, ranges.abs().max(axis=1)))
     table = table[table.min_q_mvar < table.max_q_mvar]
     flagged = table.index.intersection(

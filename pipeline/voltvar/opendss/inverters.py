@@ -1,0 +1,77 @@
+"""What a script says of its inverters' reactive power, and the range that follows from it."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+from voltvar.opendss.engine import Engine
+
+_PEAK_PROPERTY = {"pvsystem": "pmpp", "storage": "kwrated"}  # which `%PminNoVars` and `%PminkvarMax` are shares of
+
+
+class InverterLimits(NamedTuple):
+    """The limits of a `PVSystem` or a `Storage`. The comments name OpenDSS's properties."""
+
+    rating_mva: float  # kVA
+    max_injection_mvar: float  # kvarMax
+    max_absorption_mvar: float  # kvarMaxAbs, which is positive too
+    priority: Literal["var", "watt", "power_factor"]  # what it keeps at its rating: WattPriority and PFPriority
+    night_mode: bool  # whether it gives reactive power while it is cut out: the opposite of VarFollowInverter
+    cut_in_mw: float  # %CutIn
+    cut_out_mw: float  # %CutOut
+    no_vars_below_mw: float  # %PminNoVars
+    full_vars_from_mw: float  # %PminkvarMax
+
+
+def reactive_range_mvar(limits: InverterLimits, p_mw: float) -> tuple[float, float]:
+    """The least and the most reactive power that an inverter can inject, with `p_mw` of active power available.
+
+    It follows OpenDSS, for an inverter that was running: one that has cut out stays so until `cut_in_mw`. Unless its
+    priority is `watt`, an inverter may curtail its active power to reach the ends of this range.
+    """
+    is_running = abs(p_mw) >= limits.cut_out_mw
+    output_mw = abs(p_mw) if is_running else 0.0
+    if output_mw < limits.no_vars_below_mw or not (is_running or limits.night_mode):
+        return 0.0, 0.0
+    share = min(output_mw / limits.full_vars_from_mw, 1.0) if limits.full_vars_from_mw else 1.0
+
+    def within_rating(q_mvar: float) -> float:
+        apparent_mva = math.hypot(output_mw, q_mvar)
+        if apparent_mva <= limits.rating_mva:
+            return q_mvar
+        if limits.priority == "watt":
+            return math.sqrt(max(limits.rating_mva**2 - output_mw**2, 0.0))
+        if limits.priority == "power_factor":
+            return q_mvar * limits.rating_mva / apparent_mva
+        return min(q_mvar, limits.rating_mva)
+
+    return -within_rating(share * limits.max_absorption_mvar), within_rating(share * limits.max_injection_mvar)
+
+
+def inverter_limits(engine: Engine) -> dict[str, InverterLimits]:
+    """Those of each inverter that is enabled, by its class and name."""
+    return {
+        f"{kind}.{name}": _limits(element, peak_property)
+        for kind, peak_property in _PEAK_PROPERTY.items()
+        for name, element in engine.each(kind)
+    }
+
+
+def _limits(element: Any, peak_property: str) -> InverterLimits:
+    def number(name: str) -> float:
+        return float(element.Properties(name).Val)
+
+    def is_set(name: str) -> bool:
+        return str(element.Properties(name).Val).lower() == "yes"
+
+    rating_mva, peak_mw = number("kva") / 1e3, number(peak_property) / 1e3
+    return InverterLimits(
+        rating_mva=rating_mva,
+        max_injection_mvar=abs(number("kvarmax")) / 1e3,
+        max_absorption_mvar=abs(number("kvarmaxabs")) / 1e3,
+        priority="power_factor" if is_set("pfpriority") else "watt" if is_set("wattpriority") else "var",
+        night_mode=not is_set("varfollowinverter"),
+        cut_in_mw=rating_mva * number("%cutin") / 100,
+        cut_out_mw=rating_mva * number("%cutout") / 100,
+        no_vars_below_mw=peak_mw * max(number("%pminnovars"), 0.0) / 100,
+        full_vars_from_mw=peak_mw * max(number("%pminkvarmax"), 0.0) / 100,
+    )
