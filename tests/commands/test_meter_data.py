@@ -77,6 +77,10 @@ FORMS = {
         )
     },
     "a unit in the preamble": {"kw.csv": KW, "q.csv": "Unit: kvar\n" + wide({"Mill": Q1, "Farm": Q2})},
+    "an idle register left empty": {
+        "kw.csv": KW,
+        "q.csv": wide({"Mill Q+ (kvar)": LAG, "Mill Q- (kvar)": np.where(Q1 < 0, LEAD, np.nan), "Farm (kvar)": Q2}),
+    },
     "both directions": {"kw.csv": KW, "q.csv": wide({"Mill lead kvarh": LEAD, "Mill lag kvarh": LAG, "Farm kvar": Q2})},
 }
 
@@ -95,6 +99,15 @@ def test_a_counter_of_kvarh():
     np.testing.assert_allclose(q_kvar[1], OWN_RATIO * P2, atol=1e-4)
 
 
+def test_a_direction_is_told_from_a_name():
+    files = {"a.csv": wide({"Lead works kW": P1, "Farm kW": P2, "Lead works kvar": LAG, "Farm leading kvar": LEAD})}
+    np.testing.assert_allclose(demand(files, names=("Lead works", "Farm"))[1], [LAG, -LEAD], atol=1e-4)
+
+
+def test_reactive_power_in_a_wrong_unit_gets_a_warning():
+    assert "over 10 times the active power" in demand({"kw.csv": KW, "q.csv": wide({"Mill (Mvar)": Q1})})[2]
+
+
 def test_nem12_nets_its_q_and_k_channels():
     text = ""
     for suffix, unit, values in (("E1", "kWh", P1), ("Q1", "kVArh", LAG.repeat(2) / 2), ("K1", "VArh", 1e3 * LEAD)):
@@ -109,7 +122,7 @@ def test_a_long_gap_in_reactive_power_follows_the_active_power_and_costs_no_day(
     gappy = np.where((TIMES.day == 3) | (TIMES.day > 12), np.nan, 0.3 * P1)
     _, q_kvar, notes = demand({"kw.csv": KW, "q.csv": wide({"Mill (kvar)": gappy})})
     np.testing.assert_allclose(q_kvar[0], 0.3 * P1, atol=1e-4)
-    assert "In their longer gaps, 'Mill (Q)'" in notes
+    assert "Longer gaps in 'Mill (Q)'" in notes
 
 
 def test_the_parameters_give_reactive_power_to_loads():

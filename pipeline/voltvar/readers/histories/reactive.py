@@ -39,6 +39,7 @@ class ReactiveMeter:
     stem: str  # its name without the words for the quantity
     parts: list[str]  # its series: one, or a register for each direction
     q_mvar: Array
+    leading: str | None = None  # the part that counts as negative
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +56,33 @@ def meters_of(quarters: Quarters) -> dict[str, ReactiveMeter]:
     registers: dict[tuple[str, str], list[str]] = {}
     for name, file in quarters.reactive_files.items():
         registers.setdefault((file if name.startswith(f"{file}:") else "", _stem(name, file)), []).append(name)
-    meters = {}
+    meters = []
     for (_, stem), own in registers.items():
-        is_pair = len(own) == 2 and sum(map(_is_leading, own)) == 1
-        for parts in [sorted(own, key=_is_leading)] if is_pair else [[name] for name in own]:
-            signed = [-np.abs(quarters.reactive[n]) if _is_leading(n) else quarters.reactive[n] for n in parts]
-            name = " - ".join(parts)
-            meters[name] = ReactiveMeter(name, quarters.reactive_files[parts[0]], stem, parts, np.sum(signed, axis=0))
-    return meters
+        if len(own) == 2 and sum(map(_is_leading, own)) == 1:
+            lagging, leading = sorted(own, key=_is_leading)
+            signed = pd.DataFrame(
+                {lagging: quarters.reactive[lagging], leading: _as_leading(quarters.reactive[leading])}
+            )
+            net_mvar = signed.sum(axis=1, min_count=1).to_numpy()  # the idle register may be empty
+            file = quarters.reactive_files[lagging]
+            meters.append(ReactiveMeter(f"{lagging} - {leading}", file, stem, [lagging, leading], net_mvar, leading))
+        else:
+            meters += [_of_one_register(name, quarters) for name in own]
+    return {meter.name: meter for meter in meters}
+
+
+def _of_one_register(name: str, quarters: Quarters) -> ReactiveMeter:
+    """The first word of a name such as `Export terminal` or `Lead works` is no direction."""
+    file, q_mvar = quarters.reactive_files[name], quarters.reactive[name]
+    stem, whole_stem = _stem(name, file), _stem(name, file, _DRAWN)
+    if not _is_leading(name) or (stem and re.match(_words(_FED), whole_stem)):
+        return ReactiveMeter(name, file, whole_stem, [name], q_mvar)
+    return ReactiveMeter(name, file, stem, [name], _as_leading(q_mvar), name)
+
+
+def _as_leading(q_mvar: Array) -> Array:
+    """Some files have put the minus sign already."""
+    return -q_mvar if (q_mvar > 0).any() else q_mvar
 
 
 def _words(pattern: str) -> str:
@@ -194,12 +214,12 @@ def demand_rows(
     rows = rows[rows.q_series.isin(list(profiles))]
     notes = _notes(rows, meters, int((elements["sort"] == "load").sum()))
     if gappy:
-        notes.append(f"In their longer gaps, {listed(gappy)} follow the active power, at their own mean power factor.")
+        notes.append(f"Longer gaps in {listed(gappy)} follow the active power, at the series' mean power factor.")
     if empty:
-        notes.append(f"Warning: {listed(empty)} have no reading on the days of the active power. Export the same days.")
+        notes.append(f"Warning: no day of the active power has a reading of {listed(empty)}. Export the same days.")
     if wild:
         notes.append(
-            f"Warning: {listed(wild)} are over {_WILD_RATIO} times their loads' active power. Check their unit "
+            f"Warning: reactive power is over {_WILD_RATIO} times the active power in {listed(wild)}. Check the unit "
             "(--unit NAME=UNIT)."
         )
     return ReactiveDemand(rows, profiles, notes)
@@ -225,8 +245,8 @@ def _notes(rows: pd.DataFrame, meters: dict[str, ReactiveMeter], n_loads: int) -
     if used:
         others = f" The other {n_loads - len(rows)} keep their power factor from the grid." * (n_loads > len(rows))
         notes.append(f"Loads ({len(rows)}) take their reactive power from {listed(used, 3)}.{others}")
-    if leading := [part for name in used for part in meters[name].parts if _is_leading(part)]:
-        notes.append(f"{listed(leading, 3)} are taken as leading, and count as negative.")
+    if leading := [meters[name].leading for name in used if meters[name].leading]:
+        notes.append(f"Taken as leading, and so as negative: {listed(leading, 3)}.")
     if unused := [name for name in meters if name not in used]:
         notes.append(f"No load takes its reactive power from {listed(unused)} (history.series).")
     return notes

@@ -16,7 +16,7 @@ from voltvar.readers.histories.table import Table
 from voltvar.runtime.types import Array
 
 UNIT_CHOICE = "W, kW or MW for power; Wh, kWh or MWh for energy per interval; pu for a shape; kvar or kvarh"
-_SAYS_REACTIVE = r"(?i)[km]var|(?<![^\W_])(varh?|q)(?![^\W_])|reactive|blind"
+_SAYS_REACTIVE = r"(?i)[km]var|(?<![^\W_])(varh?|q)(?![^\W_])|reactive|blind|^\w{10,11} [QK]\d$"
 _RATING = r"ratings?|rated|nameplate|limit|capacity(?! factor)|nennleistung"
 _SIZE = r"nominal|installed|installierte?|contract\w*|agreed|subscribed|size|p?max\w*|p?nom|peak|setpoint|threshold"
 
