@@ -271,7 +271,7 @@ def test_the_range_of_random_inverters_is_that_of_opendss():
         name, cut = f"pvsystem.p{number}", rng.choice([0, 10, 20])
         engine.run(
             f"new {name} bus1=sourcebus kv=12.47 kva=100 pmpp={rng.choice([80, 100])} %cutin={cut + 5} %cutout={cut} "
-            f"kvarmax={rng.uniform(0, 100)} kvarmaxabs={rng.uniform(0, 100)} varfollowinverter={rng.choice(['y', 'n'])} "
+            f"kvarmax={rng.uniform(0, 100)} kvarmaxabs={rng.uniform(0, 100)} varfollowinverter={rng.choice([*'yn'])} "
             f"{rng.choice(['', 'wattpriority=y', 'pfpriority=y', 'wattpriority=y pfpriority=y'])} "
             f"{rng.choice(['', '%pminnovars=15', '%pminkvarmax=40', '%pminnovars=5 %pminkvarmax=30'])}"
         )
