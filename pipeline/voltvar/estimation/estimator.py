@@ -16,6 +16,7 @@ from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.readers.grids.totals import PHASES, metered_totals
 from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered
@@ -28,6 +29,7 @@ _MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
 _SETPOINT_NOISE, _POSITION_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.6, 0.01
 _PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
 _BEST_ACCURACY, _OTHER_SUN_SHARE = 1e-4, 0.15
+_UNKNOWN_SPLIT = 10.0  # the error in a phase's part of a total, in units of that part: so wide that it says nothing
 _CHECK_LOAD_NOISE, _CHECK_BIAS, _CHECK_SETPOINT_NOISE = 0.3, 0.25, (0.05, 0.8)
 
 
@@ -85,8 +87,16 @@ class Estimator:
             factors = np.array([causes, 0 * causes + size])
         factors, slot = np.hstack([factors, [[size], [size]]]), np.searchsorted(targets, at)
         edges, samples, drifts, optima = _simulate(feeder, family, demand, steps, level_at, rng)
+        totals = np.searchsorted(at, metered_totals(feeder))
         fitted = [
-            _gaussian(values, factors, targets, slot, accuracy, np.searchsorted(targets, voltages))
+            _gaussian(
+                values,
+                factors,
+                targets,
+                slot,
+                _noise(values[:, at], accuracy, totals),
+                np.searchsorted(targets, voltages),
+            )
             for values in samples
         ]
         usual, slopes, precisions, gains, voltage_gains, variances = (
@@ -204,8 +214,19 @@ def _simulate(
     )
 
 
+def _noise(readings: Array, accuracy: Array, totals: Array) -> Array:
+    """The covariance of the readings' errors. Of the three that share a total, only the sum is known."""
+    mean_square = np.square(readings).mean(axis=0)
+    covariance = np.diag(np.square(np.maximum(accuracy, _BEST_ACCURACY)) * mean_square + 1e-14)
+    for parts in totals:
+        covariance[np.ix_(parts, parts)] += (
+            _UNKNOWN_SPLIT**2 * mean_square[parts].mean() * (np.eye(PHASES) - 1 / PHASES)
+        )
+    return covariance
+
+
 def _gaussian(
-    values: Array, factors: Array, targets: Array, slot: Array, accuracy: Array, voltages: Array
+    values: Array, factors: Array, targets: Array, slot: Array, noise: Array, voltages: Array
 ) -> tuple[Array, ...]:
     known = np.hstack([values, np.ones((len(values), 1))])
     products, wanted = known[:, factors[0]] * known[:, factors[1]], values[:, targets]
@@ -214,8 +235,7 @@ def _gaussian(
     slopes = np.linalg.solve(gram, standard.T @ wanted) / size[:, None]
     rest = (wanted - products @ slopes) / np.sqrt(max(len(values) - len(size), 1))
     gains = rest[:, slot].T @ rest
-    noise = np.square(np.maximum(accuracy, _BEST_ACCURACY)) * np.square(wanted[:, slot]).mean(axis=0) + 1e-14
-    precision = np.linalg.inv(gains[:, slot] + np.diag(noise))
+    precision = np.linalg.inv(gains[:, slot] + noise)
     explained = (gains[:, voltages] * (precision @ gains[:, voltages])).sum(axis=0)
     variance = (np.square(rest[:, voltages]).sum(axis=0) - explained).clip(1e-14)
     return known.mean(axis=0), slopes, (precision + precision.T) / 2, gains, gains[:, voltages], variance

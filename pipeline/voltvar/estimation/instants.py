@@ -1,12 +1,13 @@
 """Readings at single instants, and the demand that explains them where no load is measured."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.readers.grids.totals import NO_TOTALS, as_totals
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
@@ -32,6 +33,7 @@ class Instants:
     profiles: Array  # that the history would expect
     profile_root: Array  # of their covariance
     loose: bool = False
+    totals: Array = field(default_factory=NO_TOTALS.copy)  # the places that share a three-phase total
 
     def __len__(self) -> int:
         return len(self.read)
@@ -79,7 +81,8 @@ class Instants:
     def predicted(self, grid: Posterior, hidden: Array | None = None) -> Array:
         now = self.conditions(grid, np.zeros((len(self), self.n_hidden)) if hidden is None else hidden)
         held, model = (self.under(now, each) for each in self.controls), self.model(grid)
-        return np.hstack([each.values(model, setpoint_mvar)[:, self.places] for each, setpoint_mvar in held])
+        values = (as_totals(each.values(model, setpoint_mvar), self.totals) for each, setpoint_mvar in held)
+        return np.hstack([each[:, self.places] for each in values])
 
     def by_hidden(self, grid: Posterior) -> Array:
         """The readings' slopes, at the mean demand and under usual controls.

@@ -12,7 +12,7 @@ import numpy as np
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.logged import from_causes, instants_of, spread_rows
 from voltvar.estimation.sparse_calibration import fitted, prior_of, slopes_of
-from voltvar.readers.logs.log import Log, is_downstream
+from voltvar.readers.logs.log import Log, is_downstream, source_voltages
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
@@ -45,7 +45,7 @@ def fit_log(setting: Setting, log: Log) -> Posterior | None:
 def _with_source_around(instants: Instants) -> Instants:
     """The substation's voltage is that of the steps before and after, whose noise is not this step's."""
     feeder, read = instants.setting.feeder, instants.read.copy()
-    own = np.isin(instants.places, feeder.metering.positions("vm_pu")[feeder.substations])
+    own = np.isin(instants.places, source_voltages(feeder))
     read[:, own] = np.mean([np.roll(read[:, own], by, axis=0) for by in (-2, -1, 1, 2)], axis=0)
     return replace(instants, read=read)
 

@@ -1,30 +1,46 @@
 """Find and mend a log's wrong signs, swapped meters and clocks that are an hour off.
 
-Each is a repair that makes the readings much more probable on the model, with all of the doubt that the model has.
+A column is suspect if a repair makes the readings much more probable on the model and its history. But a sound log may
+differ from both. So the repair is made only if the log's own quick changes bear it out. If they leave it open, the user
+is warned, and if they speak against it, nothing is said.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from voltvar.estimation.log_changes import QuickChanges, surprise, whitened
 from voltvar.estimation.logged import instants_of, spread_rows
 from voltvar.estimation.sparse_calibration import prior_of, slopes_of
 from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.readers.logs.log import Log
+from voltvar.readers.logs.log import Log, is_downstream
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
 _ROWS, _MODELS, _SUSPECTS, _MOST_REPAIRS, _COMMON = 1500, 30, 16, 12, 4
-_TELLING_SHARE, _TAILS = 0.1, 6.0  # of the rows, those that a repair changes most; and Student's degrees of freedom
+_TELLING_SHARE = 0.1  # of the rows, those that a repair changes most
 # Twice the gain in log probability that a repair needs in such a row: of readings, and with a set point. A control that
 # answers its meter's noise can pass for a wrong column.
 _LEAST_GAIN = {"sign": (6.0, 10.0), "swap": (3.0, 12.0), "clock": (1.5, 4.0)}
+# In standard errors, how far the quick changes must favour a repair to make it, and to warn of it. The shape of the
+# days often makes a sound clock suspect, so that takes some evidence even for a warning.
+_PROOF, _LEAST_TO_WARN = 3.0, {"sign": -2.0, "swap": -1.0, "clock": 1.5}
+# The mean square of the whitened errors after a swap. On case33bw it is about 0.7 if the meters were swapped, and
+# above 1.3 if another open point made their quick changes look so.
+_MOST_MISFIT = 1.1
 _HOUR, _LEAST_CLOCK_DAYS = STEPS_PER_DAY // 24, 7
 _OVERRULE = "(`keep` under `log.columns` overrules that)"
+
+
+class _Verdict(Enum):
+    PROVEN = auto()
+    POSSIBLE = auto()
+    UNFOUNDED = auto()
 
 
 @dataclass(frozen=True)
@@ -43,30 +59,64 @@ class _Repair:
         return replace(log, table=table)
 
     def note(self, log: Log) -> str:
-        names = listed([log.names[column] for column in self.columns], 10)
-        way = "ahead of" if self.steps > 0 else "behind"
+        """For one that was made."""
+        names = self._names(log)
         found = {
             "sign": f"the sign of {names} is the wrong way round, for power into the feeder. It is turned",
             "swap": f"the meters {names} are swapped. They are swapped back",
-            "clock": f"the clock of {names} is an hour {way} the others'. It is set right",
+            "clock": f"the clock of {names} is {_apart(self.steps)} the others'. It is set right",
         }
         return f"Warning: {found[self.kind]} {_OVERRULE}."
 
+    def suspicion(self, log: Log) -> str:
+        """For one that was not."""
+        names = self._names(log)
+        found = {
+            "sign": f"the sign of {names} may be the wrong way round, for power into the feeder",
+            "swap": f"the meters {names} may be swapped, or the feeder's switches may stand otherwise than the model's",
+            "clock": f"the clock of {names} may be {_apart(self.steps)} the others'",
+        }
+        remedy = {
+            "sign": "If so, give it `factor: -1` under `log.columns`",
+            "swap": "Mend the grid, or say what each `means` under `log.columns`",
+            "clock": "If so, export it to a file of its own, and give that `shift_minutes` under `log.files`",
+        }
+        return f"Warning: {found[self.kind]}. The log does not prove it, so nothing is changed. {remedy[self.kind]}."
+
+    def _names(self, log: Log) -> str:
+        return listed(list(dict.fromkeys(log.names[column] for column in self.columns)), 10)
+
 
 def mended(setting: Setting, log: Log) -> Log:
-    """With a note for each repair. A log of less than a day stays as it is."""
+    """With a note for each repair, and for each suspicion that is left. A log of less than a day stays as it is."""
     if log.usable.sum() < STEPS_PER_DAY or not log.is_reading.any():
         return log
-    judge, made = _Judge(setting, log), list[_Repair]()
+    judge, made, possible = _Judge(setting, log), list[_Repair](), list[_Repair]()
+    supposed = log  # with the possible repairs too, so that one fault does not cast suspicion on other columns
     for _ in range(_MOST_REPAIRS):
-        if (repair := judge.best(log)) is None:
+        if (found := judge.best(supposed)) is None:
             break
-        log, made = repair.applied(log), [*made, repair]
-    turned = np.bincount([column for each in made if each.kind == "sign" for column in each.columns]) % 2
-    made = [each for each in made if each.kind != "sign"] + [_Repair("sign", tuple(np.flatnonzero(turned)))] * int(
-        turned.any()
-    )
-    return replace(log, notes=[*log.notes, *(each.note(log) for each in made), *_clock_note(setting, log)])
+        repair, verdict = found
+        if possible and verdict is _Verdict.PROVEN:  # a proof may not rest on what is only supposed
+            verdict = judge.verdict(repair, log)
+        supposed = repair.applied(supposed)
+        if verdict is _Verdict.PROVEN:
+            log = repair.applied(log)
+            made.append(repair)
+        else:
+            settled = [name for column in repair.columns for name in log.names[column].split(" + ")]
+            supposed = replace(supposed, keep=[*supposed.keep, *settled])
+            possible.append(repair)
+    notes = [each.note(log) for each in _with_signs_joined(made)] + [each.suspicion(log) for each in possible]
+    return replace(log, notes=[*log.notes, *notes, *_clock_note(setting, log)])
+
+
+def _with_signs_joined(repairs: list[_Repair]) -> list[_Repair]:
+    """With one repair for all the signs that end up turned."""
+    turns = np.bincount([column for each in repairs if each.kind == "sign" for column in each.columns])
+    turned = tuple(np.flatnonzero(turns % 2).tolist())
+    others = [each for each in repairs if each.kind != "sign"]
+    return [*others, _Repair("sign", turned)] if turned else others
 
 
 class _Judge:
@@ -85,28 +135,68 @@ class _Judge:
         errors = np.nan_to_num(np.vstack(scatter))
         self._covariance = errors.T @ errors / len(errors) + np.diag(np.square(instants.noise))
         self._whiten = np.linalg.inv(np.linalg.cholesky(self._covariance)).T
+        self._changes = QuickChanges(instants, grid)
         self._common = self._whiten.T @ slopes_of(instants, common, np.zeros((len(instants), instants.n_hidden)))
 
-    def best(self, log: Log) -> _Repair | None:
-        some = replace(log, times=log.times[self._rows], table=log.table[self._rows])
+    def best(self, log: Log) -> tuple[_Repair, _Verdict] | None:
+        """Of the repairs that the log itself does not speak against, the one that gains most."""
+        for repair in self._suspected(log):
+            if (verdict := self.verdict(repair, log)) is not _Verdict.UNFOUNDED:
+                return repair, verdict
+        return None
+
+    def verdict(self, repair: _Repair, log: Log) -> _Verdict:
+        """What the log itself says of a repair."""
+        repaired = repair.applied(log)
+        if repair.kind == "clock":  # a column that fits badly gains from any shift, but a late one from only one
+            other_way = replace(repair, steps=-repair.steps).applied(log)
+            evidence = min(self._changes.timing(repaired, other, repair.columns) for other in (log, other_way))
+        else:
+            evidence = self._changes.preference(repaired, log)
+        if repair.kind == "sign" and _only_consume(log, repair.columns):
+            return _Verdict.PROVEN
+        if evidence > _PROOF and not self._has_other_cause(repair, repaired):
+            return _Verdict.PROVEN
+        return _Verdict.POSSIBLE if evidence > _LEAST_TO_WARN[repair.kind] else _Verdict.UNFOUNDED
+
+    def _has_other_cause(self, repair: _Repair, repaired: Log) -> bool:
+        """Whether a sound log could show the same quick changes.
+
+        Under droop a set point rises as the voltage falls, like one of the wrong sign, unless the substation's Q tells
+        them apart. With another open point, two line ends may each behave as the other's model. So one meter of a swap
+        must be tied to its place by the substation or a device, and the swap must leave nothing unexplained.
+        """
+        feeder, places = repaired.feeder, repaired.places[list(repair.columns)]
+        if repair.kind == "sign":
+            _, has_supply_q = repaired.has_supply.all(axis=1)
+            return bool(np.isin(places, feeder.control_places).any() and not has_supply_q)
+        if repair.kind == "clock":
+            return False
+        if is_downstream(feeder, places).all() and not np.isin(feeder.metering.bus[places], feeder.device_bus).any():
+            return True
+        left = self._without_common(self._residual(self._sample(repaired)))
+        return bool(np.median(np.square(left).mean(axis=1)) > _MOST_MISFIT)
+
+    def _sample(self, log: Log) -> Log:
+        return replace(log, times=log.times[self._rows], table=log.table[self._rows])
+
+    def _suspected(self, log: Log) -> list[_Repair]:
+        """The repairs that make the readings far more probable, the best first."""
+        some = self._sample(log)
         self._instants = replace(self._instants, controls=(some.controls,))
         self._expected = self._predicted(some.controls)
         now, gains = self._residual(some), dict[_Repair, float]()
-        surprise = self._surprise(now)
+        before = self._surprise(now)
         for repair in self._repairs(log, now):
-            tried = (
-                repair.applied(some)
-                if repair.kind != "clock"
-                else replace(some, table=repair.applied(log).table[self._rows])
-            )
+            tried = repair.applied(some) if repair.kind != "clock" else self._sample(repair.applied(log))
             known = np.isfinite(tried.table[:, repair.columns] + some.table[:, repair.columns]).all(axis=1)
             new = self._residual(replace(tried, table=np.where(known[:, None], tried.table, some.table)))
-            change, gain = np.square(new - now).sum(axis=1), surprise - self._surprise(new)
+            change, gain = np.square(new - now).sum(axis=1), before - self._surprise(new)
             telling = change >= np.quantile(change[change > 0], 1 - _TELLING_SHARE) if change.any() else change > 0
             least = _LEAST_GAIN[repair.kind][not log.is_reading[list(repair.columns)].all()]
             if telling.sum() >= 5 and gain[telling].mean() > least and gain.sum() > 0:
                 gains[repair] = gain.sum() - least * len(repair.columns)
-        return max(gains, key=gains.__getitem__, default=None)
+        return sorted(gains, key=gains.__getitem__, reverse=True)
 
     def _predicted(self, controls: Array) -> Array:
         known = np.isfinite(controls).all(axis=1, keepdims=True)
@@ -121,16 +211,7 @@ class _Judge:
         """Whitened. A missing reading is what the others say."""
         same = np.array_equal(log.controls, self._instants.controls[0], equal_nan=True)
         error = log.table[:, log.is_reading] - (self._expected if same else self._predicted(log.controls))
-        missing, precision = np.isnan(error), self._whiten @ self._whiten.T
-        error[missing] = 0
-        partly = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
-        patterns, pattern = np.unique(missing[partly], return_inverse=True, axis=0)
-        for number, lost in enumerate(patterns):
-            rows = partly[pattern == number]
-            error[np.ix_(rows, lost)] = -np.linalg.solve(
-                precision[np.ix_(lost, lost)], precision[lost] @ error[rows].T
-            ).T
-        return error @ self._whiten
+        return whitened(error, self._whiten)
 
     def _without_common(self, residual: Array) -> Array:
         slopes = self._common.reshape(-1, _COMMON)
@@ -142,11 +223,11 @@ class _Judge:
         """By row, less a constant: −2 times the log probability, with the common errors' share."""
         rest, slopes = self._without_common(residual), self._common.reshape(-1, _COMMON)
         common = np.square(rest.ravel() @ slopes / len(rest)).sum()
-        return (_TAILS + rest.shape[1]) * np.log(_TAILS + np.square(rest).sum(axis=1)) + common
+        return surprise(rest) + common
 
     def _repairs(self, log: Log, residual: Array) -> Iterator[_Repair]:
         """Of a column or of all at one place, and for signs also of all of a kind."""
-        feeder = log.feeder
+        feeder, names = log.feeder, np.array(log.names)
         kind = np.array([name.partition("[")[0] for name in feeder.value_names])[log.places]
         bus = np.concatenate([feeder.metering.bus, feeder.device_bus, feeder.device_bus, feeder.steppers.bus])[
             log.places
@@ -167,18 +248,34 @@ class _Judge:
         ]
 
         def groups(masks: list[Array]) -> list[tuple[int, ...]]:
-            return [
-                each for each in dict.fromkeys(tuple(np.flatnonzero(mask & free).tolist()) for mask in masks) if each
-            ]
+            """The three parts of a total have one name, and stay together."""
+            whole = (np.isin(names, names[mask]) & free for mask in masks)
+            return [each for each in dict.fromkeys(tuple(np.flatnonzero(mask).tolist()) for mask in whole) if each]
 
         for columns in groups([mask & is_power for mask in (*singles, *at_a_place, *of_a_kind)]):
             yield _Repair("sign", columns)
-        for pair in combinations(np.flatnonzero(suspect & free & (kind != "position")).tolist(), 2):
+        swappable = suspect & free & (kind != "position") & ~np.isin(log.places, log.totals)
+        for pair in combinations(np.flatnonzero(swappable).tolist(), 2):
             if kind[pair[0]] == kind[pair[1]]:
                 yield _Repair("swap", pair)
         for columns in groups([*singles, *at_a_place, ~log.is_reading]):
-            if len(columns) <= len(bus) / 2:
-                yield from (_Repair("clock", columns, steps) for steps in (-_HOUR, _HOUR))
+            if len(set(names[list(columns)])) <= len(set(names)) / 2:
+                yield from (_Repair("clock", columns, hours * _HOUR) for hours in (-2, -1, 1, 2))
+
+
+def _only_consume(log: Log, columns: tuple[int, ...]) -> bool:
+    """Whether these are all plants' active powers that are negative and next to never positive, as no plant's is."""
+    plants = log.feeder.split_values(np.arange(len(log.feeder.value_names))).device_p_mw
+    if not np.isin(log.places[list(columns)], plants).all():
+        return False
+    low_mw, high_mw = np.nanquantile(log.table[:, list(columns)].sum(axis=1), [0.01, 0.99])
+    return bool(high_mw < -0.05 * low_mw)
+
+
+def _apart(steps: int) -> str:
+    """How a clock stands to another, as in "an hour ahead of"."""
+    hours = abs(round(steps / _HOUR))
+    return f"{'an hour' if hours == 1 else f'{hours} hours'} {'ahead of' if steps > 0 else 'behind'}"
 
 
 def _clock_note(setting: Setting, log: Log) -> list[str]:
@@ -203,7 +300,6 @@ def _clock_note(setting: Setting, log: Log) -> list[str]:
         return []
     hours = round(lag / _HOUR)
     return [
-        f"Warning: the log's clock is {'an hour' if abs(hours) == 1 else f'{abs(hours)} hours'} "
-        f"{'ahead of' if lag > 0 else 'behind'} the history's, by the shape of its days. If so, give its file "
+        f"Warning: the log's clock may be {_apart(lag)} the history's, by the shape of its days. If so, give its file "
         f"`shift_minutes: {-60 * hours}` under `log.files`."
     ]

@@ -25,15 +25,21 @@ def whole_days(log: Log) -> Array:
     return np.flatnonzero(log.usable.reshape(-1, STEPS_PER_DAY).mean(axis=1) >= 0.5)
 
 
+def require_days(source: str, count: int) -> None:
+    """Refuse a log that has too few whole days to calibrate on."""
+    if count < LEAST_DAYS:
+        raise InputError(
+            f"{source}: {count} days have readings and set points for half of their steps, and calibration "
+            f"takes {LEAST_DAYS}. Export a longer time."
+        )
+
+
 def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
     """And the days that it was fitted to. Those held out are spread evenly."""
     if log.lacks:
         raise InputError(f"{log.source}: {log.lacks}")
-    if len(days := whole_days(log)) < LEAST_DAYS:
-        raise InputError(
-            f"{log.source}: {len(days)} days have readings and set points for half of their steps, and calibration "
-            f"takes {LEAST_DAYS}. Export a longer time."
-        )
+    days = whole_days(log)
+    require_days(log.source, len(days))
     count = max(round(setting.params.log.held_out_share * len(days)), 1)
     held = days[((np.arange(count) + 0.5) * len(days) / count).astype(int)]
     fitted, others = log.on_days(np.setdiff1d(np.arange(log.n_days), held)), log.on_days(held)
@@ -51,7 +57,7 @@ def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
         "last_day": f"{log.times[-1]:%Y-%m-%d}",
         "fitted_days": len(days) - count,
         "held_out_days": [f"{day:%Y-%m-%d}" for day in others.times[::STEPS_PER_DAY]],
-        "columns": log.names,
+        "columns": list(dict.fromkeys(log.names)),
         "voltage_error_before_pu": before["voltage_error_pu"],
         "voltage_error_after_pu": after["voltage_error_pu"],
         "meter_noise_pu": float(

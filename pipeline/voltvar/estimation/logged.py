@@ -24,7 +24,9 @@ def instants_of(setting: Setting, log: Log) -> Instants:
     expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, log.times), seasonal) @ slopes
     meters = log.places[log.is_reading], log.accuracy(setting.params.uncertainty)[log.is_reading]
     prior = expected, root_of(profiles - known @ slopes)
-    return Instants(setting, *meters, log.table[:, log.is_reading], (log.controls,), *prior, loose=True)
+    return Instants(
+        setting, *meters, log.table[:, log.is_reading], (log.controls,), *prior, loose=True, totals=log.totals
+    )
 
 
 def from_causes(instants: Instants) -> Instants:

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_tria
 
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
+from voltvar.readers.grids.totals import as_totals, metered_totals
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
@@ -28,7 +29,8 @@ def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
     """
     meters = setting.feeder.meters
     assert meters is not None
-    read = np.hstack([moves.values(after)[:, meters.position] for after in (False, True)])
+    totals = metered_totals(setting.feeder)
+    read = np.hstack([as_totals(moves.values(after), totals)[:, meters.position] for after in (False, True)])
     used = np.isfinite(read).mean(axis=0).reshape(2, -1).min(axis=0) > 0.5
     rows = np.isfinite(read := read[:, np.tile(used, 2)]).all(axis=1)
     if not used.any() or rows.sum() < 2:
@@ -37,7 +39,7 @@ def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
     controls = tuple(np.hstack([each for each in pair if each is not None], dtype=float) for pair in pairs)
     profiles = setting.demand.profiles[setting.history.days("pretrain").ravel()].astype(float)
     expected = np.tile(profiles.mean(axis=0), (len(read), 1)), root_of(profiles)
-    instants = Instants(setting, meters.position[used], meters.accuracy[used], read, controls, *expected)
+    instants = Instants(setting, meters.position[used], meters.accuracy[used], read, controls, *expected, totals=totals)
     return fitted(instants.select(rows), setting.posterior or prior_of(setting), _WIDER)
 
 

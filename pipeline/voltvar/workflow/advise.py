@@ -16,6 +16,7 @@ from voltvar.evaluation.advice import Advice, unsupported
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256, write_json, write_text
 from voltvar.files.text import listed
+from voltvar.readers.grids.totals import metered_totals
 from voltvar.readers.logs.log import Log
 from voltvar.readers.logs.places import Places
 from voltvar.report.advice import advice_page, figures_of, setpoints_csv
@@ -38,7 +39,7 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     ):
         raise InputError(f"{folder} has one of {listed(list(_FILES))}, and no earlier advice. Give another --output.")
     recorded = read_log(setting, paths, params)
-    notes = [*recorded.notes, *_lost_meters(recorded)]
+    notes = [*recorded.notes, *_lost_meters(recorded), *_lost_phases(recorded)]
     calibration = None
     if study.params.log.files:
         calibration = Calibration.load(study.calibration, setting.feeder)
@@ -59,6 +60,17 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     write_text(setpoints, setpoints_csv(advice, [headings[at] for at in setting.feeder.control_places]))
     write_text(page, text)
     return found
+
+
+def _lost_phases(recorded: Log) -> list[str]:
+    """A warning if the log has only the total of what the controller reads by phase."""
+    feeder = recorded.feeder
+    by_phase = np.setdiff1d(recorded.totals, metered_totals(feeder))
+    if feeder.meters:
+        by_phase = np.intersect1d(by_phase, feeder.meters.position)
+    if not len(by_phase):
+        return []
+    return ["Warning: the controller reads the substation by phase, so the model divides the log's totals among them."]
 
 
 def _lost_meters(recorded: Log) -> list[str]:

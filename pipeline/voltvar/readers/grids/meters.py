@@ -11,6 +11,7 @@ from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.benchmark import END_METERS
 from voltvar.grid.metering import DEVICE_P
+from voltvar.readers.grids.totals import PartOfTotal
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
@@ -38,10 +39,11 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
             raise InputError(
                 f"params.yaml: `grid.meters.{position}` reads {DEVICE_P} where there is no device. Move it."
             )
-        rows += [(bus, meter.quantity, meter.accuracy) for bus in buses]
-    table = pd.DataFrame(rows, columns=["bus", "quantity", "accuracy"]).drop_duplicates(
-        ["bus", "quantity"], keep="last"
-    )
+        rows += [(bus, meter.quantity, meter.accuracy, isinstance(meter, PartOfTotal)) for bus in buses]
+    table = pd.DataFrame(rows, columns=["bus", "quantity", "accuracy", "in_total"])
+    table = table.drop_duplicates(["bus", "quantity"], keep="last")
+    if not table.in_total.any():
+        table = table.drop(columns="in_total")
     if not (table.quantity == "vm_pu").any():
         raise InputError(
             "params.yaml: `grid.meters` leaves this grid without a voltage meter. Add one, as in {bus: 11}."

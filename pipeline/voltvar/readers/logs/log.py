@@ -1,7 +1,7 @@
 """A log on a feeder: quarter-hours of what its meters read and its controls did."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,14 +13,25 @@ from voltvar.config.params import UncertaintyParams
 from voltvar.grid import Feeder
 from voltvar.grid.metering import DEVICE_P
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.readers.grids.totals import NO_TOTALS, PHASES, PartOfTotal
 from voltvar.runtime.types import Array
 
 REMEDY = 'Say what a column means with --column "NAME=bus 17 V (kV)", or under `log.columns` in params.yaml.'
 
 
+def source_voltages(feeder: Feeder) -> Array:
+    """The places of the voltages at the substations. On a circuit, those between their phases are among them."""
+    buses = feeder.substations
+    if feeder.is_unbalanced:
+        rows = feeder.net.bus
+        is_between_phases = (rows.kind == "sensor") & rows.name.str.contains(r"\.[123]\.[123]$")
+        buses = np.append(buses, np.flatnonzero(is_between_phases & rows.site.isin(rows.site.iloc[buses])))
+    return feeder.metering.positions("vm_pu")[buses]
+
+
 def is_downstream(feeder: Feeder, places: Array) -> Array:
     """By reading, whether it is a voltage beyond the substation: what a model is judged by."""
-    return np.isin(places, np.delete(feeder.metering.positions("vm_pu"), feeder.substations))
+    return np.isin(places, np.setdiff1d(feeder.metering.positions("vm_pu"), source_voltages(feeder)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,7 @@ class Log:
     table: Array  # steps × columns, in MW, MVAr, p.u. and steps
     notes: Sequence[str] = ()
     keep: Sequence[str] = ()  # the columns that the user vouches for
+    totals: Array = field(default_factory=NO_TOTALS.copy)  # the places that share a three-phase total
 
     @property
     def n_days(self) -> int:
@@ -97,17 +109,20 @@ class Log:
         noise[: len(self.feeder.metering)] = self.feeder.metering.noise(uncertainty)
         if meters := self.feeder.meters:
             noise[meters.position] = meters.accuracy
+        # Three parts with this much noise each add up to a total with one meter's.
+        noise[self.totals] = np.maximum(noise[self.totals], np.sqrt(PHASES) * uncertainty.power_noise)
         return noise[self.places]
 
     def meters(self, uncertainty: UncertaintyParams) -> list[Meter] | None:
         """Those that its columns show, or `None` if every bus has all three."""
         feeder, size = self.feeder, len(self.feeder.metering)
-        if np.isin(np.arange(size), self.places).all():
+        if np.isin(np.arange(size), self.places).all() and not len(self.totals):
             return None
         buses = np.concatenate([feeder.metering.bus, feeder.device_bus, feeder.device_bus])
         labels = feeder.bus_names.tolist() if feeder.is_unbalanced else feeder.bus_names.index.tolist()
         quantities = [*feeder.metering.quantity.tolist(), *[DEVICE_P] * (len(buses) - size)]
-        return [
-            Meter(bus=labels[buses[at]], quantity=quantities[at], accuracy=min(float(noise), 0.2))
-            for at, noise in zip(self.places[self.is_reading], self.accuracy(uncertainty)[self.is_reading], strict=True)
-        ]
+        meters = []
+        for at, noise in zip(self.places[self.is_reading], self.accuracy(uncertainty)[self.is_reading], strict=True):
+            kind = PartOfTotal if at in self.totals else Meter
+            meters.append(kind(bus=labels[buses[at]], quantity=quantities[at], accuracy=min(float(noise), 0.2)))
+        return meters

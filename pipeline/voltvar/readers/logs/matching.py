@@ -8,9 +8,10 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.readers.grids.meters import MOST_BUSES
-from voltvar.readers.logs.headings import POSITION, VOLTAGE
+from voltvar.readers.grids.totals import PHASES
+from voltvar.readers.logs.headings import ACTIVE, POSITION, REACTIVE, VOLTAGE, Phases
 from voltvar.readers.logs.log import Log
-from voltvar.readers.logs.places import Places, UnmatchedError
+from voltvar.readers.logs.places import Found, Places, UnmatchedError
 from voltvar.readers.logs.reader import Column, LogTable
 from voltvar.runtime.types import Array
 
@@ -23,6 +24,11 @@ class Match(NamedTuple):
     remark: str  # how it was read, or why it was not
 
 
+class _Series(NamedTuple):
+    name: str
+    values: Array
+
+
 def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
     """On a balanced feeder, the phases' voltages are averaged and their powers added. Of two, the fuller counts."""
     if feeder.n_buses > MOST_BUSES:
@@ -30,17 +36,17 @@ def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
             f"{table.source}: a log is for up to {MOST_BUSES:,} buses, not {feeder.n_buses:,}. Cut out a feeder."
         )
     places, matches, notes = Places(feeder), dict[str, Match](), list(table.notes)
-    found: dict[int, dict[int, tuple[str, Array]]] = {}
+    found: dict[Found, _Series] = {}
     for column in sorted(table.columns, key=lambda column: np.isnan(column.means).sum()):
         try:
             if column.use.means is None:
                 raise UnmatchedError("`log.columns` leaves it out")
-            place, phase = places.find(column.heading)
+            place = places.find(column.heading)
             if column.fault:
                 raise InputError(f"{column.fault}. Mend it, or leave the cell empty.")
-            if phase in found.get(place, {}):
-                raise UnmatchedError(f"{found[place][phase][0]!r} is that already")
-            values, remark = _converted(column, place, places)
+            if place in found:
+                raise UnmatchedError(f"{found[place].name!r} is that already")
+            values, remark = _converted(column, place.position, places)
         except UnmatchedError as reason:
             if column.use.means:
                 raise InputError(
@@ -48,22 +54,58 @@ def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
                 ) from None
             matches[column.name] = Match(column.name, None, str(reason))
             continue
-        found.setdefault(place, {})[phase] = column.name, values
-        matches[column.name] = Match(column.name, places.headings[place], remark)
-        if not feeder.is_unbalanced and places.named_otherwise(column.heading, place):
+        found[place] = _Series(column.name, values)
+        heading = places.headings[place.position]
+        if place.is_total:
+            heading, remark = heading.replace("substation.1", "substation"), f"{remark}, as the total of its phases"
+        matches[column.name] = Match(column.name, heading, remark)
+        if not feeder.is_unbalanced and places.named_otherwise(column.heading, place.position):
             notes.append(f"Warning: the number in {column.name!r} is taken as an index, but another bus has that name.")
-    names, columns, voltages = [], {}, feeder.metering.positions("vm_pu")
-    for place, phases in sorted(found.items()):
-        used = [phases[0]] if 0 in phases else list(phases.values())
-        if 0 not in phases and len(used) < 3 and place not in voltages:
-            matches |= {name: Match(name, None, "a power needs all three phases") for name, _ in used}
-            continue
-        names.append(" + ".join(name for name, _ in used))
-        columns[place] = np.sum([values for _, values in used], axis=0) / (len(used) if place in voltages else 1)
-    values = np.array(list(columns.values())).reshape(len(columns), len(table.times)).T
+    columns = _by_position(found, feeder, matches)
+    totals = _add_totals(columns, found, places, matches)
+    positions = np.array(sorted(columns), int)
+    names = [columns[position].name for position in positions]
+    values = np.array([columns[position].values for position in positions]).reshape(len(names), len(table.times)).T
     keep = [column.name for column in table.columns if column.use.keep]
-    log = Log(feeder, table.source, table.times, np.array(list(columns), int), names, values, notes, keep)
+    log = Log(feeder, table.source, table.times, positions, names, values, notes, keep, totals)
     return log, [matches[column.name] for column in table.columns]
+
+
+def _by_position(found: dict[Found, _Series], feeder: Feeder, matches: dict[str, Match]) -> dict[int, _Series]:
+    """One series for each value, without a circuit's totals. `matches` is told of the columns that go unused."""
+    by_phases: dict[int, dict[Phases, _Series]] = {}
+    for place, series in found.items():
+        if not place.is_total:
+            by_phases.setdefault(place.position, {})[place.phases] = series
+    columns, voltages = {}, feeder.metering.positions("vm_pu")
+    for position, phases in by_phases.items():
+        used = [phases[()]] if () in phases else list(phases.values())
+        if () not in phases and len(used) != PHASES and position not in voltages:
+            matches |= {each.name: Match(each.name, None, "a power needs all three phases") for each in used}
+            continue
+        combine = np.mean if position in voltages else np.sum
+        values = combine([each.values for each in used], axis=0)
+        columns[position] = _Series(" + ".join(each.name for each in used), values)
+    return columns
+
+
+def _add_totals(
+    columns: dict[int, _Series], found: dict[Found, _Series], places: Places, matches: dict[str, Match]
+) -> Array:
+    """Put each total in the places of its phases, unless all three have a column, and return those places."""
+    totals = []
+    for quantity in (ACTIVE, REACTIVE):
+        positions = places.supply(quantity)
+        if not positions or (total := found.get(Found(positions[0], is_total=True))) is None:
+            continue
+        phases = [columns[position].name for position in positions if position in columns]
+        if len(phases) == PHASES:
+            matches[total.name] = Match(total.name, None, "each of its phases has a column")
+            continue
+        matches |= {name: Match(name, None, f"{total.name!r} has the total of all phases") for name in phases}
+        columns |= dict.fromkeys(positions, _Series(total.name, total.values / PHASES))
+        totals.append(positions)
+    return np.array(totals, int).reshape(-1, PHASES)
 
 
 def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:
@@ -86,7 +128,7 @@ def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:
     usual, base_kv, bases = float(np.nanmedian(means)), places.base_kv(place), dict[str, float]()
     own = (
         ("line to neutral", base_kv, "line to line", base_kv * 3**0.5)
-        if places.feeder.is_unbalanced
+        if not places.is_line_to_line(place)
         else ("line to line", base_kv, "line to neutral", base_kv / 3**0.5)
     )
     for unit, per_kv in (("kV", 1.0), ("V", 1e3)):

@@ -3,18 +3,37 @@
 import re
 from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from voltvar.grid import Feeder
-from voltvar.readers.logs.headings import ACTIVE, DEVICE, POSITION, REACTIVE, SUBSTATION, VOLTAGE, Heading, words_of
+from voltvar.readers.grids.totals import PHASES
+from voltvar.readers.logs.headings import (
+    ACTIVE,
+    DEVICE,
+    HEAD,
+    POSITION,
+    REACTIVE,
+    SUBSTATION,
+    VOLTAGE,
+    Heading,
+    Phases,
+    words_of,
+)
 
 _OF_BUS = {ACTIVE: "p_mw", REACTIVE: "q_mvar", VOLTAGE: "vm_pu"}
 
 
 class UnmatchedError(Exception):
     """With the reason, for the user."""
+
+
+class Found(NamedTuple):
+    position: int  # among a measurement's values. That of a total is its first phase's
+    phases: Phases = ()  # that the heading names, on a balanced feeder
+    is_total: bool = False  # of the three phases of a circuit's substation
 
 
 def _key(name: object) -> str:
@@ -25,10 +44,14 @@ class Places:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder, self._at = feeder, feeder.split_values(np.arange(len(feeder.value_names)))
         self._buses, self._devices, self._steppers = (defaultdict[str, list[int]](list) for _ in range(3))
+        self._between: dict[int, Phases] = {}  # a circuit's rows of a line-to-line voltage
         for bus, name in enumerate(feeder.bus_names):
             self._buses[_key(name)].append(bus)
             if feeder.is_unbalanced and name.startswith(f"{(site := feeder.net.bus.site.iat[bus])}."):
                 self._buses[_key(site)].append(bus)
+                if nodes := re.fullmatch(r"\.([123])\.([123])", name.removeprefix(site)):
+                    self._between[bus] = tuple(sorted(map(int, nodes.groups())))
+                    self._buses[_key(f"{site}.{nodes[2]}.{nodes[1]}")].append(bus)
         for device, name in enumerate(feeder.devices.name):
             self._devices[_key(name)].append(device)
         for stepper, (name, is_tap) in enumerate(zip(feeder.steppers.names, feeder.steppers.is_tap, strict=True)):
@@ -40,25 +63,36 @@ class Places:
             for key in {*kinds, *(f"{kind} {_key(own)}" for kind in kinds)}:
                 self._steppers[key].append(stepper)
 
-    def find(self, heading: Heading) -> tuple[int, int]:
-        """The value's position, and on a balanced feeder the phase that the heading names, or 0."""
+    def find(self, heading: Heading) -> Found:
+        """The value that a heading names."""
         if heading.quantity is None:
             raise UnmatchedError("it names no voltage, power or position")
-        for place, phase in heading.places():
-            found = self._stepper(place) if heading.quantity == POSITION else self._metered(place, phase, heading)
+        for place, phases in heading.places():
+            phases = () if len(phases) == PHASES else phases
+            found = self._stepper(place) if heading.quantity == POSITION else self._metered(place, phases, heading)
+            if self.feeder.is_unbalanced and len(found) == PHASES and found == self.supply(heading.quantity):
+                return Found(found[0], is_total=True)
             if len(found) > 1:
                 raise UnmatchedError(f"{len(found)} places fit it" + ": name its phase" * self.feeder.is_unbalanced)
             if found:
-                return found[0], 0 if self.feeder.is_unbalanced else phase
+                return Found(found[0], () if self.feeder.is_unbalanced else phases)
         if heading.quantity == POSITION:
             raise UnmatchedError("it names no tap changer or bank that may move (--scenario switched)")
-        raise UnmatchedError("it names no bus or device of the grid")
+        raise UnmatchedError(
+            "it names no bus or device of the grid" + ", or no phase of one" * self.feeder.is_unbalanced
+        )
+
+    def supply(self, quantity: str) -> list[int]:
+        """The positions of the substations' P or Q. Any other quantity has none."""
+        if quantity not in (ACTIVE, REACTIVE):
+            return []
+        return self.feeder.metering.positions(_OF_BUS[quantity])[np.sort(self.feeder.substations)].tolist()
 
     def _stepper(self, place: str) -> list[int]:
         named = [at for at, name in enumerate(self.feeder.steppers.names) if _key(name) == place]
         return [int(self._at.position[each]) for each in named or self._steppers.get(place, [])]  # type: ignore[index]
 
-    def _metered(self, place: str, phase: int, heading: Heading) -> list[int]:
+    def _metered(self, place: str, phases: Phases, heading: Heading) -> list[int]:
         feeder, quantity, buses = self.feeder, str(heading.quantity), list[int]()
         kind = re.fullmatch(rf"({DEVICE}) (.*)", place)
         devices = self._devices.get(place, []) if not place.isdigit() else []
@@ -70,15 +104,35 @@ class Places:
             return (self._at.setpoint_mvar if quantity == REACTIVE else self._at.device_p_mw)[devices].tolist()
         if devices:
             buses = np.unique(feeder.device_bus[devices]).tolist()
-        elif not (buses := self._bus(place)) and (head := re.fullmatch(rf"(?:(?:{SUBSTATION}|bus) ?)+ ?(\d*)", place)):
+        elif quantity != VOLTAGE and self._is_circuit_head(place):
+            buses = feeder.substations.tolist()
+        elif not (buses := self._bus(place)) and (
+            head := re.fullmatch(rf"(?:(?:{SUBSTATION}|bus) ?)+ ?(\d*|[123] [123])", place)
+        ):
             buses = feeder.substations.tolist() if re.search(SUBSTATION, place) else []
             if head[1] and feeder.is_unbalanced:
-                phase = int(head[1])
+                phases = tuple(sorted(map(int, head[1].split())))
             elif head[1]:
                 buses = [bus for bus in buses if bus in self._bus(head[1])]
-        if feeder.is_unbalanced and phase:
-            buses = [bus for bus in buses if feeder.phase_layout.phase.iat[bus] == phase]
+        if feeder.is_unbalanced and phases:
+            buses = self._of_phases(buses, phases) if quantity == VOLTAGE or len(phases) == 1 else []
         return feeder.metering.positions(_OF_BUS[quantity])[sorted(set(buses))].tolist()
+
+    def _is_circuit_head(self, place: str) -> bool:
+        """Whether a power there is what a circuit's source supplies, even if a bus has that name."""
+        if not self.feeder.is_unbalanced:
+            return False
+        sites = set(map(_key, self.feeder.net.bus.site.iloc[self.feeder.substations]))
+        return bool(re.fullmatch(HEAD, place)) or sites == {re.sub(r"^(bus|node) ", "", place)}
+
+    def _of_phases(self, buses: list[int], phases: Phases) -> list[int]:
+        """A circuit's rows of those phases. A bus without ground has only line-to-line rows, which stand for both."""
+        rows = self.feeder.net.bus
+        if len(phases) == 2:
+            sites = set(rows.site.iloc[buses])
+            return [bus for bus, between in self._between.items() if between == phases and rows.site.iat[bus] in sites]
+        to_neutral = [bus for bus in buses if bus not in self._between]
+        return [bus for bus in to_neutral or buses if rows.phase.iat[bus] == phases[0]]
 
     def _bus(self, place: str) -> list[int]:
         """As in `params.yaml`, a number is an index."""
@@ -95,6 +149,10 @@ class Places:
         return position < len(self.feeder.metering) and any(
             buses and self.feeder.metering.bus[position] not in buses for buses in named
         )
+
+    def is_line_to_line(self, position: int) -> bool:
+        """Whether that voltage's `base_kv` is one between two phases."""
+        return not self.feeder.is_unbalanced or self.feeder.metering.bus[position] in self._between
 
     def base_kv(self, position: int) -> float:
         """Between the lines, or on a circuit across what the reading is of."""
@@ -135,6 +193,6 @@ class Places:
 
     def _leads(self, text: str, position: int) -> bool:
         try:
-            return self.find(Heading.of(text))[0] == position
+            return self.find(Heading.of(text)).position == position
         except UnmatchedError:
             return False

@@ -1,0 +1,92 @@
+"""What a log's own quick changes say about a repair.
+
+A cloud, a large load or a tap's move shows in several columns in the same quarter-hour, in directions that physics
+fixes. That holds in any season and whatever the shape of the days, so it is evidence that owes nothing to the history.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from voltvar.estimation.instants import NUDGE, Instants
+from voltvar.estimation.logged import spread_rows
+from voltvar.readers.logs.log import Log
+from voltvar.runtime.types import Array
+from voltvar.simulation.family import Posterior
+
+_MOST_ROWS = 1500  # in more, any slight mismatch of the model would count as proof
+_TAILS = 6.0  # Student's degrees of freedom
+_QUICK_SHARE = 0.4  # of the demand's variance: that of its second difference, if steps have a correlation of 0.9
+_NOISE_GAIN = 6.0  # a second difference has 1 + 4 + 1 times the variance of a meter's noise
+_LEAST_SCATTER = 25.0  # added to the gains' sum of squares, so that changes far below the meters' noise prove nothing
+
+
+class QuickChanges:
+    """The second differences of a log's readings, less what its controls explain."""
+
+    def __init__(self, instants: Instants, grid: Posterior) -> None:
+        by_hidden = np.nan_to_num(instants.by_hidden(grid))
+        covariance = _QUICK_SHARE * by_hidden.T @ by_hidden + _NOISE_GAIN * np.diag(np.square(instants.noise))
+        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        self._by_control = _by_control(instants, grid)
+
+    def preference(self, one: Log, other: Log) -> float:
+        """By how many standard errors the changes fit together better in one version of a log than in the other."""
+        changes = self._of(one), self._of(other)
+        missing = np.isnan(changes[0] + changes[1])
+        ours, theirs = (surprise(whitened(np.where(missing, np.nan, each), self._whiten)) for each in changes)
+        return _standard_score(theirs - ours)
+
+    def timing(self, one: Log, other: Log, columns: tuple[int, ...]) -> float:
+        """The same, for two versions that differ in those columns' clock.
+
+        Only how they go with the other columns counts. Their own size is the same at any time, and would blur that.
+        """
+        table = one.table.copy()
+        table[:, columns] = 0.0
+        rest = self._of(replace(one, table=table))
+        moved = self._of(one) - self._of(other)
+        missing = np.isnan(moved)
+        rest, moved = (whitened(np.where(missing, np.nan, each), self._whiten) for each in (rest, moved))
+        gain = -2 * (rest * moved).sum(axis=1)
+        return _standard_score(_TAILS * np.arcsinh(gain / _TAILS))  # a few large steps do not decide
+
+    def _of(self, log: Log) -> Array:
+        unexplained = log.table[:, log.is_reading] - log.controls @ self._by_control
+        is_unbroken = log.times[2:] - log.times[:-2] == pd.Timedelta(minutes=30)
+        return np.diff(unexplained, 2, axis=0)[spread_rows(np.flatnonzero(is_unbroken), _MOST_ROWS)]
+
+
+def _standard_score(gain: Array) -> float:
+    return float(gain.sum() / np.sqrt(np.square(gain).sum() + _LEAST_SCATTER))
+
+
+def _by_control(instants: Instants, grid: Posterior) -> Array:
+    """The readings' slopes by each set point and position, at the mean demand."""
+    feeder = instants.setting.feeder
+    steppers = feeder.steppers
+    usual = np.append(feeder.device_set.idle, steppers.start)
+    one_step = np.where(steppers.start < steppers.highest, 1.0, -1.0) * (steppers.lowest < steppers.highest)
+    moves = np.append(NUDGE * feeder.half_range_mvar, one_step)
+    tried = usual + np.vstack([np.diag(moves), np.zeros(len(moves))])
+    nudged = replace(instants, controls=(tried,), profiles=instants.profiles.mean(axis=0, keepdims=True))
+    read = nudged.predicted(grid, np.zeros((len(tried), instants.n_hidden)))
+    return np.nan_to_num(read[:-1] - read[-1]) / np.where(moves == 0, 1.0, moves)[:, None]
+
+
+def surprise(residual: Array) -> Array:
+    """For each row of whitened errors, less a constant: −2 times its log probability under Student's distribution."""
+    return (_TAILS + residual.shape[1]) * np.log(_TAILS + np.square(residual).sum(axis=1))
+
+
+def whitened(error: Array, whiten: Array) -> Array:
+    """The errors times `whiten`. A missing one is taken to be what the others in its row say."""
+    missing, precision = np.isnan(error), whiten @ whiten.T
+    error = np.where(missing, 0.0, error)
+    partly = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
+    patterns, pattern = np.unique(missing[partly], return_inverse=True, axis=0)
+    for number, lost in enumerate(patterns):
+        rows = partly[pattern == number]
+        error[np.ix_(rows, lost)] = -np.linalg.solve(precision[np.ix_(lost, lost)], precision[lost] @ error[rows].T).T
+    return error @ whiten
