@@ -34,9 +34,14 @@ install:
 		{ rm -rf .venv && $(PYTHON) -m venv .venv && echo "$$(pwd -P)" > .venv/home; }
 	@$(call installed,.,installed)
 
-# The tests, the linters and Ray, which a run does not need.
+LOWEST_ONNXRUNTIME = $(shell sed -n 's/.*"onnxruntime>=\([0-9.]*\).*/\1/p' pyproject.toml).0
+
+# What a run does not need: the tests, the linters, Ray, and the lowest onnxruntime that an export must load on.
 install-dev: install
 	@$(call installed,'.[dev]',installed-dev)
+	@test -d .venv/lowest-onnxruntime/onnxruntime-$(LOWEST_ONNXRUNTIME).dist-info || { rm -rf .venv/lowest-onnxruntime && \
+		.venv/bin/python -m pip install --quiet --no-deps --no-compile --target .venv/lowest-onnxruntime \
+		onnxruntime==$(LOWEST_ONNXRUNTIME); }
 
 installed = cat requirements.lock pyproject.toml | cmp -s - .venv/$(2) || { \
 	echo "Installing into .venv. This takes a few minutes, once." && \

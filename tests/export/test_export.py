@@ -10,6 +10,7 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 from helpers import small_params, write_params
+from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.control import load_controller
 from voltvar.errors import InputError
@@ -134,3 +135,8 @@ def test_the_pretrained_checkpoint_is_exported_with_or_without_stage_two(done, p
     assert late["met"] == early["met"] == "model" and late["origin"] == early["origin"] and early["scores"] is None
     results = pd.read_csv(done.results).set_index("method")
     assert late["scores"]["gap_percent"] == pytest.approx(results.gap_percent["alsac_pretrained"])
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_it_runs_on_the_lowest_onnxruntime(done, learner, tmp_path):
+    check_export_on_the_lowest_onnxruntime(done, learner, tmp_path)

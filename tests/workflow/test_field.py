@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from helpers import SMALL, merged
+from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.control import load_controller
@@ -211,3 +212,7 @@ def test_init_refuses_what_does_not_exist(tmp_path, capsys, arguments, message):
 def test_meters_that_cannot_work_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         Params(**changes)
+
+
+def test_the_export_runs_on_the_lowest_onnxruntime(field, tmp_path):
+    check_export_on_the_lowest_onnxruntime(field[0], "alsac", tmp_path)

@@ -11,6 +11,7 @@ from pandapower.timeseries import run_timeseries
 
 from grids import stepped_net
 from helpers import SMALL, merged
+from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.config.scenarios import scenario_settings
@@ -148,3 +149,7 @@ def test_the_kernels_are_compiled_ahead_for_the_types_that_a_study_gives_them(sw
     for name in kernel_types.EVERY_STUDY | kernel_types.WITH_STEPPERS:
         function, signature = kernel_types.kernel(name)
         assert function.signatures == [signature] and kernel_types.is_cached(name), name
+
+
+def test_the_export_runs_on_the_lowest_onnxruntime(switched, tmp_path):
+    check_export_on_the_lowest_onnxruntime(switched, "alsac", tmp_path)

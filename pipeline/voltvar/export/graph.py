@@ -72,7 +72,9 @@ class Graph:
             [each if isinstance(each, str) else self.name(each) for each in inputs],
             [*map(self.new, likes)],
         )
-        self._nodes.append(helper.make_node(kind, names, [output.name for output in outputs], **attributes))
+        # onnxruntime names the nodes that it fuses after ours. Up to 1.21 it then refuses two of the same name.
+        label = f"{kind}_{next(self._numbers)}"
+        self._nodes.append(helper.make_node(kind, names, [output.name for output in outputs], label, **attributes))
         return outputs
 
     @contextmanager
@@ -167,4 +169,5 @@ class Value(NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "Value":
-        return self.graph.op("Transpose", [self], self.example.T)
+        """Of a matrix. Up to 1.25, onnxruntime would fuse a `Transpose` into a product that it lacks for float64."""
+        return self.graph.op("Einsum", [self], self.example.T, equation="ij->ji")
