@@ -18,6 +18,7 @@ from voltvar.config.params import Params
 from voltvar.config.params_file import check_params
 from voltvar.config.scenarios import ENDS, SCENARIOS, circuit_settings, scenario_settings
 from voltvar.errors import InputError
+from voltvar.files.notes import is_warning
 from voltvar.grid import benchmark_net
 from voltvar.opendss.syntax import command
 from voltvar.readers import case
@@ -75,7 +76,9 @@ class Draft:
 
 def add_grid(draft: Draft, options: argparse.Namespace) -> tuple[Source, Model]:
     grid, name, path = read_grid(options.grid, options), options.grid, Path(options.grid)
-    print(grid_text(options.grid, grid.summary()))
+    summary = grid.summary()
+    remarks = [note for note in summary["notes"] if not is_warning(note)]  # `init` ends with the warnings
+    print(grid_text(options.grid, summary | {"notes": remarks}))
     draft.notes += grid.notes
     if path.is_file():
         name = re.sub(r"[^\w.-]+", "_", path.stem)[:80].strip("._-") or "feeder"

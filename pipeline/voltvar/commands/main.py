@@ -136,7 +136,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_reading_options(parser: argparse.ArgumentParser, only_logs: bool = False) -> None:
     group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history or log.")
-    units = "W, kW, MW; Wh, kWh, MWh per interval; kWh-counter and so on; pu. "
+    units = "W, kW, MW, kvar; Wh, kWh, MWh, kvarh per interval; kWh-counter and so on; pu. "
     overruling = "It overrules headings: with SERIES= always, otherwise if every series has a unit"
     for option, metavar, summary in (
         ("--unit", "[FILE=|SERIES=]UNIT", units + overruling),

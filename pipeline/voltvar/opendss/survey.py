@@ -15,6 +15,7 @@ from dss import DSSException
 
 from voltvar.errors import InputError
 from voltvar.opendss.engine import Engine
+from voltvar.opendss.inverters import inverter_limits
 from voltvar.opendss.script import BRANCHES, OTHER_CONTROLS, PLANTS, UNMODELLED, Script
 from voltvar.opendss.syntax import command
 from voltvar.runtime.process import ONE_THREAD
@@ -109,6 +110,7 @@ def _surveyed(engine: Engine) -> dict[str, Any]:
         name: sum(len(counts[kind]) for kind in own) for name, own in (kinds | {"ext_grids": ["vsource"]}).items()
     }
     others = {kind: [f"{kind}.{name}" for name, _ in engine.each(kind)] for kind in (*OTHER_CONTROLS, *UNMODELLED)}
+    summary["inverters"] = {name: limits._asdict() for name, limits in inverter_limits(engine).items()}
     freeze += _states(engine)
     plants = [_plant(kind, name, element) for kind in PLANTS for name, element in engine.each(kind)]
     if circuit.Solution.Year:  # this comes last, as it spoils the solution
@@ -221,7 +223,6 @@ def _plant(kind: str, name: str, element: Any) -> dict[str, Any]:
     found |= {"p_kw": float(power[0]), "q_kvar": float(power[1]), "kva": kva, "peak_kw": float(power[0])}
     if kind == "pvsystem":
         found["peak_kw"] = min(float(value("pmpp")) * float(value("%pmpp")) / 100, kva)
-        found |= {"min_kvar": -abs(least), "max_kvar": most} if max(abs(least), most) < kva else {}
     elif kind == "generator" and value("model").strip() == "3":
         found |= {"min_kvar": least, "max_kvar": most}
     return found

@@ -31,7 +31,8 @@ class SourceCircuit:
 
     @property
     def notes(self) -> list[str]:
-        notes = [f"It reads {path}." for path in self.script.files] + self.link_warnings + self.script.notes
+        read = [f"It reads {', '.join(map(str, self.script.files))}."] if self.script.files else []
+        notes = read + self.link_warnings + self.script.notes
         if unmodelled := self.surveyed["unmodelled"]:
             places = [f"{name} ({self.script.place_of(name)})" for name in unmodelled[:20]]
             notes.append(f"Warning: voltvar cannot model {'; '.join(places)}.")
