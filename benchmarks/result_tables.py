@@ -37,7 +37,7 @@ _HEADLINE = {
     "The same, 69 buses": ("field", "case69", "droop", "opf_estimated"),
     "The same, 118 buses": ("field", "case118zh", "droop", "opf_estimated"),
     "Few meters, a tap changer and banks": ("field+switched", "case33bw", "own_controls", "mpc"),
-    "Unbalanced IEEE 123, in energy": ("ideal", "ieee123", "own_controls", "mpc"),
+    "Unbalanced IEEE 123, exact meters everywhere, in energy": ("ideal", "ieee123", "own_controls", "mpc"),
 }
 _ALSAC, _PLANNED = ("alsac_pretrained", "alsac", "alsac_actor_only"), ("own_controls", "opf_hysteresis", "mpc")
 
@@ -100,7 +100,7 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
     )
     others = "alsac_local", "alsac_online", "sac_tuned"
     return {
-        "headline": _markdown(["Feeder", "Droop or dead bands", "**voltvar**", "An OPF on voltvar's model"], headline),
+        "headline": _markdown(["Feeder", "The default curve, or dead bands", "**voltvar**", "An OPF on voltvar's model"], headline),
         "field": found.by_method(field, (*plain, *opfs, "opf_estimated", *_ALSAC), learns=True),
         "switched": found.by_method(switched, ("optimum", "foresight", "none", *_PLANNED, *_ALSAC[:2])),
         "circuits": found.by_method(circuits, ("optimum", "droop", *_PLANNED, *_ALSAC[:2])),
