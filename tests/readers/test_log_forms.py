@@ -114,6 +114,13 @@ def test_tables_side_by_side_read_as_one(read, form, tmp_path):
     assert is_log(tmp_path / "log.csv", None)
 
 
+def test_a_slow_tag_goes_on_after_a_fast_one_has_ended(read):
+    fast = pd.Series(np.arange(600.0), pd.date_range("2024-05-06", periods=600, freq="min", name="time"), name="other")
+    found = means(read(beside(readings().join(fast, how="outer"), named)))
+    np.testing.assert_allclose(found[NAMES], readings(), rtol=1e-6)
+    assert found.other.count() == 40
+
+
 def test_a_broken_cell_beside_its_own_time_is_named_by_its_place_in_the_file(read):
     wide = readings().astype(object)
     wide.iloc[50, 2] = "20.x1"
@@ -157,6 +164,8 @@ def without_failed():
         ("quality", "", "E"),
         ("quality", "GoodLocal", "Good, substituted"),
         ("StatusCode", 1024, -2144272384),
+        ("StatusCode", "1,024", "2,150,694,912"),
+        ("quality", "Ｇｏｏｄ", "Bad"),
         ("status_code", "0x00000000", "0x408F0000"),
         ("Status", "Good", "BadNoCommunication"),
         ("IsGood", "TRUE", "FALSE"),
@@ -172,14 +181,25 @@ def test_a_quality_leaves_out_what_it_marks(read, marks):
     assert_reads_as(read(marked(*marks)), without_failed())
 
 
-def test_a_flag_that_changes_nothing_leaves_out_nothing(read):
-    assert_reads_as(read(marked("Annotated", False, True)), readings())
+@pytest.mark.parametrize("marks", [("Annotated", False, True), ("Remarks", "", "checked")], ids=str)
+def test_a_column_that_changes_nothing_leaves_out_nothing(read, marks):
+    assert_reads_as(read(marked(*marks)), readings())
+
+
+def test_a_unit_may_be_parted_from_its_prefix(read):
+    table = read(readings().set_axis(["Substation P (K W)", "Substation Q (M Var)", "Bus 7 V (K V)"], axis=1).to_csv())
+    assert [column.heading.unit for column in table.columns] == ["kW", "Mvar", "kV"]
 
 
 @pytest.mark.parametrize("code", [16, 24, 64, 128, 7, 0x80310000, "Bad", "Comm Failure", "Z", False])
 def test_a_quality_that_is_bad_throughout_is_refused(read, code):
     with pytest.raises(InputError, match='--column "quality=good: CODE'):
         read(marked("quality", code, code))
+
+
+def test_zero_is_not_taken_as_good_beside_values_that_never_move(read):
+    with pytest.raises(InputError, match='--column "quality=good: CODE'):
+        read(long(readings()).assign(value=0.0, quality=0).to_csv(index=False))
 
 
 @pytest.mark.parametrize(("good", "bad"), [(0, 192), (7, 9), ("R", "S")])
@@ -249,6 +269,13 @@ def test_unix_time_in_any_unit(read, per_second):
 def test_the_values_may_have_any_heading(read, heading):
     rows = long(without_failed().round().astype("Int64").astype(object).fillna("unavailable"))
     assert_reads_as(read(rows.rename(columns={"value": heading}).to_csv(index=False)), without_failed().round())
+
+
+def test_states_may_start_with_those_of_a_switch(read):
+    times = pd.date_range("2024-05-06", periods=480, freq="3min")
+    switch = pd.DataFrame({"time": times, "tag": "bank 1 state", "value": "on"})
+    rows = pd.concat([switch, long(readings())]).rename(columns={"value": "state"}).assign(status="Good")
+    assert_reads_as(read(rows.to_csv(index=False)), readings().assign(**{"bank 1 state": 1.0}).iloc[:, [3, 0, 1, 2]])
 
 
 def test_a_compressed_archive_is_linear_between_its_values():

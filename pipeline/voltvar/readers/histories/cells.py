@@ -100,7 +100,8 @@ def _text_sheet(path: Path, encoding: str | None) -> Sheet:
         rows = [row[:30] for _, row in sample[-60:] + sample[:-60:10]]
         cells = pa.array([cell.strip() for row in rows for cell in row + [""] * (30 - len(row))], pa.string())
         times = (stamps.kinds(cells) > 0).reshape(-1, 30).sum(axis=1)
-        values = (numbers.are_readings(cells) | numbers.are_quantities(cells)).reshape(-1, 30).sum(axis=1)
+        are_logged = numbers.are_quantities(cells) | numbers.matches(cells, "(?i)^(on|off|open|closed)$")
+        values = (numbers.are_readings(cells) | are_logged).reshape(-1, 30).sum(axis=1)
         widths = np.array([len(row) for row in rows])
         fitting = np.where(times * values, 3, (widths > 1) & (times + values > widths / 2)).sum()
         return int(fitting or (len(rows) and (values > 1).mean() > 0.9))  # the time is a number, beside much text

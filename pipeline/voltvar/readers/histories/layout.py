@@ -117,7 +117,8 @@ class Layout:
         repeats = len({tuple(row) for row in block.cells[:, list(self.time.values())]}) < 0.6 * len(block.cells)
         for column in left:
             heading, cells = columns.heading[column], set(block.cells[~columns.status[:, column], column]) - {""}
-            stated, whole = {cell for cell in cells if units.is_unit(cell)}, columns.whole(column)
+            stated = {cell for cell in cells if cell.strip("-0123456789.,") and units.is_unit(cell)}
+            whole = columns.whole(column)
             counts_rows = whole is not None and not heading and not column and set(np.diff(whole)) == {1}
             if not heading and not column and block.headings and len(cells) == len(block.cells):
                 continue  # the rows' names

@@ -19,8 +19,9 @@ from voltvar.runtime.types import Array
 STATES = {"on": 1.0, "closed": 1.0, "true": 1.0, "ein": 1.0, "off": 0.0, "open": 0.0, "false": 0.0, "aus": 0.0}
 _VALUE = r"values?|val|wert|messwert|reading"
 _TAG = r"(?i)tag|point|phase"
+_HARMLESS = r"(?i)remarks?|comments?|notes?|annotations?|bemerkung(en)?|kommentar|table"  # InfluxDB numbers its tables
 _RATING = r"level|nominal|rated|rating|base|class"
-_STATISTIC = r"min|minimum|max|maximum|mean|avg|average|std|count|samples|ms|milliseconds?"
+_STATISTIC = r"min|minimum|max|maximum|mean|avg|average|std|count|samples|interval|duration|ms|milliseconds?"
 _QUALITY = r"quality|qual|validity|valid|flags?|qualität|güte|status ?code|qds|qc"
 _STATUS = r"status|state|sts|stat"
 _FILLERS = r"is|was|has|data|opc|ua|da|code|bits?|detail"
@@ -60,6 +61,8 @@ def dealt(sheet: Sheet, uses: Sequence[LogColumn] = ()) -> Table:
             qualities.append(column)
         elif block.kinds[:, column].all() or not (heading or is_text or column):
             continue  # another time, or the rows' numbers
+        elif re.fullmatch(_HARMLESS, heading):
+            continue
         elif is_unit_heading(heading) and not has_readings:
             layout.units.append(column)
         elif (is_text and not re.fullmatch(f"(?i){_VALUE}", heading)) or _names_series(heading):
@@ -67,7 +70,9 @@ def dealt(sheet: Sheet, uses: Sequence[LogColumn] = ()) -> Table:
         else:
             layout.values.append(column)
     if not layout.values:  # then the column of states is what was logged
-        layout.values = [column for column in qualities if re.fullmatch(f"(?i){_STATUS}", block.heading(column))][:1]
+        states = [column for column in qualities if re.fullmatch(f"(?i){_STATUS}", block.heading(column))]
+        states = [column for column in states if _readings(block, column).any()] or states
+        layout.values = sorted(states, key=lambda column: len(set(block.cells[:, column])))[-1:]
         qualities = [column for column in qualities if column not in layout.values]
     unexplained = [column for column in _unexplained_codes(block, layout) if not means.get(block.heading(column))]
     layout.values = [column for column in layout.values if column not in unexplained]
@@ -85,7 +90,8 @@ def holds_values(block: Block, column: int) -> bool:
 def is_quality(block: Block, column: int) -> bool:
     """Whether the column says how far values can be trusted."""
     heading, cells = block.heading(column), texts(block.cells[:, column])
-    if numbers.matches(cells, r"\d[.,]\d*[1-9]\d*(\s|$)").any() and not says(heading, "percent|pct"):
+    fractions = numbers.matches(cells, r"\d[.,]\d*[1-9]\d*(\s|$)") & ~numbers.matches(cells, quality.GROUPED)
+    if fractions.any() and not says(heading, "percent|pct"):
         return False  # a code is a whole number
     if says(heading, _QUALITY):
         return True
@@ -117,7 +123,8 @@ def _holds_text(block: Block, column: int) -> bool:
 
 
 def _without_brackets(heading: str) -> str:
-    return re.sub(r"[(\[].*?[)\]]", " ", heading)
+    """Also without the number that pandas gives to a repeated heading, as in `Good.1`."""
+    return re.sub(r"[(\[].*?[)\]]|(?<=[A-Za-z])\.\d+$", " ", heading)
 
 
 def _spaced(heading: str) -> str:

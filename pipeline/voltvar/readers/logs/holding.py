@@ -94,9 +94,13 @@ def quarter_means(seconds: Array, values: Array, hold: Array | float, edges: Arr
 
 def running(series: Sequence[Array], edges: Array, compressed: bool = False) -> tuple[Array, float]:
     """The quarter-hours in which anything was being logged, and the usual time between two stamps."""
-    stamps = np.zeros(0)
+    stamps, polled = np.zeros(0), np.zeros(len(edges) - 1, bool)
     for seconds in series:
-        stamps = stamps if np.array_equal(stamps, seconds) else np.union1d(stamps, seconds)
+        if np.array_equal(stamps, seconds):
+            continue
+        stamps = np.union1d(stamps, seconds)
+        if is_regular(seconds):  # a slow series may go on after a fast one has ended
+            polled |= ~np.isnan(quarter_means(seconds, np.ones(len(seconds)), usual_step(seconds), edges))
     line = longest_line(stamps) if compressed else 0.0
     covered = quarter_means(stamps, np.ones(len(stamps)), hold_seconds(stamps), edges, line)
-    return ~np.isnan(covered), usual_step(stamps)
+    return polled | ~np.isnan(covered), usual_step(stamps)

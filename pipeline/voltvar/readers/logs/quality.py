@@ -27,6 +27,7 @@ FLAGS = f"{_TRUE_IS_BAD}|{_TRUE_IS_GOOD}|{_HARMLESS}"
 _GOOD = r"(?i)^(good(\W.*|(?-i:[A-Z_]).*)?|ok|valid|normal|gut|gültig)$"
 _GOOD_IN_SHORT = r"(?i)g|a|actual|measured|telemetered"
 _DOUBTFUL = r"(?i)questionable|suspect|stale|substitut|estimat|manual|frozen|override"
+GROUPED = r"^-?[1-9]\d{0,2}([.,'’ ]\d{3})+$"  # a code that a spreadsheet has parted into thousands
 _BLANK = r"(?i)-*|none|null|nan"
 _BOOLEANS = {
     **dict.fromkeys(["true", "yes", "y", "t", "wahr", "ja"], 1),
@@ -36,6 +37,7 @@ _UA_UNCERTAIN = 2**30  # OPC UA's uncertain and bad codes start here
 _OPC_DA_FAULTS = {*range(4, 36, 4), *range(64, 92, 4)}  # its bad and uncertain codes that give a reason
 _USUAL_SHARE = 0.8  # of the readings, which one convention must call good if their values do not tell
 _DEAD_SHARE = 0.25  # readings that move less often than this, compared with the others, are those of a failed meter
+_LEAST_MOVING = 0.05  # below this share, a log that is 0 throughout may well be bad in the sense of OPC DA
 
 
 def _good_in_opc_da(code: int) -> bool:
@@ -122,6 +124,8 @@ def _code(cell: str) -> int | None:
     """As 32 bits without a sign, whether it is written in decimal, in hexadecimal or as true and false."""
     if re.fullmatch(r"(?i)0x[0-9a-f]{1,8}", cell):
         return int(cell, 16)
+    if re.fullmatch(GROUPED, cell) and not re.fullmatch(r"\d+[.,]000", cell):
+        cell = re.sub(r"[.,'’ ]", "", cell)
     if found := re.fullmatch(r"""(?:'|=")?([-+]?\d{1,10})(?:[.,]0*)?(?:e0)?"?""", cell):
         return int(found[1]) % 2**32
     return _BOOLEANS.get(cell.lower())
@@ -176,7 +180,7 @@ def _borne_out(options: dict[str, list[str]], counts: pd.DataFrame) -> list[str]
         share = good.readings / counts.readings.sum()
         if name == "OPC DA":  # its good code is no usual code of a fault, so a majority is enough
             usual += [name] * bool(share > 0.5)
-        elif "OPC DA" not in options:
+        elif "OPC DA" not in options and good_moves > _LEAST_MOVING:
             usual += [name] * bool(share >= _USUAL_SHARE)
     return shown or usual
 

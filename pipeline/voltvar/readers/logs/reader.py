@@ -107,9 +107,7 @@ def _quantities(table: Table) -> set[str | None]:
 
 
 def _placed(names: Iterable[str]) -> set[str | None]:
-    return {each.quantity for each in map(Heading.of, names) if each.names_a(f"bus|node|{SUBSTATION}|{DEVICE}")} - {
-        None
-    }
+    return {each.quantity for each in map(_heading, names) if each.names_a(f"bus|node|{SUBSTATION}|{DEVICE}")} - {None}
 
 
 def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
@@ -137,7 +135,7 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
     qualities = {heading for sheet in sheets for heading in sheet.quality_headings}
     if unknown := [use.name for use in params.columns if use not in uses.values() and use.name not in qualities]:
         notes.append(f"Warning: it has no column {listed(unknown)}, which `log.columns` lists.")
-    headings = {name: Heading.of(use.means or name) for name, use in uses.items()}
+    headings = {name: _heading(use.means or name) for name, use in uses.items()}
     filled = {name: each for name, each in series.items() if len(each.seconds)}
     first = min(each.seconds[0] for each in filled.values()) // DAY_SECONDS
     last = max(each.seconds[-1] for each in filled.values()) // DAY_SECONDS
@@ -169,6 +167,11 @@ def read_log_table(paths: Mapping[str, Path], params: LogParams) -> LogTable:
         None if zone is None else timezone(timedelta(seconds=zone))
     )
     return LogTable(source, times, step_seconds, columns, notes, running[kept])
+
+
+def _heading(text: str) -> Heading:
+    """An export that puts headings into words parts a unit from its prefix, as in `(K W)`."""
+    return Heading.of(re.sub(r"(?i)(?<=[(\[])([km]) (?=(w|v|v ?ar?)[)\]])", r"\1", text))
 
 
 def _joined(one: Samples, other: Samples, source: str) -> Samples:

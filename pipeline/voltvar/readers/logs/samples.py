@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from voltvar.config.inputs import LogColumn, LogFile
 from voltvar.errors import InputError
@@ -175,15 +176,20 @@ def _marked_bad(scans: list[_Scanned], uses: Sequence[LogColumn], notes: list[st
         for number, column in members:
             each, rated = scans[number], scans[number].table.qualities[column]
             sums = {name: table[:, rated].sum(axis=1) for name, table in activity[number].items()}
-            counts.append(pd.DataFrame(sums).groupby(each.cells(column)).sum())
+            counts.append(pd.DataFrame(sums).groupby(_plain(each.cells(column))).sum())
             headings.append(each.table.block.heading(column))
         marks = quality.Marks(scans[0].table.sheet.source, headings[0], job, pd.concat(counts).groupby(level=0).sum())
         stated = [cell for heading in headings for cell in quality.stated_good(means.get(heading))]
         good = quality.good_cells(marks, stated, notes)
         for number, column in members:
-            rejected = ~pd.Series(scans[number].cells(column)).isin(good).to_numpy()
+            rejected = ~pd.Series(_plain(scans[number].cells(column))).isin(good).to_numpy()
             bad[number][:, scans[number].table.qualities[column]] |= rejected[:, None]
     return bad
+
+
+def _plain(cells: Array) -> Array:
+    """Without typographic forms, such as full-width letters or narrow spaces."""
+    return pc.utf8_normalize(texts(cells), "NFKC").to_numpy(zero_copy_only=False)
 
 
 def _activity(scanned: _Scanned) -> dict[str, Array]:
