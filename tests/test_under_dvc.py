@@ -52,15 +52,17 @@ def test_an_experiment_runs_in_a_new_study_and_finds_the_workspace(tmp_path):
     (folder / "private.txt").write_text("not the study's")
     make_study(folder, NOTING, note="python stage.py")
     assert git(folder, "status", "--porcelain") == "?? private.txt\n"
-    subprocess.run(["dvc", "exp", "run", "--temp"], cwd=folder, env=ENVIRONMENT, check=True)
+    subprocess.run(["dvc", "exp", "run", "--temp", "-S", "seed=1"], cwd=folder, env=ENVIRONMENT, check=True)
     assert (folder / "seen.txt").read_text() == "1,2"
 
 
 def test_the_users_own_repository_gets_no_commit(tmp_path, capsys):
     git(tmp_path, "init", "-q")
+    git(tmp_path, "-c", "user.name=Ada", "-c", "user.email=ada@localhost", "commit", "--allow-empty", "-m", "Mine")
     folder = make_study(tmp_path / "study", "", note="python stage.py")
-    assert not (folder / ".git").exists() and not git(tmp_path, "ls-files") and not git(tmp_path, "rev-list", "--all")
-    assert "Before `dvc exp run`, commit" in capsys.readouterr().out
+    assert not (folder / ".git").exists() and not git(tmp_path, "ls-files")
+    assert git(tmp_path, "log", "--format=%s") == "Mine\n"
+    assert "Commit the study before `dvc exp run`" in capsys.readouterr().out
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stages use its shell")

@@ -79,7 +79,7 @@ def test_a_move_keeps_the_model_and_a_copy_starts_its_own_with_the_choice_so_far
     assert promoted(moved) != first == promoted(copy)
     promotion.release(registry_of(copy))
     own = pretrain(copy, 7)
-    assert promoted(copy) == own and promotion.users_choice(registry_of(moved)).version == 2
+    assert promoted(copy) == own and int(promotion.users_choice(registry_of(moved)).version) == 2
 
 
 def test_an_alias_on_a_version_from_another_study_is_refused(study, server, tmp_path):
