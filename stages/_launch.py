@@ -1,5 +1,6 @@
 """Imported first by every stage, to run it with this study's own Python and code."""
 
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -9,9 +10,10 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # An unactivated `.venv/bin/dvc` starts stages with whatever `python` is on the PATH.
 if find_spec("voltvar") is None:
-    python = ROOT / ".venv" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
-    if (ROOT / ".python").exists():  # the one that ran `voltvar init`
-        python = Path((ROOT / ".python").read_text(encoding="utf-8"))
+    home = Path(os.environ.get("DVC_ROOT", ROOT))  # an experiment's copy lacks what git ignores
+    python = home / ".venv" / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
+    if (home / ".python").exists():  # the one that ran `voltvar init`
+        python = Path((home / ".python").read_text(encoding="utf-8"))
     if python.exists() and Path(sys.prefix).resolve() != python.parents[1].resolve() and python != Path(sys.executable):
         sys.exit(subprocess.call([python, *sys.argv]))
     sys.exit(f"voltvar: it is not installed for {sys.executable}. Activate its environment.")
