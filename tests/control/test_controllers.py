@@ -95,11 +95,13 @@ def test_the_layers_interventions_are_counted(setting, true_grid, parts):
 
 def test_a_diverged_step_is_failed_and_never_safe(setting, true_grid):
     factor, load = np.array([[0.3], [30], [0.3]]), setting.feeder.net.load
-    grid = replace(true_grid, demand=RecordedDemand(factor * load.p_mw.to_numpy(), factor * load.q_mvar.to_numpy()))
+    demand = RecordedDemand(factor * load.p_mw.to_numpy(), factor * load.q_mvar.to_numpy())
+    grid = replace(true_grid, demand=demand, history=None)
     trace = trace_controller(grid, NoControl(grid.feeder), np.arange(3))
     scores = trace.scores(trace_optimum(grid, np.arange(3)))
     assert trace.failed.tolist() == [False, True, False] and np.isnan(trace.loss_mw[1])
     assert scores["failed_steps"] == 1 and scores["violating_share"] == pytest.approx(1 / 3)
+    assert trace.share_out_of_limits.tolist() == [0, 1, 0]
     assert scores["violation_pu"] == pytest.approx(33 * 0.95 / 3) and scores["loss_mw"] == trace.loss_mw[0]
 
 
