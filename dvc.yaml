@@ -43,8 +43,8 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, "${item}", safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/pretrain.py]
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+        *training, pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv"]
 
   promote: # Settle which checkpoint is promoted. It always runs, as the alias may have moved in MLflow
@@ -64,8 +64,8 @@ stages:
       cmd: python stages/finetune.py ${item}
       params: [seed, device, true_grid, uncertainty, "${item}", safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
-        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+        *training, pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
         "datasets/${feeder}/online/${item}": {persist: true}]
@@ -76,8 +76,8 @@ stages:
       cmd: python stages/pretrain.py ${item}
       params: [seed, device, uncertainty, dataset, agent, alsac, safety, pretrain]
       deps: [*approximate_file, *history_file, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/pretrain.py]
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+        *training, pipeline/voltvar/workflow/pretrain.py]
       outs: ["models/${feeder}/${item}/pretrained.safetensors", "reports/${item}/pretrain.csv",
         "models/${feeder}/${item}/promoted.safetensors"]
 
@@ -87,8 +87,8 @@ stages:
       cmd: python stages/finetune.py ${item}
       params: [seed, device, true_grid, uncertainty, alsac, agent, safety, finetune]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "models/${feeder}/${item}/promoted.safetensors",
-        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+        *training, pipeline/voltvar/workflow/finetune.py, pipeline/voltvar/workflow/plant_only.py]
       outs: ["models/${feeder}/${item}/finetuned.safetensors", "models/${feeder}/${item}/champion.safetensors",
         "reports/${item}/finetune.csv", "reports/${item}/finetune.json",
         "datasets/${feeder}/online/${item}": {persist: true}]
@@ -99,8 +99,8 @@ stages:
       cmd: python stages/train_paper.py ${item}
       params: [seed, device, true_grid, uncertainty, paper]
       deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file,
-        *config, *control, *estimation, *files, *grid, *history, *opendss, *runtime, *simulation, *study, *training,
-        pipeline/voltvar/workflow/train_paper.py]
+        *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+        *training, pipeline/voltvar/workflow/train_paper.py]
       outs: ["models/${feeder}/${item}/champion.safetensors", "reports/${item}/finetune.csv",
         "datasets/${feeder}/online/${item}"]
 
@@ -110,16 +110,16 @@ stages:
       cmd: python stages/own_method.py ${item}
       params: [seed, true_grid, uncertainty]
       deps: [*approximate_file, *history_file, *true_file, true_grid, "methods/${item}.py",
-        *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
-        pipeline/voltvar/workflow/own_method.py]
+        *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation,
+        *study, pipeline/voltvar/workflow/own_method.py]
       outs: ["models/${feeder}/${item}/test-steps.parquet"]
 
   evaluate_baselines: # Score the baselines on the test days
     cmd: python stages/evaluate_baselines.py
     params: [true_grid, uncertainty]
     deps: [*approximate_file, *history_file, *true_file, true_grid,
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
-      pipeline/voltvar/workflow/evaluate_baselines.py]
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation,
+      *study, pipeline/voltvar/workflow/evaluate_baselines.py]
     outs: [reports/baselines.parquet]
 
   evaluate: # Score what was trained on the test days
@@ -127,8 +127,8 @@ stages:
     params: [seed, learners, compare, true_grid, uncertainty, evaluate]
     deps: [*approximate_file, *history_file, *true_file, true_grid, reports/baselines.parquet, "models/${feeder}",
       "datasets/${feeder}/online",
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
-      pipeline/voltvar/workflow/evaluate.py]
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation,
+      *study, pipeline/voltvar/workflow/evaluate.py]
     outs: [reports/steps.parquet, reports/results.csv, reports/learning.csv]
     metrics: [reports/metrics.json]
 
@@ -137,8 +137,8 @@ stages:
     params: [params.yaml: null]
     deps: [*approximate_file, *history_file, *true_file, true_grid, *transitions_file, reports/steps.parquet,
       reports/results.csv, reports/learning.csv, "models/${feeder}",
-      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *report, *runtime, *simulation,
-      *study, pipeline/voltvar/workflow/report.py]
+      *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *readers, *report, *runtime,
+      *simulation, *study, pipeline/voltvar/workflow/report.py]
     outs: [reports/index.html, reports/results.png]
 
 plots:
