@@ -19,6 +19,8 @@ _MOST_ROWS = 1500  # in more, any slight mismatch of the model would count as pr
 _TAILS = 6.0  # Student's degrees of freedom
 _QUICK_SHARE = 0.4  # of the demand's variance: that of its second difference, if steps have a correlation of 0.9
 _NOISE_GAIN = 6.0  # a second difference has 1 + 4 + 1 times the variance of a meter's noise
+_LEAST_DROOP = 0.3  # how strongly a set point must move against its voltage, as a correlation, to be under droop
+_SMOOTH_PU = 1e-3  # a voltage whose second differences are smaller shows only the shape of its day
 _LEAST_SCATTER = 25.0  # added to the gains' sum of squares, so that changes far below the meters' noise prove nothing
 
 
@@ -53,9 +55,39 @@ class QuickChanges:
         return _standard_score(_TAILS * np.arcsinh(gain / _TAILS))  # a few large steps do not decide
 
     def _of(self, log: Log) -> Array:
-        unexplained = log.table[:, log.is_reading] - log.controls @ self._by_control
-        is_unbroken = log.times[2:] - log.times[:-2] == pd.Timedelta(minutes=30)
-        return np.diff(unexplained, 2, axis=0)[spread_rows(np.flatnonzero(is_unbroken), _MOST_ROWS)]
+        return _second_differences(log, log.table[:, log.is_reading] - log.controls @ self._by_control)
+
+
+def droop_preference(one: Log, other: Log) -> float:
+    """By how many standard errors the set points answer their own buses' voltages better in one version of a log.
+
+    Droop answers even its meter's noise, which no model of the grid expects, and which ties the two columns together.
+    Only devices that show droop in `one` count. Without any, there is no preference, and the result is −∞.
+    """
+    feeder, gains = one.feeder, []
+    voltages = feeder.metering.positions("vm_pu")[feeder.device_bus]
+    for pair in zip(voltages, feeder.control_places[: feeder.n_devices], strict=True):
+        if not np.isin(pair, one.places).all():
+            continue
+        columns = np.searchsorted(one.places, pair)
+        ours, theirs = (_opposition(log, columns) for log in (one, other))
+        if ours.mean() > _LEAST_DROOP and not np.array_equal(ours, theirs):
+            gains.append(ours - theirs)
+    return _standard_score(np.sum(gains, axis=0)) if gains else -np.inf
+
+
+def _opposition(log: Log, columns: Array) -> Array:
+    """For each row, how a voltage and a set point change against each other. The mean is minus their correlation."""
+    change_pu, change_mvar = np.nan_to_num(_second_differences(log, log.table[:, columns])).T
+    usual_pu = np.sqrt(np.square(change_pu).mean() + _SMOOTH_PU**2)
+    usual_mvar = np.sqrt(np.square(change_mvar).mean()) + 1e-12
+    return -change_pu * change_mvar / (usual_pu * usual_mvar)
+
+
+def _second_differences(log: Log, values: Array) -> Array:
+    """Of values with a row for each of the log's steps, where three steps follow one another."""
+    is_unbroken = log.times[2:] - log.times[:-2] == pd.Timedelta(minutes=30)
+    return np.diff(values, 2, axis=0)[spread_rows(np.flatnonzero(is_unbroken), _MOST_ROWS)]
 
 
 def _standard_score(gain: Array) -> float:

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from voltvar.estimation.log_changes import QuickChanges, surprise, whitened
+from voltvar.estimation.log_changes import QuickChanges, droop_preference, surprise, whitened
 from voltvar.estimation.logged import instants_of, spread_rows
 from voltvar.estimation.sparse_calibration import prior_of, slopes_of
 from voltvar.files.text import listed
@@ -35,6 +36,31 @@ _PROOF, _LEAST_TO_WARN = 3.0, {"sign": -2.0, "swap": -1.0, "clock": 1.5}
 _MOST_MISFIT = 1.1
 _HOUR, _LEAST_CLOCK_DAYS = STEPS_PER_DAY // 24, 7
 _OVERRULE = "(`keep` under `log.columns` overrules that)"
+
+
+class _Wording(NamedTuple):
+    made: str
+    suspected: str
+    remedy: str  # for a suspicion
+
+
+_WORDING = {
+    "sign": _Wording(
+        "the sign of {names} is the wrong way round, for power into the feeder. It is turned",
+        "the sign of {names} may be the wrong way round, for power into the feeder",
+        "If so, give it `factor: -1` under `log.columns`",
+    ),
+    "swap": _Wording(
+        "the meters {names} are swapped. They are swapped back",
+        "the meters {names} may be swapped, or the feeder's switches may stand otherwise than the model's",
+        "Mend the grid, or say what each `means` under `log.columns`",
+    ),
+    "clock": _Wording(
+        "the clock of {names} is {apart} the others'. It is set right",
+        "the clock of {names} may be {apart} the others'",
+        "If so, export it to a file of its own, and give that `shift_minutes` under `log.files`",
+    ),
+}
 
 
 class _Verdict(Enum):
@@ -60,31 +86,17 @@ class _Repair:
 
     def note(self, log: Log) -> str:
         """For one that was made."""
-        names = self._names(log)
-        found = {
-            "sign": f"the sign of {names} is the wrong way round, for power into the feeder. It is turned",
-            "swap": f"the meters {names} are swapped. They are swapped back",
-            "clock": f"the clock of {names} is {_apart(self.steps)} the others'. It is set right",
-        }
-        return f"Warning: {found[self.kind]} {_OVERRULE}."
+        return f"Warning: {self._filled(_WORDING[self.kind].made, log)} {_OVERRULE}."
 
     def suspicion(self, log: Log) -> str:
         """For one that was not."""
-        names = self._names(log)
-        found = {
-            "sign": f"the sign of {names} may be the wrong way round, for power into the feeder",
-            "swap": f"the meters {names} may be swapped, or the feeder's switches may stand otherwise than the model's",
-            "clock": f"the clock of {names} may be {_apart(self.steps)} the others'",
-        }
-        remedy = {
-            "sign": "If so, give it `factor: -1` under `log.columns`",
-            "swap": "Mend the grid, or say what each `means` under `log.columns`",
-            "clock": "If so, export it to a file of its own, and give that `shift_minutes` under `log.files`",
-        }
-        return f"Warning: {found[self.kind]}. The log does not prove it, so nothing is changed. {remedy[self.kind]}."
+        wording = _WORDING[self.kind]
+        found = self._filled(wording.suspected, log)
+        return f"Warning: {found}. The log does not prove it, so nothing is changed. {wording.remedy}."
 
-    def _names(self, log: Log) -> str:
-        return listed(list(dict.fromkeys(log.names[column] for column in self.columns)), 10)
+    def _filled(self, text: str, log: Log) -> str:
+        names = dict.fromkeys(log.names[column] for column in self.columns)
+        return text.format(names=listed(list(names), 10), apart=_apart(self.steps))
 
 
 def mended(setting: Setting, log: Log) -> Log:
@@ -153,6 +165,8 @@ class _Judge:
             evidence = min(self._changes.timing(repaired, other, repair.columns) for other in (log, other_way))
         else:
             evidence = self._changes.preference(repaired, log)
+        if repair.kind != "sign":  # a set point of the wrong sign looks like droop
+            evidence = max(evidence, droop_preference(repaired, log))
         if repair.kind == "sign" and _only_consume(log, repair.columns):
             return _Verdict.PROVEN
         if evidence > _PROOF and not self._has_other_cause(repair, repaired):
@@ -168,8 +182,8 @@ class _Judge:
         """
         feeder, places = repaired.feeder, repaired.places[list(repair.columns)]
         if repair.kind == "sign":
-            _, has_supply_q = repaired.has_supply.all(axis=1)
-            return bool(np.isin(places, feeder.control_places).any() and not has_supply_q)
+            _, supply_q = repaired.has_supply
+            return bool(np.isin(places, feeder.control_places).any() and not supply_q.all())
         if repair.kind == "clock":
             return False
         if is_downstream(feeder, places).all() and not np.isin(feeder.metering.bus[places], feeder.device_bus).any():
