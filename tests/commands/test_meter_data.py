@@ -228,3 +228,23 @@ def test_a_study_from_before_these_settings_keeps_its_demand(tmp_path):
     _, made = read_case(Study.open(tmp_path), None)
     assert list(made.table) == ["Load_1001 (kW)", "Loads, summed"]
     np.testing.assert_allclose(made.demand.q_mvar, OWN_RATIO * made.demand.p_mw)
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"), [("Mill leading kvar", np.where(Q1 == Q1.max(), 0.1, -LEAD)), ("Leading kvar Mill", LEAD)]
+)
+def test_a_leading_register_is_negative_whatever_its_stray_readings_and_word_order(heading, values):
+    q_kvar = demand({"kw.csv": KW, "q.csv": wide({heading: values, "Farm kvar": Q2})})[1]
+    np.testing.assert_allclose(q_kvar[0], -LEAD, atol=0.11)
+
+
+def test_an_outage_of_the_busy_register_is_a_gap():
+    lagging = np.where(np.arange(len(TIMES)) // 24 == 3, np.nan, 0.3 * P1)
+    files = {"kw.csv": KW, "q.csv": wide({"Mill lag kvar": lagging, "Mill lead kvar": 0 * P1, "Farm kvar": Q2})}
+    np.testing.assert_allclose(demand(files)[1][0], 0.3 * P1, atol=1e-3)
+
+
+def test_a_load_takes_one_series_of_reactive_power():
+    uses = [{"name": name, "loads": ["Mill"]} for name in ("A (Q)", "B (Q)")]
+    with pytest.raises(InputError, match="second series"):
+        demand({"kw.csv": KW, "q.csv": wide({"A (kvar)": Q1, "B (kvar)": Q2})}, uses=uses)

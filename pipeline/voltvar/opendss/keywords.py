@@ -18,7 +18,7 @@ IDLE_COMMANDS = _words("""
     pstcalc calcincmatrix calcincmatrix_o calclaplacian refine_buslevels
     buildy init _initsnap _solvenocontrol _solvedirect _solvepflow _showcontrolqueue
 """)
-# So do these, but they may walk through the elements, and leave another one active.
+# These change nothing either, but they may walk through the elements, and leave another one active.
 REPORTS = _words("""
     ? dump show export save plot visualize top di_plot comparecases yearlycurves distribute cvrtloadshapes uuids relcalc
     exportoverloads exportvviolations

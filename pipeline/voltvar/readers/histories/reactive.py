@@ -26,6 +26,7 @@ _QUANTITY = (
 )
 _DRAWN = r"import(?:ed)?|delivered|lag(?:ging)?|inductive|induktiv|ind|bezug|[13]\.(?:8|29)\.0|[aqr]\+|\+[aqr]"
 _FED = r"export(?:ed)?|received|lead(?:ing)?|capacitive|kapazitiv|cap|kap|4\.(?:8|29)\.0|[qr]-|-[qr]"
+_ALSO_NAMES = r"export|lead|cap|kap"  # directions with which a customer's name may begin
 _NEM12_CHANNEL = r"^(\w{10,11}) ([EQK])(\w)(?: \(Q\))?$"
 _WILD_RATIO = 10  # more than this times a load's active power is rarely reactive power, and often a wrong unit
 
@@ -63,7 +64,9 @@ def meters_of(quarters: Quarters) -> dict[str, ReactiveMeter]:
             signed = pd.DataFrame(
                 {lagging: quarters.reactive[lagging], leading: _as_leading(quarters.reactive[leading])}
             )
-            net_mvar = signed.sum(axis=1, min_count=1).to_numpy()  # the idle register may be empty
+            net_mvar = signed.sum(axis=1)  # the idle register may be empty,
+            is_gap = (net_mvar == 0) & signed.isna().any(axis=1)  # but not while the other is idle too
+            net_mvar = net_mvar.mask(is_gap).to_numpy()
             file = quarters.reactive_files[lagging]
             meters.append(ReactiveMeter(f"{lagging} - {leading}", file, stem, [lagging, leading], net_mvar, leading))
         else:
@@ -75,14 +78,14 @@ def _of_one_register(name: str, quarters: Quarters) -> ReactiveMeter:
     """The first word of a name such as `Export terminal` or `Lead works` is no direction."""
     file, q_mvar = quarters.reactive_files[name], quarters.reactive[name]
     stem, whole_stem = _stem(name, file), _stem(name, file, _DRAWN)
-    if not _is_leading(name) or (stem and re.match(_words(_FED), whole_stem)):
+    if not _is_leading(name) or (stem and re.match(_words(_ALSO_NAMES), whole_stem)):
         return ReactiveMeter(name, file, whole_stem, [name], q_mvar)
     return ReactiveMeter(name, file, stem, [name], _as_leading(q_mvar), name)
 
 
 def _as_leading(q_mvar: Array) -> Array:
     """Some files have put the minus sign already."""
-    return -q_mvar if (q_mvar > 0).any() else q_mvar
+    return -q_mvar if np.nansum(q_mvar) > 0 else q_mvar
 
 
 def _words(pattern: str) -> str:
@@ -128,6 +131,10 @@ def assigned(
             raise InputError(f"params.yaml: `{setting}` gives reactive power to `sgens`. Only loads can follow it.")
         if not isinstance(use.loads, str):
             rows = find_rows(elements[is_load].droplevel("table"), use.loads, "load in service", f"{setting}.loads")
+            others = set(elements.q_series[[("load", row) for row in rows]].dropna()) - {meter_of[use.name]}
+            if others:
+                first = listed(sorted(others))
+                raise InputError(f"params.yaml: `{setting}` gives a load a second series, beside {first}. Keep one.")
             give([("load", row) for row in rows], meter_of[use.name], use.mode)
 
     listed_meters = {meter_of[use.name] for use in own_uses.values()}
@@ -229,7 +236,7 @@ def _factors(modes: pd.Series, p_factors: pd.Series, nominal: pd.DataFrame, peak
     """A meter that is paired with a series of active power is scaled as that is, which keeps their power factor."""
     size_mw = nominal.p_mw.abs()
     shares = size_mw / size_mw.sum() if size_mw.any() else 1 / len(size_mw)
-    as_shape = nominal.q_mvar / (peak_mvar or 1.0)
+    as_shape = nominal.q_mvar.abs() / (peak_mvar or 1.0)  # the series has the sign
     return np.select([modes == "paired", modes == "shape"], [p_factors, as_shape], shares)
 
 

@@ -107,11 +107,13 @@ def good_cells(marks: Marks, stated: list[str], notes: list[str]) -> set[str]:
         return good | {cell for cell, code in codes.items() if code == 0}
     is_boolean = all(cell.lower() in _BOOLEANS for cell in codes) and says(marks.job, "quality")
     is_flag = says(marks.job, _TRUE_IS_GOOD) and set(codes.values()) <= {0, 1, 2**32 - 1}
+    is_mostly_good = marks.counts.readings[list(good)].sum() > marks.counts.readings.sum() / 2
+    has_no_good_word = good == blank
     if codes and (is_boolean or is_flag):
         good |= {cell for cell, code in codes.items() if code}
-    elif marks.counts.readings[list(good)].sum() > marks.counts.readings.sum() / 2:
-        good |= {cell for cell, code in codes.items() if _good_in_opc_da(code) or (code == 0 and good == blank)}
-    elif codes or good == blank:
+    elif is_mostly_good:  # so the codes mark exceptions. Beside empty cells, 0 is another way to say "no flag"
+        good |= {cell for cell, code in codes.items() if _good_in_opc_da(code) or (code == 0 and has_no_good_word)}
+    elif codes or has_no_good_word:
         good |= _by_convention(marks, codes, words, notes)
     return good
 
@@ -179,9 +181,11 @@ def _borne_out(options: dict[str, list[str]], counts: pd.DataFrame) -> list[str]
             continue
         share = good.readings / counts.readings.sum()
         if name == "OPC DA":  # its good code is no usual code of a fault, so a majority is enough
-            usual += [name] * bool(share > 0.5)
-        elif "OPC DA" not in options and good_moves > _LEAST_MOVING:
-            usual += [name] * bool(share >= _USUAL_SHARE)
+            is_usual = share > 0.5
+        else:
+            is_usual = "OPC DA" not in options and good_moves > _LEAST_MOVING and share >= _USUAL_SHARE
+        if is_usual:
+            usual.append(name)
     return shown or usual
 
 
