@@ -100,7 +100,9 @@ def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
     )
     others = "alsac_local", "alsac_online", "sac_tuned"
     return {
-        "headline": _markdown(["Feeder", "The default curve, or dead bands", "**voltvar**", "An OPF on voltvar's model"], headline),
+        "headline": _markdown(
+            ["Feeder", "The default curve, or dead bands", "**voltvar**", "An OPF on voltvar's model"], headline
+        ),
         "field": found.by_method(field, (*plain, *opfs, "opf_estimated", *_ALSAC), learns=True),
         "switched": found.by_method(switched, ("optimum", "foresight", "none", *_PLANNED, *_ALSAC[:2])),
         "circuits": found.by_method(circuits, ("optimum", "droop", *_PLANNED, *_ALSAC[:2])),

@@ -6,14 +6,24 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from circuits import in_opendss, write_circuit
 from imports import ROOT
 from voltvar.commands.main import main
+from voltvar.config import Params
+from voltvar.config.inputs import LogParams
+from voltvar.config.scenarios import circuit_settings
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.evaluation.advice import Advice, unsupported
+from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
+from voltvar.readers import case
 from voltvar.readers.grids.totals import as_totals, metered_totals
 from voltvar.readers.logs.headings import Heading
+from voltvar.readers.logs.log import is_downstream
+from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.places import Places
+from voltvar.readers.logs.reader import read_log_table
+from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
@@ -133,3 +143,43 @@ def test_a_heading_says_between_which_phases_a_voltage_lies(text, phases):
 
 def test_a_number_after_a_lone_v_is_still_a_bus():
     assert ("12", ()) in Heading.of("V_12").places()
+
+
+def test_line_to_line_voltages_are_calibrated_on_and_become_meters(tmp_path):
+    study = calibrated(tmp_path, "line_to_line.csv")
+    feeder, findings = Setting.load(study).feeder, json.loads(study.findings.read_text())
+    voltages = [name for name in map(feeder.value_text, feeder.meters.position) if name.startswith("vm_pu")]
+    assert voltages == ["vm_pu[farm.1.2]", "vm_pu[farm.2.3]", "vm_pu[farm.3.1]"]
+    assert findings["voltage_error_after_pu"] < 1e-3 and findings["notes"] == []
+    places = Places(feeder)
+    assert [places.find(Heading.of(text)).position for text in places.headings] == list(range(len(places.headings)))
+
+
+def test_a_line_to_line_voltage_is_opendss_own_wherever_it_is_read(tmp_path):
+    nodes = {
+        "substation Vbc (V)": ("sourcebus.2", "sourcebus.3"),
+        "PV roof U31 (V)": ("b2.3", "b2.1"),
+        "sub.2.1 V (V)": ("sub.1", "sub.2"),
+        "works L2-L3 voltage (V)": ("works.2", "works.3"),  # behind a delta winding
+        "home V12 (V)": ("home.1", "home.2"),  # across a split-phase service
+    }
+    params = Params().changed(circuit_settings("Master") | {"feeder": "Master"})
+    grid = read_source(write_circuit(tmp_path), params.grid)
+    solved = in_opendss("\n".join([*case.make_model(grid, params).net.circuit.command, "set controlmode=off"]))
+    volts = dict(zip(solved.AllNodeNames, solved.AllBusVolts.view(complex), strict=True))
+    row = {name: abs(volts[one] - volts[other]) for name, (one, other) in nodes.items()}
+    pd.DataFrame(row, pd.date_range("2024-05-06", periods=8, freq="15min", name="time")).to_csv(tmp_path / "log.csv")
+
+    table = read_log_table({"log.csv": tmp_path / "log.csv"}, LogParams(files=["log.csv"]))
+    feeder = Feeder.from_net(case.make_model(grid, params, table).net)
+    log, matches = matched(table, feeder)
+    assert [match.remark for match in matches] == ["V, line to line"] * len(nodes)
+    assert is_downstream(feeder, log.places).sum() == len(nodes) - 1
+    kilo = np.array(
+        [[float(solved.ActiveCktElement.Properties(key).Val) for key in ("kw", "kvar")] for _ in solved.Generators]
+    )
+    demand = feeder.net.load[["p_mw", "q_mvar"]].to_numpy()
+    demand[feeder.net.bus.kind == "plant"] = -kilo / 1e3
+    ours = feeder.metering.read(feeder.power_flow().solve(*demand.T))
+    np.testing.assert_allclose(log.table[0], ours[log.places], atol=1e-5)
+    assert case.second_feeder(grid, feeder, params.grid).n_buses == feeder.n_buses

@@ -1,8 +1,9 @@
-"""Find and mend a log's wrong signs, swapped meters and clocks that are an hour off.
+"""Find and mend a log's wrong signs, swapped meters and clocks that are one or two hours off.
 
 A column is suspect if a repair makes the readings much more probable on the model and its history. But a sound log may
 differ from both. So the repair is made only if the log's own quick changes bear it out. If they leave it open, the user
-is warned, and if they speak against it, nothing is said.
+is warned, and if they speak against it, nothing is said. Only a plant that does nothing but consume has its sign
+turned without that proof.
 """
 
 from collections.abc import Iterator
@@ -25,9 +26,10 @@ from voltvar.simulation.setting import Setting
 
 _ROWS, _MODELS, _SUSPECTS, _MOST_REPAIRS, _COMMON = 1500, 30, 16, 12, 4
 _TELLING_SHARE = 0.1  # of the rows, those that a repair changes most
-# Twice the gain in log probability that a repair needs in such a row: of readings, and with a set point. A control that
-# answers its meter's noise can pass for a wrong column.
-_LEAST_GAIN = {"sign": (6.0, 10.0), "swap": (3.0, 12.0), "clock": (1.5, 4.0)}
+# Twice the gain in log probability that a repair needs in such a row: one of readings alone, and one with a set point,
+# which needs more since a control that answers its meter's noise can pass for a wrong column.
+_LEAST_GAIN = {"sign": 6.0, "swap": 3.0, "clock": 1.5}
+_LEAST_GAIN_WITH_SET_POINT = {"sign": 10.0, "swap": 12.0, "clock": 4.0}
 # In standard errors, how far the quick changes must favour a repair to make it, and to warn of it. The shape of the
 # days often makes a sound clock suspect, so that takes some evidence even for a warning.
 _PROOF, _LEAST_TO_WARN = 3.0, {"sign": -2.0, "swap": -1.0, "clock": 1.5}
@@ -110,7 +112,7 @@ def mended(setting: Setting, log: Log) -> Log:
             break
         repair, verdict = found
         if possible and verdict is _Verdict.PROVEN:  # a proof may not rest on what is only supposed
-            verdict = judge.verdict(repair, log)
+            verdict = judge.verdict(repair, log)  # if that fails, the two faults together are still possible
         supposed = repair.applied(supposed)
         if verdict is _Verdict.PROVEN:
             log = repair.applied(log)
@@ -207,7 +209,8 @@ class _Judge:
             new = self._residual(replace(tried, table=np.where(known[:, None], tried.table, some.table)))
             change, gain = np.square(new - now).sum(axis=1), before - self._surprise(new)
             telling = change >= np.quantile(change[change > 0], 1 - _TELLING_SHARE) if change.any() else change > 0
-            least = _LEAST_GAIN[repair.kind][not log.is_reading[list(repair.columns)].all()]
+            only_readings = log.is_reading[list(repair.columns)].all()
+            least = (_LEAST_GAIN if only_readings else _LEAST_GAIN_WITH_SET_POINT)[repair.kind]
             if telling.sum() >= 5 and gain[telling].mean() > least and gain.sum() > 0:
                 gains[repair] = gain.sum() - least * len(repair.columns)
         return sorted(gains, key=gains.__getitem__, reverse=True)
@@ -247,11 +250,10 @@ class _Judge:
             log.places
         ]
         free = np.array([not set(name.split(" + ")) & set(log.keep) for name in log.names])
-        odd = np.square(self._without_common(residual) @ self._whiten.T).mean(axis=0) / np.square(self._whiten).sum(
-            axis=1
-        )
+        weighed = self._without_common(residual) @ self._whiten.T
+        misfit_by_column = np.square(weighed).mean(axis=0) / np.square(self._whiten).sum(axis=1)
         suspect = ~log.is_reading
-        suspect[np.flatnonzero(log.is_reading)[np.argsort(-odd)[:_SUSPECTS]]] = True
+        suspect[np.flatnonzero(log.is_reading)[np.argsort(-misfit_by_column)[:_SUSPECTS]]] = True
         is_power, is_supply = ~np.isin(kind, ["vm_pu", "position"]), np.isin(bus, feeder.substations)
         singles = [np.arange(len(bus)) == column for column in np.flatnonzero(suspect)]
         at_a_place = [*(bus == each for each in np.unique(bus[suspect])), is_supply]

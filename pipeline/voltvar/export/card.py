@@ -28,6 +28,7 @@ from voltvar.files.stored import check_format, reading
 from voltvar.grid import Feeder
 from voltvar.grid.metering import DEVICE_P, QUANTITIES
 from voltvar.grid.variants import open_branches
+from voltvar.readers.grids.totals import metered_totals
 
 CARD = "controller.json"
 FORMAT, _VERSION = "voltvar.export", 3  # which only steppers need, and 2 few meters
@@ -48,6 +49,8 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         {"name": name, "quantity": quantity, "unit": QUANTITIES[quantity].unit, **buses[bus]}
         for name, quantity, bus in zip(names, metering.quantity, metering.bus, strict=True)
     ]
+    for place in metered_totals(feeder).ravel():
+        readings[place]["note"] = "Only the sum of the three phases is used. Give each a third of the metered total."
     own = zip(feeder.split_values(np.array(feeder.value_names)).device_p_mw.tolist(), feeder.device_bus, strict=True)
     readings += [{}] * feeder.n_devices  # the set points have a tensor of their own
     readings += [

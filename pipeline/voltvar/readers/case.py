@@ -87,9 +87,8 @@ def second_feeder(grid: Source, model: Feeder, params: GridParams) -> Feeder:
         raise InputError(f"{grid.source} and the model must both be OpenDSS circuits, or neither. Give another file.")
     if not isinstance(grid, SourceCircuit):
         return true_feeder(grid, model, params)
-    net = circuit_model(
-        grid, model.net.name, params, {name.partition(".")[0] for name in model.bus_names}.__contains__
-    ).net
+    read = {*model.bus_names, *(name.partition(".")[0] for name in model.bus_names)}
+    net = circuit_model(grid, model.net.name, params, read.__contains__).net
     if net.bus.name.tolist() != model.net.bus.name.tolist():
         odd = sorted(set(net.bus.name) ^ set(model.net.bus.name)) or ["their order"]
         raise InputError(

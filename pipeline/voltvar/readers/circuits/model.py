@@ -22,6 +22,7 @@ from voltvar.readers.circuits.controls import control_warnings
 from voltvar.readers.circuits.freezing import frozen
 from voltvar.readers.circuits.inverters import store_limits
 from voltvar.readers.circuits.laws import law_of
+from voltvar.readers.circuits.line_to_line import line_to_line_rows, not_among
 from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.circuits.topology import Place, places
 from voltvar.readers.circuits.wiring import Wiring, wirings
@@ -50,9 +51,13 @@ def circuit_model(
     rows = _drawing(grid, engine, dict(zip(plants.element, plants.name, strict=True)), found, notes)
     named = [meter.bus for meter in params.meters or ()] + [bus for entry in params.limits for bus in entry.buses]
     named += [bus for bus in {node.rpartition(".")[0] for node in found} if is_read(bus)]
+    labels, sources = {str(label).lower() for label in named}, list(_sources(circuit))
+    between = list(line_to_line_rows(circuit, found, rows + sources, lambda name: name in labels or is_read(name)))
+    named += [row["name"] for row in between]
     wiring = wirings(circuit, found, [elements.Shunt(row["name"], row["pairs"], row["base_kv"]) for row in rows])
     rows += _nodes(circuit, wiring, rows, {str(label).lower().partition(".")[0] for label in named})
-    rows += [*_sources(circuit), *_steppers(engine, circuit, found)]
+    rows += [*sources, *_steppers(engine, circuit, found)]
+    rows += not_among(rows, between)
     if len(rows) > MAX_ROWS:
         raise InputError(
             f"{grid.source} has {len(rows):,} loads, plants and nodes with a load, and the limit is {MAX_ROWS:,}."

@@ -56,12 +56,7 @@ class LogTable:
 
     @cached_property
     def _voltage_places(self) -> set[str]:
-        """With and without the word before a name, and the phase's number after it."""
-        places = {
-            place for each in self.columns if each.heading.quantity == VOLTAGE for place, _ in each.heading.places()
-        }
-        places |= {re.sub(r"^(bus|node) ", "", place) for place in places}
-        return places | {re.sub(r" [123]$", "", place) for place in places}
+        return {place for each in self.columns for place in each.heading.voltage_places()}
 
     def summary(self) -> dict[str, Any]:
         """With the keys of a history's."""
