@@ -20,8 +20,8 @@ def main() -> None:
 
     from timing import compare
     from voltvar.config import Params
-    from voltvar.grid.circuit_flow import OpenDSSFlow
     from voltvar.grid.conditions import Conditions
+    from voltvar.grid.solver.circuit_flow import OpenDSSFlow
     from voltvar.readers import case
     from voltvar.readers.reading import read_source
     from voltvar.simulation.setting import Setting

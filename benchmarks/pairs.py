@@ -18,12 +18,12 @@ from timing import Comparison, Work, compare
 from voltvar.config import Params
 from voltvar.control import Controller
 from voltvar.control.alsac import ALSACConfig
-from voltvar.control.baselines import ModelOPF
-from voltvar.control.features import Features
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.features import Features
+from voltvar.control.controller.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
+from voltvar.control.rivals.baselines import ModelOPF
 from voltvar.grid import Feeder, make_power_flow, optimal_setpoints, perturb
-from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.runtime.runlog import Recording
 from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant

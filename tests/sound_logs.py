@@ -10,7 +10,7 @@ import pandas as pd
 from voltvar.config.inputs import Meter
 from voltvar.config.params import StrayParams
 from voltvar.config.scenarios import scenario_settings
-from voltvar.control.baselines import Droop
+from voltvar.control.rivals.baselines import Droop
 from voltvar.grid import Feeder, perturb
 from voltvar.grid.conditions import Conditions
 from voltvar.readers.grids.meters import set_meters

@@ -231,7 +231,7 @@ def test_a_study_from_before_these_settings_keeps_its_demand(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("heading", "values"), [("Mill leading kvar", np.where(Q1 == Q1.max(), 0.1, -LEAD)), ("Leading kvar Mill", LEAD)]
+    ("heading", "values"), [("Mill leading kvar", np.where(Q1.max() == Q1, 0.1, -LEAD)), ("Leading kvar Mill", LEAD)]
 )
 def test_a_leading_register_is_negative_whatever_its_stray_readings_and_word_order(heading, values):
     q_kvar = demand({"kw.csv": KW, "q.csv": wide({heading: values, "Farm kvar": Q2})})[1]

@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from helpers import replay_in_pandapower, small_params
 from voltvar.config.params import SafetyParams
 from voltvar.control import load_controller
-from voltvar.control.baselines import Droop, ModelOPF, NoControl
-from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import ControlLoop
+from voltvar.control.rivals.baselines import Droop, ModelOPF, NoControl
 from voltvar.errors import InputError, PowerFlowError
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum

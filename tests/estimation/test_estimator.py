@@ -12,7 +12,7 @@ from voltvar.config import HistoryParams, Params
 from voltvar.config.inputs import Meter
 from voltvar.config.methods import METHODS
 from voltvar.config.scenarios import SCENARIOS
-from voltvar.control.baselines import ModelOPF
+from voltvar.control.rivals.baselines import ModelOPF
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.estimation.placement import meter_savings
 from voltvar.estimation.sparse_calibration import calibrate_sparse

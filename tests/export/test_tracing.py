@@ -4,7 +4,7 @@ import pytest
 
 from voltvar.export.graph import Graph
 from voltvar.export.tracing import trace
-from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
 
 
 @pytest.mark.parametrize("size", [1, 3, 8])

@@ -8,12 +8,12 @@ from dss import DSS
 
 from circuits import in_opendss
 from voltvar.config import Params
-from voltvar.control.circuit_controls import CircuitControls
 from voltvar.control.loop import ControlLoop
+from voltvar.control.rivals.circuit_controls import CircuitControls
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.planning import free_optimum
+from voltvar.grid.optimise.planning import free_optimum
 from voltvar.opendss.engine import Engine
 from voltvar.opendss.inverters import InverterLimits, inverter_limits, reactive_range_mvar
 from voltvar.readers import case

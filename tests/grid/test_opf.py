@@ -6,7 +6,7 @@ from scipy.optimize import linprog, minimize
 from helpers import replay_in_pandapower
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, benchmark_net, make_power_flow, optimal_setpoints, perturb
-from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
 
 
 def case(name, load):

@@ -7,10 +7,10 @@ import pytest
 
 from voltvar.estimation.calibration import calibrate_lines
 from voltvar.grid import Feeder, benchmark_net, make_power_flow, perturb
-from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.perturbation import draw_line_scale, scale_lines
-from voltvar.grid.reference import PandapowerFlow
+from voltvar.grid.solver.batched import BatchedFlow
+from voltvar.grid.solver.reference import PandapowerFlow
 
 BASE_CASES = {
     "case33bw": (3.7150, 0.2026771, 0.913090, 17, [17, 21, 24, 32]),

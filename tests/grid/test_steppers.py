@@ -10,13 +10,13 @@ from grids import random_net, stepped_net
 from voltvar.config import Params
 from voltvar.control.ledger import booked, new_ledger, opened, rules_of
 from voltvar.control.loop import ControlLoop
-from voltvar.control.own_controls import OwnControls
+from voltvar.control.rivals.own_controls import OwnControls
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.local_model import held_at, stacked
-from voltvar.grid.planning import Planner, free_optimum
-from voltvar.grid.reference import branch_loss_mw
+from voltvar.grid.optimise.local_model import held_at, stacked
+from voltvar.grid.optimise.planning import Planner, free_optimum
+from voltvar.grid.solver.reference import branch_loss_mw
 from voltvar.readers import case
 from voltvar.readers.grids.source import SourceGrid, read_grid_file
 from voltvar.simulation import SimulatedPlant

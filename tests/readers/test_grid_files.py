@@ -13,7 +13,7 @@ from voltvar.commands.main import main
 from voltvar.config import GridParams
 from voltvar.errors import InputError
 from voltvar.grid import Feeder, make_power_flow
-from voltvar.grid.batched import BatchedFlow
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.readers.grids.matlab import evaluate
 from voltvar.readers.grids.model import build_model, true_feeder
 from voltvar.readers.grids.source import SourceGrid, read_grid_file

@@ -19,9 +19,9 @@ from voltvar.errors import InputError
 from voltvar.export import runtime
 from voltvar.export.card import make_card
 from voltvar.grid import Feeder, make_power_flow, perturb
-from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.reference import PandapowerFlow, branch_loss_mw
-from voltvar.grid.regulated import RegulatedFlow
+from voltvar.grid.solver.batched import BatchedFlow
+from voltvar.grid.solver.reference import PandapowerFlow, branch_loss_mw
+from voltvar.grid.solver.regulated import RegulatedFlow
 from voltvar.readers.grids.characteristics import settle_curves
 from voltvar.readers.grids.check import check_model
 from voltvar.readers.grids.ignored import ignored_taps, unread_power

@@ -11,7 +11,7 @@ from helpers import changed, small_params
 from voltvar.control import load_controller
 from voltvar.control.alsac.change import ChangeImpl
 from voltvar.control.alsac.change_critics import ChangeCritics
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.learned import LearnedController
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.grid import Feeder
 from voltvar.runtime.runlog import Recording

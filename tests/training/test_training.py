@@ -7,9 +7,9 @@ import pytest
 
 from helpers import changed, run_stage_one, small_params
 from voltvar.control import load_controller
-from voltvar.control.baselines import NoControl
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop
+from voltvar.control.rivals.baselines import NoControl
 from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import read_checkpoint
 from voltvar.files.tensors import read_tensors, write_tensors

@@ -16,7 +16,7 @@ from voltvar.config.feeder_names import GRID_SUFFIXES
 from voltvar.config.inputs import HistoryParams
 from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.scenarios import effort_settings
-from voltvar.control.circuit_controls import own_moves_per_day
+from voltvar.control.rivals.circuit_controls import own_moves_per_day
 from voltvar.errors import InputError
 from voltvar.files.notes import arranged, is_warning
 from voltvar.files.text import first_bytes, listed

@@ -6,7 +6,7 @@ and `export.tracing` makes ONNX of it, so it keeps to what that module can follo
 
 import numpy as np
 
-from voltvar.grid.quadratic import nearest_feasible
+from voltvar.grid.optimise.quadratic import nearest_feasible
 from voltvar.runtime.arrays import every, plus_product, widened, within
 from voltvar.runtime.bound import Held
 from voltvar.runtime.compiled import compiled, helper, inlined, leaf

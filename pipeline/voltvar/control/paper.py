@@ -12,7 +12,7 @@ from torch import nn
 from voltvar.config.methods import METHODS
 from voltvar.config.params import PaperParams
 from voltvar.control.alsac import ALSACConfig
-from voltvar.control.features import Features
+from voltvar.control.controller.features import Features
 from voltvar.runtime.types import Array
 
 

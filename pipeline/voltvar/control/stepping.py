@@ -7,8 +7,8 @@ number of positions. Training plays this same search, and `export.tracing` makes
 import numpy as np
 
 from voltvar.control.ledger import booked, opened
-from voltvar.grid.local_model import TOLERATED_PU
-from voltvar.grid.quadratic import nearest_feasible
+from voltvar.grid.optimise.local_model import TOLERATED_PU
+from voltvar.grid.optimise.quadratic import nearest_feasible
 from voltvar.runtime.arrays import dot, pick, plus_product, with_row
 from voltvar.runtime.bound import Held
 from voltvar.runtime.compiled import compiled, helper

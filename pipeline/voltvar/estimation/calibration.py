@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from voltvar.config.params import UncertaintyParams
-from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.runtime.types import Array
 
 _GAUSS_NEWTON_STEPS = 4

@@ -14,7 +14,7 @@ import numpy as np
 from voltvar.estimation.estimate import estimate
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.planning import explored
+from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.grids.totals import PHASES, metered_totals
 from voltvar.runtime.bound import Bound

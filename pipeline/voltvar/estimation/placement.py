@@ -7,9 +7,9 @@ from scipy.optimize import nnls
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.opf import objective_gradient
-from voltvar.grid.planning import explored
-from voltvar.grid.quadratic import inverse_root
+from voltvar.grid.optimise.opf import objective_gradient
+from voltvar.grid.optimise.planning import explored
+from voltvar.grid.optimise.quadratic import inverse_root
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 from voltvar.simulation.family import ModelFamily

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from voltvar.evaluation.scoring import Trace, trace_optimum
-from voltvar.grid.planning import free_optimum
+from voltvar.grid.optimise.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 from voltvar.simulation.true_grid import TrueGrid

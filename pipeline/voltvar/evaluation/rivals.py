@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from voltvar.control.baselines import Droop, ModelOPF
-from voltvar.control.circuit_controls import CircuitControls
-from voltvar.control.forecast import Forecast
 from voltvar.control.loop import Controller
-from voltvar.control.own_controls import tuned_own_controls
-from voltvar.control.planned import PlannedOPF
+from voltvar.control.rivals.baselines import Droop, ModelOPF
+from voltvar.control.rivals.circuit_controls import CircuitControls
+from voltvar.control.rivals.forecast import Forecast
+from voltvar.control.rivals.own_controls import tuned_own_controls
+from voltvar.control.rivals.planned import PlannedOPF
 from voltvar.estimation.estimator import Estimator
 from voltvar.evaluation.scoring import Trace, trace_controller
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.local_model import stacked
-from voltvar.grid.planning import Planner
+from voltvar.grid.optimise.local_model import stacked
+from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
 from voltvar.simulation import Plant

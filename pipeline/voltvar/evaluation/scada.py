@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from voltvar.control.baselines import Droop
 from voltvar.control.loop import ControlLoop
+from voltvar.control.rivals.baselines import Droop
 from voltvar.errors import InputError
 from voltvar.evaluation.rivals import own_controls
 from voltvar.readers.logs.places import Places

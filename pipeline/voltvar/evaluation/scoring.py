@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from voltvar.control.baselines import Optimum, RepeatedOPF
 from voltvar.control.loop import Controller, ControlLoop
+from voltvar.control.rivals.baselines import Optimum, RepeatedOPF
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.evaluation import held
 from voltvar.evaluation.held import VIOLATING_PU

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltvar.config.params import MeterParams
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.learned import LearnedController
 from voltvar.evaluation.scoring import Trace
 from voltvar.grid import Feeder, variants
 from voltvar.runtime.types import Array

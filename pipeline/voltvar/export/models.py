@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from voltvar.control.learned import ControllerParts
+from voltvar.control.controller.learned import ControllerParts
 from voltvar.control.supervision import supervised
 from voltvar.export.graph import Graph
 from voltvar.export.tracing import trace, traced

@@ -25,7 +25,7 @@ from voltvar.files.stored import sha256
 from voltvar.files.text import listed
 from voltvar.grid import Solution
 from voltvar.grid.metering import Metering
-from voltvar.grid.reference import read_solution
+from voltvar.grid.solver.reference import read_solution
 from voltvar.grid.steppers import POSITION_COLUMNS, make_tap_act
 from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array, Net

@@ -2,9 +2,9 @@
 
 from voltvar.grid.benchmark import benchmark_net
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.opf import optimal_setpoints
+from voltvar.grid.optimise.opf import optimal_setpoints
 from voltvar.grid.perturbation import perturb
-from voltvar.grid.power_flow import PowerFlow, Solution
-from voltvar.grid.solvers import make_power_flow
+from voltvar.grid.solver.power_flow import PowerFlow, Solution
+from voltvar.grid.solver.solvers import make_power_flow
 
 __all__ = ["Feeder", "PowerFlow", "Solution", "benchmark_net", "make_power_flow", "optimal_setpoints", "perturb"]

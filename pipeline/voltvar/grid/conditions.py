@@ -7,10 +7,10 @@ import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.load_laws import load_factors
-from voltvar.grid.operated import operated
-from voltvar.grid.opf import optimal_setpoints
-from voltvar.grid.power_flow import Linearisation, PowerFlow, Solution
+from voltvar.grid.optimise.opf import optimal_setpoints
+from voltvar.grid.solver.load_laws import load_factors
+from voltvar.grid.solver.operated import operated
+from voltvar.grid.solver.power_flow import Linearisation, PowerFlow, Solution
 from voltvar.runtime.types import Array
 
 

@@ -13,14 +13,14 @@ from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.config.params import Solver
 from voltvar.files.stored import reading, write_text
-from voltvar.grid.balanced import SHARES
 from voltvar.grid.circuit import is_circuit
 from voltvar.grid.devices import DeviceSet
-from voltvar.grid.load_laws import zip_laws
 from voltvar.grid.metering import DEVICE_P, Metering, Meters, Values
 from voltvar.grid.net_json import net_from_json, net_to_json
-from voltvar.grid.power_flow import PowerFlow, Solution
-from voltvar.grid.solvers import make_power_flow
+from voltvar.grid.solver.balanced import SHARES
+from voltvar.grid.solver.load_laws import zip_laws
+from voltvar.grid.solver.power_flow import PowerFlow, Solution
+from voltvar.grid.solver.solvers import make_power_flow
 from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array, Net
 

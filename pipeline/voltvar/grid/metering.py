@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltvar.grid.power_flow import Solution
+from voltvar.grid.solver.power_flow import Solution
 from voltvar.runtime.types import Array
 
 

@@ -13,7 +13,7 @@ from voltvar.grid.circuit import step_script
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.perturbation import perturb
-from voltvar.grid.reference import run_pandapower
+from voltvar.grid.solver.reference import run_pandapower
 from voltvar.grid.switching import PlantReport
 from voltvar.runtime.types import Array
 

@@ -6,8 +6,9 @@ from typing import Self
 import numba
 import numpy as np
 
-from voltvar.grid import Feeder, kernels
-from voltvar.grid.batched import BatchedFlow
+from voltvar.grid import Feeder
+from voltvar.grid.solver import kernels
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.runtime.arrays import within
 from voltvar.runtime.bound import Bound, Held
 from voltvar.runtime.compiled import compiled

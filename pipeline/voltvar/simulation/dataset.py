@@ -7,7 +7,7 @@ import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions, Demand
-from voltvar.grid.planning import explored
+from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import RecordedDemand

@@ -5,7 +5,7 @@ import numpy as np
 from voltvar.errors import InputError
 from voltvar.grid import Feeder, Solution
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.planning import free_optimum
+from voltvar.grid.optimise.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 

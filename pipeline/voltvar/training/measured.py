@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltvar.control.features import Features
+from voltvar.control.controller.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions, Demand

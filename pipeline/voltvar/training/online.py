@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LearnedController
 from voltvar.control.loop import Step
 from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description

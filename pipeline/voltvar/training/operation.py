@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar.control.features import Features
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.features import Features
+from voltvar.control.controller.learned import LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant

@@ -9,12 +9,12 @@ import torch
 from voltvar.config import Params
 from voltvar.control.alsac.change_critics import ChangeCritics
 from voltvar.control.alsac.gradients import columns
-from voltvar.control.features import Features
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.features import Features
+from voltvar.control.controller.learned import LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import TrainingError
 from voltvar.grid import Feeder
-from voltvar.grid.quadratic import nearest_feasible
+from voltvar.grid.optimise.quadratic import nearest_feasible
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
 from voltvar.simulation.dataset import scattered

@@ -5,13 +5,13 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
-from voltvar.control.position_critic import PositionCritic
+from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.control.stepping import CLOCK_KNOTS, critic_inputs
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.local_model import LocalModel, stacked
-from voltvar.grid.planning import Planner
+from voltvar.grid.optimise.local_model import LocalModel, stacked
+from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array

@@ -6,7 +6,7 @@
 import numpy as np
 
 from voltvar.control.stepping import critic_values, searched
-from voltvar.grid.local_model import held_at
+from voltvar.grid.optimise.local_model import held_at
 from voltvar.runtime.compiled import compiled, helper, inlined
 from voltvar.runtime.types import Array
 

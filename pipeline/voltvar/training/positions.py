@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from voltvar.control.alsac.optimiser import RotatedAdam
-from voltvar.control.position_critic import PositionCritic
+from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.control.stepping import USUAL_LOG_PRICE
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from voltvar.control.features import Features
+from voltvar.control.controller.features import Features
 from voltvar.control.loop import Step
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY

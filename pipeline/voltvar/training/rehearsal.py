@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LearnedController
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.planning import explored
+from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered, simulate_moves

@@ -7,7 +7,7 @@ from zlib import crc32
 import numpy as np
 from d3rlpy.dataset import TransitionMiniBatch
 
-from voltvar.control.features import Features
+from voltvar.control.controller.features import Features
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.learned import LearnedController
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import hour_of

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from voltvar.config import Params
-from voltvar.control.features import Features, padded
-from voltvar.control.voltage_model import VoltageModel
+from voltvar.control.controller.features import Features, padded
+from voltvar.control.controller.voltage_model import VoltageModel
 from voltvar.errors import InputError
 from voltvar.estimation.estimator import Estimator, fit_estimator
 from voltvar.estimation.knowledge import Knowledge

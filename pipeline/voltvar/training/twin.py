@@ -9,15 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from voltvar.control.learned import ControllerParts, LearnedController
-from voltvar.control.voltage_model import FIT_POINTS, VoltageModel
+from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.voltage_model import FIT_POINTS, VoltageModel
 from voltvar.estimation.calibration import calibrate_lines, line_priors
 from voltvar.estimation.estimator import Estimator, fit_estimator
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import PowerFlow
-from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 from voltvar.simulation.family import ModelFamily, Posterior

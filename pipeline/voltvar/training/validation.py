@@ -4,11 +4,11 @@ from itertools import starmap
 
 import numpy as np
 
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LearnedController
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions, Demand
-from voltvar.grid.planning import free_optimum
+from voltvar.grid.optimise.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
 from voltvar.simulation.meters import behind_meters

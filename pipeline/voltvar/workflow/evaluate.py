@@ -9,9 +9,9 @@ import pandas as pd
 
 from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.params import SafetyParams
-from voltvar.control.baselines import build_baseline
-from voltvar.control.learned import ControllerParts, LayerOnly, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LayerOnly, LearnedController
 from voltvar.control.loop import Controller
+from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS

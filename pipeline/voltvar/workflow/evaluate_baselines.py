@@ -1,7 +1,7 @@
 """The classical methods on the test days. No training changes them."""
 
 from voltvar.config.methods import METHODS, names_in
-from voltvar.control.baselines import build_baseline
+from voltvar.control.rivals.baselines import build_baseline
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.evaluation.rivals import own_controls, trace_foresight
 from voltvar.evaluation.scoring import scored_grid, trace_controller, trace_optimum

@@ -51,7 +51,8 @@ def _load(work: str, item: str = "") -> None:
 
 def _warm_up() -> None:
     """pandapower's first net and first solution take a second, too."""
-    from voltvar.grid import balanced, benchmark_net, net_json
+    from voltvar.grid import benchmark_net, net_json
+    from voltvar.grid.solver import balanced
 
     balanced.solved_idle(net_json.net_from_json(net_json.net_to_json(benchmark_net("case33bw")))[0])
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from voltvar.config.methods import METHODS
-from voltvar.control.learned import LearnedController
+from voltvar.control.controller.learned import LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.files.checkpoints import Description
 from voltvar.files.stored import sha256, write_json, write_text

@@ -4,8 +4,8 @@ import pandas as pd
 
 from voltvar.config.methods import METHODS
 from voltvar.control import Controller
-from voltvar.control.baselines import build_baseline
-from voltvar.control.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.rivals.baselines import build_baseline
 from voltvar.errors import InputError
 from voltvar.estimation.estimator import fit_estimator
 from voltvar.evaluation.scoring import trace_controller, trace_optimum

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from voltvar.grid import load_laws as law
+from voltvar.grid.solver import load_laws as law
 from voltvar.runtime.types import Array
 
 

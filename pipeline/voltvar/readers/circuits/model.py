@@ -14,8 +14,8 @@ from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import make_power_flow
 from voltvar.grid.circuit import DRAWING, Circuit, circuit_of, commands_of, controlled_elements, engine_of
-from voltvar.grid.load_laws import CONSTANT
 from voltvar.grid.net_json import empty_net
+from voltvar.grid.solver.load_laws import CONSTANT
 from voltvar.opendss import elements
 from voltvar.opendss.engine import Engine
 from voltvar.readers.circuits.controls import control_warnings

@@ -15,7 +15,7 @@ from voltvar.config import GridParams
 from voltvar.errors import InputError
 from voltvar.grid import Solution, make_power_flow
 from voltvar.grid.net_json import net_from_json
-from voltvar.grid.reference import branch_loss_mw, read_solution
+from voltvar.grid.solver.reference import branch_loss_mw, read_solution
 from voltvar.readers.grids.model import Model
 from voltvar.readers.grids.source import SourceGrid
 from voltvar.runtime.types import Array, Net

@@ -7,7 +7,7 @@ import pandas as pd
 
 from voltvar.files.text import listed
 from voltvar.grid.net_json import empty_net
-from voltvar.grid.reference import branch_loss_mw, run_pandapower
+from voltvar.grid.solver.reference import branch_loss_mw, run_pandapower
 from voltvar.runtime.types import Net
 
 _CHANGERS = ["Ratio", "Symmetrical", "Ideal"]

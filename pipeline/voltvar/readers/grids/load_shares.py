@@ -5,8 +5,8 @@ import copy
 import numpy as np
 import pandas as pd
 
-from voltvar.grid.balanced import SHARES, bus_nodes, node_shares
-from voltvar.grid.reference import voltage_dependence
+from voltvar.grid.solver.balanced import SHARES, bus_nodes, node_shares
+from voltvar.grid.solver.reference import voltage_dependence
 from voltvar.readers.grids.source import SourceGrid
 from voltvar.runtime.types import Net
 

@@ -16,7 +16,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QG, 
 from voltvar.config import GridParams
 from voltvar.errors import InputError
 from voltvar.files.text import read_text
-from voltvar.grid.reference import run_pandapower
+from voltvar.grid.solver.reference import run_pandapower
 from voltvar.readers.grids.matlab import evaluate
 from voltvar.runtime.types import Array, Net
 

@@ -11,9 +11,9 @@ from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
-from voltvar.grid.balanced import can_model
 from voltvar.grid.circuit import is_circuit
 from voltvar.grid.net_json import empty_net
+from voltvar.grid.solver.balanced import can_model
 from voltvar.grid.steppers import Steppers
 from voltvar.readers.grids.devices import add_devices, find_devices
 from voltvar.readers.grids.elements import added_notes, loads_of, sgens_of

@@ -13,7 +13,7 @@ from voltvar.config import feeder_names as names
 from voltvar.errors import InputError
 from voltvar.files.text import first_bytes
 from voltvar.grid import benchmark_net
-from voltvar.grid.reference import branch_loss_mw, read_solution, run_pandapower
+from voltvar.grid.solver.reference import branch_loss_mw, read_solution, run_pandapower
 from voltvar.readers.grids import matpower, pandapower_files
 from voltvar.readers.grids.characteristics import settle_curves
 from voltvar.readers.grids.elements import loads_of

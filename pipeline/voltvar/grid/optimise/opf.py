@@ -6,9 +6,9 @@ import numpy as np
 
 from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.load_laws import NUDGE_PU, load_factors
-from voltvar.grid.power_flow import PowerFlow
-from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.solver.load_laws import NUDGE_PU, load_factors
+from voltvar.grid.solver.power_flow import PowerFlow
 from voltvar.runtime.types import Array
 
 _MAX_ITERATIONS = 60

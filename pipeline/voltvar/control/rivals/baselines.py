@@ -12,7 +12,7 @@ from voltvar.estimation.estimate import METER_STATE, screened
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.planning import Planner
+from voltvar.grid.optimise.planning import Planner
 from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant

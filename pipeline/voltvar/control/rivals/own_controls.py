@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from voltvar.control.baselines import Droop
+from voltvar.control.rivals.baselines import Droop
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
 from voltvar.runtime.types import Array

@@ -11,10 +11,10 @@ from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
 from voltvar.errors import PowerFlowError
-from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.load_laws import zip_laws
-from voltvar.grid.network import GROUND, Network, Terminals
-from voltvar.grid.reference import run_pandapower, with_one_load_a_bus
+from voltvar.grid.solver.batched import BatchedFlow
+from voltvar.grid.solver.load_laws import zip_laws
+from voltvar.grid.solver.network import GROUND, Network, Terminals
+from voltvar.grid.solver.reference import run_pandapower, with_one_load_a_bus
 from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array, Net
 

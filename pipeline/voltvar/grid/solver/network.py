@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from voltvar.errors import PowerFlowError
-from voltvar.grid import kernels
-from voltvar.grid.load_laws import CONSTANT
+from voltvar.grid.solver import kernels
+from voltvar.grid.solver.load_laws import CONSTANT
 from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 

@@ -14,8 +14,8 @@ from voltvar.grid.circuit import (
     stepped_of,
 )
 from voltvar.grid.perturbation import scale_lines
-from voltvar.grid.power_flow import Solution
-from voltvar.grid.reference import DifferencedFlow
+from voltvar.grid.solver.power_flow import Solution
+from voltvar.grid.solver.reference import DifferencedFlow
 from voltvar.grid.steppers import Steppers
 from voltvar.opendss.elements import tap_changer
 from voltvar.opendss.engine import TOLERANCE_PU

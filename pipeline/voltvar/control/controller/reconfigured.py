@@ -4,7 +4,7 @@ from copy import deepcopy
 
 import numpy as np
 
-from voltvar.control.baselines import ModelOPF
+from voltvar.control.rivals.baselines import ModelOPF
 from voltvar.control.supervision import SHORT_HANDED
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder, variants

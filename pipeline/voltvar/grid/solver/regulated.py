@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from voltvar.grid.balanced import batched_flow, bus_nodes, solved_idle
-from voltvar.grid.batched import BatchedFlow
-from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.grid.solver.balanced import batched_flow, bus_nodes, solved_idle
+from voltvar.grid.solver.batched import BatchedFlow
+from voltvar.grid.solver.power_flow import Linearisation, Solution
 from voltvar.runtime.types import Array, Net
 
 _TOLERANCE_PU, _MAX_ITERATIONS = 1e-10, 60

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from voltvar.grid.perturbation import scale_lines
-from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.grid.solver.power_flow import Linearisation, Solution
 from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array, Net
 

@@ -4,10 +4,10 @@ from typing import Literal
 
 import numpy as np
 
-from voltvar.control.baselines import Droop
+from voltvar.control.rivals.baselines import Droop
 from voltvar.grid import Feeder
-from voltvar.grid.circuit_flow import OpenDSSFlow
 from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.solver.circuit_flow import OpenDSSFlow
 from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant

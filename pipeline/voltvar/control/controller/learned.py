@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from voltvar.config.params import SafetyParams
-from voltvar.control.alerts import alerts_of, stepper_alerts
+from voltvar.control.controller.alerts import alerts_of, stepper_alerts
+from voltvar.control.controller.features import Features
+from voltvar.control.controller.position_critic import PositionCritic
+from voltvar.control.controller.reconfigured import ReconfiguredControl
+from voltvar.control.controller.voltage_model import VoltageModel
 from voltvar.control.decision import CENTRAL_LAYER, LOCAL_LAYER, NO_LAYER, decide
-from voltvar.control.features import Features
 from voltvar.control.ledger import LEDGER
-from voltvar.control.position_critic import PositionCritic
-from voltvar.control.reconfigured import ReconfiguredControl
 from voltvar.control.stepping import stepped
 from voltvar.control.supervision import Kernels, finished, local_rule, prepared, state_parts, supervised
-from voltvar.control.voltage_model import VoltageModel
 from voltvar.errors import InputError
 from voltvar.estimation.estimate import screened
 from voltvar.estimation.estimator import Estimator
@@ -25,7 +25,7 @@ from voltvar.files.checkpoints import read_checkpoint
 from voltvar.files.stored import check_identity, reading
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
-from voltvar.grid.quadratic import inverse_root
+from voltvar.grid.optimise.quadratic import inverse_root
 from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement

@@ -1,13 +1,13 @@
 """The choice between the power-flow solvers."""
 
 from voltvar.config.params import Solver
-from voltvar.grid.balanced import REGULATORS, batched_flow, can_model, solved_idle
 from voltvar.grid.circuit import is_circuit
-from voltvar.grid.circuit_flow import OpenDSSFlow
-from voltvar.grid.power_flow import PowerFlow
-from voltvar.grid.reference import PandapowerFlow
-from voltvar.grid.regulated import RegulatedFlow
-from voltvar.grid.unbalanced import unbalanced_flow
+from voltvar.grid.solver.balanced import REGULATORS, batched_flow, can_model, solved_idle
+from voltvar.grid.solver.circuit_flow import OpenDSSFlow
+from voltvar.grid.solver.power_flow import PowerFlow
+from voltvar.grid.solver.reference import PandapowerFlow
+from voltvar.grid.solver.regulated import RegulatedFlow
+from voltvar.grid.solver.unbalanced import unbalanced_flow
 from voltvar.runtime.types import Net
 
 

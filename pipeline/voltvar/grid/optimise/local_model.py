@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltvar.grid.quadratic import nearest_feasible
+from voltvar.grid.optimise.quadratic import nearest_feasible
 from voltvar.runtime.compiled import compiled
 from voltvar.runtime.types import Array
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from voltvar.grid.power_flow import Linearisation, PowerFlow, Solution
+from voltvar.grid.solver.power_flow import Linearisation, PowerFlow, Solution
 from voltvar.runtime.types import Array
 
 

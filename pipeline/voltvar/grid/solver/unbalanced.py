@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from voltvar.grid.batched import BatchedFlow
 from voltvar.grid.circuit import (
     DRAWING,
     circuit_of,
@@ -17,7 +16,8 @@ from voltvar.grid.circuit import (
     position_commands,
     stepped_of,
 )
-from voltvar.grid.network import GROUND, Network, Terminals
+from voltvar.grid.solver.batched import BatchedFlow
+from voltvar.grid.solver.network import GROUND, Network, Terminals
 from voltvar.grid.steppers import Steppers
 from voltvar.opendss import elements
 from voltvar.runtime.types import Array, Net

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from voltvar.control.baselines import ModelOPF, Picture
-from voltvar.control.forecast import BLOCK_STEPS, Forecast
 from voltvar.control.ledger import booked, new_ledger, opened, rules_of
+from voltvar.control.rivals.baselines import ModelOPF, Picture
+from voltvar.control.rivals.forecast import BLOCK_STEPS, Forecast
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.local_model import TOLERATED_PU, LocalModel, stacked
-from voltvar.grid.planning import Planner
+from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, stacked
+from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from voltvar.grid import kernels
-from voltvar.grid.network import Network
-from voltvar.grid.power_flow import Linearisation, Solution
+from voltvar.grid.solver import kernels
+from voltvar.grid.solver.network import Network
+from voltvar.grid.solver.power_flow import Linearisation, Solution
 from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 

@@ -11,10 +11,10 @@ from scipy.cluster.hierarchy import fcluster, ward
 from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
-from voltvar.grid.opf import objective_gradient
-from voltvar.grid.power_flow import PowerFlow, Solution
-from voltvar.grid.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
+from voltvar.grid.optimise.opf import objective_gradient
+from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.solver.power_flow import PowerFlow, Solution
 from voltvar.runtime.types import Array
 
 _WHOLE_CUBE, _COUPLED = 3, 0.3  # of few steppers, every mix of single steps is tried; of more, the coupled pairs

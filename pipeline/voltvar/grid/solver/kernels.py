@@ -18,7 +18,7 @@ Scenarios × buses come and go as flat arrays.
 
 import numpy as np
 
-from voltvar.grid.load_laws import CONSTANT, NUDGE_PU, factors_at
+from voltvar.grid.solver.load_laws import CONSTANT, NUDGE_PU, factors_at
 from voltvar.runtime.bound import Held
 from voltvar.runtime.compiled import compiled, helper, leaf
 from voltvar.runtime.lanes import LANES, Lanes, add, any_above, conjugate, in_all, inner, lane_of, load, root, store

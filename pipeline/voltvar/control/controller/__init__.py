@@ -1,0 +1,1 @@
+"""The learned controller. `path` is the place to start reading."""
