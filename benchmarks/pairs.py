@@ -19,7 +19,8 @@ from voltvar.config import Params
 from voltvar.control import Controller
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.controller.features import Features
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import ModelOPF
 from voltvar.grid import Feeder, make_power_flow, optimal_setpoints, perturb

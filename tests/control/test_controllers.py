@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 from helpers import replay_in_pandapower, small_params
 from voltvar.config.params import SafetyParams
 from voltvar.control import load_controller
-from voltvar.control.controller.learned import ControllerParts, LayerOnly, LearnedController
+from voltvar.control.controller.learned import LayerOnly, LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import Droop, ModelOPF, NoControl
 from voltvar.errors import InputError, PowerFlowError
@@ -188,8 +189,8 @@ def test_rounding_in_the_last_set_points_does_not_turn_the_layer(setting, parts)
 
 def test_a_state_of_another_length_is_refused(setting, parts, true_grid):
     controller = LearnedController(setting.feeder, parts["alsac"])
-    controller.state = controller.state[1:]
     with pytest.raises(InputError, match="state has the shape"):
+        controller.state = controller.state[1:]
         controller.decide(true_grid.plant().measure(0))
 
 

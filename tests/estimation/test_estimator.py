@@ -13,11 +13,12 @@ from voltvar.config.inputs import Meter
 from voltvar.config.methods import METHODS
 from voltvar.config.scenarios import SCENARIOS
 from voltvar.control.rivals.baselines import ModelOPF
-from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.estimation.placement import meter_savings
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import Feeder, variants
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.history import simbench_history
 from voltvar.readers.grids.meters import set_meters
 from voltvar.simulation import Measurement
@@ -44,7 +45,7 @@ def drawn(setting, rng, rows, split="finetune"):
     """The truth on days that the estimator has not seen, near the optimum, and what the meters make of it."""
     feeder, (model, demand) = setting.feeder, setting.family.draw_with(setting.demand, rng)
     now = Conditions.of(feeder, demand, rng.choice(setting.history.days(split).ravel(), rows))
-    truth = now.values(model, scattered(feeder, now.optimum(model, 0.03), 0.02, 0.1, rng))
+    truth = now.values(model, scattered(feeder, best_schedule(now, model, 0.03), 0.02, 0.1, rng))
     return truth, feeder.metered(truth, rng.standard_normal((rows, len(feeder.meters.position))))
 
 
@@ -84,7 +85,7 @@ def test_calibration_finds_the_sensitivities_from_noisy_readings_alone(metered):
     feeder, steps, idle = setting.feeder, setting.history.spread_days("finetune", 5).ravel(), np.zeros(33)
     true = variants.perturbed(feeder, 3, 1.3, 0.25).power_flow()
     demand = setting.demand.straying(LAWS.uncertainty.strays, rng, 5000)
-    best = Conditions.of(feeder, demand, steps).optimum(true, 0.03)
+    best = best_schedule(Conditions.of(feeder, demand, steps), true, 0.03)
     moves = simulate_moves(
         feeder, true, demand, steps, *(scattered(feeder, best, 0.1, 0.1, rng) for _ in range(2)), best, 0
     )
@@ -118,7 +119,10 @@ def test_a_meter_saves_most_where_the_ranking_says(metered):
             now = Conditions.of(
                 tried.feeder, tried.family.draw_with(tried.demand, rng)[1], rng.integers(35136, size=40)
             )
-            values, noise = now.values(tried.model, now.optimum(tried.model, 0.03)), rng.standard_normal((40, 107))
+            values, noise = (
+                now.values(tried.model, best_schedule(now, tried.model, 0.03)),
+                rng.standard_normal((40, 107)),
+            )
             seen = tried.feeder.metered(values, noise[:, tried.feeder.meters.position])
             losses.append(
                 now.solve(

@@ -8,13 +8,14 @@ from pandapower.control import ContinuousTapControl, DiscreteShuntController, Di
 
 from grids import random_net, stepped_net
 from voltvar.config import Params
-from voltvar.control.ledger import booked, new_ledger, opened, rules_of
+from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.own_controls import OwnControls
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.local_model import held_at, stacked
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import Planner, free_optimum
 from voltvar.grid.solver.reference import branch_loss_mw
 from voltvar.readers import case
@@ -93,7 +94,7 @@ def test_free_switching_finds_what_trying_every_position_does(objective):
         return held.objective_mw(solved) + 1e3 * feeder.violation_pu(solved.vm_pu)
 
     every = (steps.at(np.tile(each, (3, 1))) for each in product(range(-4, 4), range(4), range(2)))
-    least = np.min([cost(held, held.optimum(flow, 1e-6)) for held in every], axis=0)
+    least = np.min([cost(held, best_schedule(held, flow, 1e-6)) for held in every], axis=0)
     np.testing.assert_allclose(cost(*free_optimum(steps, flow, 1e-6)), least, atol=2e-5)
 
 
@@ -175,19 +176,21 @@ def test_own_controls_take_the_nets_settings_and_settle_where_pandapower_does(tm
 @pytest.mark.parametrize("has_clock", [True, False])
 def test_no_sequence_of_moves_passes_a_cap(has_clock):
     feeder = modelled(stepped_net(), taps=[{"trafo": 0, "max_moves_per_day": 4}])[0].feeder
-    rng, rules, ledger, path = np.random.default_rng(0), rules_of(feeder), new_ledger(feeder), [feeder.steppers.start]
+    rng, path = np.random.default_rng(0), [feeder.steppers.start]
+    rules, ledger = MoveRules.of(feeder), Ledger.blank(len(feeder.steppers))
     for step in range(3 * 96):
         hour = np.array([step % 96 / 4 if has_clock else np.nan])
-        _, ranges, factor, ledger = opened(path[-1], hour, ledger, rules)
-        path.append(rng.integers(ranges[2], ranges[3] + 1).astype(float))
-        ledger = booked(path[-1], ledger, rules)
+        ledger = opened(ledger, rules, path[-1], hour)
+        allowed, factor = allowance(ledger, rules).to_hold_limits, price_factor(ledger, rules)
+        path.append(rng.integers(allowed.lowest, allowed.highest + 1).astype(float))
+        ledger = booked(ledger, rules, path[-1])
     assert np.abs(np.diff(path, axis=0))[:, 0].reshape(3, 96).sum(axis=1).tolist() == [4, 4, 4] and factor > 2
 
 
 def test_a_stepper_that_does_not_follow_is_left_alone_and_tried_again(peak):
-    rules, ledger, commands = rules_of(peak.feeder), new_ledger(peak.feeder), []
+    rules, ledger, commands = MoveRules.of(peak.feeder), Ledger.blank(len(peak.position)), []
     for step in range(24):
-        position, ranges, _, ledger = opened(peak.position, np.array([step / 4]), ledger, rules)
-        commands.append(np.minimum(position + np.array([1, 0, 0]), ranges[3]))
-        ledger = booked(commands[-1], ledger, rules)
+        ledger = opened(ledger, rules, peak.position, np.array([step / 4]))
+        commands.append(allowance(ledger, rules).to_hold_limits.clip(peak.position + np.array([1, 0, 0])))
+        ledger = booked(ledger, rules, commands[-1])
     assert np.flatnonzero(np.array(commands)[:, 0]).tolist() == [0, 1, 17, 18]

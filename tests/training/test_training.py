@@ -7,7 +7,8 @@ import pytest
 
 from helpers import changed, run_stage_one, small_params
 from voltvar.control import load_controller
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import NoControl
 from voltvar.errors import InputError, TrainingError

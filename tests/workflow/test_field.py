@@ -186,7 +186,7 @@ def test_a_plant_of_the_first_release_is_cut_down_to_the_meters(field, true):
     controller = load_controller(field[0].learner("alsac").champion, true.feeder)
     np.testing.assert_allclose(
         controller.decide(seen),
-        controller.decide_rows(true.plant().measure(4000).values[None], np.zeros(1))[0][0],
+        controller.decide_rows(true.plant().measure(4000).values[None], np.zeros(1)).setpoint_mvar[0],
         atol=0.15,
     )
 

@@ -12,7 +12,7 @@ from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.config.inputs import LogParams
 from voltvar.config.scenarios import circuit_settings
-from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.evaluation.advice import Advice, unsupported
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions

@@ -16,6 +16,7 @@ from voltvar.errors import InputError
 from voltvar.estimation.log_faults import mended
 from voltvar.evaluation.scada import logged_days
 from voltvar.evaluation.scoring import Trace
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
@@ -132,7 +133,7 @@ def test_no_saving_is_stated_that_the_log_cannot_support(advise, change, reason)
 
 def test_no_saving_is_promised_over_set_points_that_are_as_good(advise, known):
     grid, _, steps = known
-    best = (now := grid.conditions(steps[:300])).optimum(grid.power_flow, 1e-4)
+    best = best_schedule((now := grid.conditions(steps[:300])), grid.power_flow, 1e-4)
     values = now.values(grid.power_flow, best)[:, [*grid.feeder.meters.position, *range(99, 103)]]
     found = advise(lambda table: pd.DataFrame(values, table.index[:300], table.columns))
     assert not found["supported"] and found["answer"][0].startswith("No saving can be promised")

@@ -1,71 +1,128 @@
-"""The account of the steppers' moves: against the budget, against each one's cap, and whether they were made.
+"""The ledger of the moves of tap changers and capacitor banks, which are called steppers.
 
-It is one vector that starts at zero. `export.tracing` makes ONNX of this too.
+It holds them to the budget and to each one's daily cap, and notices one that does not follow its commands. A decision
+calls `opened`, chooses a position within the `allowance`, and calls `booked`. Arrays may have a row for each decision.
 """
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from voltvar.grid import Feeder
+from voltvar.grid.limits import Limits
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.runtime.arrays import pick, within
-from voltvar.runtime.compiled import compiled
+from voltvar.runtime.rows import total
 from voltvar.runtime.types import Array
 
-LEDGER, STEPPER_LEDGER = ("is_open", "clock_hour", "surplus_moves"), ("moves_today", "last_position", "steps_missed")
-MISSED_STEPS, _RETRY_STEPS = 2, 16
-_DAYS_AN_E_FOLD, _MOST_E_FOLDS = 6.0, 1.0  # of the price, for a surplus of so many days' budget
+MISSED_STEPS = 2  # a stepper that has missed so many commands in a row is left alone,
+_RETRY_STEPS = 16  # until the count has reached this, which is about four hours
+_DAYS_TO_RAISE_PRICE = 6.0  # a surplus of so many days' budget multiplies the price of a move by e
 _RESERVE = 3  # one in so many moves of a cap is kept for the limits
+_NO_CAP = 1e6
 _STEP_HOURS = 24 / STEPS_PER_DAY
+_CLOCK_CHANGE_HOURS = 1.5  # the end of summer time turns the clock back by less, and is no new day
 
 
-def new_ledger(feeder: Feeder) -> Array:
-    return np.zeros(len(LEDGER) + len(STEPPER_LEDGER) * len(feeder.steppers))
+class Ledger(NamedTuple):
+    """It starts at zero. An export's card lists the fields by these names."""
+
+    is_open: Array  # 0 before the first decision
+    clock_hour: Array
+    surplus_moves: Array  # made beyond the budget, or if negative saved
+    moves_today: Array  # for each stepper, like the next two
+    last_position: Array
+    steps_missed: Array
+
+    @classmethod
+    def blank(cls, n_steppers: int, *rows: int) -> Self:
+        one, each = np.zeros((*rows, 1)), np.zeros((*rows, n_steppers))
+        return cls(one, one, one, each, each, each)
 
 
-def rules_of(feeder: Feeder) -> tuple[Array, float, float]:
-    steppers = feeder.steppers
-    cap = np.minimum(steppers.max_moves_per_day, 1e6)
-    rows = steppers.lowest, steppers.highest, steppers.start, steppers.wear, cap - cap // _RESERVE, cap
-    return np.stack(rows), feeder.aimed_moves_per_day, _DAYS_AN_E_FOLD * feeder.moves_per_day
+class MoveRules(NamedTuple):
+    """What the ledger holds the steppers to."""
 
+    ends: Limits
+    start: Array
+    wear: Array  # the moves that one step counts as
+    cap: Array  # the most moves in a day
+    cap_without_reserve: Array
+    budget_per_step: float
+    most_surplus: float
 
-@compiled
-def opened(reported: Array, hour: Array, ledger: Array, rules: tuple) -> tuple[Array, Array, float, Array]:
-    """The position, the ranges that are open, the factor on the price, and the ledger.
-
-    The first two ranges are the lowest and highest position for any move, and the others for one that the limits
-    need. Without an `hour` the ledger counts the steps. A stepper that misses its commands is left alone for a while.
-    """
-    table, size = rules[0], len(reported)
-    today, last, missed = ledger[3 : 3 + size], ledger[3 + size : 3 + 2 * size], ledger[3 + 2 * size :]
-    known = (table[0] <= reported) & (reported <= table[1])
-    position = np.rint(pick(known, reported, last if ledger[0] > 0 else table[2]))
-    clock = hour[0] if (hour[0] >= 0) & (hour[0] < 24) else ledger[1] + ledger[0] * _STEP_HOURS
-    clock = clock - (24.0 if clock >= 24 else 0.0)
-    today = today * (0.0 if clock < ledger[1] - 1.5 else 1.0)  # the end of summer time is no new day
-    waiting = (missed >= MISSED_STEPS) & (missed < _RETRY_STEPS)
-    missed = (missed + 1) * (waiting | ((position != last) & (missed < _RETRY_STEPS))) * ledger[0]
-    free, most = (
-        np.maximum(table[4] - today, 0.0) * (missed < MISSED_STEPS),
-        (table[5] - today) * (missed < MISSED_STEPS),
-    )
-    lowest, highest = table[0], table[1]
-    ranges = np.concatenate(
-        (
-            within(position - free, lowest, highest),
-            within(position + free, lowest, highest),
-            within(position - most, lowest, highest),
-            within(position + most, lowest, highest),
+    @classmethod
+    def of(cls, feeder: Feeder) -> Self:
+        steppers = feeder.steppers
+        cap = np.minimum(steppers.max_moves_per_day, _NO_CAP)
+        return cls(
+            ends=Limits(steppers.lowest, steppers.highest),
+            start=steppers.start,
+            wear=steppers.wear,
+            cap=cap,
+            cap_without_reserve=cap - cap // _RESERVE,
+            budget_per_step=feeder.aimed_moves_per_day / STEPS_PER_DAY,
+            most_surplus=_DAYS_TO_RAISE_PRICE * feeder.moves_per_day,
         )
+
+
+class Allowance(NamedTuple):
+    """The positions that the steppers may take at this decision."""
+
+    to_save: Limits  # by a move that only lowers the objective
+    to_hold_limits: Limits  # by a move that takes away a violation
+
+
+def opened(ledger: Ledger, rules: MoveRules, reported_position: Array, hour: Array) -> Ledger:
+    """The ledger at the start of a decision. Its `last_position` is then where the steppers stand."""
+    expected = np.where(ledger.is_open > 0, ledger.last_position, rules.start)
+    position = np.rint(np.where(rules.ends.hold(reported_position), reported_position, expected))
+    clock_hour = _clock_hour(ledger, hour)
+    is_new_day = clock_hour < ledger.clock_hour - _CLOCK_CHANGE_HOURS
+    return Ledger(
+        is_open=np.ones(ledger.is_open.shape),
+        clock_hour=clock_hour,
+        surplus_moves=ledger.surplus_moves,
+        moves_today=np.where(is_new_day, 0.0, ledger.moves_today),
+        last_position=position,
+        steps_missed=steps_missed(ledger, position),
     )
-    ledger = np.concatenate((np.ones(1), clock * np.ones(1), ledger[2:3], today, position, missed))
-    return position, ranges.reshape((4, -1)), np.exp(ledger[2] / rules[2]), ledger
 
 
-@compiled
-def booked(chosen: Array, ledger: Array, rules: tuple) -> Array:
-    """Moves above the budget raise the price of the next ones, and moves that were saved lower it."""
-    size, most = len(chosen), _MOST_E_FOLDS * rules[2]
-    moved = np.abs(chosen - ledger[3 + size : 3 + 2 * size])
-    surplus = np.minimum(np.maximum(ledger[2:3] + moved @ rules[0][3] - rules[1] / STEPS_PER_DAY, -most), most)
-    return np.concatenate((ledger[:2], surplus, ledger[3 : 3 + size] + moved, chosen, ledger[3 + 2 * size :]))
+def steps_missed(ledger: Ledger, position: Array) -> Array:
+    """For how many steps each stepper has not been where it was sent. The count runs on while it is left alone."""
+    has_missed = (position != ledger.last_position) | (ledger.steps_missed >= MISSED_STEPS)
+    counts = has_missed & (ledger.steps_missed < _RETRY_STEPS) & (ledger.is_open > 0)
+    return np.where(counts, ledger.steps_missed + 1, 0.0)
+
+
+def allowance(ledger: Ledger, rules: MoveRules) -> Allowance:
+    follows = ledger.steps_missed < MISSED_STEPS
+
+    def within_cap(cap: Array) -> Limits:
+        left = np.maximum(cap - ledger.moves_today, 0.0) * follows
+        return Limits(rules.ends.clip(ledger.last_position - left), rules.ends.clip(ledger.last_position + left))
+
+    return Allowance(within_cap(rules.cap_without_reserve), within_cap(rules.cap))
+
+
+def price_factor(ledger: Ledger, rules: MoveRules) -> Array:
+    """Moves beyond the budget raise the price of the next ones, and moves that were saved lower it."""
+    return np.exp(ledger.surplus_moves / rules.most_surplus)
+
+
+def booked(ledger: Ledger, rules: MoveRules, position: Array) -> Ledger:
+    """The ledger after the steppers are sent to this position."""
+    moved = abs(position - ledger.last_position)
+    surplus = ledger.surplus_moves + total(moved * rules.wear) - rules.budget_per_step
+    return ledger._replace(
+        surplus_moves=surplus.clip(-rules.most_surplus, rules.most_surplus),
+        moves_today=ledger.moves_today + moved,
+        last_position=position,
+    )
+
+
+def _clock_hour(ledger: Ledger, hour: Array) -> Array:
+    """The time of day. If none is given, the ledger counts the steps."""
+    counted = ledger.clock_hour + ledger.is_open * _STEP_HOURS
+    counted = np.where(counted < 24, counted, counted - 24)
+    return np.where((hour >= 0) & (hour < 24), hour, counted)

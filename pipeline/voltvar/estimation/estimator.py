@@ -1,252 +1,165 @@
-"""The estimator: a Gaussian over the grid's state and its readings, fitted to simulations of the family.
+"""The state estimator: a Gaussian over the grid's state and its readings, which `fitting` learns from simulations.
 
 Each level of load has its own Gaussian, around a mean that is quadratic in the set points and the devices' power.
-The model's errors, the loads' strays and what is not linear all end up in its covariance, and so in the doubt.
+The model's errors, the loads' deviations from the history and all that is not linear end up in its covariance. An
+estimate is that Gaussian given the readings, so it says both what the state is and how uncertain that is.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltvar.estimation.estimate import estimate
 from voltvar.grid import Feeder
-from voltvar.grid.conditions import Conditions
-from voltvar.grid.optimise.planning import explored
-from voltvar.history.series import STEPS_PER_DAY
-from voltvar.readers.grids.totals import PHASES, metered_totals
-from voltvar.runtime.bound import Bound
+from voltvar.grid.limits import Limits
+from voltvar.runtime.rows import any_of, each_row, looked_up, on_rows, side_by_side, times_looked_up, total
 from voltvar.runtime.types import Array
-from voltvar.simulation.dataset import scattered
-from voltvar.simulation.demand import ProfileDemand
-from voltvar.simulation.family import ModelFamily
-from voltvar.simulation.setting import Setting
 
-_LEVELS = (0.15, 0.35, 0.55, 0.72, 0.85, 0.94, 0.985)  # quantiles of the load
-_MODELS, _ROWS, _OPTIMA = 100, 2400, 40  # in all, and for each level
-_SETPOINT_NOISE, _POSITION_NOISE, _SOURCE_NOISE = (0.02, 0.25), 0.6, 0.01
-_PAIRED_DEVICES, _MOST_CHECKED_BUSES = 10, 600
-_BEST_ACCURACY, _OTHER_SUN_SHARE = 1e-4, 0.15
-_UNKNOWN_SPLIT = 10.0  # the error in a phase's part of a total, in units of that part: so wide that it says nothing
-_CHECK_LOAD_NOISE, _CHECK_BIAS, _CHECK_SETPOINT_NOISE = 0.3, 0.25, (0.05, 0.8)
+_LEAST_PRECISION = 1e-30  # keeps a division finite
+
+
+class Estimate(NamedTuple):
+    """With a row for each measurement."""
+
+    mean: Array  # of each target
+    variance: Array  # of each bus's voltage, in p.u. squared
+    is_missing: Array  # for each reading, like the next two: lost, implausible or left out
+    distance: Array  # from what all the other readings say that it should be
+    score: Array  # that distance, in standard deviations
+    misfit: Array  # of all readings together. With sound meters it is about their number
+
+
+class _Weighed(NamedTuple):
+    weights: Array  # the readings' errors times their precision matrix
+    own_precision: Array  # the diagonal of that matrix
+    variance: Array
+
+
+class _Gaps(NamedTuple):
+    error: Array
+    is_missing: Array
+    level: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """It estimates the `targets` among a measurement's values. The first level is for a load that is unknown."""
+    """Fields that end in `_at` are places among a measurement's values. Level 0 is for a load that is unknown."""
 
-    targets: Array
+    targets: Array  # the places of what is estimated: the whole observation with few meters, or else the voltages
     level_at: Array  # the values that add up to the load
-    edges: Array
-    places: Array  # each reading's among the values, among the targets, its bus, and on the precision's diagonal
-    factors: Array  # the mean is linear in products of two values, or of a 1 that follows them
-    usual: Array  # by level, like the next five: what stands in for a lost factor
-    slopes: Array
-    precisions: Array
-    gains: Array
-    voltage_gains: Array
-    variances: Array
-    bounds: Array  # each reading's lowest and highest plausible value, and its noise
-    is_voltage: Array
-    drift_pu: Array  # by bus: the standard deviation of a voltage's change in one step
+    edges: Array  # the load at which each level begins
+
+    reading_at: Array  # for each reading, like the next five
+    reading_target: Array  # which of the targets it reads
+    reading_bus: Array  # of a voltage meter
+    plausible: Limits
+    accuracy: Array
+    is_voltage: Array  # whether it is a voltage that is checked for faults
+
+    # The mean is linear in products of two values. A place beyond the last value stands for the number 1.
+    first_factor_at: Array
+    second_factor_at: Array
+
+    usual: Array  # for each level, like the next five: what stands in for a lost value
+    slopes: Array  # from the products to the targets' mean
+    precisions: Array  # the inverse of the readings' covariance
+    gains: Array  # the covariance of the readings with the targets
+    voltage_gains: Array  # the same with the voltages alone
+    variances: Array  # of the voltages, given all readings
+
+    drift_pu: Array  # for each bus, the standard deviation of its voltage's change in one step
     resting_mvar: Array  # the safest set points, if nothing is known
 
     @classmethod
-    def fit(
-        cls,
-        feeder: Feeder,
-        family: ModelFamily,
-        demand: ProfileDemand,
-        steps: Array,
-        rng: np.random.Generator,
-        voltage_noise: float | None = None,
-    ) -> Self:
-        """With meters at every bus, only the voltages are estimated, from all powers, to check meters of this noise."""
-        metering, meters, size = feeder.metering, feeder.meters, len(feeder.value_names)
-        voltages, setpoints = metering.positions("vm_pu"), len(metering) + np.arange(feeder.n_devices)
-        stepped = np.arange(size - len(feeder.steppers), size)
-        if meters:
-            at, accuracy, own_p = meters.position, meters.accuracy, meters.position[meters.position > setpoints[-1]]
-            supplied = np.intersect1d(metering.positions("p_mw")[feeder.substations], at)
-            level_at, targets = (
-                np.append(supplied, own_p if len(supplied) else own_p[:0]),
-                np.append(np.arange(len(metering)), own_p),
-            )
-            controls = np.append(setpoints, stepped)
-            first, second = (np.triu_indices if len(controls) <= _PAIRED_DEVICES else np.diag_indices)(len(controls))
-            factors = np.hstack([[controls, 0 * controls + size], [controls[first], controls[second]], [own_p, own_p]])
-        else:
-            at = targets = voltages
-            accuracy, level_at = (
-                np.full(len(at), family.uncertainty.voltage_noise if voltage_noise is None else voltage_noise),
-                at[:0],
-            )
-            causes = np.append(np.setdiff1d(np.arange(len(metering)), voltages), stepped)
-            factors = np.array([causes, 0 * causes + size])
-        factors, slot = np.hstack([factors, [[size], [size]]]), np.searchsorted(targets, at)
-        edges, samples, drifts, optima = _simulate(feeder, family, demand, steps, level_at, rng)
-        totals = np.searchsorted(at, metered_totals(feeder))
-        fitted = [
-            _gaussian(
-                values,
-                factors,
-                targets,
-                slot,
-                _noise(values[:, at], accuracy, totals),
-                np.searchsorted(targets, voltages),
-            )
-            for values in samples
-        ]
-        usual, slopes, precisions, gains, voltage_gains, variances = (
-            np.ascontiguousarray(np.stack(part)) for part in zip(*fitted, strict=True)
-        )
-        readings, is_voltage = np.vstack([values[:, at] for values in samples]), np.isin(at, voltages)
-        room = np.where(is_voltage, 0.25, 5 * np.abs(readings).max(axis=0) + 1e-6)
-        return cls(
-            targets,
-            level_at,
-            edges,
-            np.stack([at, slot, np.where(is_voltage, at - voltages[0], 0), np.arange(len(at)) * (len(at) + 1)]),
-            factors,
-            usual if meters else np.where(np.arange(size + 1) == size, 1.0, np.nan * usual),
-            slopes,
-            precisions,
-            gains,
-            voltage_gains,
-            variances,
-            np.stack([readings.min(axis=0) - room, readings.max(axis=0) + room, np.maximum(accuracy, _BEST_ACCURACY)]),
-            1.0
-            * (
-                is_voltage
-                & (readings.min(axis=0) > 0)
-                & ~np.isin(at, voltages[feeder.substations] if not meters else [])
-            ),
-            drifts,
-            _resting(feeder, family, Conditions.of(feeder, demand, rng.choice(steps, _ROWS // 4)), optima),
-        )
+    def stored(cls, arrays: dict[str, Array]) -> Self:
+        """From a checkpoint, which keeps some of the fields as rows of one table."""
+        own = dict(arrays)
+        own["reading_at"], own["reading_target"], own["reading_bus"], _ = own.pop("places")
+        own["first_factor_at"], own["second_factor_at"] = own.pop("factors")
+        lowest, highest, own["accuracy"] = own.pop("bounds")
+        own["is_voltage"] = own["is_voltage"] > 0
+        return cls(plausible=Limits(lowest, highest), **own)
 
-    @cached_property
-    def model(self) -> tuple:
-        """As `estimate` holds it."""
-        gaussians = self.usual, self.slopes, self.precisions, self.gains, self.voltage_gains, self.variances
-        return self.level_at, self.edges, self.places, self.factors, *gaussians, self.bounds, self.is_voltage
+    def arrays(self) -> dict[str, Array]:
+        """For a checkpoint. Earlier releases also need each reading's place on the diagonal of a flat matrix."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        diagonal = np.flatnonzero(np.eye(self.n_readings))
+        own["places"] = np.stack([own.pop("reading_at"), own.pop("reading_target"), own.pop("reading_bus"), diagonal])
+        own["factors"] = np.stack([own.pop("first_factor_at"), own.pop("second_factor_at")])
+        own["bounds"] = np.stack([*own.pop("plausible"), own.pop("accuracy")])
+        return own | {"is_voltage": self.is_voltage.astype(float)}
 
+    @property
+    def n_readings(self) -> int:
+        return len(self.reading_at)
+
+    def estimate(self, values: Array, left_out: Array) -> Estimate:
+        """From rows of measurements' values, without the readings that are `left_out`."""
+        level = total(self.edges < total(values[:, self.level_at]))
+        expected = self._expected(values, level)
+        readings = values[:, self.reading_at]
+        is_missing = left_out | ~self.plausible.hold(readings)
+        error = np.where(is_missing, 0.0, readings - expected[:, self.reading_target])
+
+        weighed = self._weighed(error, is_missing, level)
+        mean = expected + times_looked_up(level, weighed.weights, self.gains)
+
+        # A reading in use is compared with what the others say, and a missing one with the estimate.
+        precision = np.maximum(weighed.own_precision, _LEAST_PRECISION)
+        distance = np.where(is_missing, readings - mean[:, self.reading_target], weighed.weights / precision)
+        precision_if_missing = 1 / (weighed.variance[:, self.reading_bus] + self.accuracy * self.accuracy)
+        score = distance * np.sqrt(np.where(is_missing, precision_if_missing, precision))
+        score = np.where(np.isfinite(score), score, 0.0)
+        return Estimate(mean, weighed.variance, is_missing, distance, score, total(error * weighed.weights))
+
+    @np.errstate(all="ignore")  # a broken meter may read anything
     def states(self, feeder: Feeder, values: Array) -> tuple[Array, Array]:
         """For each row of few meters' values: P, Q and V at every bus, and the standard deviation of each V."""
-        none, estimated = np.zeros(len(self.is_voltage)), Bound(estimate, self.model)
-        means, variances = zip(*(estimated(row, none)[:2] for row in np.array(values, float, order="C")), strict=True)
-        return np.array(means)[:, : len(feeder.metering)], np.sqrt(variances)
+        found = self.estimate(np.asarray(values, float), left_out=np.zeros(self.n_readings, bool))
+        return feeder.split_values(found.mean).observation, np.sqrt(found.variance)
 
     def completed(self, feeder: Feeder, values: Array) -> Array:
         """Those rows, with the estimate in place of the observation."""
-        return np.hstack([self.states(feeder, values)[0], values[:, len(feeder.metering) :]])
+        completed = np.array(values, float)
+        feeder.split_values(completed).observation[:], _ = self.states(feeder, values)
+        return completed
 
+    def _expected(self, values: Array, level: Array) -> Array:
+        """The targets' mean before any reading is weighed."""
+        known = side_by_side(values, np.ones(level.shape))
+        known = np.where(np.isfinite(known), known, looked_up(level, self.usual))
+        products = known[:, self.first_factor_at] * known[:, self.second_factor_at]
+        return times_looked_up(level, products, self.slopes)
 
-def fit_estimator(setting: Setting, family: ModelFamily, voltage_noise: float | None = None) -> Estimator | None:
-    """On stage one's days. A large grid with meters at every bus has none, and so no check of its meters."""
-    if not setting.feeder.meters and setting.feeder.n_buses > _MOST_CHECKED_BUSES:
-        return None
-    steps = setting.history.days("pretrain").ravel()
-    return Estimator.fit(setting.feeder, family, setting.demand, steps, np.random.default_rng(0), voltage_noise)
-
-
-def _simulate(
-    feeder: Feeder, family: ModelFamily, demand: ProfileDemand, steps: Array, level_at: Array, rng: np.random.Generator
-) -> tuple[Array, list[Array], Array, Array]:
-    """The levels' edges, each level's sample of values, the voltages' drift, and some optimal set points.
-
-    A row's controls are about optimal for another step of its level. So they say nothing about its load, and what the
-    mean makes of them is their effect alone.
-    """
-    total_mw = np.concatenate([demand.at(part)[0].sum(axis=1) for part in np.array_split(steps, 50)])
-    if (own_p := level_at[level_at >= len(feeder.metering)] - len(feeder.metering) - feeder.n_devices).size:
-        total_mw = total_mw + demand.device_p_mw(steps)[:, own_p].sum(axis=1)  # type: ignore[index]
-    ranked = steps[np.argsort(total_mw, kind="stable")]
-    cuts = np.array([0, *_LEVELS, 1] if len(level_at) else [0, 1]) * len(ranked)
-    groups = [ranked[int(low) : max(int(high), int(low) + 1)] for low, high in pairwise(cuts)]
-    tried = [explored(Conditions.of(feeder, demand, rng.choice(group, _OPTIMA)), family.model, rng) for group in groups]
-    optima = [np.hstack([some.optimum(family.model, 0.03), some.positions]) for some in tried]
-    models, each = (
-        (_MODELS, _ROWS // _MODELS) if feeder.meters else (_MODELS // 4, max(_ROWS, 12 * feeder.n_buses) * 4 // _MODELS)
-    )
-    rows, changes = [], []
-    for _ in range(models):
-        model, strayed = family.draw_with(demand, rng)
-        when = np.concatenate([rng.choice(group, each) for group in groups])
-        setpoints, position = np.hsplit(np.vstack([rng.choice(some, each) for some in optima]), [feeder.n_devices])
-        setpoints = scattered(feeder, setpoints, *(_SETPOINT_NOISE if feeder.meters else _CHECK_SETPOINT_NOISE), rng)
-        position = feeder.steppers.clip(position + _POSITION_NOISE * rng.standard_normal(position.shape))
-        moments = when, when - (when % STEPS_PER_DAY > 0)
-        now, earlier = (Conditions.of(feeder, strayed, at, position if feeder.steppers else None) for at in moments)
-        if not feeder.meters:  # a check of the meters must bear any load, and a drift of all impedances
-            model = model.with_line_scale(np.full((2, family.n_lines), np.exp(_CHECK_BIAS * rng.uniform(-1, 1))))
-        changes.append(now.solve(model, setpoints).vm_pu - earlier.solve(model, setpoints).vm_pu)
-        if not feeder.meters:
-            noise = _CHECK_LOAD_NOISE * rng.standard_normal((2, *now.p_mw.shape))
-            now = replace(now, p_mw=now.p_mw * (1 + noise[0]), q_mvar=now.q_mvar * (1 + noise[1]))
-        elif (own_mw := now.device_p_mw) is not None:  # any level may meet any sun, or the squares would extrapolate
-            other_mw = rng.permutation(own_mw) * rng.uniform(0.7, 1.3, own_mw.shape)
-            other_mw = np.where(rng.random((len(when), 1)) < _OTHER_SUN_SHARE, other_mw, own_mw)
-            now = replace(now, p_mw=now.p_mw - feeder.at_buses(other_mw - own_mw), device_p_mw=other_mw)
-        rows.append(
-            replace(now, source=now.source + _SOURCE_NOISE * rng.standard_normal(len(when))).values(model, setpoints)
+    def _weighed(self, error: Array, is_missing: Array, level: Array) -> _Weighed:
+        with_all = _Weighed(
+            weights=times_looked_up(level, error, self.precisions),
+            own_precision=looked_up(level, self._own_precisions),
+            variance=looked_up(level, self.variances),
         )
-    values, change_pu, group = (
-        np.vstack(rows),
-        np.vstack(changes),
-        np.tile(np.repeat(np.arange(len(groups)), each), models),
-    )
-    solved = np.isfinite(values[:, 0] + change_pu[:, 0])
-    # The levels are of what the meters read, and the first has each step as often as the history does.
-    typical = solved & (rng.random(len(group)) < (np.diff(cuts) / np.diff(cuts).max())[group])
-    read_mw = values[:, level_at].sum(axis=1)
-    edges = np.append(-np.inf, np.quantile(read_mw[typical], _LEVELS)) if len(level_at) else np.zeros(0)
-    level = (edges < read_mw[:, None]).sum(axis=1)
-    members = [typical, *(solved & (level == number) for number in range(1, len(edges) + 1))]
-    members = [some if some.sum() > _ROWS // 4 else typical for some in members]
-    return (
-        edges,
-        [values[some] for some in members],
-        change_pu[typical].std(axis=0),
-        np.vstack(optima)[:, : feeder.n_devices],
-    )
+
+        def with_gaps(gaps: _Gaps) -> _Weighed:
+            return each_row(_weighed_with_gaps, gaps, self)
+
+        return on_rows(any_of(is_missing), with_gaps, _Gaps(error, is_missing, level), otherwise=with_all)
+
+    @cached_property
+    def _own_precisions(self) -> Array:
+        return np.diagonal(self.precisions, axis1=1, axis2=2).copy()
 
 
-def _noise(readings: Array, accuracy: Array, totals: Array) -> Array:
-    """The covariance of the readings' errors. Of the three that share a total, only the sum is known."""
-    mean_square = np.square(readings).mean(axis=0)
-    covariance = np.diag(np.square(np.maximum(accuracy, _BEST_ACCURACY)) * mean_square + 1e-14)
-    for parts in totals:
-        covariance[np.ix_(parts, parts)] += (
-            _UNKNOWN_SPLIT**2 * mean_square[parts].mean() * (np.eye(PHASES) - 1 / PHASES)
-        )
-    return covariance
-
-
-def _gaussian(
-    values: Array, factors: Array, targets: Array, slot: Array, noise: Array, voltages: Array
-) -> tuple[Array, ...]:
-    known = np.hstack([values, np.ones((len(values), 1))])
-    products, wanted = known[:, factors[0]] * known[:, factors[1]], values[:, targets]
-    size = np.sqrt(np.square(products).mean(axis=0)) + 1e-12
-    gram = (standard := products / size).T @ standard + 1e-9 * len(values) * np.eye(len(size))
-    slopes = np.linalg.solve(gram, standard.T @ wanted) / size[:, None]
-    rest = (wanted - products @ slopes) / np.sqrt(max(len(values) - len(size), 1))
-    gains = rest[:, slot].T @ rest
-    precision = np.linalg.inv(gains[:, slot] + noise)
-    explained = (gains[:, voltages] * (precision @ gains[:, voltages])).sum(axis=0)
-    variance = (np.square(rest[:, voltages]).sum(axis=0) - explained).clip(1e-14)
-    return known.mean(axis=0), slopes, (precision + precision.T) / 2, gains, gains[:, voltages], variance
-
-
-def _resting(feeder: Feeder, family: ModelFamily, conditions: Conditions, optima: Array) -> Array:
-    """Of the way from idle to twice the mean optimum, the point with the least violation, and then the least loss."""
-    idle = feeder.device_set.idle
-    tried = [feeder.clip(idle + share * (optima.mean(axis=0) - idle)) for share in np.linspace(0, 2, 9)]
-    solved = (conditions.solve(family.model, setpoint) for setpoint in tried)
-    scores = [
-        (np.nan_to_num(feeder.violation_pu(each.vm_pu), nan=1e3).mean(), np.nansum(each.loss_mw)) for each in solved
-    ]
-    return tried[scores.index(min(scores))]
+def _weighed_with_gaps(gaps: _Gaps, estimator: Estimator) -> _Weighed:
+    """For one row. Its missing readings are taken out of the Gaussian one by one, and each widens the variance."""
+    level = gaps.level[0]
+    precision = estimator.precisions[level]
+    variance = estimator.variances[level]
+    remaining = 1.0 * gaps.is_missing
+    for _ in range(np.sum(gaps.is_missing)):
+        taken = np.argmax(remaining)
+        remaining[taken] = 0.0
+        column = precision[taken]
+        lost = column @ estimator.voltage_gains[level]
+        variance = variance + lost * lost / column[taken]
+        precision = precision - column.reshape((-1, 1)) * (column / column[taken])
+    return _Weighed(gaps.error @ precision, precision.diagonal(), variance)

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltvar.config.params import UncertaintyParams
 from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.fitting import fitted_estimator
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.runtime.types import Array
@@ -64,6 +65,6 @@ class Knowledge:
             feeder.n_lines, feeder.n_buses, self.uncertainty.spread
         )
         family = ModelFamily(feeder.power_flow(), feeder.n_lines, self.uncertainty, posterior)
-        return Estimator.fit(
+        return fitted_estimator(
             feeder, family, self.demand, np.arange(len(self.demand.profiles)), np.random.default_rng(0)
         )

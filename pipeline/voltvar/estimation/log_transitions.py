@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltvar.estimation.logged import instants_of
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.grids.totals import as_totals
 from voltvar.readers.logs.log import Log
@@ -32,7 +33,7 @@ def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Tra
         )
         actions = feeder.clip(actions)
         demand = RecordedDemand.of_day(now, steps % STEPS_PER_DAY)
-        previous, best = np.vstack([actions[:1], actions[:-1]]), now.optimum(model, tolerance=0.03)
+        previous, best = np.vstack([actions[:1], actions[:-1]]), best_schedule(now, model, tolerance=0.03)
         moves = simulate_moves(feeder, model, demand, steps % STEPS_PER_DAY, previous, actions, best, day, now.position)
         error = np.nan_to_num(instants.read[:, is_observed] - as_totals(moves.outcome, log.totals)[:, metered])
         for readings in (moves.outcome, *(() if feeder.meters else (moves.observation, moves.next_observation))):

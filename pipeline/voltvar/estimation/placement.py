@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.optimise.opf import objective_gradient
+from voltvar.grid.optimise.opf import best_schedule, objective_gradient
 from voltvar.grid.optimise.planning import explored
 from voltvar.grid.optimise.quadratic import inverse_root
 from voltvar.runtime.types import Array
@@ -34,7 +34,7 @@ def meter_savings(
         model, demand = family.draw_with(setting.demand, rng)
         now = Conditions.of(feeder, demand, rng.choice(setting.history.days("pretrain").ravel(), _STEPS))
         now = explored(now, model, rng)
-        values = now.values(model, best := now.optimum(model, 1e-4))
+        values = now.values(model, best := best_schedule(now, model, 1e-4))
         seen = estimator.completed(feeder, feeder.metered(values, rng.standard_normal((_STEPS, len(meters.position)))))
         pictured, seen_pu = Conditions.seen(feeder, seen), Measurement.of(seen, feeder).vm_pu
         for row, setpoint in enumerate(best):

@@ -16,6 +16,7 @@ from voltvar.evaluation.scoring import Trace, trace_controller
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.local_model import stacked
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
@@ -107,5 +108,5 @@ def trace_foresight(grid: TrueGrid, optimum: Trace) -> Trace:
             fits = steppers.moves(path).mean() * STEPS_PER_DAY <= feeder.moves_per_day
             low, high, within = (low, middle, path) if fits else (middle, high, within)
         path, guess_mw, reach = path if within is None else within, np.exp(high), 1.0
-        setpoints = conditions.at(path).optimum(flow, 1e-5)
+        setpoints = best_schedule(conditions.at(path), flow, 1e-5)
     return Trace.of(grid, optimum.step, setpoints, position=path).held(grid)

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.control.rivals.baselines import Optimum, RepeatedOPF
-from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.evaluation import held
 from voltvar.evaluation.held import VIOLATING_PU
 from voltvar.grid import Feeder, Solution

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltvar.control.ledger import STEPPER_LEDGER
-from voltvar.control.supervision import DEVICE_STATE
-from voltvar.estimation.estimate import METER_STATE
+from voltvar.control.controller.memory import Memory
 from voltvar.export.models import (
     HOUR,
     NEXT_STATE,
@@ -83,15 +81,9 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         own = [devices[position] for position in model.devices]
         inputs = [tensor(OBSERVATION, [readings[position] for position in model.readings]), tensor(PREVIOUS, own)]
         outputs = [tensor(SETPOINT, own)]
-        if model.state:
+        if model.memory:
             screened = [readings[at] for at in model.readings if feeder.meters or readings[at]["quantity"] == "vm_pu"]
-            of = {part: screened if part in METER_STATE else own for part in (*METER_STATE, *DEVICE_STATE)}
-            of |= dict.fromkeys(STEPPER_LEDGER, steppers)
-            state = [
-                {"name": part, "of": each.get("name"), "initial": 0.0}
-                for part in model.state
-                for each in of.get(part, [{}])
-            ]
+            state = _state_elements(model.memory, screened, own, steppers)
             flags = [{"name": "is_out", "of": device["name"], "initial": 0.0} for device in own]
             inputs += [
                 tensor(STATE, state),
@@ -114,10 +106,22 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         | {"buses": [bus["bus"] for bus in buses], "open": open_branches(feeder)}
     )
     for file, model in models.items():
-        card.setdefault("models_with_state" if model.state and "models" in card else "models", []).append(
+        card.setdefault("models_with_state" if model.memory and "models" in card else "models", []).append(
             described(file, model)
         )
     return card
+
+
+def _state_elements(memory: Memory, readings: list[dict], devices: list[dict], steppers: list[dict]) -> list[dict]:
+    """Each number of the state, with the name of its field and of the reading, device or stepper that it is of."""
+    owners = dict.fromkeys(("last_reading", "steps_unchanged", "own_score", "is_off", "shared_score"), readings)
+    owners |= dict.fromkeys(("last_command", "command_before", "last_report", "steps_stuck"), devices)
+    owners |= dict.fromkeys(("moves_today", "last_position", "steps_missed"), steppers)
+    return [
+        {"name": field, "of": owner.get("name"), "initial": 0.0}
+        for field in memory.names()
+        for owner in owners.get(field, [{}])
+    ]
 
 
 def read_card(path: Path) -> dict[str, Any]:

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from voltvar.control.controller.learned import ControllerParts
-from voltvar.control.supervision import supervised
-from voltvar.export.graph import Graph
-from voltvar.export.tracing import trace, traced
+import voltvar.export.rows  # noqa: F401  (it lets the path run on a graph)
+from voltvar.control.controller.assembly import actors_of, assemble, blank_memory
+from voltvar.control.controller.memory import Memory
+from voltvar.control.controller.parts import ControllerParts
+from voltvar.control.controller.path import decide
+from voltvar.control.controller.readings import Readings
+from voltvar.export.graph import Graph, Value
 from voltvar.grid import Feeder
+from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
 OBSERVATION, PREVIOUS, SETPOINT = "observation", "previous_setpoint_mvar", "setpoint_mvar"
@@ -23,7 +26,7 @@ class OnnxModel:
     content: bytes
     readings: Array  # its inputs' positions among a measurement's values
     devices: Array
-    state: dict[str, slice] | None  # its parts, if it has one
+    memory: Memory | None  # the form of its state, if it has one
     steps: bool  # whether it moves the steppers
 
 
@@ -46,27 +49,41 @@ def to_onnx(feeder: Feeder, parts: ControllerParts, metadata: Mapping[str, str])
 def _model(
     feeder: Feeder, parts: ControllerParts, metadata: Mapping[str, str], actor: int, remembers: bool
 ) -> OnnxModel:
-    """To an actor, the readings and devices of the others are lost ones."""
-    graph, size, n_devices = Graph(), len(feeder.metering), feeder.n_devices
-    devices = np.arange(n_devices).reshape(len(views := parts.features.seen), -1)[actor]
-    view = feeder.meters.position if feeder.meters and not parts.is_local else views[actor, : len(set(views[actor]))]
-    readings = view[(view < size) | (view >= size + n_devices)]
-    values = graph.scatter(np.full(len(feeder.value_names), np.nan), readings, graph.input(OBSERVATION, len(readings)))
-    values = graph.scatter(values, size + devices, graph.input(PREVIOUS, len(devices)))
-    layout, stepping = parts.state_layout(feeder), bool(parts.position_critic)
-    sizes = {STATE: max((part.stop for part in layout.values()), default=1), REPORTED: n_devices + 1}
-    state, reported = (
-        graph.input(name, size) if remembers else graph.op("Identity", [np.zeros(size)], np.zeros(size))
-        for name, size in sizes.items()
-    )
-    hour = None
-    if stepping:
-        at = np.arange(size + 2 * n_devices, len(values))
-        values, hour = graph.scatter(values, at, graph.input(PREVIOUS_POSITION, len(at))), graph.input(HOUR, 1)
-    kernels = parts.kernels(feeder, parts.policy(feeder), [actor], partial(traced, graph))
-    setpoint, _, _, position, state = trace(
-        graph, supervised, values, hour, state, reported, np.zeros(n_devices), kernels
-    )
-    outputs = {SETPOINT: graph.gather(setpoint, devices)} | ({NEXT_STATE: state} if remembers else {})
-    outputs |= {POSITION: position} if stepping else {}
-    return OnnxModel(graph.to_bytes(outputs, metadata), readings, devices, layout if remembers else None, stepping)
+    """The path, called with a graph's inputs. To a local actor, the others' readings and devices are lost ones."""
+    graph, blank = Graph(), blank_memory(feeder, parts)
+    places = feeder.split_values(np.arange(len(feeder.value_names)))
+    devices = np.array([actor]) if parts.is_local else np.arange(feeder.n_devices)
+    reading_at = _reading_places(feeder, parts, actor)
+
+    values = graph.constant(np.full(len(feeder.value_names), np.nan))
+    values = graph.scatter(values, reading_at, graph.input(OBSERVATION, len(reading_at)))
+    values = graph.scatter(values, places.setpoint_mvar[devices], graph.input(PREVIOUS, len(devices)))
+    memory = mapped(graph.constant, blank)
+    reported = graph.constant(np.zeros(feeder.n_devices + 1))
+    if remembers:
+        memory = blank.from_vectors(graph.input(STATE, blank.size)[None])
+        reported = graph.input(REPORTED, len(reported))
+    hour = graph.constant([np.nan])
+    if blank.ledger:
+        values = graph.scatter(values, places.position, graph.input(PREVIOUS_POSITION, len(feeder.steppers)))
+        hour = graph.input(HOUR, 1)
+
+    is_out, is_switched = reported[None, :-1] > 0, reported[None, -1:] > 0
+    readings = Readings.of(feeder, values[None], hour[None], is_out, is_switched)
+    path = assemble(feeder, parts, actors_of(feeder, parts).only(actor))
+    decision = decide(path, readings, memory, noise=np.zeros(feeder.n_devices))
+
+    outputs: dict[str, Value] = {SETPOINT: decision.setpoint_mvar[0, devices]}
+    if remembers:
+        outputs[NEXT_STATE] = decision.memory.to_vectors()[0]
+    if decision.position is not None:
+        outputs[POSITION] = decision.position[0]
+    content = graph.to_bytes(outputs, metadata)
+    return OnnxModel(content, reading_at, devices, blank if remembers else None, POSITION in outputs)
+
+
+def _reading_places(feeder: Feeder, parts: ControllerParts, actor: int) -> Array:
+    """The places among a measurement's values of what an actor reads. The set points have a tensor of their own."""
+    seen = feeder.meters.position if feeder.meters and not parts.is_local else parts.features.seen[actor]
+    setpoint_at = feeder.split_values(np.arange(len(feeder.value_names))).setpoint_mvar
+    return np.array([place for place in dict.fromkeys(seen) if place not in setpoint_at])

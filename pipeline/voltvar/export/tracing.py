@@ -1,16 +1,18 @@
-"""From a compiled function's source to ONNX, so that an export has no definition of its own.
+"""From the source of a function with loops and branches to ONNX, so that an export has no definition of its own.
 
-The source is run on a graph's `Value`s. What does not depend on them is worked out now, and the rest becomes nodes.
-It may use `=`, `if`, `for`, `break`, `return`, other compiled functions, and what `graph` knows of NumPy.
+The controller's path needs none of this: it is simply called with a graph's `Value`s. But three functions under it
+loop until their data say stop: the quadratic program, the search over positions, and the estimate without some of its
+readings. No exporter reads Numba or NumPy code, so this module steps through their statements. What does not depend on
+a `Value` is worked out now, and the rest becomes nodes.
+
+Such a function may use `=`, `if`, `for`, `break`, `return`, other compiled functions, and what `Value` knows of NumPy.
 A loop over `every` position may not branch on its values, and only its sums and the entries that it assigns outlive it.
 An array that gets an entry assigned must have no second name, since here the assignment makes a copy.
 """
 
 import ast
 import inspect
-from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,24 +21,23 @@ from voltvar.export.graph import Graph, Value, example
 from voltvar.runtime.arrays import IN_NUMPY
 
 _Scope = dict[str, Any]
+_RESULT, _GOES_ON = "the result", "the loop goes on"  # entries of a scope that no variable can be named like
 
 
 def trace(graph: Graph, function: Any, *arguments: Any) -> Any:
+    """Add the nodes of `function(*arguments)` to the graph, and return its result."""
     source = getattr(function, "py_func", function)
-    scope = {k: partial(trace, graph, v) if hasattr(v, "py_func") else v for k, v in source.__globals__.items()}
-    scope |= {"min": np.minimum, "max": np.maximum, "_pick": _pick, "_Indexed": partial(_Indexed, graph)}
-    scope |= IN_NUMPY | {"with_row": graph.scatter}
-    scope["range"] = lambda *ends: ends[0] if isinstance(ends[0], Value) else range(*ends)
+    scope = {
+        name: partial(trace, graph, found) if hasattr(found, "py_func") else found
+        for name, found in source.__globals__.items()
+    }
+    scope |= IN_NUMPY | {"with_row": graph.scatter, "min": np.minimum, "max": np.maximum, "range": _range}
+    scope |= {"_pick": _pick, "_Indexed": partial(_Indexed, graph)}
     scope |= zip(inspect.signature(source).parameters, arguments, strict=True)
     (definition,) = ast.fix_missing_locations(_Rewriter().visit(ast.parse(inspect.getsource(source)))).body
     with np.errstate(all="ignore"):
         _run(graph, definition.body, scope)
-    return scope["return"]
-
-
-def traced(graph: Graph, kernel: Any, value: tuple) -> Callable[..., Any]:
-    """In place of a `Bound` kernel."""
-    return lambda *arguments: trace(graph, kernel, *arguments, SimpleNamespace(value=value))
+    return scope[_RESULT]
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -59,49 +60,46 @@ class _Indexed:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, tuple):
-            return _Indexed(self._graph, self[index[0]])[index[1]]
-        if _is_whole(self._array, index):
-            return self._array
-        is_traced = isinstance(self._array, Value) or isinstance(index, Value)
-        return self._graph.gather(self._array, index) if is_traced else self._array[index]
+            first, second = index
+            return _Indexed(self._graph, self[first])[second]
+        return self._graph.gather(self._array, index) if isinstance(index, Value) else self._array[index]
 
 
-def _is_whole(array: Any, index: Any) -> bool:
-    return isinstance(index, np.ndarray) and np.array_equal(index, np.arange(len(array)))
+def _range(*ends: Any) -> Any:
+    """A count that is only known at run time stands for itself."""
+    return ends[0] if isinstance(ends[0], Value) else range(*ends)
 
 
 def _pick(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(test, yes, no) if isinstance(test, Value | np.ndarray) else yes if test else no  # type: ignore[arg-type]
+    if isinstance(test, Value | np.ndarray):
+        return np.where(test, yes, no)  # type: ignore[arg-type]
+    return yes if test else no
 
 
 def _run(graph: Graph, statements: list[ast.stmt], scope: _Scope) -> None:
     def value(node: Any) -> Any:
         return eval(compile(ast.Expression(node), "<traced>", "eval"), scope)
 
-    for position, statement in enumerate(statements, 1):
+    for done, statement in enumerate(statements, 1):
         match statement:
-            case ast.Return() | ast.Break():
-                scope.update(
-                    {"return": value(statement.value)} if isinstance(statement, ast.Return) else {"go on": False}
-                )
+            case ast.Return(result):
+                scope[_RESULT] = value(result)
+                return
+            case ast.Break():
+                scope[_GOES_ON] = False
+                return
+            case ast.If(test, yes, no) if _has(statement, ast.Return, ast.Break):
+                rest = statements[done:]  # only a branch that does not leave gets to these
+                _branch(graph, value(test), yes + rest, no + rest, scope)
                 return
             case ast.If(test, yes, no):
-                rest = statements[position:] if _has(statement, ast.Return, ast.Break) else []
-                _branch(graph, value(test), yes + rest, no + rest, scope)
-                if rest:
-                    return
+                _branch(graph, value(test), yes, no, scope)
             case ast.For(ast.Name(name), ast.Call(ast.Name("every"), [count]), body):
-                if len(positions := np.arange(value(count))):
-                    _run(graph, body, inner := scope | {name: positions})
-                    scope.update({name: inner[name] for name in _changed(body, ast.Subscript, ast.AugAssign)})
+                _all_at_once(graph, name, value(count), body, scope)
+            case ast.For(ast.Name(name), turns, body):
+                _loop(graph, name, value(turns), body, scope)
             case ast.AugAssign(ast.Name(name), ast.Add(), terms):
                 scope[name] = scope[name] + np.sum(value(terms))
-            case ast.For(ast.Name(name), turns, body):
-                if isinstance(turns := value(turns), Value) or _has(statement, ast.Break):
-                    _loop(graph, name, turns if isinstance(turns, Value) else len(turns), body, scope)
-                    continue
-                for scope[name] in turns:
-                    _run(graph, body, scope)
             case ast.Assign([ast.Subscript(ast.Name(name), index)], entry):
                 scope[name] = _assigned(graph, scope[name], value(index), value(entry))
             case _:
@@ -109,16 +107,18 @@ def _run(graph: Graph, statements: list[ast.stmt], scope: _Scope) -> None:
 
 
 def _assigned(graph: Graph, array: Any, index: Any, entries: Any) -> Any:
-    if isinstance(index, np.ndarray) and (np.shape(example(entries)), example(entries).dtype) != (index.shape, float):
+    if not isinstance(index, np.ndarray):
+        return graph.scatter(array, index, entries)
+    if (example(entries).shape, example(entries).dtype) != (index.shape, float):
         entries = entries + np.zeros(index.shape)
-    return entries if _is_whole(array, index) else graph.scatter(array, index, entries)
+    return entries if np.array_equal(index, np.arange(len(array))) else graph.scatter(array, index, entries)
 
 
 def _changed(body: list[ast.stmt], *kinds: type) -> set[str]:
     """The names that nodes of these kinds store to, or into."""
     found = (node for each in body for node in ast.walk(each) if isinstance(node, kinds))
-    nodes: list[Any] = [getattr(node, "target", node) for node in found]
-    return {getattr(node, "value", node).id for node in nodes if isinstance(node.ctx, ast.Store)}
+    targets: list[Any] = [getattr(node, "target", node) for node in found]
+    return {getattr(node, "value", node).id for node in targets if isinstance(node.ctx, ast.Store)}
 
 
 def _has(statement: ast.stmt, *kinds: type) -> bool:
@@ -126,24 +126,38 @@ def _has(statement: ast.stmt, *kinds: type) -> bool:
 
 
 def _branch(graph: Graph, test: Any, yes: list[ast.stmt], no: list[ast.stmt], scope: _Scope) -> None:
+    """The names that both branches know, and that either changes, are the outputs of an `If`."""
     if not isinstance(test, Value):
         return _run(graph, yes if test else no, scope)
-    scopes, nodes = (dict(scope), dict(scope)), (list[Any](), list[Any]())
-    for statements, own, own_nodes in zip((yes, no), scopes, nodes, strict=True):
-        with graph.inside(own_nodes):
-            _run(graph, statements, own)
-    names = [name for name in scopes[0] if name in scopes[1] and scopes[0][name] is not scopes[1][name]]
-    outputs = [[own[name] for name in names] for own in scopes]
-    first, second = (graph.body(own_nodes, [], own) for own_nodes, own in zip(nodes, outputs, strict=True))
-    scope.update(zip(names, graph.node("If", [test], outputs[0], then_branch=first, else_branch=second), strict=True))
+    if_yes, if_no = dict(scope), dict(scope)
+    with graph.inside() as yes_nodes:
+        _run(graph, yes, if_yes)
+    with graph.inside() as no_nodes:
+        _run(graph, no, if_no)
+    names = [name for name in if_yes if name in if_no and if_yes[name] is not if_no[name]]
+    yes_outputs, no_outputs = (tuple(own[name] for name in names) for own in (if_yes, if_no))
+    scope.update(zip(names, graph.chosen(test, yes_nodes, yes_outputs, no_nodes, no_outputs), strict=True))
+
+
+def _all_at_once(graph: Graph, counter: str, count: int, body: list[ast.stmt], scope: _Scope) -> None:
+    """A loop over `every` position, with the vector of all positions for its counter."""
+    inner = scope | {counter: np.arange(count)}
+    _run(graph, body, inner)
+    scope.update({name: inner[name] for name in _changed(body, ast.Subscript, ast.AugAssign)})
 
 
 def _loop(graph: Graph, counter: str, turns: Any, body: list[ast.stmt], scope: _Scope) -> None:
+    """A loop of a fixed length is written out. Any other is a `Loop`, which carries the names that its body changes."""
+    if not isinstance(turns, Value) and not any(_has(statement, ast.Break) for statement in body):
+        for scope[counter] in turns:
+            _run(graph, body, scope)
+        return
     carried = sorted(_changed(body, ast.Name, ast.Subscript) & scope.keys())
-    start, nodes = [scope[name] for name in carried], list[Any]()
+    start = [scope[name] for name in carried]
     inputs = [graph.new(like) for like in (0, True, *start)]
-    inner = scope | dict(zip([counter, "go on", *carried], inputs, strict=True))
-    with graph.inside(nodes):
+    inner = scope | dict(zip([counter, _GOES_ON, *carried], inputs, strict=True))
+    with graph.inside() as nodes:
         _run(graph, body, inner)
-    turn = graph.body(nodes, inputs, [inner[name] for name in ("go on", *carried)])
-    scope.update(zip(carried, graph.node("Loop", [turns, True, *start], start, body=turn), strict=True))
+    turn = graph.body(nodes, inputs, tuple(inner[name] for name in (_GOES_ON, *carried)))
+    count = turns if isinstance(turns, Value) else len(turns)
+    scope.update(zip(carried, graph.node("Loop", [count, True, *start], start, body=turn), strict=True))

@@ -5,9 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from voltvar.errors import PowerFlowError
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.optimise.opf import optimal_setpoints
 from voltvar.grid.solver.load_laws import load_factors
 from voltvar.grid.solver.operated import operated
 from voltvar.grid.solver.power_flow import Linearisation, PowerFlow, Solution
@@ -109,19 +107,3 @@ class Conditions:
 
     def objective_mw(self, solution: Solution) -> Array:
         return self.energy_mw(solution) if self.feeder.saves_energy else solution.loss_mw
-
-    def best_setpoints(self, flow: PowerFlow, **options: Any) -> Array:
-        """The OPF of one step, with the steppers held."""
-        held = self.operated(flow)
-        return optimal_setpoints(self.feeder, held, self.p_mw, self.q_mvar, load_mw=self.load_mw, **options)
-
-    def optimum(self, flow: PowerFlow, tolerance: float) -> Array:
-        """That of each row, started from the row before. Full injection where none converges."""
-        schedule, setpoint = np.empty((len(self.p_mw), self.feeder.n_devices)), None
-        for row in range(len(schedule)):
-            try:
-                setpoint = self.select(row).best_setpoints(flow, start_mvar=setpoint, tolerance=tolerance)
-            except PowerFlowError:
-                setpoint = self.feeder.max_q_mvar
-            schedule[row] = setpoint
-        return schedule

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from voltvar.grid.limits import Limits
 from voltvar.runtime.types import Array
 
 
@@ -39,6 +40,15 @@ class DeviceSet:
     def limits(self) -> Array:
         """The lowest, the highest and the idle set points, as rows."""
         return np.stack([self.lowest, self.highest, self.idle])
+
+    @cached_property
+    def rated(self) -> Limits:
+        """The widest range of each device, in MVAr. Actions are scaled to it."""
+        return Limits(self.lowest, self.highest)
+
+    def range_at(self, device_p_mw: Array) -> Limits:
+        """What each device can give in MVAr while it makes this active power, which is all of its rated range."""
+        return self.rated
 
     def clip(self, setpoint: Array) -> Array:
         """The nearest set points that the devices can take."""

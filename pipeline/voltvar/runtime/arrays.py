@@ -86,26 +86,6 @@ def as_columns(lower: Array, upper: Array) -> Array:
     return columns
 
 
-@helper
-def less_outer(matrix: Array, vector: Array, factor: float) -> Array:
-    """`matrix - factor * np.outer(vector, vector)`."""
-    result = np.empty(matrix.shape)
-    for row in range(len(vector)):
-        for column in range(len(vector)):
-            result[row, column] = matrix[row, column] - factor * vector[row] * vector[column]
-    return result
-
-
-@helper
-def widened(matrix: Array, factor: float, by_row: Array) -> Array:
-    """`matrix.T + factor * by_row * abs(matrix.T)`."""
-    result = np.empty((matrix.shape[1], len(matrix)))
-    for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):
-            result[column, row] = matrix[row, column] + factor * by_row[row] * abs(matrix[row, column])
-    return result
-
-
 # What `export.tracing` takes in place of these loops.
 IN_NUMPY = {
     "pick": np.where,
@@ -113,7 +93,5 @@ IN_NUMPY = {
     "plus_product": lambda total, factor, vector, matrix: total + factor * (vector @ matrix),
     "scaled_image": lambda _, scale, matrix, vector: scale * (matrix @ vector),
     "dot": np.matmul,
-    "less_outer": lambda matrix, vector, factor: matrix - factor * vector.reshape((-1, 1)) * vector,
-    "widened": lambda matrix, factor, by_row: matrix.T + factor * by_row * abs(matrix.T),
     "as_columns": lambda lower, upper: np.concatenate((unit := np.eye(lower.shape[1]), -unit, -lower, upper)).T,
 }

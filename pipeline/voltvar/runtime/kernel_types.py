@@ -19,23 +19,15 @@ _LETTERS = {
     "u": "uint32",
     "b": "boolean",
 }
-_WATCH, _CRITIC = "[(b f f1) (i1 i1 i1) f2 f2 f2]", "((f2 f1 f1 f2 f1 f1) f2 f2 f1 (f2 f2 f2))"
 _SYSTEM = "[(u2 f2 u1) (u2 u1 u3) (j2 i1 c1) (i2 c2) (c1 c1 c1) f]"
 # The longest first, so that those who share them out end together.
 EVERY_STUDY = {
-    "control.decision.decide": "f1 f1 f1 f1 f2 f2 [i1 (f2 f1 i2 i1 i1 s2 b f2) (i i1 f1 f2 s2 f2 f f1)]",
-    "estimation.estimate.screened": "f1 f1 [i1 f1 i2 i2 f2 f3 f3 f3 f3 f2 f2 f1]",
     "grid.solver.kernels.solve": f"f1 f1 i f1 f2 f1 c2 {_SYSTEM}",
     "grid.solver.kernels.linearise": f"f1 f1 i1 f f1 f1 f2 f1 f2 {_SYSTEM}",
     "grid.optimise.quadratic.nearest_feasible": "f1 f2 f1 f1 f2 f2 f1 f1 f1 f1 f",
-    "control.supervision.prepared": f"f1 f1 f1 f1 f1 f1 {_WATCH}",
-    "control.supervision.finished": f"f1 b f1 f1 f1 f1 f1 f1 {_WATCH}",
     "grid.optimise.quadratic.inverse_root": "f2",
 }
 WITH_STEPPERS = {
-    "control.stepping.stepped": (
-        f"f1 f1 f1 f1 f1 i f2 f2 [f2 i1 i1 f2 (f2 f2 f2 f2 f1 f1) {_CRITIC} f f2 f2 (f2 f f)]"
-    ),
     "grid.optimise.local_model.best_path": "f2 f1 f1 f2 f2 f1 f (f2 f2 f2 f3 f3) (f2 f2 f2) f3",
 }
 

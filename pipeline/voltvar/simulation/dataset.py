@@ -7,6 +7,7 @@ import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
@@ -60,7 +61,7 @@ def _simulated_day(
 ) -> Transitions:
     feeder, params = setting.feeder, setting.params.dataset
     now = explored(Conditions.of(feeder, demand, steps), model, rng, _HELD_STEPS)
-    best = now.optimum(model, tolerance=0.03)  # noise is added anyway
+    best = best_schedule(now, model, tolerance=0.03)  # noise is added anyway
     actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
     return simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode, now.position)
 

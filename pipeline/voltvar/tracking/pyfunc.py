@@ -47,9 +47,11 @@ class _Predictor:
         own = previous_mvar, model_input.get(DEVICE_P, np.nan * previous_mvar), position
         values = np.hstack([model_input["observation"], *own])
         if not controller.moves_steppers:
-            return {"setpoint_mvar": controller.decide_rows(values, np.full(len(values), np.nan))[0]}
-        decided = controller.decide_rows(values, *(np.array(model_input[name], float) for name in ("hour", "state")))
-        return dict(zip(("setpoint_mvar", "position", "next_state"), decided, strict=True))
+            return {"setpoint_mvar": controller.decide_rows(values, np.full(len(values), np.nan)).setpoint_mvar}
+        memory = controller.memory.from_vectors(np.array(model_input["state"], float))
+        decision = controller.decide_rows(values, model_input["hour"], memory)
+        next_state = decision.memory.to_vectors()
+        return {"setpoint_mvar": decision.setpoint_mvar, "position": decision.position, "next_state": next_state}
 
 
 def _load_pyfunc(path: str) -> _Predictor:

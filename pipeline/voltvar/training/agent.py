@@ -12,7 +12,7 @@ from d3rlpy.dataset import TransitionMiniBatch
 from voltvar.config import Params
 from voltvar.config.params import AgentParams
 from voltvar.control.alsac import ALSAC, ALSACConfig
-from voltvar.control.controller.learned import ControllerParts
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError, TrainingError
 from voltvar.files.checkpoints import Description, read_checkpoint, write_checkpoint
 from voltvar.files.stored import reading

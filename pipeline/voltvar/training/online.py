@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import Step
 from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description
@@ -149,7 +150,7 @@ class OnlineRun:
     def _controller(self, rng: np.random.Generator | None) -> LearnedController:
         controller = LearnedController(self._feeder, self._in_charge, rng)
         if len(self.progress.state or ()) == len(controller.state):
-            controller.state[:] = self.progress.state or 0.0
+            controller.state = np.array(self.progress.state or [])
         return controller
 
     def _judged(self, steps: list[Step]) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import pandas as pd
 from voltvar.config.methods import METHODS
 from voltvar.config.params import SafetyParams
 from voltvar.control.controller.features import Features
-from voltvar.control.controller.learned import ControllerParts
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.control.paper import PaperAlgorithm
 from voltvar.errors import TrainingError

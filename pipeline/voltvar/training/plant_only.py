@@ -104,7 +104,7 @@ class PlantOnlyRun:
         limits = middle - half, middle + half, -np.ones(size), np.ones(size)
         for row, slope in zip(rows, slopes, strict=True):
             action, met = replay.actions[row].astype(float), signals[row].astype(float)
-            safest = nearest_feasible(action, np.eye(size), action, met, slope, slope, *limits, 0.0)[0]
+            safest = nearest_feasible(action, np.eye(size), action, met, slope, slope, *limits, 0.0).setpoint
             replay.rewards[row, 1] = (np.abs(met + slope @ (safest - action) - middle) - half).clip(0).sum()
 
 

@@ -5,8 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
-from voltvar.control.controller.position_critic import PositionCritic
-from voltvar.control.stepping import CLOCK_KNOTS, critic_inputs
+from voltvar.control.controller.position_critic import CLOCK_KNOTS, PositionCritic
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid.conditions import Conditions
@@ -14,9 +13,11 @@ from voltvar.grid.optimise.local_model import LocalModel, stacked
 from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.process import progress
+from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
+from voltvar.training.position_play import Days
 
 _DAYS_A_MEMBER, _PASSES, _STRAY_DAYS = 8, 1.5, 32
 _COMPONENTS, _ZONES = 8, 6
@@ -70,6 +71,7 @@ class SimulatedDays:
             raise TrainingError("The power flow diverges wherever the taps and banks are tried.")
         anchor, gradient, vm_pu = (np.vstack([member[part] for member in members]) for part in range(3))
         (observation, setpoints, *_), self.position = feeder.split_values(np.vstack(values)), anchor[:, size:]
+        self._observation, self._setpoint_mvar = observation, setpoints
         self._known, self._vm_pu = np.hstack([observation, setpoints, self.position]), vm_pu
         self._hour = np.where(rng.random(len(anchor)) < _NO_CLOCK_SHARE, np.nan, hour_of(np.concatenate(steps)))
         self._effects, self.step_mw = (
@@ -83,11 +85,21 @@ class SimulatedDays:
             margin_pu = setting.params.safety.margin_stds * np.sqrt(
                 estimator.variances[1:] if len(estimator.edges) else estimator.variances
             ).mean(axis=0)
-        self.play = (  # as `position_play` takes it
-            *(anchor, gradient, vm_pu, np.repeat(np.arange(len(steps)), [*map(len, steps)]), *slopes),
-            *(np.array([planner.shape[part] for planner in planners]) for part in range(2)),
-            planners[0].vm_limits + np.outer([1, -1], margin_pu[feeder.limited]),
-            *(planners[0].shape[2], planners[0].ranges),
+        hessian, root, _ = (np.array(each) for each in zip(*(planner.shape for planner in planners), strict=True))
+        self.play = Days(
+            anchor=anchor,
+            setpoint_mvar=anchor[:, :size].copy(),
+            position=self.position.copy(),
+            gradient=gradient,
+            vm_pu=vm_pu,
+            member=np.repeat(np.arange(len(steps)), [len(own) for own in steps]),
+            device_slope=slopes[0],
+            stepper_slope=slopes[1],
+            hessian=hessian,
+            root=root,
+            vm_limits_pu=planners[0].vm_limits + np.outer([1, -1], margin_pu[feeder.limited]),
+            range_mvar=planners[0].shape[2],
+            ends=planners[0].ranges,
         )
 
     def critic(self, doubt: float, before: PositionCritic | None) -> PositionCritic:
@@ -125,8 +137,9 @@ class SimulatedDays:
         return replace(raw, mean=inputs.mean(axis=0), scale=scale, by_step=by_step * scale)
 
     def inputs(self, critic: PositionCritic) -> Array:
-        sight, rows = critic.sight(self._feeder), zip(self._known, self._vm_pu, self._hour, strict=True)
-        return np.array([critic_inputs(known.astype(float), vm_pu, hour, sight) for known, vm_pu, hour in rows])
+        known = self._observation, self._setpoint_mvar, self.position, self._vm_pu, self._hour[:, None]
+        days = np.array_split(np.arange(len(self._hour)), len(self._hour) // STEPS_PER_DAY + 1)  # to save memory
+        return np.vstack([critic.inputs(self._feeder, *selected(known, rows)) for rows in days])
 
     def _projection(self) -> Array:
         """To the components of the buses' active power, the substations' voltage, and the position."""

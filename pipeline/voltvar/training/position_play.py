@@ -1,71 +1,77 @@
-"""The steppers' search, played on simulated days. The days form a ring, and each step's devices are at their best.
+"""The search over positions, played on simulated days.
 
-`known` has some slots for each step, which keep a position's key, cost, violation and set points.
+The days form a ring, so every step has a next one. At each step the devices are at their best for the position.
 """
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltvar.control.stepping import critic_values, searched
+from voltvar.control.controller.search import SearchModel, SearchStart, best_move, critic_values
+from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import held_at
 from voltvar.runtime.compiled import compiled, helper, inlined
 from voltvar.runtime.types import Array
 
 _SLOTS, _TOLERANCE_PU = 31, 1e-7
-_KEY, _COST, _VIOLATION, _SETPOINTS = range(4)
+_HASH_FACTOR, _HASH_PRIME = 1119, 16_777_213
 
 
-def empty_memory(steps: int, n_devices: int) -> Array:
-    return np.full((steps, _SLOTS, _SETPOINTS + n_devices), -1.0, np.float32)
+class Days(NamedTuple):
+    """Local models of some steps, each on one member of the family. Devices that act alike count as one."""
+
+    anchor: Array  # for each step, like the next five: the set points and the position that its model is taken at
+    setpoint_mvar: Array  # the first part of that
+    position: Array  # and the second
+    gradient: Array
+    vm_pu: Array
+    member: Array
+
+    device_slope: Array  # for each member, like the next three
+    stepper_slope: Array
+    hessian: Array
+    root: Array
+
+    vm_limits_pu: Array  # the lowest and the highest, like the next two
+    range_mvar: Array
+    ends: Array
 
 
-@helper
-def _work_out(found: Array, step: int, position: Array, days: tuple) -> None:
-    anchor, gradient, vm_pu, member, device_slope, stepper_slope, hessian, root, vm_limits, limits, _ = days
-    own = member[step]
-    model = anchor[step], gradient[step], vm_pu[step], device_slope[own], stepper_slope[own]
-    found[_COST], found[_VIOLATION], setpoint = held_at(
-        position, model, (hessian[own], root[own], limits), vm_limits, 0.0
-    )
-    for device in range(len(setpoint)):
-        found[_SETPOINTS + device] = setpoint[device]
+class Settled(NamedTuple):
+    """What is known of the positions that have been met: a hash table with some slots for each step."""
+
+    key: Array
+    cost_mw: Array
+    violation_pu: Array
+    setpoint_mvar: Array
+
+    @classmethod
+    def empty(cls, days: Days) -> Self:
+        steps, n_devices = days.setpoint_mvar.shape
+        return cls(
+            key=np.full((steps, _SLOTS), -1, np.int32),
+            cost_mw=np.zeros((steps, _SLOTS), np.float32),
+            violation_pu=np.zeros((steps, _SLOTS), np.float32),
+            setpoint_mvar=np.zeros((steps, _SLOTS, n_devices), np.float32),
+        )
 
 
-@inlined
-def _settled(step: int, position: Array, days: tuple, known: Array) -> Array:
-    key = 0
-    for each in position:
-        key = (key * 1119 + int(each)) % 16_777_213  # which float32 holds exactly
-    found = known[step, key % _SLOTS]
-    if found[_KEY] != key:
-        found[_KEY] = key
-        _work_out(found, step, position, days)
-    return found
-
-
-@helper
-def _decided(
-    step: int, position: Array, before: Array, free: float, days: tuple, inputs: Array, critic: tuple, price: float
-) -> Array:
-    anchor, _, vm_pu, member, device_slope, stepper_slope, _, _, vm_limits, limits, ranges = days
-    previous, own = before[_SETPOINTS:].astype(np.float64), member[step]
-    away, room = position - anchor[step, len(previous) :], np.empty((4, len(position)))
-    now = vm_pu[step] + away @ stepper_slope[own] + device_slope[own] @ (previous - anchor[step, : len(previous)])
-    for at in range(len(position)):
-        room[2, at], room[3, at] = ranges[0, at] - position[at], ranges[1, at] - position[at]
-        room[0, at], room[1, at] = free * room[2, at], free * room[3, at]
-    return position + searched(inputs[step] + away @ critic[1], price, room, (now, previous, vm_limits, limits), critic)
+class Player(NamedTuple):
+    inputs: Array  # the critic's, at each step's anchor
+    search: SearchModel
 
 
 @compiled
-def followed(first: int, count: int, known: Array, days: tuple, inputs: Array, critic: tuple, price: float) -> Array:
+def followed(first: int, count: int, price: float, days: Days, settled: Settled, player: Player) -> Array:
     """The controller's position at so many steps, from the `first`."""
-    position = days[0][first, days[9].shape[1] :].copy()
+    position = days.position[first].copy()
     path = np.empty((count, len(position)))
     for number in range(count):
-        before = _settled((first + number - 1) % len(inputs), position, days, known)
-        position = _decided((first + number) % len(inputs), position, before, 1.0, days, inputs, critic, price)
-        for at in range(len(position)):
-            path[number, at] = position[at]
+        before, step = (first + number - 1) % len(days.member), (first + number) % len(days.member)
+        setpoint_mvar = settled.setpoint_mvar[before, _slot(before, position, days, settled)]
+        position = _decided(step, position, setpoint_mvar, 1.0, price, days, player)
+        for stepper in range(len(position)):
+            path[number, stepper] = position[stepper]
     return path
 
 
@@ -73,36 +79,94 @@ def followed(first: int, count: int, known: Array, days: tuple, inputs: Array, c
 def held_costs(
     steps: Array,
     positions: Array,
+    prices: Array,
     held: int,
     gamma: float,
     step_mw: float,
-    prices: Array,
-    known: Array,
-    days: tuple,
-    inputs: Array,
-    critic: tuple,
+    days: Days,
+    settled: Settled,
+    player: Player,
 ) -> Array:
-    """The critic's target for each group's positions, at that group's price."""
-    costs, size = np.empty(positions.shape[:2]), days[9].shape[1]
+    """The critic's targets, for a group of positions at each of some steps, and at that group's price.
+
+    A position is `held` for so many steps, but for the moves that the limits need. Then the controller chooses
+    again, and the critic's own value stands for all that follows.
+    """
+    costs = np.empty(positions.shape[:2])
     for group in range(len(steps)):
-        price, unit_mw = prices[group], step_mw * (1 + prices[group])
+        price = prices[group]
+        unit_mw = step_mw * (1 + price)
         for member in range(positions.shape[1]):
-            position = positions[group, member]
-            found = _settled(steps[group], position, days, known)
-            total = found[_COST] / unit_mw
+            step, position = steps[group], positions[group, member]
+            slot = _slot(step, position, days, settled)
+            total = settled.cost_mw[step, slot] / unit_mw
             for ahead in range(1, held + 1):
-                step, before, paid = (steps[group] + ahead) % len(inputs), found, 0.0
-                if ahead < held:
-                    found = _settled(step, position, days, known)
-                if ahead == held or found[_VIOLATION] > _TOLERANCE_PU:
-                    chosen = _decided(step, position, before, 1.0 * (ahead == held), days, inputs, critic, price)
-                    paid, position = price / (1 + price) * (np.abs(chosen - position) @ critic[3]), chosen
-                if ahead < held:
-                    found = _settled(step, position, days, known)
-                    paid += found[_COST] / unit_mw
+                setpoint_mvar = settled.setpoint_mvar[step, slot]
+                step = (step + 1) % len(days.member)
+                is_last = ahead == held
+                paid = 0.0
+                if is_last or settled.violation_pu[step, _slot(step, position, days, settled)] > _TOLERANCE_PU:
+                    chosen = _decided(step, position, setpoint_mvar, 1.0 * is_last, price, days, player)
+                    paid = price / (1 + price) * (np.abs(chosen - position) @ player.search.wear)
+                    position = chosen
+                if is_last:
+                    inputs = _inputs(step, position, days, player).reshape((1, -1))
+                    paid += critic_values(inputs, price, player.search.network)[0]
                 else:
-                    seen = inputs[step] + (position - days[0][step, size:]) @ critic[1]
-                    paid += critic_values(seen.reshape((1, -1)), price, critic[0])[0]
+                    slot = _slot(step, position, days, settled)
+                    paid += settled.cost_mw[step, slot] / unit_mw
                 total += gamma**ahead * paid
             costs[group, member] = total
     return costs
+
+
+@inlined
+def _slot(step: int, position: Array, days: Days, settled: Settled) -> int:
+    """Where `settled` has this position at this step. It is worked out if it is not there yet."""
+    key = 0
+    for each in position:
+        key = (key * _HASH_FACTOR + int(each)) % _HASH_PRIME
+    slot = key % _SLOTS
+    if settled.key[step, slot] != key:
+        settled.key[step, slot] = key
+        _settle(step, slot, position, days, settled)
+    return slot
+
+
+@helper
+def _settle(step: int, slot: int, position: Array, days: Days, settled: Settled) -> None:
+    own = days.member[step]
+    model = days.anchor[step], days.gradient[step], days.vm_pu[step], days.device_slope[own], days.stepper_slope[own]
+    shape = days.hessian[own], days.root[own], days.range_mvar
+    cost_mw, violation_pu, setpoint_mvar = held_at(position, model, shape, days.vm_limits_pu, 0.0)
+    settled.cost_mw[step, slot] = cost_mw
+    settled.violation_pu[step, slot] = violation_pu
+    for device in range(len(setpoint_mvar)):
+        settled.setpoint_mvar[step, slot, device] = setpoint_mvar[device]
+
+
+@helper
+def _inputs(step: int, position: Array, days: Days, player: Player) -> Array:
+    return player.inputs[step] + (position - days.position[step]) @ player.search.inputs_by_step
+
+
+@helper
+def _decided(
+    step: int, position: Array, setpoint_mvar: Array, may_save: float, price: float, days: Days, player: Player
+) -> Array:
+    """The position that the controller chooses. Unless it `may_save`, it makes only the moves that the limits need."""
+    own, now_mvar = days.member[step], setpoint_mvar.astype(np.float64)
+    by_position_pu = (position - days.position[step]) @ days.stepper_slope[own]
+    by_setpoint_pu = days.device_slope[own] @ (now_mvar - days.setpoint_mvar[step])
+    down, up = days.ends[0] - position, days.ends[1] - position
+    start = SearchStart(
+        inputs=_inputs(step, position, days, player),
+        price=np.full(1, price),
+        vm_pu=days.vm_pu[step] + by_position_pu + by_setpoint_pu,
+        vm_limits_pu=Limits(days.vm_limits_pu[0], days.vm_limits_pu[1]),
+        setpoint_mvar=now_mvar,
+        range_mvar=Limits(days.range_mvar[0], days.range_mvar[1]),
+        to_save=Limits(may_save * down, may_save * up),
+        to_hold_limits=Limits(down, up),
+    )
+    return position + best_move(start, player.search)

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.controller.position_critic import PositionCritic
-from voltvar.control.stepping import USUAL_LOG_PRICE
+from voltvar.control.controller.search import USUAL_LOG_PRICE
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.history.series import STEPS_PER_DAY
@@ -23,7 +23,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.training.position_days import SimulatedDays
-from voltvar.training.position_play import empty_memory, followed, held_costs
+from voltvar.training.position_play import Player, Settled, followed, held_costs
 
 _HIDDEN_UNITS, _HELD_STEPS, _STEPS_A_ROUND, _LOOKING_ROUNDS = 32, 3, 12_000, 5
 _GROUP, _GROUPS_A_STEP, _BATCH_GROUPS, _EPOCHS = 4, 1.0, 128, 3  # a group is of positions at one step
@@ -51,10 +51,8 @@ def learn_positions(
     critic = days.critic(doubt, before) if before else replace(days.critic(doubt, None), rounds=np.array(rounds))
     weights = _first_weights(len(critic.mean), before, rng)
     optimiser, inputs, curves = RotatedAdam(list(weights.values()), _LEARNING_RATE), days.inputs(critic), []
-    known, count = (
-        empty_memory(len(inputs), critic.members.shape[1]),
-        min(int(max(setting.effort**2, setting.effort / 2) * _STEPS_A_ROUND), len(inputs)),
-    )
+    settled = Settled.empty(days.play)
+    count = min(int(max(setting.effort**2, setting.effort / 2) * _STEPS_A_ROUND), len(inputs))
     budget, step_mw, steppers = feeder.aimed_moves_per_day, float(critic.step_mw), feeder.steppers
     price = float(before.price_mw) / step_mw if before else _FIRST_PRICE * STEPS_PER_DAY / budget if gamma else 0.5
 
@@ -69,19 +67,19 @@ def learn_positions(
 
     for number in progress(range(rounds), "position critic") if rounds else ():
         critic, left, first = current(), 1 - number / rounds, number * count % len(inputs)
-        play = known, days.play, inputs, critic.search(feeder)
-        path = followed(first, count, *play, price)
+        play = days.play, settled, Player(inputs, critic.search_model(feeder))
+        path = followed(first, count, price, *play)
         moves = float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY)
         rows, positions = _around(path, steppers.lowest, steppers.highest, rng)
         steps, prices = (first + rows) % len(inputs), price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
-        costs = held_costs(steps, positions, _HELD_STEPS if gamma else 0, gamma, step_mw, prices, *play)
+        costs = held_costs(steps, positions, prices, _HELD_STEPS if gamma else 0, gamma, step_mw, *play)
         seen = inputs[steps, None] + (positions - days.position[steps, None]) @ critic.by_step
         rate = _LEARNING_RATE * (0.05 + 0.95 * left) * (0.5 if before else 1)
         error = _fit(optimiser, seen, np.log(prices) - USUAL_LOG_PRICE, costs, rate, rng)
         curves.append({"move_price_mw": price * step_mw, "moves_per_day": moves, "position_critic_loss": error})
         price = next_price(moves, left if before or number >= _LOOKING_ROUNDS else 0.0)
     for share in (1.0, 0.7) if rounds else ():  # the finished critic, on all days
-        path = followed(0, len(inputs), known, days.play, inputs, current().search(feeder), price)
+        path = followed(0, len(inputs), price, days.play, settled, Player(inputs, current().search_model(feeder)))
         price = next_price(float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY), share)
     return current(), curves
 

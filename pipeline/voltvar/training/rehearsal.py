@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.types import Array
@@ -71,9 +73,9 @@ class Rehearsal:
                 values = Conditions.of(feeder, demand, steps, positions[-1]).values(model, previous[-1])
                 if feeder.meters:
                     values = feeder.metered(values, rng.standard_normal((count, len(feeder.meters.position))))
-                setpoints, moved, _ = controller.decide_rows(values, hour_of(steps))
-                chosen.append(setpoints)
-                positions.append(moved)
+                decision = controller.decide_rows(values, hour_of(steps))
+                chosen.append(decision.setpoint_mvar)
+                positions.append(decision.position)
                 previous.append(scattered(feeder, chosen[-1], *_DRIFT[parts.is_local], rng))
             steps, weight = (each[day, quarters[settling:]].ravel() for each in (self._days, self._weight))
             before, after = np.vstack(previous[settling:-1]), np.vstack(chosen[settling:])
@@ -112,7 +114,7 @@ def _safest(conditions: Conditions, model: PowerFlow, setpoints: Array, local: b
         nearest = model.linearise(idle, idle, feeder.device_bus).sensitivity_pu_per_mvar[bus].argmax(axis=1)
         way = np.sign(feeder.min_vm_pu[bus] - np.take_along_axis(vm_pu, bus[:, None], 1)[:, 0])
         rows &= ~(way * np.take_along_axis(feeder.to_unit(setpoints), nearest[:, None], 1)[:, 0] > _AT_LIMIT)
-    safest[rows] = conditions.select(rows).optimum(model, tolerance=0.01)
+    safest[rows] = best_schedule(conditions.select(rows), model, tolerance=0.01)
     return safest
 
 

@@ -24,7 +24,7 @@ def as_estimated(feeder: Feeder, estimator: Estimator | None, values: Array) -> 
     """Simulated values, with the estimate in place of the observation. Equal values meet equal noise."""
     if estimator is None or not len(values):
         return values
-    noise = np.random.default_rng(crc32(values.tobytes())).standard_normal((len(values), len(estimator.is_voltage)))
+    noise = np.random.default_rng(crc32(values.tobytes())).standard_normal((len(values), estimator.n_readings))
     return estimator.completed(feeder, feeder.metered(values, noise))
 
 

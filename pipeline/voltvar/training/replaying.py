@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.memory import Memory
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import hour_of
+from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.measured import Outcomes
@@ -38,13 +40,13 @@ class Replayer:
 
     def __init__(self, controller: LearnedController, model: PowerFlow) -> None:
         self._controller, self._model = controller, model
-        self._carried: tuple[Array, Any, Array] | None = None
+        self._carried: tuple[Array, Any, Memory] | None = None
 
     def outcomes(self, days: Recorded) -> Outcomes:
         (measured, starts, conditions, error), feeder = days, days.conditions.feeder
         first = measured.select(starts)
-        forgotten = np.zeros((len(starts), len(self._controller.state)))
-        setpoint, position, state = self._carried or (first.previous_action, first.previous_position, forgotten)
+        forgotten = self._controller.blank_memory(len(starts))
+        setpoint, position, memory = self._carried or (first.previous_action, first.previous_position, forgotten)
         setpoint, start, lengths = setpoint.astype(float), position, np.diff(starts, append=len(measured))
         chosen, positions, hours = np.empty(measured.action.shape), list[Any](), hour_of(measured.step)
         unsolved = np.zeros(len(measured), bool)
@@ -56,12 +58,15 @@ class Replayer:
             unsolved[rows] = np.isnan(values[:, 0])
             values[:, : error.shape[1]] += error[rows]
             values = feeder.metered(values, noise[rows]) if feeder.meters else values
-            wanted, moved, state[running] = self._controller.decide_rows(values, hours[rows], state[running])
-            chosen[rows] = setpoint[running] = feeder.clip(wanted)
-            positions.append(position := position if moved is None else moved)
+            decision = self._controller.decide_rows(values, hours[rows], memory)
+            chosen[rows] = setpoint[running] = feeder.clip(decision.setpoint_mvar)
+            position = position if decision.position is None else decision.position
+            positions.append(position)
+            goes_on = offset + 1 < lengths[running]
+            memory = decision.memory if goes_on.all() else selected(decision.memory, goes_on)
         moves = None
         if start is not None:
-            self._carried = setpoint, positions[-1], state
+            self._carried = setpoint, positions[-1], decision.memory
             conditions = conditions.at(taken := np.vstack(positions))
             moves = feeder.steppers.moves(taken, start[0])
         solution = conditions.solve(self._model, chosen)

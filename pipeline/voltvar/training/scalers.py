@@ -10,7 +10,8 @@ from voltvar.config import Params
 from voltvar.control.controller.features import Features, padded
 from voltvar.control.controller.voltage_model import VoltageModel
 from voltvar.errors import InputError
-from voltvar.estimation.estimator import Estimator, fit_estimator
+from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
@@ -67,7 +68,7 @@ def scalers_of(
     # An estimate has no more to tell than the readings and set points that it is made of.
     components = min(
         params.agent.components,
-        len(estimator.is_voltage) + feeder.n_devices + len(feeder.steppers) if estimator else np.iinfo(int).max,
+        estimator.n_readings + feeder.n_devices + len(feeder.steppers) if estimator else np.iinfo(int).max,
     )
     return Scalers(
         Features.fit(

@@ -9,10 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.voltage_model import FIT_POINTS, VoltageModel
 from voltvar.estimation.calibration import calibrate_lines, line_priors
-from voltvar.estimation.estimator import Estimator, fit_estimator
+from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import PowerFlow

@@ -4,7 +4,8 @@ from itertools import starmap
 
 import numpy as np
 
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop, Step
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions, Demand

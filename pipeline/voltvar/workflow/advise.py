@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from voltvar.config.inputs import LogParams
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
 from voltvar.estimation.log_findings import LEAST_DAYS, calibrated_on, findings_text, unknown_from, whole_days
 from voltvar.estimation.sparse_calibration import prior_of

@@ -9,7 +9,8 @@ import pandas as pd
 
 from voltvar.config.methods import METHODS, ROWS, names_in
 from voltvar.config.params import SafetyParams
-from voltvar.control.controller.learned import ControllerParts, LayerOnly, LearnedController
+from voltvar.control.controller.learned import LayerOnly, LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import Controller
 from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference

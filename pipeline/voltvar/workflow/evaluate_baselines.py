@@ -2,7 +2,7 @@
 
 from voltvar.config.methods import METHODS, names_in
 from voltvar.control.rivals.baselines import build_baseline
-from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.evaluation.rivals import own_controls, trace_foresight
 from voltvar.evaluation.scoring import scored_grid, trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import write_steps

@@ -12,7 +12,8 @@ import pandas as pd
 
 from voltvar import __version__
 from voltvar.config.methods import names_in
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError, VoltvarError
 from voltvar.evaluation.steps_file import scored_checkpoints
 from voltvar.export import ExportedController

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from voltvar import __version__
 from voltvar.config.methods import METHODS
-from voltvar.control.controller.learned import ControllerParts
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
 from voltvar.estimation.placement import meter_savings
 from voltvar.evaluation.held import HOURS_PER_YEAR

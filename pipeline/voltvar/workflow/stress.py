@@ -4,10 +4,11 @@ import pandas as pd
 
 from voltvar.config.methods import METHODS
 from voltvar.control import Controller
-from voltvar.control.controller.learned import ControllerParts, LearnedController
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.rivals.baselines import build_baseline
 from voltvar.errors import InputError
-from voltvar.estimation.estimator import fit_estimator
+from voltvar.estimation.fitting import fit_estimator
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.stress import Noting, events, swing_mvar
 from voltvar.files.stored import sha256, write_text

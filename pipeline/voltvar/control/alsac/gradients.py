@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from voltvar.control.alsac.networks import Actor
-from voltvar.control.decision import MAX_LOG_STD, MIN_LOG_STD
+from voltvar.control.controller.proposal import MAX_LOG_STD, MIN_LOG_STD
 
 Values = Any  # an array or a tensor
 

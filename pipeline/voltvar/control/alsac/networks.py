@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from voltvar.control.decision import MAX_LOG_STD, MIN_LOG_STD
+from voltvar.control.controller.proposal import MAX_LOG_STD, MIN_LOG_STD
 
 ACTIVATIONS = {"silu": functional.silu, "relu": torch.relu_}
 

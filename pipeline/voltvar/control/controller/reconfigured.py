@@ -1,11 +1,12 @@
 """Control of a grid that its plant reports as switched. No actor has learned that grid, so an OPF takes over."""
 
 from copy import deepcopy
+from typing import NamedTuple
 
 import numpy as np
 
+from voltvar.control.controller.estimate import SHORT_HANDED
 from voltvar.control.rivals.baselines import ModelOPF
-from voltvar.control.supervision import SHORT_HANDED
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder, variants
 from voltvar.grid.switching import PlantReport
@@ -14,17 +15,26 @@ from voltvar.runtime.types import Array
 _MARGIN_PU = 3e-4  # with every bus metered: calibration has not seen the lines that now carry current
 
 
+class Flags(NamedTuple):
+    is_out: Array  # for each device
+    is_switched: Array
+
+
 class ReconfiguredControl:
     """It keeps what it has worked out for the last report."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self._feeder, self._flags = feeder, np.zeros(0)
+        self._feeder = feeder
+        self._flags = self._no_flags = Flags(np.zeros(feeder.n_devices, bool), np.zeros(1, bool))
         self._report: PlantReport | None = None
         self._opf: tuple[Knowledge, ModelOPF] | None = None
 
-    def flags(self, report: PlantReport) -> Array:
+    def flags(self, report: PlantReport | None) -> Flags:
+        if report is None:
+            return self._no_flags
         if report != self._report:
-            self._flags = report.flags(self._feeder.n_devices, variants.open_branches(self._feeder))
+            flags = report.flags(self._feeder.n_devices, variants.open_branches(self._feeder)) > 0
+            self._flags = Flags(is_out=flags[:-1], is_switched=flags[-1:])
             self._report, self._opf = deepcopy(report), None
         return self._flags
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.runtime.rows import side_by_side
 from voltvar.runtime.types import Array
 
 FIT_POINTS = 400
@@ -50,3 +51,11 @@ class VoltageModel:
             slopes += weight[:, None, None] * point.sensitivity_pu_per_mvar.T
             hessian = hessian + weight[0] * point.loss_hessian
         return cls(state.mean(axis=0), slopes[0].copy(), slopes[1:].astype(np.float32), hessian, np.array(move_margin))
+
+    def slope_halfway(self, device_bus: Array, vm_pu: Array, now_mvar: Array, setpoint_mvar: Array) -> Array:
+        """S halfway from `now_mvar` to `setpoint_mvar`, for each row. A voltage that is NaN is taken at its mean."""
+        halfway_pu = vm_pu[:, device_bus] + 0.5 * (setpoint_mvar - now_mvar) @ self.slope[:, device_bus]
+        state = side_by_side(halfway_pu, 0.5 * (now_mvar + setpoint_mvar)) - self.mean_state
+        state = np.where(np.isnan(state), 0.0, state)
+        change = state.astype(np.float32) @ self.slope_by_state.reshape(len(self.mean_state), -1)
+        return self.slope + change.reshape((-1, *self.slope.shape))

@@ -8,12 +8,12 @@ import numpy as np
 from voltvar.config.methods import Method
 from voltvar.control.loop import SETTLED_MVAR, Controller
 from voltvar.errors import PowerFlowError
-from voltvar.estimation.estimate import METER_STATE, screened
 from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.meter_faults import MeterMemory, screened
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.optimise.opf import best_setpoints
 from voltvar.grid.optimise.planning import Planner
-from voltvar.runtime.bound import Bound
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
@@ -53,7 +53,7 @@ class Optimum:
         now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
         with suppress(PowerFlowError):
             if self._planner is None:
-                return now.best_setpoints(self._true_flow, start_mvar=setpoint_mvar)
+                return best_setpoints(now, self._true_flow, start_mvar=setpoint_mvar)
             setpoint_mvar, self.position = self._planner.best(now, setpoint_mvar, 1e-5)
         return setpoint_mvar
 
@@ -86,19 +86,20 @@ class ModelOPF:
     ) -> None:
         self.feeder, self.model, self._feedback, self._tolerance = feeder, model, feedback, tolerance
         self._margin_stds, self._margin_pu = margin_stds, margin_pu
-        self._screened = Bound(screened, estimator.model) if estimator else None
-        self._state = np.zeros(len(METER_STATE) * len(estimator.is_voltage) + 1 if estimator else 0)
+        self._estimator = estimator
+        self._meters = MeterMemory.blank(estimator.n_readings if estimator else 0)
         self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
         self._source, self._source_moves = np.ones(()), feedback and bool(feeder.steppers)
 
     def picture(self, measurement: Measurement) -> Picture | None:
         feeder, values, margin_pu = self.feeder, measurement.values, np.array(self._margin_pu)
-        if self._screened:
-            mean, variance, missing, self._state = self._screened(values, self._state)
-            if missing.all():
+        if self._estimator:
+            with np.errstate(all="ignore"):  # a broken meter may read anything
+                estimate, self._meters = screened(self._estimator, values[None], self._meters)
+            if estimate.is_missing.all():
                 return None
-            values[: len(feeder.metering)] = mean[: len(feeder.metering)]
-            margin_pu = margin_pu + self._margin_stds * np.sqrt(variance)
+            feeder.split_values(values).observation[:] = feeder.split_values(estimate.mean[0]).observation
+            margin_pu = margin_pu + self._margin_stds * np.sqrt(estimate.variance[0])
         seen = Conditions.seen(feeder, values, self._source_moves)
         for known, new in ((self._p_mw, seen.p_mw), (self._q_mvar, seen.q_mvar), (self._source, seen.source)):
             _refresh(known, new)
@@ -112,8 +113,13 @@ class ModelOPF:
         now, error_pu, margin_pu = picture
         now = now if position is None else now.at(position)
         try:
-            return now.best_setpoints(
-                self.model, start_mvar=start_mvar, vm_shift_pu=error_pu, margin_pu=margin_pu, tolerance=self._tolerance
+            return best_setpoints(
+                now,
+                self.model,
+                start_mvar=start_mvar,
+                vm_shift_pu=error_pu,
+                margin_pu=margin_pu,
+                tolerance=self._tolerance,
             )
         except PowerFlowError:
             return start_mvar

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltvar.control.ledger import booked, new_ledger, opened, rules_of
+from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor
 from voltvar.control.rivals.baselines import ModelOPF, Picture
 from voltvar.control.rivals.forecast import BLOCK_STEPS, Forecast
 from voltvar.grid.conditions import Conditions
@@ -31,7 +31,8 @@ class PlannedOPF:
         every: int = 1,
     ) -> None:
         self._opf, self._planner, self._price_mw, self._adapts = opf, planner, price_mw, adapts
-        self._forecast, self._rules, self._ledger = forecast, rules_of(opf.feeder), new_ledger(opf.feeder)
+        self._forecast = forecast
+        self._rules, self._ledger = MoveRules.of(opf.feeder), Ledger.blank(len(opf.feeder.steppers))
         self._weights, self._every = np.append(1.0, BLOCK_STEPS if forecast else []), every
         self._clearance_pu = np.append(0.0, clearance_pu * np.sqrt(1 - forecast.source_kept**2) if forecast else [])
         self.position = opf.feeder.steppers.start
@@ -40,19 +41,19 @@ class PlannedOPF:
     def decide(self, measurement: Measurement) -> Array:
         assert measurement.position is not None and measurement.hour is not None
         hour, setpoint_mvar = measurement.hour, measurement.setpoint_mvar
-        self.position, ranges, factor, ledger = opened(
-            measurement.position, np.array([hour]), self._ledger, self._rules
-        )
+        ledger = opened(self._ledger, self._rules, measurement.position, np.array([hour]))
+        self.position = ledger.last_position
         if (picture := self._opf.picture(measurement)) is not None:
             held_mvar = (
                 self._opf.solved(picture, setpoint_mvar) if round(hour / 24 * STEPS_PER_DAY) % self._every else None
             )
             if held_mvar is None or not self._holds(picture, held_mvar):
-                price_mw = self._price_mw * (factor if self._adapts else 1.0)
-                setpoint_mvar = self._planned(picture, setpoint_mvar, hour, price_mw, ranges[2:])
+                price_mw = self._price_mw * (price_factor(ledger, self._rules).item() if self._adapts else 1.0)
+                ranges = np.array(allowance(ledger, self._rules).to_hold_limits)
+                setpoint_mvar = self._planned(picture, setpoint_mvar, hour, price_mw, ranges)
                 held_mvar = self._opf.solved(picture, setpoint_mvar, self.position)
             setpoint_mvar = held_mvar
-        self._ledger = booked(self.position, ledger, self._rules)
+        self._ledger = booked(ledger, self._rules, self.position)
         return setpoint_mvar
 
     def _holds(self, picture: Picture, setpoint_mvar: Array) -> bool:

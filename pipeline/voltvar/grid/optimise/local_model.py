@@ -48,7 +48,7 @@ def held_at(
         move[size + stepper] = position[stepper] - anchor[size + stepper]
     vm_pu = vm_pu + move[size:] @ stepper_slope
     target = anchor[:size] - root @ ((gradient[:size] + hessian[:size] @ move) @ root)
-    setpoint, _ = nearest_feasible(
+    setpoint = nearest_feasible(
         target,
         root,
         anchor[:size],
@@ -60,7 +60,7 @@ def held_at(
         limits[0],
         limits[1],
         gives_up,
-    )
+    ).setpoint
     for device in range(size):
         move[device] = setpoint[device] - anchor[device]
     left = violation(vm_pu + device_slope @ move[:size], vm_limits)

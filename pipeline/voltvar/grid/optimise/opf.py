@@ -1,10 +1,12 @@
 """The AC optimal power flow: the least loss that keeps every voltage in limits."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from voltvar.errors import PowerFlowError
+from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
 from voltvar.grid.solver.load_laws import NUDGE_PU, load_factors
@@ -51,7 +53,7 @@ def optimal_setpoints(
         solvable, root = setpoint, inverse_root(hessian)
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
         least_loss = setpoint - root.dot(gradient.dot(root))
-        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0)[0]
+        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0).setpoint
         step = (move := answer - setpoint) * devices.per_half_range
         if all(damping * abs(each) < tolerance for each in step.tolist()):
             return answer if damping == 1.0 else setpoint
@@ -61,6 +63,24 @@ def optimal_setpoints(
     if solvable is None:
         raise PowerFlowError("The power flow diverges at every set point tried.")
     return solvable
+
+
+def best_setpoints(now: Conditions, flow: PowerFlow, **options: Any) -> Array:
+    """The OPF of one step, with the taps and banks held. The `options` are those of `optimal_setpoints`."""
+    return optimal_setpoints(now.feeder, now.operated(flow), now.p_mw, now.q_mvar, load_mw=now.load_mw, **options)
+
+
+def best_schedule(conditions: Conditions, flow: PowerFlow, tolerance: float) -> Array:
+    """The OPF of each row, started from the row before. Where no power flow converges, it gives full injection."""
+    schedule = np.empty((len(conditions.p_mw), conditions.feeder.n_devices))
+    setpoint_mvar = None
+    for row in range(len(schedule)):
+        try:
+            setpoint_mvar = best_setpoints(conditions.select(row), flow, start_mvar=setpoint_mvar, tolerance=tolerance)
+        except PowerFlowError:
+            setpoint_mvar = conditions.feeder.max_q_mvar
+        schedule[row] = setpoint_mvar
+    return schedule
 
 
 def objective_gradient(

@@ -12,7 +12,7 @@ from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
-from voltvar.grid.optimise.opf import objective_gradient
+from voltvar.grid.optimise.opf import best_schedule, best_setpoints, objective_gradient
 from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
 from voltvar.grid.solver.power_flow import PowerFlow, Solution
 from voltvar.runtime.types import Array
@@ -111,7 +111,7 @@ class Planner:
         low, high = self.vm_limits[0] + margin_pu, self.vm_limits[1] - margin_pu
         return nearest_feasible(
             target, root, model.anchor, model.vm_pu, slope, slope, low, high, limits[0], limits[1], 0.0
-        )[0]
+        ).setpoint
 
     def spread(self, controls: Array, setpoint_mvar: Array) -> Array:
         """These set points, moved to give their groups' `controls`."""
@@ -159,14 +159,14 @@ class Planner:
             here = now.at(position)
             with suppress(PowerFlowError):
                 start_mvar = self.setpoints(model, position, setpoint_mvar)
-                setpoint_mvar = here.best_setpoints(self.flow, start_mvar=start_mvar, tolerance=tolerance)
+                setpoint_mvar = best_setpoints(here, self.flow, start_mvar=start_mvar, tolerance=tolerance)
                 solved = here.solve(self.flow, setpoint_mvar)
                 cost = here.objective_mw(solved) + self.violation_price(0) * self.feeder.violation_pu(solved.vm_pu)
                 tried[key] = float(np.nan_to_num(cost, nan=np.inf)), setpoint_mvar, position
                 if tolerance > _EXACT and self.feeder.violation_pu(solved.vm_pu) < TOLERATED_PU:
                     break
         if not tried:
-            return now.best_setpoints(self.flow, tolerance=tolerance), now.position
+            return best_setpoints(now, self.flow, tolerance=tolerance), now.position
         return min(tried.values(), key=lambda found: found[0])[1:]
 
 
@@ -195,7 +195,7 @@ def free_optimum(conditions: Conditions, flow: PowerFlow, tolerance: float) -> t
     """At the best position for each row, and the set points there."""
     feeder = conditions.feeder
     if not feeder.steppers:
-        return conditions, conditions.optimum(flow, tolerance)
+        return conditions, best_schedule(conditions, flow, tolerance)
     planner, found = Planner(flow, conditions.select(0)), [(feeder.device_set.idle, feeder.steppers.start)]
     for row in range(len(conditions.p_mw)):
         try:

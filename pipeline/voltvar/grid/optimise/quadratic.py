@@ -1,5 +1,7 @@
 """The small quadratic programme behind the OPF and the safety layer. `export.tracing` also makes ONNX of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from voltvar.runtime.arrays import as_columns, cleared, dot, every, plus_product, scaled_image, with_row, within
@@ -11,6 +13,12 @@ _TOLERANCE = 1e-10
 # the least violation comes first, and the least cost second.
 _PENALTY = 1e7
 _USELESS_MVAR = 3e-4  # devices with no more range than this, all together, hold no voltage
+
+
+class Nearest(NamedTuple):
+    setpoint: Array
+    lower_prices: Array  # of each bus's limit, like the next: from 0 if it does not bind, to 1 if it stays violated
+    upper_prices: Array
 
 
 @compiled
@@ -123,10 +131,9 @@ def nearest_feasible(
     min_q_mvar: Array,
     max_q_mvar: Array,
     gives_up: float,
-) -> tuple[Array, Array]:
+) -> Nearest:
     """The set points q nearest to `target` that keep `vm_pu` + slope (q − `anchor`) in limits, and the limits' prices.
 
-    Those are of the lower limits and then the upper ones, from 0 to 1 for one that stays violated.
     Distance is measured by the Hessian whose `inverse_root` is `root`. Where no set point holds
     the limits, the sum of the violations is least. A bus whose voltage is NaN is ignored.
     If it `gives_up`, it stops once it is plain that none does, which is far quicker.
@@ -153,4 +160,4 @@ def nearest_feasible(
         nearest[at] = within(nearest[at], min_q_mvar[at], max_q_mvar[at])
     for at in every(2 * buses):
         prices[at] = multiplier[2 * size + at] / (_PENALTY * price)
-    return nearest, prices
+    return Nearest(nearest, prices[:buses], prices[buses:])
