@@ -10,7 +10,7 @@ from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.opf import best_schedule
-from voltvar.grid.planning import explored
+from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.grids.totals import PHASES, metered_totals
 from voltvar.runtime.types import Array

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import voltvar.export.rows  # noqa: F401  (it lets the path run on a graph)
 from voltvar.control.controller.assembly import actors_of, assemble, blank_memory
 from voltvar.control.controller.memory import Memory
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.path import decide
 from voltvar.control.controller.readings import Readings
+from voltvar.export import rows  # noqa: F401  (importing it lets the path run on a graph)
 from voltvar.export.graph import Graph, Value
 from voltvar.grid import Feeder
 from voltvar.runtime.rows import mapped
