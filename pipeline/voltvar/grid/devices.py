@@ -4,9 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from voltvar.grid.limits import Limits
-from voltvar.runtime.types import Array
+from voltvar.runtime.types import Array, Net
+
+
+def device_rows(net: Net) -> pd.DataFrame:
+    """The rows of `net.sgen` that are controllable."""
+    if "controllable" not in net.sgen:
+        return net.sgen.iloc[:0]
+    return net.sgen[net.sgen.controllable.eq(True).fillna(False).astype(bool)]
 
 
 @dataclass(frozen=True, eq=False)

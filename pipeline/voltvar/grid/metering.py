@@ -83,33 +83,3 @@ class Metering:
         """The readings' positions among those of `everywhere`."""
         places = np.array([*map(list(QUANTITIES).index, self.quantity)], int) * self.n_buses + self.bus
         return slice(None) if np.array_equal(places, np.arange(len(QUANTITIES) * self.n_buses)) else places
-
-
-class Values(NamedTuple):
-    """The parts of a measurement's `values`, in their order."""
-
-    observation: Array
-    setpoint_mvar: Array
-    device_p_mw: Array
-    position: Array | None  # without steppers there is none
-
-
-@dataclass(frozen=True, eq=False)
-class Meters:
-    """The few meters that a feeder has. A meter's `position` counts through a measurement's values."""
-
-    position: Array
-    accuracy: Array
-
-    @classmethod
-    def of(cls, table: Iterable[tuple[int, str, float]], n_buses: int, device_bus: Array) -> Self:
-        """From each meter's bus position, quantity and accuracy."""
-        whole, found = Metering.everywhere(n_buses), dict[int, float]()
-        for bus, quantity, accuracy in table:
-            places = len(whole) + len(device_bus) + np.flatnonzero(device_bus == bus)
-            found |= dict.fromkeys(places if quantity == DEVICE_P else whole.positions(quantity)[[bus]], accuracy)
-        return cls(np.array(sorted(found), np.int64), np.array([found[position] for position in sorted(found)]))
-
-    def read(self, values: Array, noise: Array | float = 0.0) -> Array:
-        """The meters' readings, under standard normal `noise`."""
-        return values[..., self.position] * (1 + self.accuracy * noise)

@@ -51,6 +51,11 @@ class Steppers:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def start_or_none(self) -> Array | None:
+        """The first position as plants and measurements have it, which is `None` without taps and banks."""
+        return self.start if len(self) else None
+
     @cached_property
     def wear(self) -> Array:
         """The moves that one step counts as: one for each element."""

@@ -12,7 +12,7 @@ from voltvar.config.inputs import Bank, Label, Stepped
 from voltvar.errors import InputError
 from voltvar.files.text import listed
 from voltvar.grid.circuit import is_circuit
-from voltvar.grid.feeder import NO_LIMITS_PU
+from voltvar.grid.goal import NO_LIMITS_PU
 from voltvar.grid.solver.balanced import bus_nodes, solved_idle
 from voltvar.grid.steppers import COLUMNS, POSITION_COLUMNS, Steppers, is_tabled, make_tap_act
 from voltvar.readers.grids.limits import set_limits
