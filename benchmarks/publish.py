@@ -3,6 +3,7 @@
 `make results` runs both. It may be run while the sweep is: rows are published as they finish. Sweeps of the
 same commit add up, so the work can be spread over machines. A sweep of another commit replaces all seeds of the
 methods that it has, on its scenarios and feeders. What a sweep has `--set` becomes part of the scenario's name.
+It ends by saying of each target in `result_targets.py` whether the published rows meet it.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import pandas as pd
 
 from result_figures import headline_figure, learning_figure
 from result_tables import tables
+from result_targets import target_report
 from voltvar.config import Params
 from voltvar.files.stored import write_bytes, write_text
 from voltvar.report import style
@@ -81,6 +83,7 @@ def main() -> None:
     for page in PAGES:
         write_text(page, filled(page.read_text(encoding="utf-8")))
     draw()
+    print(target_report(pd.read_csv(HERE / "results.csv")))
 
 
 if __name__ == "__main__":

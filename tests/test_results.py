@@ -1,66 +1,91 @@
-"""The published results: the targets, and the docs that quote them."""
+"""The publishing script: its check of the targets, and the docs that it fills."""
 
 import importlib
+import sys
 
 import pandas as pd
 import pytest
 
 from imports import ROOT
 
-RESULTS = pd.read_csv(ROOT / "benchmarks/results.csv")
+SCORES = ["gap_percent", "violation_pu", "moves_per_day", "failed_steps"]
 
 
-FEEDERS = ("case33bw", "case69", "case118zh")
-IDEAL = {"alsac": (0.05, 1e-6), "alsac_actor_only": (0.3, 5e-5), "alsac_online": (0.3, 3e-5), "alsac_local": (1, 1e-5)}
-TARGETS = {("ideal", feeder, method): IDEAL[method] for feeder in FEEDERS for method in IDEAL} | {
-    ("ideal", "case33bw", "alsac_paper_gamma"): (1, 1e-5),
-    ("field", "case33bw", "alsac"): (1, 1e-5),
-    ("field", "case69", "alsac"): (4, 2e-5),
-    ("field", "case118zh", "alsac"): (2.5, 5e-5),
-    ("switched", "case33bw", "alsac"): (3, 1e-5),
-}
-MISSED = {("ideal", "case69", method) for method in ("alsac", "alsac_online", "alsac_local")}
-
-
-def means(scenario, feeder):
-    rows = RESULTS[(RESULTS.scenario == scenario) & (RESULTS.feeder == feeder)]
-    assert not rows.failed_steps.any()
-    return rows.groupby("method").mean(numeric_only=True).T
-
-
-@pytest.mark.parametrize(("scenario", "feeder", "method"), TARGETS)
-def test_the_targets_are_met_but_for_the_known_misses(scenario, feeder, method):
-    scores, (gap_percent, excess_pu) = means(scenario, feeder), TARGETS[scenario, feeder, method]
-    own = scores[method]
-    met = own.gap_percent <= gap_percent and own.violation_pu <= scores.optimum.violation_pu + excess_pu
-    assert met != ((scenario, feeder, method) in MISSED)
-
-
-@pytest.mark.parametrize("feeder", ["ieee13", "ieee34", "ieee123"])
-def test_on_a_circuit_it_saves_most_of_what_can_be_saved_with_no_more_wear(feeder):
-    ours, theirs = (means("ideal", feeder)[method] for method in ("alsac", "own_controls"))
-    assert ours.gap_percent <= 0.4 * theirs.gap_percent and ours.moves_per_day <= theirs.moves_per_day
-    assert ours.violation_pu <= theirs.violation_pu + 1e-5
-
-
-def test_what_a_sweep_sets_becomes_part_of_its_scenario(monkeypatch):
+@pytest.fixture
+def publish(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("publish")
+
+
+@pytest.fixture
+def verdicts(publish, monkeypatch, tmp_path, capsys):
+    """What the script says of each target, when these rows are the published ones."""
+
+    def verdicts(rows):
+        rows.to_csv(tmp_path / "results.csv", index=False)
+        monkeypatch.setattr(publish, "HERE", tmp_path)
+        monkeypatch.setattr(publish, "PAGES", ())
+        monkeypatch.setattr(publish, "draw", lambda: None)
+        monkeypatch.setattr(sys, "argv", ["publish.py"])
+        publish.main()
+        return dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+
+    return verdicts
+
+
+def made_up(scenario, feeder, **seeds_by_method):
+    """Each method has a list of seeds, and each seed the values of `SCORES`."""
+    tables = [pd.DataFrame(seeds, columns=SCORES).assign(method=method) for method, seeds in seeds_by_method.items()]
+    return pd.concat(tables).assign(scenario=scenario, feeder=feeder)
+
+
+@pytest.mark.parametrize(
+    ("seeds", "verdict"),
+    [
+        ([(4.0, 1.1e-4, 0, 0)], "met"),
+        ([(2.0, 0.0, 0, 0), (5.0, 0.0, 0, 0)], "met"),
+        ([(3.0, 0.0, 0, 0), (6.0, 0.0, 0, 0)], "missed (gap_percent is 4.5 and may be 4)"),
+        ([(1.0, 1.3e-4, 0, 0)], "missed (violation_pu is 0.00013 and may be 0.00012)"),
+        ([(float("nan"), 0.0, 0, 0)], "missed (gap_percent is nan and may be 4)"),
+        ([(1.0, 0.0, 0, 0), (1.0, 0.0, 0, 1)], "missed (alsac has failed steps)"),
+    ],
+)
+def test_the_mean_of_the_seeds_is_held_against_the_optimum(verdicts, seeds, verdict):
+    rows = made_up("field", "case69", alsac=seeds, optimum=[(0.0, 1e-4, 0, 0)])
+    elsewhere = made_up("ideal", "case69", alsac=[(50.0, 1.0, 0, 9)])
+    said = verdicts(pd.concat([rows, elsewhere]))
+    assert said["field case69 alsac"] == verdict
+    assert said["ideal case69 alsac"] == "not run (no rows of optimum)"
+    assert said["field case33bw alsac"] == "not run (no rows of alsac or optimum)"
+
+
+@pytest.mark.parametrize(
+    ("scores", "verdict"),
+    [
+        ((0.8, 1.05e-4, 11, 0), "met"),
+        ((0.9, 0.0, 12, 0), "missed (gap_percent is 0.9 and may be 0.8; moves_per_day is 12 and may be 11)"),
+        ((0.1, 2e-4, 5, 0), "missed (violation_pu is 0.0002 and may be 0.00011)"),
+    ],
+)
+def test_on_a_circuit_it_is_held_against_the_own_controls(verdicts, scores, verdict):
+    rows = made_up("ideal", "ieee13", alsac=[scores], own_controls=[(2.0, 1e-4, 11, 0)])
+    assert verdicts(rows)["ideal ieee13 alsac"] == verdict
+
+
+def test_what_a_sweep_sets_becomes_part_of_its_scenario(publish):
     rows = pd.DataFrame({"feeder": "case69", "seed": 0, "scenario": "field", "safety.enabled": [True, False]})
-    named = importlib.import_module("publish")._with_scenario(rows)
+    named = publish._with_scenario(rows)
     assert named.scenario.tolist() == ["field safety.enabled=true", "field safety.enabled=false"]
     assert list(named) == ["feeder", "seed", "scenario"]
 
 
-def test_the_docs_show_the_published_rows(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    publish = importlib.import_module("publish")
+def test_the_docs_show_the_published_rows(publish):
     for page in publish.PAGES:
         text = page.read_text(encoding="utf-8")
         assert "-->\n|" in text and publish.filled(text) == text
 
 
-def test_a_cell_of_fewer_than_three_seeds_says_so(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    rows = RESULTS.query("method != 'alsac_paper' or seed < 2")
-    table = importlib.import_module("result_tables").tables(rows, pd.read_csv(ROOT / "benchmarks/learning.csv"))
+def test_a_cell_of_fewer_than_three_seeds_says_so(publish):
+    rows = pd.read_csv(ROOT / "benchmarks/results.csv").query("method != 'alsac_paper' or seed < 2")
+    table = publish.tables(rows, pd.read_csv(ROOT / "benchmarks/learning.csv"))
     assert table["paper"].count("(2 seeds)") == 3
