@@ -11,7 +11,7 @@ from d3rlpy.logging import FileAdapterFactory
 from d3rlpy.torch_utility import TorchMiniBatch
 
 from voltvar.control.alsac import ALSAC, ALSACConfig
-from voltvar.control.alsac.impl import augmented_penalty
+from voltvar.control.alsac.paper_form import augmented_penalty
 from voltvar.errors import InputError, TrainingError
 
 TINY = {
@@ -96,15 +96,15 @@ def test_targets_are_pessimistic_with_entropy_in_the_reward_alone():
     torch.manual_seed(1)
     targets = algorithm.impl.compute_targets(batch)
     torch.manual_seed(1)
-    log_probability = algorithm.modules.actor.sample(batch.next_observations)[1]
+    log_probability = algorithm.modules.actor(batch.next_observations).sample().log_probability
     discount = 0.5 * (1 - batch.terminals[:, 0])
-    torch.testing.assert_close(targets[0], 2 * batch.rewards[:, 0] + discount * (3 - 0.3 * log_probability))
-    torch.testing.assert_close(targets[1], 10 * batch.rewards[:, 1] + discount * 5)
+    torch.testing.assert_close(targets.reward, 2 * batch.rewards[:, 0] + discount * (3 - 0.3 * log_probability))
+    torch.testing.assert_close(targets.cost, 10 * batch.rewards[:, 1] + discount * 5)
 
 
 def test_log_probability_matches_torchs_distribution():
     actor, states = build().modules.actor, torch.randn(200, 1)
-    actions, log_probability = actor.sample(states)
+    actions, log_probability = actor(states).sample()
     mean, log_std = actor(states)
     normal = torch.distributions.Normal(mean, log_std.exp())
     squashed = torch.distributions.TransformedDistribution(normal, torch.distributions.TanhTransform())

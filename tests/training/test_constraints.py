@@ -26,9 +26,9 @@ DISABLED = {
     "cost critic": (
         ChangeCritics,
         "signal_changes",
-        lambda critics, observations, actions, real=ChangeCritics.signal_changes: real(
-            critics, observations, actions
-        )._replace(values=0 * critics.parts(observations)[2], to_actions=lambda by: 0 * actions),
+        lambda critics, observation, actions, real=ChangeCritics.signal_changes: (
+            0 * real(critics, observation, actions)
+        ),
     ),
 }
 

@@ -97,9 +97,7 @@ class Agent:
     @property
     def parts(self) -> ControllerParts:
         """The controller as it stands. Its actor is a copy, which later updates leave alone."""
-        body = self.algorithm.modules.actor.body
-        actor: dict[str, Array] = {name: value.detach().cpu().numpy().copy() for name, value in body.named_parameters()}
-        return replace(self._parts, actor=actor)
+        return replace(self._parts, actor=self.algorithm.modules.actor.body.arrays())
 
     def change(self, **parts: Any) -> None:
         """Replace what is not learned, such as the voltage model."""
@@ -126,7 +124,8 @@ class Agent:
         modules = self.algorithm.modules
         modules.actor_optim.optim.param_groups[0]["lr"] = rate
         modules.critic_optim.optim.param_groups[0]["lr"] = rate if self.watched is None else _CRITIC_RATE * rate
-        for name, value in self.algorithm._learn(batch, examples).items():
+        metrics = self.algorithm.update(batch) if examples is None else self.algorithm._imitate(batch, examples)
+        for name, value in metrics.items():
             self._metrics[name].append(value)
 
     def take_metrics(self) -> dict[str, float]:

@@ -8,12 +8,12 @@ import torch
 
 from voltvar.config import Params
 from voltvar.control.alsac.change_critics import ChangeCritics
-from voltvar.control.alsac.gradients import columns
 from voltvar.control.controller.features import Features
 from voltvar.control.controller.learned import LearnedController
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import TrainingError
 from voltvar.grid import Feeder
+from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.quadratic import nearest_feasible
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
@@ -90,22 +90,36 @@ class PlantOnlyRun:
         self._estimate_least_costs(first)
 
     def _estimate_least_costs(self, first: int) -> None:
-        """No OPF says which violations could have been avoided, so the cost critics do."""
+        """No OPF says which violations could have been avoided, so the cost critics do, for the rows from `first`."""
         replay, critics = self._replay, self.agent.algorithm.modules.critics
         assert isinstance(critics, ChangeCritics)
-        size, (middle, half) = self._feeder.n_devices, critics.limits.cpu().numpy().astype(float)
-        signals = replay.observations[: replay.size, -len(half) :] + replay.rewards[: replay.size, -len(half) :]
-        rows = first + np.flatnonzero((np.abs(signals[first:] - middle) > half).any(axis=1))
-        at = (
-            torch.as_tensor(array[rows], device=critics.limits.device)
-            for array in (replay.observations, replay.actions)
-        )
-        slopes = critics.signal_slopes(*map(columns, at)).cpu().numpy().astype(float, order="C")
-        limits = middle - half, middle + half, -np.ones(size), np.ones(size)
-        for row, slope in zip(rows, slopes, strict=True):
-            action, met = replay.actions[row].astype(float), signals[row].astype(float)
-            safest = nearest_feasible(action, np.eye(size), action, met, slope, slope, *limits, 0.0).setpoint
-            replay.rewards[row, 1] = (np.abs(met + slope @ (safest - action) - middle) - half).clip(0).sum()
+        recent, device = slice(first, replay.size), critics.middle.device
+        observations = torch.from_numpy(replay.observations[recent])
+        actions = torch.from_numpy(replay.actions[recent])
+        outcome = critics.layout.outcome(torch.from_numpy(replay.rewards[recent]))  # a view of the buffer
+        met_pu = _as_array(critics.layout.observation(observations).signals + outcome.signal_changes)
+        middle_pu, half_width_pu = _as_array(critics.middle), _as_array(critics.half_width)
+        limits_pu = Limits(middle_pu - half_width_pu, middle_pu + half_width_pu)
+
+        violating = np.flatnonzero(~limits_pu.hold(met_pu).all(axis=1))
+        observation = critics.layout.observation(observations[violating].to(device))
+        slopes = _as_array(critics.signal_slopes(observation, actions[violating].to(device)))
+        for row, slope in zip(violating, slopes, strict=True):
+            outcome.least_cost[row] = _least_violation_pu(_as_array(actions[row]), met_pu[row], slope, limits_pu)
+
+
+def _least_violation_pu(action: Array, met_pu: Array, slope: Array, limits_pu: Limits) -> float:
+    """The violation that the safest action leaves, if the voltages that `action` met follow these slopes."""
+    ones = np.ones(len(action))
+    safest = nearest_feasible(
+        action, np.diag(ones), action, met_pu, slope, slope, limits_pu.lowest, limits_pu.highest, -ones, ones, 0.0
+    )
+    vm_pu = met_pu + slope @ (safest.setpoint - action)
+    return float(np.abs(vm_pu - limits_pu.clip(vm_pu)).sum())
+
+
+def _as_array(tensor: torch.Tensor) -> Array:
+    return tensor.cpu().numpy().astype(float, order="C")
 
 
 class _Prober:

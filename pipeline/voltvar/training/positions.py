@@ -8,14 +8,9 @@ under one and the same future are fitted, so the load to come, which no action c
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
 
 from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.controller.position_critic import PositionCritic
-from voltvar.control.controller.search import USUAL_LOG_PRICE
-from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
@@ -23,13 +18,23 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.training.position_days import SimulatedDays
+from voltvar.training.position_network import GROUPS_A_BATCH, Groups, PositionNetwork, fit
 from voltvar.training.position_play import Player, Settled, followed, held_costs
 
-_HIDDEN_UNITS, _HELD_STEPS, _STEPS_A_ROUND, _LOOKING_ROUNDS = 32, 3, 12_000, 5
-_GROUP, _GROUPS_A_STEP, _BATCH_GROUPS, _EPOCHS = 4, 1.0, 128, 3  # a group is of positions at one step
-_LEARNING_RATE, _HUBER = 6e-3, 0.2
-_FIRST_PRICE, _PRICE_SPREAD = 0.25, 0.3  # in what a step is worth, for each step between moves; and in log price
-_PRICE_STEP, _MOST_PRICE_STEP = 1.0, 0.4  # in log price, for a log of moves over budget
+_LEARNING_RATE = 6e-3
+_STEPS_A_ROUND = 12_000  # at full effort
+_HELD_STEPS = 3
+_SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
+_NEIGHBOURS = 3  # in a group, beside the position that they surround
+_DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's path, in steps; each is as likely
+
+# The price of a move is the budget's multiplier. Its unit is what one step of a stepper is worth.
+_FIRST_PRICE = 0.25  # for each quarter of an hour that the budget leaves between two moves
+_FIRST_PRICE_WITHOUT_HORIZON = 0.5
+_PRICE_SPREAD = 0.3  # in log price, of the groups around the current one
+_MOST_PRICE_STEP = 0.4  # in log price
+_ROUNDS_AT_FIRST_PRICE = 5  # until a new critic's moves say something of the price
+_LAST_PRICE_STEPS = (1.0, 0.7)  # shares of a whole step, taken with the finished critic on all days
 
 
 def learn_positions(
@@ -42,91 +47,121 @@ def learn_positions(
     rng: np.random.Generator,
     before: PositionCritic | None = None,
 ) -> tuple[PositionCritic, list[dict[str, float]]]:
-    """The critic, and a point of its curves for each round. It goes on from the one `before`.
-    Without rounds, only its slopes are new.
+    """Return the critic, and a point of its curves for each round.
 
-    `doubt` is the share by which the devices' sensitivities may be wrong.
+    It goes on from the critic `before`, if there is one. Without rounds, only its slopes are new. `doubt` is the share
+    by which the devices' sensitivities may be wrong.
     """
-    feeder, days = setting.feeder, SimulatedDays(setting, family, estimator, rng, 1.0 if rounds else 0.1)
-    critic = days.critic(doubt, before) if before else replace(days.critic(doubt, None), rounds=np.array(rounds))
-    weights = _first_weights(len(critic.mean), before, rng)
-    optimiser, inputs, curves = RotatedAdam(list(weights.values()), _LEARNING_RATE), days.inputs(critic), []
-    settled = Settled.empty(days.play)
-    count = min(int(max(setting.effort**2, setting.effort / 2) * _STEPS_A_ROUND), len(inputs))
-    budget, step_mw, steppers = feeder.aimed_moves_per_day, float(critic.step_mw), feeder.steppers
-    price = float(before.price_mw) / step_mw if before else _FIRST_PRICE * STEPS_PER_DAY / budget if gamma else 0.5
+    days = SimulatedDays(setting, family, estimator, rng, 1.0 if rounds else _SLOPES_SHARE)
+    critic = days.critic(doubt, before)
+    network = PositionNetwork.new(len(critic.mean), rng)
+    if before:
+        network = PositionNetwork(before.search_model(setting.feeder).network)
+        price = before.price
+    else:
+        critic = replace(critic, rounds=np.array(rounds))
+        steps_between_moves = STEPS_PER_DAY / setting.feeder.aimed_moves_per_day
+        price = _FIRST_PRICE * steps_between_moves if gamma else _FIRST_PRICE_WITHOUT_HORIZON
 
-    def current() -> PositionCritic:
-        arrays = {name: weight.detach().numpy().astype(float) for name, weight in weights.items()}
-        flat = {name: arrays[name].ravel() for name in arrays.keys() - {"first", "second"}}
-        return replace(critic, **arrays | flat, price_mw=np.array(price * step_mw))
-
-    def next_price(moves: float, share: float) -> float:
-        change = _PRICE_STEP * np.log((moves + 0.1 * budget) / (1.1 * budget))
-        return price * float(np.exp(share * np.clip(change, -_MOST_PRICE_STEP, _MOST_PRICE_STEP)))
-
-    for number in progress(range(rounds), "position critic") if rounds else ():
-        critic, left, first = current(), 1 - number / rounds, number * count % len(inputs)
-        play = days.play, settled, Player(inputs, critic.search_model(feeder))
-        path = followed(first, count, price, *play)
-        moves = float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY)
-        rows, positions = _around(path, steppers.lowest, steppers.highest, rng)
-        steps, prices = (first + rows) % len(inputs), price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
-        costs = held_costs(steps, positions, prices, _HELD_STEPS if gamma else 0, gamma, step_mw, *play)
-        seen = inputs[steps, None] + (positions - days.position[steps, None]) @ critic.by_step
-        rate = _LEARNING_RATE * (0.05 + 0.95 * left) * (0.5 if before else 1)
-        error = _fit(optimiser, seen, np.log(prices) - USUAL_LOG_PRICE, costs, rate, rng)
-        curves.append({"move_price_mw": price * step_mw, "moves_per_day": moves, "position_critic_loss": error})
-        price = next_price(moves, left if before or number >= _LOOKING_ROUNDS else 0.0)
-    for share in (1.0, 0.7) if rounds else ():  # the finished critic, on all days
-        path = followed(0, len(inputs), price, days.play, settled, Player(inputs, current().search_model(feeder)))
-        price = next_price(float(steppers.moves(path, path[0]).mean() * STEPS_PER_DAY), share)
-    return current(), curves
+    iteration = _ValueIteration(setting, days, critic, network, price, gamma, rng)
+    curves = []
+    if rounds:
+        for number in progress(range(rounds), "position critic"):
+            curves.append(iteration.run_round(number, rounds, is_new=before is None))
+        iteration.settle_price()
+    return iteration.critic, curves
 
 
-def _first_weights(inputs: int, before: PositionCritic | None, rng: np.random.Generator) -> dict[str, Tensor]:
-    """Each as a matrix. A new critic starts at zero everywhere."""
-    size = _HIDDEN_UNITS
-    shapes = {"first": (inputs, size), "first_bias": (1, size), "by_price": (1, size)}
-    shapes |= {"second": (size, size), "second_bias": (1, size)}
-    drawn = {name: rng.uniform(-1, 1, shape) / np.sqrt(max(shape)) for name, shape in shapes.items()}
-    return {
-        name: torch.tensor(getattr(before, name, new).reshape(new.shape), dtype=torch.float32, requires_grad=True)
-        for name, new in (drawn | {"last": np.zeros((size, 1))}).items()
-    }
+class _ValueIteration:
+    """Each round plays some days under the critic as it stands, fits it to what they cost, and steps the price."""
 
+    def __init__(
+        self,
+        setting: Setting,
+        days: SimulatedDays,
+        critic: PositionCritic,
+        network: PositionNetwork,
+        price: float,
+        gamma: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._feeder = setting.feeder
+        self._days = days
+        self._unlearned = critic  # all but its weights and its price
+        self._network = network
+        self._price = price
+        self._gamma = gamma
+        self._rng = rng
+        self._optimiser = RotatedAdam(network.parameters(), _LEARNING_RATE)
+        self._inputs = days.inputs(critic)  # at each step's anchor
+        self._settled = Settled.empty(days.play)
+        self._step_mw = float(critic.step_mw)
+        share = max(setting.effort**2, setting.effort / 2)
+        self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
 
-def _around(path: Array, lowest: Array, highest: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Steps, and for each a group of positions: one on the controller's path or near it, and some of its neighbours."""
-    count, size = max(int(_GROUPS_A_STEP * len(path)), _BATCH_GROUPS), path.shape[1]
-    steps = rng.integers(len(path), size=count)
-    stray = rng.choice([0.0, 0.0, 0.5, 1.2], (count, 1, 1)) * rng.standard_normal((count, 1, size))
-    middle = np.round(path[steps - 1, None] + stray).clip(lowest, highest)
-    ways = np.vstack([np.eye(size), -np.eye(size)])[rng.random((count, 2 * size)).argsort(axis=1)[:, : _GROUP - 1]]
-    ways = np.where((middle + ways < lowest) | (middle + ways > highest), -2 * ways, ways)
-    return steps, np.concatenate([middle, middle + ways], axis=1).clip(lowest, highest)
+    @property
+    def critic(self) -> PositionCritic:
+        """With the weights and the price as they stand."""
+        weights = self._network.arrays()._asdict()
+        return replace(self._unlearned, **weights, price_mw=np.array(self._price * self._step_mw))
 
+    def run_round(self, number: int, rounds: int, is_new: bool) -> dict[str, float]:
+        """Return the round's point of the curves. The steps of the weights and of the price shrink round by round."""
+        share_left = 1 - number / rounds
+        first_step = number * self._steps_a_round % len(self._inputs)
+        player = self._player()
+        path = followed(first_step, self._steps_a_round, self._price, self._days.play, self._settled, player)
+        moves_per_day = self._moves_per_day(path)
 
-def _fit(
-    optimiser: RotatedAdam, seen: Array, log_prices: Array, costs: Array, rate: float, rng: np.random.Generator
-) -> float:
-    seen = np.dstack([seen, np.broadcast_to(log_prices[:, None], costs.shape)])
-    inputs, targets, losses = torch.tensor(seen, dtype=torch.float32), torch.tensor(costs, dtype=torch.float32), []
-    optimiser.param_groups[0]["lr"], parameters = rate, optimiser.param_groups[0]["params"]
-    first, first_bias, by_price, second, second_bias, last = parameters
-    for _ in range(_EPOCHS):
-        for rows in torch.tensor(rng.permutation(len(seen))).split(_BATCH_GROUPS):
-            hidden = inputs[rows].flatten(0, 1)
-            for weight, bias in ((torch.cat([first, by_price]), first_bias), (second, second_bias)):  # `critic_values`
-                hidden = torch.addmm(bias, hidden, weight)
-                hidden = hidden + (hidden.square() + 1).sqrt() - 1
-            errors = (hidden @ last).view(len(rows), -1) - targets[rows]
-            errors = errors - errors.mean(dim=1, keepdim=True)
-            loss = functional.smooth_l1_loss(errors, torch.zeros_like(errors), beta=_HUBER)
-            for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
-                parameter.grad = gradient.contiguous()
-            optimiser.step()
-            losses.append(loss.item())
-    if not np.isfinite(error := float(np.mean(losses))):
-        raise TrainingError("The loss of the position critic is not finite.")
-    return error
+        peak_rate = _LEARNING_RATE if is_new else _LEARNING_RATE / 2
+        self._optimiser.param_groups[0]["lr"] = peak_rate * (0.05 + 0.95 * share_left)
+        loss = fit(self._network, self._optimiser, self._groups(first_step, path, player), self._rng)
+
+        price_mw = self._price * self._step_mw
+        if not is_new or number >= _ROUNDS_AT_FIRST_PRICE:
+            self._step_price(moves_per_day, share_left)
+        return {"move_price_mw": price_mw, "moves_per_day": moves_per_day, "position_critic_loss": loss}
+
+    def settle_price(self) -> None:
+        """Fit the price to the finished critic, on all days."""
+        for share in _LAST_PRICE_STEPS:
+            path = followed(0, len(self._inputs), self._price, self._days.play, self._settled, self._player())
+            self._step_price(self._moves_per_day(path), share)
+
+    def _player(self) -> Player:
+        return Player(self._inputs, self.critic.search_model(self._feeder))
+
+    def _moves_per_day(self, path: Array) -> float:
+        return float(self._feeder.steppers.moves(path, path[0]).mean() * STEPS_PER_DAY)
+
+    def _step_price(self, moves_per_day: float, share: float) -> None:
+        """A whole step multiplies the price by the moves over the budget. A tenth of it is added to both, for zeros."""
+        budget = self._feeder.aimed_moves_per_day
+        log_overrun = np.log((moves_per_day + 0.1 * budget) / (1.1 * budget))
+        self._price *= float(np.exp(share * np.clip(log_overrun, -_MOST_PRICE_STEP, _MOST_PRICE_STEP)))
+
+    def _groups(self, first_step: int, path: Array, player: Player) -> Groups:
+        """Positions on and around the controller's path, with what it costs to hold each."""
+        days, rng = self._days, self._rng
+        rows = rng.integers(len(path), size=max(len(path), GROUPS_A_BATCH))
+        positions = self._around(path[rows - 1])  # where the controller stood when each of those steps began
+        steps = (first_step + rows) % len(self._inputs)
+        prices = self._price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
+        held = _HELD_STEPS if self._gamma else 0
+        costs = held_costs(steps, positions, prices, held, self._gamma, self._step_mw, days.play, self._settled, player)
+        from_anchor = positions - days.position[steps, None]
+        return Groups(self._inputs[steps, None] + from_anchor @ self._unlearned.by_step, prices, costs)
+
+    def _around(self, on_path: Array) -> Array:
+        """For each position a group: that one or one near it, and then some neighbours that are a step from there."""
+        rng, lowest, highest = self._rng, self._feeder.steppers.lowest, self._feeder.steppers.highest
+        n_groups, n_steppers = on_path.shape
+        deviation = rng.choice(_DEVIATIONS, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
+        middle = np.round(on_path[:, None] + deviation).clip(lowest, highest)
+
+        single_steps = np.vstack([np.eye(n_steppers), -np.eye(n_steppers)])
+        shuffled = rng.random((n_groups, len(single_steps))).argsort(axis=1)
+        moves = single_steps[shuffled[:, :_NEIGHBOURS]]
+        past_an_end = (middle + moves < lowest) | (middle + moves > highest)
+        moves = np.where(past_an_end, -2 * moves, moves)  # one step the other way may be in the group already
+        return np.concatenate([middle, middle + moves], axis=1).clip(lowest, highest)

@@ -1,6 +1,5 @@
 """AL-SAC behind d3rlpy's interface."""
 
-import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
@@ -10,16 +9,13 @@ from d3rlpy.algos.qlearning.base import QLearningAlgoBase
 from d3rlpy.base import DeviceArg, LearnableConfigWithShape, register_learnable
 from d3rlpy.constants import ActionSpace
 from d3rlpy.dataset import TransitionMiniBatch
-from d3rlpy.optimizers import OptimizerWrapper
 from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import Shape
-from torch import nn
 
+from voltvar.control.alsac.building import change_modules, paper_modules
 from voltvar.control.alsac.change import ChangeImpl
-from voltvar.control.alsac.change_critics import ChangeCritics
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
-from voltvar.control.alsac.networks import Actor, ConvexCritics, MLPCritics, Multipliers, StackedMLP
-from voltvar.control.alsac.optimiser import RotatedAdam
+from voltvar.control.alsac.paper_form import PaperFormImpl
 from voltvar.control.alsac.settings import ALSACSettings
 from voltvar.errors import InputError
 from voltvar.files.stored import reading
@@ -27,7 +23,6 @@ from voltvar.files.tensors import read_tensors, under, write_tensors
 from voltvar.runtime.types import Array
 
 _FORMAT, _VERSION = "voltvar.alsac", 2
-_FIRST_LOG_STD = -3.0
 
 
 @dataclass()
@@ -55,47 +50,19 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
     """
 
     def inner_create_impl(self, observation_shape: Shape, action_size: int) -> None:
-        config, views = self._config, self._config.actor_views
-        if len(observation_shape) != 1 or not isinstance(n_inputs := observation_shape[0], int):
+        config = self._config
+        if len(observation_shape) != 1 or not isinstance(observation_size := observation_shape[0], int):
             raise InputError(f"AL-SAC takes vector observations, not of shape {observation_shape}.")
-        if views is not None and len(views) != action_size:
-            raise InputError(f"actor_views has {len(views)} entries. Give one for each of the {action_size} actions.")
-
-        bfloat16 = self._bfloat16_is_faster() if config.bfloat16 is None else config.bfloat16
-
-        def body(members: int, inputs: int, hidden: list[int], outputs: int) -> StackedMLP:
-            return StackedMLP(members, [inputs, *hidden, outputs], config.activation, config.shortcut, bfloat16)
-
-        limits = config.signal_limits or []
-        n_inputs -= len(limits) + action_size if limits else 0
-        members, seen = (1, n_inputs) if views is None else (action_size, len(views[0]))
-        actor = Actor(body(members, seen, config.actor_hidden_units, 2 * action_size // members), views)
-        critics: nn.Module
-        if limits:
-            idle = torch.tensor(config.idle_action or [0.0] * action_size).clamp(-0.9, 0.9).atanh().view(members, 1, -1)
-            actor.body.starting_at(torch.cat([idle, torch.full_like(idle, _FIRST_LOG_STD)], dim=2))
-            critics = ChangeCritics(n_inputs, action_size, config.convex_units, limits, config.signal_reach)
-        elif config.critic == "mlp":
-            critics = MLPCritics(body(4, n_inputs + action_size, config.critic_hidden_units, 1))
+        if config.actor_views is not None and len(config.actor_views) != action_size:
+            raise InputError(
+                f"actor_views has {len(config.actor_views)} entries. Give one for each of the {action_size} actions."
+            )
+        if config.critic == "change":
+            modules = change_modules(config, observation_size, action_size, self._device)
+            self._impl = ChangeImpl(observation_shape, action_size, modules, config, self._device)
         else:
-            trunk = body(4, n_inputs, config.critic_hidden_units, config.convex_units + 2)
-            critics = ConvexCritics(trunk, action_size, config.convex_units)
-        modules = ALSACModules(
-            actor=actor.to(self._device),
-            critics=critics.to(self._device),
-            target_critics=(nn.Module() if limits else copy.deepcopy(critics)).requires_grad_(False),
-            multipliers=Multipliers(config.initial_lambda, config.initial_alpha, bool(limits)),
-            actor_optim=_adam(actor, config.actor_learning_rate, bool(limits)),
-            critic_optim=_adam(critics, config.critic_learning_rate, bool(limits)),
-        )
-        self._impl = (ChangeImpl if limits else ALSACImpl)(
-            observation_shape, action_size, modules, config, self._device
-        )
-
-    def _bfloat16_is_faster(self) -> bool:
-        native = any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
-        narrowest = min(self._config.actor_hidden_units + self._config.critic_hidden_units, default=0)
-        return native and self._device.startswith("cpu") and narrowest >= 256
+            modules = paper_modules(config, observation_size, action_size, self._device)
+            self._impl = PaperFormImpl(observation_shape, action_size, modules, config, self._device)
 
     def get_action_type(self) -> ActionSpace:
         return ActionSpace.CONTINUOUS
@@ -121,33 +88,33 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
         with reading(Path(path), "checkpoint"):
             return cls._from_state(*read_tensors(Path(path), _FORMAT, _VERSION), device)
 
-    def _learn(self, batch: TransitionMiniBatch, examples: TransitionMiniBatch | None = None) -> dict[str, float]:
-        """As `update`, with no scaler and no copy of the batch. With `examples`, the actor imitates their actions."""
+    def _imitate(self, batch: TransitionMiniBatch, examples: TransitionMiniBatch) -> dict[str, float]:
+        """An update of the imitation ablation. It takes a second batch, for which d3rlpy's `update` has no room."""
         assert self._impl is not None
-        tensors, step = self._tensors(batch), self.grad_step
-        metrics = (
-            self._impl.update(tensors, step)
-            if examples is None
-            else self._impl.imitate(tensors, self._tensors(examples))
-        )
-        self.set_grad_step(step + 1)
+        metrics = self._impl.imitate(self._as_tensors(batch), self._as_tensors(examples))
+        self.set_grad_step(self.grad_step + 1)
         return metrics
 
-    def _tensors(self, batch: TransitionMiniBatch) -> TorchMiniBatch:
-        on_cpu, names = self._device.startswith("cpu"), vars(batch).keys() - {"transitions"}
-        tensors: dict[str, Any] = {name: torch.from_numpy(getattr(batch, name)) for name in names}
-        tensors = tensors if on_cpu else {name: tensor.to(self._device) for name, tensor in tensors.items()}
-        return TorchMiniBatch(**tensors, returns_to_go=tensors["rewards"], device=self._device)  # nothing reads those
+    def _as_tensors(self, batch: TransitionMiniBatch) -> TorchMiniBatch:
+        return TorchMiniBatch.from_batch(
+            batch,
+            gamma=self.gamma,
+            compute_returns_to_go=False,
+            device=self._device,
+            observation_scaler=self.observation_scaler,
+            action_scaler=self.action_scaler,
+        )
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """A checkpoint's header and its arrays. An optimiser's state goes by the numbers of its parameters."""
         tensors = {
             f"{name}.{key}": tensor
             for name, module in self.modules.get_torch_modules().items()
             for key, tensor in module.state_dict().items()
         }
         for name, optimiser in self._optimisers().items():
-            for position, state in optimiser.state_dict()["state"].items():
-                tensors |= {f"{name}.{position}.{key}": tensor for key, tensor in state.items()}
+            for number, state in optimiser.state_dict()["state"].items():
+                tensors |= {f"{name}.{number}.{key}": tensor for key, tensor in state.items()}
         assert self._impl is not None
         config = LearnableConfigWithShape(self._impl.observation_shape, self._impl.action_size, self._config)
         header = {"algorithm": config.serialize(), "grad_step": self.grad_step}
@@ -166,17 +133,11 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
             module.load_state_dict(tensors(name))
         for name, optimiser in algorithm._optimisers().items():
             stored = optimiser.state_dict()
-            positions = stored["param_groups"][0]["params"]
-            stored["state"] = {position: state for position in positions if (state := tensors(f"{name}.{position}"))}
+            states = {number: tensors(f"{name}.{number}") for number in stored["param_groups"][0]["params"]}
+            stored["state"] = {number: state for number, state in states.items() if state}  # none before a first step
             optimiser.load_state_dict(stored)
         algorithm.set_grad_step(header["grad_step"])
         return algorithm
 
     def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
         return {"actor_optim": self.modules.actor_optim.optim, "critic_optim": self.modules.critic_optim.optim}
-
-
-def _adam(module: nn.Module, rate: float, rotated: bool) -> OptimizerWrapper:
-    parameters = list(module.parameters())
-    optimiser = RotatedAdam(parameters, rate) if rotated else torch.optim.Adam(parameters, rate, fused=True)
-    return OptimizerWrapper(parameters, optimiser, compiled=False)

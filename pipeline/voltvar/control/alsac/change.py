@@ -1,26 +1,28 @@
-"""AL-SAC whose critics predict what a move changes, with a constraint for each state and signal."""
+"""AL-SAC whose critics predict what a move changes, with a constraint for each state and signal.
+
+This is the pipeline's learner. Its methods follow the equations under "AL-SAC" in `docs/method.md`.
+"""
 
 import math
 
-import numpy as np
 import torch
-from d3rlpy.optimizers import OptimizerWrapper
 from d3rlpy.torch_utility import TorchMiniBatch
 from d3rlpy.types import TorchObservation
 from torch import Tensor
+from torch.nn import functional
 
 from voltvar.control.alsac.change_critics import SMALL_MOVE, ChangeCritics
-from voltvar.control.alsac.gradients import Values, actor_outputs, columns, huber, library, squashed
-from voltvar.control.alsac.impl import ALSACImpl, flat, require_finite
-from voltvar.control.alsac.optimiser import RotatedAdam
+from voltvar.control.alsac.impl import ALSACImpl, CriticLoss, flat
+from voltvar.control.alsac.rows import Observation, Outcome
 
-_SMALL_ERROR = 0.003
+_SMALL_ERROR = 0.003  # beyond it, a critic's loss is linear in its error
 _LEAST_LAMBDA = 0.01  # steps in log λ could not leave 0
-_MEMORY = 0.02  # of the running mean of the violation, most of which comes in a few batches
+# Most of the violation comes in a few batches, so λ follows a running mean, in which one batch has a bounded say.
+_NEWEST_SHARE, _MOST_BUDGETS = 0.02, 20
 
 
 class ChangeImpl(ALSACImpl):
-    """No action changes a later state, so what follows a step is the same for all and γ drops out."""
+    """No action changes a later state, so γ drops out, and the critics need no target networks."""
 
     @property
     def _critics(self) -> ChangeCritics:
@@ -29,74 +31,104 @@ class ChangeImpl(ALSACImpl):
 
     @property
     def _reward_columns(self) -> int:
-        return 3 + self._critics.limits.shape[1]
+        return sum(self._critics.layout.outcome_widths)
 
-    @np.errstate(all="ignore")  # a loss that is not finite gets its own error
     def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
+        """The critics learn alone at first. After that the actor always learns, and the critics at intervals."""
         self._check(batch)
-        config, started = self._config, grad_step >= self._config.actor_start
-        metrics = self._update_critics(batch) if not started or grad_step % config.update_critic_interval == 0 else {}
-        return metrics | (self._update_actor(flat(batch.observations), batch.rewards) if started else {})
+        if grad_step < self._config.actor_start:
+            return self.update_critics(batch)
+        metrics = {}
+        if grad_step % self._config.update_critic_interval == 0:
+            metrics = self.update_critics(batch)
+        return metrics | self.update_actor(batch)
 
-    def _update_critics(self, batch: TorchMiniBatch) -> dict[str, float]:
-        """Each error counts by the length of its move, so that small moves teach the slopes as much as large ones."""
+    def compute_critic_loss(self, batch: TorchMiniBatch) -> CriticLoss:
+        """Each error is divided by the length of its move, so small moves teach the slopes as much as large ones."""
         config, critics = self._config, self._critics
-        observations, actions, rewards = map(columns, (flat(batch.observations), batch.actions, batch.rewards))
-        weight = 1 / (((actions - critics.parts(observations)[1]) ** 2).sum(0) ** 0.5 + SMALL_MOVE)
-        losses, gradients = [], []
-        for predicted, target, factor in (
-            (critics.rewards(observations, actions), config.reward_scale * rewards[:1], weight),
-            (critics.signal_changes(observations, actions), rewards[3:], weight / config.signal_reach),
-        ):
-            loss, by_error = huber((predicted.values - target) * factor, _SMALL_ERROR)
-            losses.append(loss)
-            gradients += predicted.to_parameters(by_error * factor)
-        _descend(sum(losses), gradients, self._modules.critic_optim, "critics")
-        return {"reward_critic_loss": losses[0], "cost_critic_loss": losses[1]}
-
-    def _update_actor(self, rows: Tensor, rewards: Tensor) -> dict[str, float]:
-        config, critics, observations, seen = self._config, self._critics, columns(rows), self._as_seen(rows)
-        xp, (least_cost, weight) = library(observations), columns(rewards[:, 1:3])
-        mean, log_std, to_parameters = actor_outputs(
-            self._modules.actor, observations if seen is rows else columns(seen), config.activation == "relu"
+        observation, outcome = self._records(batch)
+        length = (batch.actions - observation.previous_action).norm(dim=1, keepdim=True) + SMALL_MOVE
+        gain_errors = critics.gains(observation, batch.actions) - config.reward_scale * outcome.gain
+        signal_errors = critics.signal_changes(observation, batch.actions) - outcome.signal_changes
+        return CriticLoss(
+            reward=_mean_huber(gain_errors / length),
+            cost=_mean_huber(signal_errors / (config.signal_reach * length)),
         )
-        noise = columns(torch.randn(len(rows), len(mean), device=rows.device))
-        actions, entropy, to_outputs = squashed(mean, log_std, noise)
-        weight, middle, reward = weight / len(rows), xp.tanh(mean), critics.rewards(observations, actions)
-        excursions, to_middle = critics.excursions(observations, middle)
-        violation = float(weight @ (excursions.clip(0, None).sum(0) - least_cost).clip(0, None))
-        multiplier, alpha = self._step_multipliers(violation, entropy)
-        # The slope of max(0, λ + ρg)² / 2ρ, or of λ max(0, g).
-        if config.augmented:
-            price = (multiplier + config.penalty_weight * config.cost_scale * excursions).clip(0, config.max_price)
-            by_excursions = config.cost_scale * weight * price
-        else:
-            by_excursions = config.cost_scale * multiplier * weight * (excursions > 0)
-        first_is_less = reward.values[0] <= reward.values[1]
-        by_reward = -weight * xp.stack([first_is_less, ~first_is_less])
-        loss = float((by_excursions * excursions).sum() + (by_reward * reward.values).sum()) - alpha * entropy
-        by_mean, by_log_std = to_outputs(reward.to_actions(by_reward), -alpha)
-        by_mean = by_mean + to_middle(by_excursions) * (1 - middle * middle)
-        _descend(loss, to_parameters(by_mean, by_log_std), self._modules.actor_optim, "actor")
-        metrics = {"actor_loss": loss, "lambda": multiplier, "alpha": alpha, "entropy": entropy}
-        return metrics | {"cost": violation, "cost_budget": config.cost_budget}
+
+    def update_actor(self, batch: TorchMiniBatch) -> dict[str, float]:
+        """Step the multipliers, and then the actor. The reward is judged at a sample, and the limits at the mean."""
+        observation, outcome = self._records(batch)
+        policy = self._modules.actor(self._as_seen(flat(batch.observations)))
+        actions, log_probability = policy.sample()
+        gains = self._critics.gains(observation, actions)
+        excursions = self._critics.excursions(observation, policy.mean_action())
+        entropy = -log_probability.mean()
+
+        violation = self.measure_violation(excursions, outcome)
+        multiplier, alpha = self._step_multipliers(violation, entropy.item())
+        loss = self.compute_actor_loss(gains, excursions, entropy, outcome.weight)
+        return {
+            "actor_loss": self._step_actor(loss),
+            "lambda": multiplier,
+            "alpha": alpha,
+            "entropy": entropy.item(),
+            "cost": violation,
+            "cost_budget": self._config.cost_budget,
+        }
+
+    def compute_actor_loss(self, gains: Tensor, excursions: Tensor, entropy: Tensor, weight: Tensor) -> Tensor:
+        """−E[Q_r − α log π − Σᵢ penalty(gᵢ)], where Q_r is the smaller of the two critics' gains."""
+        gain = gains.min(dim=1, keepdim=True).values
+        penalty = self.compute_penalty(self._config.cost_scale * excursions).sum(dim=1, keepdim=True)
+        return (weight * (penalty - gain)).mean() - self._modules.multipliers.alpha * entropy
+
+    def compute_penalty(self, excursions: Tensor) -> Tensor:
+        """max(0, λ + ρg)² / 2ρ for each scaled excursion g, or λ max(0, g) without the augmented term.
+
+        Its slope is the price max(0, λ + ρg). Beyond `max_price` it goes on in a straight line, as Huber's loss does.
+        """
+        config, multiplier = self._config, self._modules.multipliers.lambda_
+        if not config.augmented:
+            return multiplier * excursions.relu()
+        price = (multiplier + config.penalty_weight * excursions).relu()
+        half_square = functional.huber_loss(price, torch.zeros_like(price), reduction="none", delta=config.max_price)
+        return half_square / config.penalty_weight
+
+    def measure_violation(self, excursions: Tensor, outcome: Outcome) -> float:
+        """What λ holds to the budget: the mean predicted violation, above the least that any action leaves."""
+        violation = excursions.detach().relu().sum(dim=1, keepdim=True)
+        avoidable = (violation - outcome.least_cost).relu()
+        return (outcome.weight * avoidable).mean().item()
 
     def _next_lambda(self, cost: float) -> float:
-        config, multipliers = self._config, self._modules.multipliers
-        recent = (1 - _MEMORY) * float(multipliers.recent_cost) + _MEMORY * min(cost, 20 * config.cost_budget + 1e-9)
-        multipliers.recent_cost.fill_(recent)
-        change = config.log_lambda_step * min(recent / max(config.cost_budget, 1e-12) - 1, 1)
-        stepped = float(multipliers.cost) * math.exp(change)
-        # The augmented term starts λ / ρ inside a limit. Half a unit is as much margin as a budget may buy.
-        most = min(config.max_price, 0.5 * config.penalty_weight) if config.augmented else config.max_price
-        return min(max(stepped, _LEAST_LAMBDA), most) if config.log_lambda_step else stepped
+        """λ exp(κ min(violation / budget − 1, 1)), within λ's bounds. With κ = 0, λ is a fixed penalty."""
+        config, multiplier = self._config, self._modules.multipliers.lambda_
+        overrun = self._running_mean(cost) / max(config.cost_budget, 1e-12) - 1
+        if not config.log_lambda_step:
+            return multiplier
+        stepped = multiplier * math.exp(config.log_lambda_step * min(overrun, 1))
+        return min(max(stepped, _LEAST_LAMBDA), self._most_lambda)
+
+    def _running_mean(self, violation: float) -> float:
+        """Take one batch's violation into the running mean, and return that."""
+        mean = self._modules.multipliers.recent_cost
+        bounded = min(violation, _MOST_BUDGETS * self._config.cost_budget + 1e-9)  # a budget of 0 can be overrun too
+        return mean.fill_((1 - _NEWEST_SHARE) * mean.item() + _NEWEST_SHARE * bounded).item()
+
+    @property
+    def _most_lambda(self) -> float:
+        """The augmented term starts λ / ρ inside a limit. Half a unit is as much margin as a budget may buy."""
+        config = self._config
+        return min(config.max_price, 0.5 * config.penalty_weight) if config.augmented else config.max_price
 
     def inner_predict_value(self, x: TorchObservation, action: Tensor) -> Tensor:
-        rewards = self._critics.rewards(columns(flat(x)), columns(action)).values
-        return torch.as_tensor(rewards).mean(0) / self._config.reward_scale
+        observation = self._critics.layout.observation(flat(x))
+        return self._critics.gains(observation, action).mean(dim=1) / self._config.reward_scale
+
+    def _records(self, batch: TorchMiniBatch) -> tuple[Observation, Outcome]:
+        layout = self._critics.layout
+        return layout.observation(flat(batch.observations)), layout.outcome(batch.rewards)
 
 
-def _descend(loss: float, gradients: list[Values], optimiser: OptimizerWrapper, name: str) -> None:
-    require_finite(loss, name)
-    assert isinstance(optimiser.optim, RotatedAdam)
-    optimiser.optim.descend(gradients)
+def _mean_huber(errors: Tensor) -> Tensor:
+    return functional.smooth_l1_loss(errors, torch.zeros_like(errors), beta=_SMALL_ERROR)

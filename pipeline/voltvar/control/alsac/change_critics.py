@@ -1,109 +1,109 @@
-"""Critics that predict what a move changes."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Critics that predict what a move changes. A move is an action less the previous one."""
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from voltvar.control.alsac.gradients import Values, library, under_ones, view
+from voltvar.control.alsac.rows import Layout, Observation
 
-SMALL_MOVE = 0.02
+SMALL_MOVE = 0.02  # of an action, which lies in [−1, 1]
 
-
-class Prediction(NamedTuple):
-    """With functions from a gradient of the `values` to that of the actions, and to those of its parameters."""
-
-    values: Values
-    to_actions: Callable[[Values], Values]
-    to_parameters: Callable[[Values], list[Values]]
+_REWARD_CRITICS = 2
+_GATES = 4
+# Adam moves all weights at about one pace. These factors set how fast each part of a prediction follows.
+_PRODUCT_GAIN, _LOG_SCALE_GAIN, _CURVATURE_GAIN = 0.3, 0.3, 4.0
+_GATE_GAIN, _SLOPE_GAIN = 0.1, 0.4
+_MOST_LOG_SCALE = 10.0  # keeps the curvature finite in a state far from all that were learned
+_LEAST_SIGNAL = 0.5  # keeps a divisor away from zero
 
 
 class ChangeCritics(nn.Module):
-    """Two reward critics, and a cost critic for each signal. All give a change from the previous action.
+    """Two reward critics, and a cost critic for each signal.
 
-    For a move m, a reward is −g(s)·m − exp(k(s) + w·m) |L m|², as a network's loss is about a quadratic over V².
-    g and k are linear in the features and in `units` products of two such terms. A signal's square is about linear
-    in the move, with slopes that a few gates adapt to the state. The batch is the last axis, as in `gradients`.
+    `limits` has the lowest and the highest value of each signal, and `reach` is about how far a whole action moves
+    one. Checkpoints hold the parameters by their names, and the optimiser's state in their order.
     """
 
-    _GATES = 4
-    limits: Tensor
+    middle: Tensor  # of each signal's limits
+    half_width: Tensor
 
-    def __init__(self, n_features: int, size: int, units: int, limits: list[list[float]], reach: float) -> None:
+    def __init__(self, layout: Layout, products: int, limits: list[list[float]], reach: float) -> None:
         super().__init__()
-        self._features, self._states, self._reach = n_features, n_features + size, 0.4 * reach * len(limits) ** 0.5
-        self.factors = nn.Parameter(0.1 * torch.randn(n_features + size, 2 * units))
-        self.linear = nn.Parameter(torch.zeros(1 + n_features + size + units, 2 * (1 + size)))
-        self.curvature = nn.Parameter(functional.pad(0.5 * torch.eye(size), (0, 1)).repeat(1, 2))  # L, and w
-        self.gates = nn.Parameter(0.1 * torch.randn(n_features + size, self._GATES))
-        self.slopes = nn.Parameter(torch.zeros((1 + self._GATES) * size, len(limits)))
-        low, high = torch.tensor(limits).T
-        self.register_buffer("limits", torch.stack([(low + high) / 2, (high - low) / 2]), persistent=False)
+        self.layout = layout
+        self._slope_scale = _SLOPE_GAIN * reach * layout.n_signals**0.5
+        n_actions = layout.n_actions
+        n_states = layout.n_features + n_actions
 
-    def parts(self, observations: Values) -> tuple[Values, Values, Values]:
-        """The features, the previous action, and the signals under it."""
-        return observations[: self._features], observations[self._features : self._states], observations[self._states :]
+        # The reward critics' weights. In `linear` and `curvature` the two critics lie side by side.
+        self.factors = nn.Parameter(0.1 * torch.randn(n_states, 2 * products))
+        self.linear = nn.Parameter(torch.zeros(1 + n_states + products, _REWARD_CRITICS * (n_actions + 1)))
+        root_and_skew = torch.column_stack([0.5 * torch.eye(n_actions), torch.zeros(n_actions)])
+        self.curvature = nn.Parameter(root_and_skew.repeat(1, _REWARD_CRITICS))
 
-    def rewards(self, observations: Values, actions: Values) -> Prediction:
-        """Of shape (2, batch). Its parameters are the first three."""
-        xp, (size, count) = library(actions), actions.shape
-        state, move = observations[: self._states], actions - self.parts(observations)[1]
-        linear, curvature = view(self.linear), view(self.curvature)
-        first, second = (view(self.factors).T @ state).reshape(2, -1, count)
-        terms = under_ones(state, 0.3 * first * second)
-        of_state, of_move = (linear.T @ terms).reshape(2, -1, count), (curvature.T @ move).reshape(2, -1, count)
-        slope, log_scale = of_state[:, :size], of_state[:, size:].clip(-10, 10)
-        roots, skew = of_move[:, :size], xp.tanh(of_move[:, size:])
-        scale = 4 * xp.exp(skew + 0.3 * log_scale)
-        curved = scale * (roots * roots).sum(1)[:, None]
+        # The cost critics' weights.
+        self.gates = nn.Parameter(0.1 * torch.randn(n_states, _GATES))
+        self.slopes = nn.Parameter(torch.zeros((1 + _GATES) * n_actions, layout.n_signals))
 
-        def by_move(by: Values) -> Values:
-            return (-by[:, None] * xp.concatenate([2 * scale * roots, curved * (1 - skew * skew)], 1)).reshape(
-                -1, count
-            )
+        lowest, highest = torch.tensor(limits).T
+        self.register_buffer("middle", (lowest + highest) / 2, persistent=False)
+        self.register_buffer("half_width", (highest - lowest) / 2, persistent=False)
 
-        def to_parameters(by: Values) -> list[Values]:
-            by_scale = -0.3 * by[:, None] * curved * (log_scale == of_state[:, size:])
-            by_state = xp.concatenate([-by[:, None] * move, by_scale], 1).reshape(-1, count)
-            by_products = 0.3 * linear[1 + self._states :] @ by_state
-            by_factors = xp.concatenate([by_products * second, by_products * first])
-            return [state @ by_factors.T, terms @ by_state.T, move @ by_move(by).T]
+    def gains(self, observation: Observation, actions: Tensor) -> Tensor:
+        """What each of the two reward critics expects a move m to gain, of shape (batch, 2):
 
-        return Prediction(
-            -curved[:, 0] - (slope * move).sum(1),
-            lambda by: curvature @ by_move(by) - (by[:, None] * slope).sum(0),
-            to_parameters,
-        )
+            Q_r = −b(s)·m − exp(k(s) + tanh(w·m)) |L m|²
 
-    def signal_changes(self, observations: Values, actions: Values) -> Prediction:
-        """Of shape (signals, batch). No gradient goes through the divisor, nor through the gates to the actions."""
-        (features, previous, signals), slopes = self.parts(observations), view(self.slopes)
-        inputs, move = library(actions).concatenate([features, 2 * (actions + previous)]), actions - previous
-        gates = self._reach * under_ones(0.1 * (view(self.gates).T @ inputs))[:, None]
-        gated = (gates * move).reshape(len(slopes), move.shape[1])
-        linear = slopes.T @ gated
-        divisor = (signals + 0.5 * linear).clip(0.5, None)
+        A network's loss is about a quadratic over V², and the exponential stands for that divisor. The slope b and
+        the log scale k are linear in the state s and in some products of two linear terms of it.
+        """
+        state = torch.cat([observation.features, observation.previous_action], dim=1)
+        move = actions - observation.previous_action
 
-        def by_gated(by_linear: Values) -> Values:
-            return (slopes @ by_linear).reshape(-1, *move.shape)
+        first, second = (state @ self.factors).chunk(2, dim=1)
+        terms = _after_a_one(state, _PRODUCT_GAIN * first * second)
+        slope, log_scale = self._by_critic(terms @ self.linear)
+        root, skew = self._by_critic(move @ self.curvature)
 
-        def to_parameters(by: Values) -> list[Values]:
-            by_gates = (by_gated(by_linear := by / divisor)[1:] * move).sum(1)
-            return [0.1 * self._reach * (inputs @ by_gates.T), gated @ by_linear.T]
+        log_scale = _LOG_SCALE_GAIN * log_scale.clamp(-_MOST_LOG_SCALE, _MOST_LOG_SCALE)
+        scale = _CURVATURE_GAIN * torch.exp(log_scale + skew.tanh())
+        return -(slope * move.unsqueeze(1) + scale * root * root).sum(dim=2)
 
-        return Prediction(linear / divisor, lambda by: (by_gated(by / divisor) * gates).sum(0), to_parameters)
+    def signal_changes(self, observation: Observation, actions: Tensor) -> Tensor:
+        """How far the cost critics expect a move m to change each signal V, of shape (batch, signals):
 
-    def signal_slopes(self, observations: Values, actions: Values) -> Tensor:
-        """Of shape (batch, signals, actions)."""
-        here = self.signal_changes(observations, actions).values
-        nudges = view(SMALL_MOVE * torch.eye(len(actions), device=self.limits.device))[:, :, None]
-        slopes = [self.signal_changes(observations, actions + each).values - here for each in nudges]
-        return torch.stack([torch.as_tensor(each).T for each in slopes], 2) / SMALL_MOVE
+            ΔV = S(s) m / (V + S(s) m / 2)
 
-    def excursions(self, observations: Values, actions: Values) -> tuple[Values, Callable[[Values], Values]]:
-        """How far each signal would lie outside its limits, which is negative inside them; and its `to_actions`."""
-        changes, (middle, half) = self.signal_changes(observations, actions), view(self.limits)[:, :, None]
-        offset = self.parts(observations)[2] - middle + changes.values
-        return abs(offset) - half, lambda by: changes.to_actions(by * library(by).sign(offset))
+        A voltage's square is about linear in the move, hence the division by the voltage halfway. A few gates adapt
+        the slopes S to the features and to the action halfway. For the gradient, the divisor and that action are
+        constants, so the actor follows the slopes alone.
+        """
+        move = actions - observation.previous_action
+        halfway = (actions.detach() + observation.previous_action) / 2
+        gate_inputs = torch.cat([observation.features, 4 * halfway], dim=1)  # about as wide as the features
+        gates = self._slope_scale * _after_a_one(_GATE_GAIN * (gate_inputs @ self.gates))
+        gated_moves = (gates.unsqueeze(2) * move.unsqueeze(1)).flatten(1)
+        linear_change = gated_moves @ self.slopes
+        signals_halfway = observation.signals.add(linear_change.detach(), alpha=0.5)
+        return linear_change / signals_halfway.clamp(min=_LEAST_SIGNAL)
+
+    def excursions(self, observation: Observation, actions: Tensor) -> Tensor:
+        """g: how far each signal would lie outside its limits after the move. It is negative inside them."""
+        off_middle = observation.signals - self.middle + self.signal_changes(observation, actions)
+        return off_middle.abs() - self.half_width
+
+    @torch.no_grad()
+    def signal_slopes(self, observation: Observation, actions: Tensor) -> Tensor:
+        """How each signal answers a small further move of each action, of shape (batch, signals, actions)."""
+        here = self.signal_changes(observation, actions)
+        nudges = SMALL_MOVE * torch.eye(self.layout.n_actions, device=actions.device)
+        answers = [self.signal_changes(observation, actions + nudge) - here for nudge in nudges]
+        return torch.stack(answers, dim=2) / SMALL_MOVE
+
+    def _by_critic(self, outputs: Tensor) -> tuple[Tensor, ...]:
+        """Split each reward critic's outputs into one for each action, and a single further one."""
+        return outputs.unflatten(1, (_REWARD_CRITICS, -1)).split_with_sizes([self.layout.n_actions, 1], dim=2)
+
+
+def _after_a_one(*columns: Tensor) -> Tensor:
+    """The columns side by side after a column of ones, which gives a product with them its constant term."""
+    ones = columns[0].new_ones(len(columns[0]), 1)
+    return torch.cat([ones, *columns], dim=1)

@@ -1,8 +1,9 @@
-"""One AL-SAC update: critics, multipliers, actor, targets."""
+"""What the two forms of AL-SAC's update share. They are in `change` and `paper_form`."""
 
 import math
-from collections.abc import Sequence
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from d3rlpy.algos.qlearning.base import QLearningAlgoImplBase
@@ -13,35 +14,37 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from voltvar.control.alsac.networks import Actor, Multipliers
+from voltvar.control.alsac.optimiser import descend
 from voltvar.control.alsac.settings import ALSACSettings
 from voltvar.errors import InputError, TrainingError
 
 _SPREAD_WEIGHT = 1e-3  # in imitation, so that fitting the spread takes little from fitting the mean
+_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)  # at a standard deviation of 1
 
 
 @dataclass(frozen=True)
 class ALSACModules(Modules):
     actor: Actor
     critics: nn.Module
-    target_critics: nn.Module
+    target_critics: nn.Module  # empty for the critics of change
     multipliers: Multipliers
     actor_optim: OptimizerWrapper
     critic_optim: OptimizerWrapper
 
 
-def pessimistic(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The smaller of the two reward values, and the larger of the two cost values."""
-    reward, other_reward, cost, other_cost = values
-    return torch.minimum(reward, other_reward), torch.maximum(cost, other_cost)
+class CriticLoss(NamedTuple):
+    reward: Tensor
+    cost: Tensor
 
 
-def augmented_penalty(excess: Tensor, multiplier: float, step: float) -> Tensor:
-    """(max(0, λ + δg)² − λ²) / 2δ, in a form that loses no digits when δ is small."""
-    excess = excess.clamp(min=-multiplier / step)
-    return excess * (multiplier + 0.5 * step * excess)
+class ImitationLoss(NamedTuple):
+    action: Tensor
+    spread: Tensor
 
 
 class ALSACImpl(QLearningAlgoImplBase):
+    """d3rlpy's `update` turns a batch into tensors and calls `inner_update`, which each form defines."""
+
     _modules: ALSACModules
 
     def __init__(
@@ -49,24 +52,83 @@ class ALSACImpl(QLearningAlgoImplBase):
     ) -> None:
         super().__init__(observation_shape, action_size, modules, device)
         self._config = config
-        self._scales = torch.tensor([config.reward_scale, config.cost_scale], device=device)
         noise = config.actor_input_noise
         self._input_noise = None if noise is None else torch.tensor(noise, device=device)
-        self._actor_parameters = list(modules.actor.parameters())
-        self._critic_parameters: list[Tensor] = list(modules.critics.parameters())
-        self._target_parameters: list[Tensor] = list(modules.target_critics.parameters())
 
     @property
     def modules(self) -> ALSACModules:
         return self._modules
 
     @property
+    @abstractmethod
+    def _reward_columns(self) -> int:
+        """How wide a batch's rewards must be."""
+
+    @abstractmethod
+    def compute_critic_loss(self, batch: TorchMiniBatch) -> CriticLoss:
+        """The losses of the reward critics and of the cost critics."""
+
+    @abstractmethod
+    def _next_lambda(self, cost: float) -> float:
+        """λ after one step, given this form's measure of the constraint."""
+
+    def update_critics(self, batch: TorchMiniBatch) -> dict[str, float]:
+        loss = self.compute_critic_loss(batch)
+        descend(loss.reward + loss.cost, self._modules.critic_optim.optim, "critics")
+        return {"reward_critic_loss": loss.reward.item(), "cost_critic_loss": loss.cost.item()}
+
+    def update_targets(self) -> None:
+        """Move the target networks towards the critics, in a form that has any."""
+
+    def imitate(self, batch: TorchMiniBatch, examples: TorchMiniBatch) -> dict[str, float]:
+        """An update in which the critics learn as ever, but the actor copies the examples' actions."""
+        self._check(batch)
+        metrics = self.update_critics(batch)
+        loss = self.compute_imitation_loss(examples)
+        self._step_actor(loss.action + _SPREAD_WEIGHT * loss.spread)
+        self.update_targets()
+        return metrics | {"actor_loss": loss.action.item()}
+
+    def compute_imitation_loss(self, examples: TorchMiniBatch) -> ImitationLoss:
+        """The squared errors of the mean action, and of the log spread against that of the target entropy."""
+        policy = self._modules.actor(self._as_seen(flat(examples.observations)))
+        wanted_log_std = self._target_entropy / self._action_size - _NORMAL_ENTROPY
+        return ImitationLoss(
+            action=functional.mse_loss(policy.mean_action(), examples.actions),
+            spread=(policy.log_std - wanted_log_std).square().mean(),
+        )
+
+    def _step_actor(self, loss: Tensor) -> float:
+        return descend(loss, self._modules.actor_optim.optim, "actor")
+
+    def _step_multipliers(self, cost: float, entropy: float) -> tuple[float, float]:
+        """Step λ and α, and return them."""
+        if not math.isfinite(cost + entropy):
+            raise TrainingError("The actor's cost or entropy is not finite.")
+        multiplier = self._next_lambda(cost)
+        alpha = self._next_alpha(entropy)
+        self._modules.multipliers.cost.fill_(multiplier)
+        self._modules.multipliers.entropy.fill_(alpha)
+        return multiplier, alpha
+
+    def _next_alpha(self, entropy: float) -> float:
+        """max(0, α + η (target entropy − entropy)), or the same step in log α."""
+        alpha = self._modules.multipliers.alpha
+        step = self._config.alpha_step * (self._target_entropy - entropy)
+        if self._config.log_alpha:
+            return alpha * math.exp(min(step, 1.0))
+        return max(0.0, alpha + step)
+
+    @property
     def _target_entropy(self) -> float:
         return -self._action_size if self._config.target_entropy is None else self._config.target_entropy
 
-    @property
-    def _reward_columns(self) -> int:
-        return 2
+    def _as_seen(self, observations: Tensor) -> Tensor:
+        """What the actor sees in training: the leading columns that `actor_input_noise` is for, with that noise."""
+        if self._input_noise is None or not self._config.actor_noise_share:
+            return observations
+        exact = observations[:, : len(self._input_noise)]
+        return torch.addcmul(exact, self._input_noise, torch.randn_like(exact), value=self._config.actor_noise_share)
 
     def _check(self, batch: TorchMiniBatch) -> None:
         if batch.rewards.shape[1:] != (self._reward_columns,):
@@ -76,120 +138,15 @@ class ALSACImpl(QLearningAlgoImplBase):
                 "Build the episodes with numpy.column_stack."
             )
 
-    def update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
-        """No module here has a training mode, which d3rlpy would set in each of them."""
-        return self.inner_update(batch, grad_step)
-
-    def inner_update(self, batch: TorchMiniBatch, grad_step: int) -> dict[str, float]:
-        self._check(batch)
-        metrics = self._update_critics(batch)
-        if grad_step % self._config.update_actor_interval == 0:
-            metrics |= self._update_multipliers_and_actor(flat(batch.observations))
-            self._update_targets()
-        return metrics
-
-    def imitate(self, batch: TorchMiniBatch, examples: TorchMiniBatch) -> dict[str, float]:
-        """The critics learn as ever, but the actor regresses on the examples' actions, at the target entropy."""
-        metrics = self._update_critics(batch)
-        mean, log_std = self._modules.actor(self._as_seen(flat(examples.observations)))
-        wanted = self._target_entropy / self._action_size - 0.5 * math.log(2 * math.pi * math.e)
-        error = functional.mse_loss(mean.tanh(), examples.actions)
-        loss = error + _SPREAD_WEIGHT * (log_std - wanted).square().mean()
-        descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
-        self._update_targets()
-        return metrics | {"actor_loss": error.item()}
-
-    def _update_targets(self) -> None:
-        if self._config.gamma > 0:
-            with torch.no_grad():
-                torch._foreach_lerp_(self._target_parameters, self._critic_parameters, self._config.tau)
-
-    def _as_seen(self, observations: Tensor) -> Tensor:
-        if self._input_noise is None or not self._config.actor_noise_share:
-            return observations
-        seen = observations[:, : len(self._input_noise)]
-        return torch.addcmul(seen, self._input_noise, torch.randn_like(seen), value=self._config.actor_noise_share)
-
-    @torch.no_grad()
-    def compute_targets(self, batch: TorchMiniBatch) -> Tensor:
-        """What the reward and the cost critics should say, of shape (2, batch)."""
-        targets = (batch.rewards * self._scales).T
-        if self._config.gamma == 0:
-            return targets
-        following = flat(batch.next_observations)
-        actions, log_probability = self._modules.actor.sample(following)
-        reward, cost = pessimistic(self._modules.target_critics(following, actions))
-        reward = reward - float(self._modules.multipliers.entropy) * log_probability
-        discount = self._config.gamma**batch.intervals * (1 - batch.terminals)
-        return targets + discount.T * torch.stack([reward, cost])
-
-    def _update_critics(self, batch: TorchMiniBatch) -> dict[str, float]:
-        values = self._modules.critics(flat(batch.observations), batch.actions, fitting=True).view(2, 2, -1)
-        targets = self.compute_targets(batch)[:, None].expand_as(values)
-        if self._config.huber_delta is None:
-            errors = functional.mse_loss(values, targets, reduction="none")
-        else:
-            errors = functional.smooth_l1_loss(values, targets, reduction="none", beta=self._config.huber_delta)
-        losses = errors.mean(dim=(1, 2))
-        metrics = dict(zip(("reward_critic_loss", "cost_critic_loss"), losses.tolist(), strict=True))
-        descend(losses.sum(), self._critic_parameters, self._modules.critic_optim, "critics")
-        return metrics
-
-    def _update_multipliers_and_actor(self, observations: Tensor) -> dict[str, float]:
-        config = self._config
-        actions, log_probability = self._modules.actor.sample(self._as_seen(observations))
-        reward, cost = pessimistic(self._modules.critics(observations, actions))
-        excess, entropy = cost.mean() - config.cost_budget * config.cost_scale, -log_probability.mean()
-        multiplier, alpha = self._step_multipliers(excess.item(), entropy.item())
-        penalty = augmented_penalty(excess, multiplier, config.lambda_step) if config.augmented else multiplier * excess
-        loss = penalty - reward.mean() - alpha * entropy
-        descend(loss, self._actor_parameters, self._modules.actor_optim, "actor")
-        return {
-            "actor_loss": loss.item(),
-            "lambda": multiplier,
-            "alpha": alpha,
-            "entropy": entropy.item(),
-            "cost_excess": excess.item() / config.cost_scale,
-        }
-
-    def _step_multipliers(self, excess: float, entropy: float) -> tuple[float, float]:
-        config, multipliers = self._config, self._modules.multipliers
-        if not math.isfinite(excess + entropy):
-            raise TrainingError("The actor's cost or entropy is not finite.")
-        alpha, change = float(multipliers.entropy), config.alpha_step * (self._target_entropy - entropy)
-        alpha = alpha * math.exp(min(change, 1.0)) if config.log_alpha else max(0.0, alpha + change)
-        multiplier = self._next_lambda(excess)
-        multipliers.cost.fill_(multiplier)
-        multipliers.entropy.fill_(alpha)
-        return multiplier, alpha
-
-    def _next_lambda(self, cost: float) -> float:
-        return max(0.0, float(self._modules.multipliers.cost) + self._config.lambda_step * cost)
-
     def inner_predict_best_action(self, x: TorchObservation) -> Tensor:
-        return self._modules.actor(flat(x))[0].tanh()
+        return self._modules.actor(flat(x)).mean_action()
 
     def inner_sample_action(self, x: TorchObservation) -> Tensor:
-        return self._modules.actor.sample(flat(x))[0]
-
-    def inner_predict_value(self, x: TorchObservation, action: Tensor) -> Tensor:
-        return self._modules.critics(flat(x), action)[:2].mean(0) / self._config.reward_scale
+        return self._modules.actor(flat(x)).sample().actions
 
 
 def flat(observations: TorchObservation) -> Tensor:
+    """d3rlpy also allows a tuple of tensors as an observation, which AL-SAC refuses."""
     if not isinstance(observations, Tensor):
         raise InputError("AL-SAC takes one vector an observation, not a tuple of them.")
     return observations
-
-
-def require_finite(loss: float, name: str) -> None:
-    if not math.isfinite(loss):
-        raise TrainingError(f"The loss of the {name} is not finite.")
-
-
-def descend(loss: Tensor, parameters: Sequence[Tensor], optimiser: OptimizerWrapper, name: str) -> None:
-    """One step on `parameters` alone: the actor's loss costs no gradients for the critics' weights."""
-    require_finite(loss.item(), name)
-    for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
-        parameter.grad = gradient.contiguous()
-    optimiser.step()

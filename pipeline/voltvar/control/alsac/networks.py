@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from voltvar.control.controller.proposal import MAX_LOG_STD, MIN_LOG_STD
+from voltvar.runtime.types import Array
 
 ACTIVATIONS = {"silu": functional.silu, "relu": torch.relu_}
+PAPER_CRITICS = 4  # two of the reward, and then two of the cost
 
 
 def _uniform(bound: float, *shape: int) -> nn.Parameter:
@@ -36,14 +38,20 @@ class StackedMLP(nn.Module):
         self._activation = ACTIVATIONS[activation]
         self._hidden_type = torch.bfloat16 if bfloat16 else torch.float32
 
-    def starting_at(self, outputs: Tensor | float) -> Self:
-        """With an output layer that gives just this, whatever the inputs."""
+    @property
+    def n_inputs(self) -> int:
+        return self.weights[0].shape[1]
+
+    def start_at(self, outputs: Tensor) -> None:
+        """Set the output layer to give just this, whatever the inputs."""
         self.weights[-1].data.zero_()
         self.biases[-1].data[:] = outputs
-        return self
 
     def forward(self, inputs: Tensor, extra: Tensor | None = None) -> Tensor:
-        """Inputs without the first axis go to every member. `extra` holds the last of the inputs."""
+        """Inputs without the first axis go to every member.
+
+        `extra` holds further inputs, such as a critic's actions, whose gradient is wanted without that of the rest.
+        """
         kind, members = self._hidden_type, len(self.weights[0])
         whole = inputs if extra is None else torch.cat([inputs, extra.detach()], dim=-1)
         hidden = whole.to(kind).expand(members, -1, -1)
@@ -52,13 +60,21 @@ class StackedMLP(nn.Module):
             if layer == 0:
                 hidden = _with_gradient(hidden, extra, weight)
             hidden = self._activation(hidden)
-        if self.weights[-1].shape[2] == 1:  # BLAS is slow at a batch of one-column products
-            outputs = (hidden.float() * self.weights[-1].mT).sum(2, keepdim=True) + self.biases[-1]
-        else:
-            outputs = torch.baddbmm(self.biases[-1], hidden.float(), self.weights[-1])
+        outputs = self._output_layer(hidden.float())
         if self.shortcut is None:
             return outputs
-        return _with_gradient(outputs.baddbmm(whole.expand(members, -1, -1), self.shortcut), extra, self.shortcut)
+        outputs = outputs.baddbmm(whole.expand(members, -1, -1), self.shortcut)
+        return _with_gradient(outputs, extra, self.shortcut)
+
+    def _output_layer(self, hidden: Tensor) -> Tensor:
+        weight, bias = self.weights[-1], self.biases[-1]
+        if weight.shape[2] == 1:  # BLAS is slow at a batch of one-column products
+            return (hidden * weight.mT).sum(2, keepdim=True) + bias
+        return torch.baddbmm(bias, hidden, weight)
+
+    def arrays(self) -> dict[str, Array]:
+        """A copy of the weights by their names, which later updates leave alone."""
+        return {name: weight.detach().cpu().numpy().copy() for name, weight in self.named_parameters()}
 
 
 def _with_gradient(product: Tensor, extra: Tensor | None, weight: Tensor) -> Tensor:
@@ -66,11 +82,35 @@ def _with_gradient(product: Tensor, extra: Tensor | None, weight: Tensor) -> Ten
     if extra is None or not extra.requires_grad:
         return product
     zero = (extra - extra.detach()).to(product.dtype).expand(len(weight), -1, -1)
-    return product.baddbmm_(zero, weight.detach()[:, -extra.shape[1] :].to(product.dtype))
+    _, extra_rows = weight.detach().split([weight.shape[1] - extra.shape[1], extra.shape[1]], dim=1)
+    return product.baddbmm_(zero, extra_rows.to(product.dtype))
+
+
+class Sample(NamedTuple):
+    actions: Tensor
+    log_probability: Tensor  # one number a row
+
+
+class Policy(NamedTuple):
+    """A tanh-Gaussian for each row. The fields are those of the Gaussian, before the tanh."""
+
+    mean: Tensor
+    log_std: Tensor
+
+    def mean_action(self) -> Tensor:
+        return self.mean.tanh()
+
+    def sample(self) -> Sample:
+        """The noise is drawn apart from the fields, so gradients pass through the sample to them."""
+        noise = torch.randn_like(self.mean)
+        raw = torch.addcmul(self.mean, self.log_std.exp(), noise)
+        log_density = -0.5 * (noise.square() + math.log(2 * math.pi)) - self.log_std
+        log_slope = 2 * (math.log(2) - torch.logaddexp(raw, -raw))  # log(1 − tanh²), without overflow
+        return Sample(raw.tanh(), (log_density - log_slope).sum(dim=1))
 
 
 class Actor(nn.Module):
-    """A tanh-Gaussian policy: one network for all actions, or one an action with its own `views`."""
+    """One network for all actions, or one for each action that sees only its own `views` of the observation."""
 
     views: Tensor | None
 
@@ -79,25 +119,25 @@ class Actor(nn.Module):
         self.body = body
         self.register_buffer("views", None if views is None else torch.tensor(views), persistent=False)
 
-    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the log standard deviation, before the tanh."""
+    def forward(self, observations: Tensor) -> Policy:
         if self.views is None:
-            mean, log_std = self.body(observations[:, : self.body.weights[0].shape[1]])[0].chunk(2, dim=1)
+            features = observations[:, : self.body.n_inputs]  # what follows them is for the critics of change
+            mean, log_std = self.body(features).squeeze(0).chunk(2, dim=1)
         else:
-            mean, log_std = self.body(observations[:, self.views].transpose(0, 1)).permute(2, 1, 0)
-        return mean, log_std.clamp(MIN_LOG_STD, MAX_LOG_STD)
+            own_features = observations[:, self.views].transpose(0, 1)  # actors × batch × features
+            mean, log_std = self.body(own_features).permute(2, 1, 0)
+        return Policy(mean, log_std.clamp(MIN_LOG_STD, MAX_LOG_STD))
 
-    def sample(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        return self.squashed(*self(observations))
 
-    @staticmethod
-    def squashed(mean: Tensor, log_std: Tensor) -> tuple[Tensor, Tensor]:
-        """Reparameterised actions, and their log probabilities."""
-        noise = torch.randn_like(mean)
-        raw = torch.addcmul(mean, log_std.exp(), noise)
-        log_slope = 2 * (math.log(2) - raw - functional.softplus(-2 * raw))  # log(1 − tanh²), without overflow
-        log_probability = -(0.5 * noise.square() + log_std + log_slope + 0.5 * math.log(2 * math.pi)).sum(1)
-        return raw.tanh(), log_probability
+class Values(NamedTuple):
+    """Of the paper's form. Its critics give each field the shape (2, batch), since there are two of each kind."""
+
+    reward: Tensor
+    cost: Tensor
+
+    def pessimistic(self) -> "Values":
+        """Q_r and Q_c: the smaller of the two reward values, and the larger of the two cost values."""
+        return Values(self.reward.amin(dim=0), self.cost.amax(dim=0))
 
 
 class MLPCritics(nn.Module):
@@ -107,9 +147,8 @@ class MLPCritics(nn.Module):
         super().__init__()
         self.body = body
 
-    def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Tensor:
-        """Values of shape (4, batch): the reward critics, then the cost critics."""
-        return self.body(observations, actions)[..., 0]
+    def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Values:
+        return Values(*self.body(observations, actions).squeeze(2).chunk(2))
 
 
 class ConvexCritics(nn.Module):
@@ -128,36 +167,45 @@ class ConvexCritics(nn.Module):
     def __init__(self, body: StackedMLP, action_size: int, units: int) -> None:
         super().__init__()
         self.body = body
-        self.slopes = _uniform(units**-0.5, 4, action_size, units)
+        self.slopes = _uniform(units**-0.5, PAPER_CRITICS, action_size, units)
         self.skew = nn.Parameter(torch.zeros(2, action_size))
 
-    def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Tensor:
-        """Values of shape (4, batch): the reward critics, then the cost critics.
+    def forward(self, observations: Tensor, actions: Tensor, fitting: bool = False) -> Values:
+        """Costs are mostly zero, so hinges drift to where they have no gradient and stay there.
 
-        Costs are mostly zero, so hinges drift to where they have no gradient and stay there. While
-        `fitting`, the nearest hinge gets a gradient all the same, with no change of value.
+        While `fitting`, the nearest hinge gets a gradient all the same, with no change of value.
         """
-        outputs = self.body(observations)
-        value, log_scale, offsets = outputs.split([1, 1, outputs.shape[2] - 2], dim=2)
-        moved = torch.bmm(actions.expand(4, -1, -1), self.slopes)
-        reward_units, cost_units = torch.addcmul(offsets, self._GAIN * (0.25 * log_scale).exp(), moved).chunk(2)
-        reward = value[:2, :, 0] - (self.skew @ actions.T).exp() * reward_units.square().sum(2)
+        n_units = self.slopes.shape[2]
+        levels, log_scale, offsets = self.body(observations).split([1, 1, n_units], dim=2)
+        moved = torch.bmm(actions.expand(PAPER_CRITICS, -1, -1), self.slopes)
+        units = torch.addcmul(offsets, self._GAIN * (0.25 * log_scale).exp(), moved)
+        reward_units, cost_units = units.chunk(2)
+        reward_level, _ = levels.squeeze(2).chunk(2)
+        reward = reward_level - (self.skew @ actions.T).exp() * reward_units.square().sum(2)
         cost = functional.softplus(cost_units, self._SHARPNESS).sum(2)
         if fitting:
             nearest = cost_units.amax(2).clamp(max=0)
             cost = cost + self._LEAK * (nearest - nearest.detach())
-        return torch.cat([reward, cost])
+        return Values(reward, cost)
 
 
 class Multipliers(nn.Module):
     """λ for the cost and α for the entropy. They follow their own rules, not an optimiser."""
 
-    cost: Tensor
-    entropy: Tensor
-    recent_cost: Tensor
+    cost: Tensor  # λ
+    entropy: Tensor  # α
+    recent_cost: Tensor  # the running mean of the violation, which a checkpoint holds if the form `remembers` one
 
     def __init__(self, cost: float, entropy: float, remembers: bool) -> None:
         super().__init__()
         self.register_buffer("cost", torch.tensor(cost, dtype=torch.float64))
         self.register_buffer("entropy", torch.tensor(entropy, dtype=torch.float64))
         self.register_buffer("recent_cost", torch.tensor(0.0, dtype=torch.float64), persistent=remembers)
+
+    @property
+    def lambda_(self) -> float:
+        return self.cost.item()
+
+    @property
+    def alpha(self) -> float:
+        return self.entropy.item()
