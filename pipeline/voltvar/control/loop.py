@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,9 @@ from voltvar.history.series import hour_of
 from voltvar.runtime.types import Array
 from voltvar.simulation.plant import Measurement, Plant, all_finite
 
-_SETTLING_ROUNDS, SETTLED_MVAR = 100, 1e-7
+SETTLED_MVAR = 1e-7  # set points that move less than this stand still
+_SETTLING_ROUNDS = 100
+_PLAUSIBLE_HALF_RANGES = 4  # a reported set point further than this from its command cannot be right
 
 
 class Controller(Protocol):
@@ -42,10 +44,11 @@ class ControlLoop:
     """Steps a plant, and goes on whatever the plant does. Set points carry over from day to day."""
 
     def __init__(self, feeder: Feeder, plant: Plant) -> None:
-        self._feeder, self._plant = feeder, plant
+        self._feeder = feeder
+        self._plant = plant
         self._setpoint_mvar = feeder.device_set.idle
-        self._position = feeder.steppers.start if feeder.steppers else None
-        self._plausible_mvar = 4 * feeder.half_range_mvar
+        self._position = feeder.steppers.start_or_none
+        self._plausible_mvar = _PLAUSIBLE_HALF_RANGES * feeder.device_set.half_range
         self._error: str | None = None
         self._hour: float | None = None
 
@@ -54,22 +57,31 @@ class ControlLoop:
         self._apply(setpoint_mvar, position)
 
     def step(self, controller: Controller, step: int, hour: float | None = None) -> Step:
-        """`hour` is for a plant whose steps are not the history's."""
-        self._error, self._hour = None, float(hour_of(int(step)) if hour is None else hour)
+        """Measure, decide and apply. `hour` is for a plant whose steps are not the history's."""
+        self._error = None
+        self._hour = float(hour_of(int(step)) if hour is None else hour)
         before = self._ask(self._plant.measure, step)
         started = time.perf_counter()
         setpoint_mvar = controller.decide(before)
         decision_us = 1e6 * (time.perf_counter() - started)
         after = self._apply(setpoint_mvar, getattr(controller, "position", None))
-        for _ in range(_SETTLING_ROUNDS if getattr(controller, "settles", False) else 0):
-            last, after = after, self._apply(controller.decide(after), getattr(controller, "position", None))
-            standing = last.position is None or (last.position == self._position).all()
-            if standing and np.abs(after.setpoint_mvar - last.setpoint_mvar).max() < SETTLED_MVAR:
-                break
+        if getattr(controller, "settles", False):
+            after = self._settle(controller, after)
         return Step(int(step), before, after, self._error, decision_us)
 
     def run(self, controller: Controller, steps: Array) -> list[Step]:
         return [self.step(controller, step) for step in steps.ravel()]
+
+    def _settle(self, controller: Controller, measured: Measurement) -> Measurement:
+        """Let a fast controller answer the plant until nothing moves any more."""
+        for _ in range(_SETTLING_ROUNDS):
+            last = measured
+            setpoint_mvar = controller.decide(last)
+            measured = self._apply(setpoint_mvar, getattr(controller, "position", None))
+            positions_stand = last.position is None or (last.position == self._position).all()
+            if positions_stand and np.abs(measured.setpoint_mvar - last.setpoint_mvar).max() < SETTLED_MVAR:
+                break
+        return measured
 
     def _apply(self, setpoint_mvar: Array, position: Array | None) -> Measurement:
         if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not all_finite(setpoint_mvar):
@@ -77,28 +89,21 @@ class ControlLoop:
         self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
         if self._position is None:
             return self._ask(self._plant.apply, self._setpoint_mvar)
-        self._position = self._position if position is None else self._feeder.steppers.checked(position)
+        if position is not None:
+            self._position = self._feeder.steppers.checked(position)
         return self._ask(self._plant.apply, self._setpoint_mvar, self._position)
 
     def _ask(self, call: Callable[..., Measurement], *arguments: Any) -> Measurement:
-        """Where a plant's report of a set point or position cannot be, the last command stands in."""
-        feeder = self._feeder
+        """Call the plant. Where its report of a set point or position cannot be right, the last command stands in."""
         try:
-            given = Measurement.given(call(*arguments), feeder, self._hour)
+            given = Measurement.given(call(*arguments), self._feeder, self._hour)
         except Exception as error:  # a user's plant may raise anything
             self._error = f"{type(error).__name__}: {error}"
-            lost = np.full(len(feeder.metering), np.nan)
+            lost = np.full(len(self._feeder.metering), np.nan)
             return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
-        if given.setpoint_mvar.tolist() == self._setpoint_mvar.tolist():  # far quicker, and nearly always so
-            self._setpoint_mvar = given.setpoint_mvar
-            if self._position is None:
-                return given
-        else:
-            plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
-            self._setpoint_mvar = np.where(plausible, given.setpoint_mvar, self._setpoint_mvar)
-        if self._position is not None and given.position is not None and (given.position != self._position).any():
-            self._position = np.where(
-                feeder.steppers.clip(given.position) == given.position, given.position, self._position
-            )
-        own = given.device_p_mw, given.report, self._position, self._hour
-        return Measurement(given.observation, self._setpoint_mvar, *own)
+        is_plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
+        self._setpoint_mvar = np.where(is_plausible, given.setpoint_mvar, self._setpoint_mvar)
+        if self._position is not None and given.position is not None:
+            is_possible = self._feeder.steppers.clip(given.position) == given.position
+            self._position = np.where(is_possible, given.position, self._position)
+        return replace(given, setpoint_mvar=self._setpoint_mvar, position=self._position)

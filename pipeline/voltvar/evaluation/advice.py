@@ -127,8 +127,8 @@ def unsupported(setting: Setting, log: Log, grid: Posterior) -> str | None:
 def _played(day: Instants, grid: Posterior, hidden: Array, controller: Controller, hours: Array, start: Array) -> Array:
     """In closed loop on that grid, whose readings are shifted to be the log's under the log's controls."""
     feeder, now = day.setting.feeder, day.conditions(grid, hidden)
-    parts = feeder.split_values(error := np.zeros((len(day), len(feeder.value_names))))
-    parts.observation[:] = parts.device_p_mw[:] = np.nan
+    error = np.full((len(day), feeder.places.size), np.nan)  # what the log does not have is not read
+    error[:, feeder.places.controls] = 0.0
     error[:, day.places] = day.read - day.predicted(grid, hidden)
     plant = SimulatedPlant(feeder, day.model(grid), RecordedDemand(now.p_mw, now.q_mvar, now.source, now.device_p_mw))
     loop = ControlLoop(feeder, behind_meters(ShiftedPlant(plant, error), feeder, None))

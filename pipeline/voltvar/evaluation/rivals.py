@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from voltvar.control.loop import Controller
+from voltvar.control.rivals.band_search import tuned_own_controls
 from voltvar.control.rivals.baselines import Droop, ModelOPF
 from voltvar.control.rivals.circuit_controls import CircuitControls
 from voltvar.control.rivals.forecast import Forecast
-from voltvar.control.rivals.own_controls import tuned_own_controls
 from voltvar.control.rivals.planned import PlannedOPF
 from voltvar.estimation.estimator import Estimator
 from voltvar.evaluation.scoring import Trace, trace_controller

@@ -38,8 +38,8 @@ def plant_log(grid: TrueGrid, setting: Setting, method: str, days: Array) -> pd.
         ControlLoop(feeder, exact or grid.plant(_STREAM)),
         ControlLoop(feeder, grid.plant(_STREAM)) if exact else None,
     )
-    readings = feeder.meters.position if feeder.meters else np.arange(len(feeder.metering))
-    places, rows = np.append(readings, feeder.control_places), []
+    places = np.append(feeder.meter_set.position, feeder.places.controls)
+    rows = []
     for number in progress(days.ravel(), f"log {method}"):
         step = loop.step(controller, number)
         if metered:

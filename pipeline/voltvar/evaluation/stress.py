@@ -39,10 +39,9 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
     yield Event("as_trained", grid)
     yield Event("noise", with_meters(voltage_noise=0.002, power_noise=0.01))
     yield Event("lost_readings", with_meters(lost_share=0.1))
-    voltages, value = model.metering.positions("vm_pu"), np.arange(len(model.value_names))
-    metered = np.flatnonzero(
-        np.isin(voltages, model.meters.position if model.meters else voltages) & (model.min_vm_pu > 0)
-    )
+    voltages = model.metering.positions("vm_pu")
+    value = np.arange(model.places.size)
+    metered = np.flatnonzero(np.isin(voltages, model.meter_set.position) & (model.min_vm_pu > 0))
     metered = np.setdiff1d(metered, model.substations) if len(metered) > len(model.substations) else metered
     vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar, optimum.stepper_position(model)).vm_pu
     beyond_pu = np.maximum(model.min_vm_pu - vm_pu, vm_pu - model.max_vm_pu)[:, metered]
@@ -51,10 +50,9 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
     yield Event("meter_frozen", grid, partial(faults.frozen, position=meter))
     yield Event("meter_high", grid, partial(faults.scaled, factor=np.where(value == meter, 1.03, 1.0)))
     yield Event("late_readings", grid, faults.Late)
-    setpoints = value >= len(model.metering)
-    model.split_values(setpoints).device_p_mw[:] = False
-    own = (value >= len(model.metering)) | np.isin(value, voltages[model.device_bus])
-    for name, left in (("all_lost_but_own", own), ("all_lost", setpoints)):
+    controls = np.isin(value, model.places.controls)
+    own = controls | np.isin(value, model.places.device_p_mw) | np.isin(value, voltages[model.device_bus])
+    for name, left in (("all_lost_but_own", own), ("all_lost", controls)):
         yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
     busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
     changed = {

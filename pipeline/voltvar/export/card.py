@@ -49,7 +49,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
     ]
     for place in metered_totals(feeder).ravel():
         readings[place]["note"] = "Only the sum of the three phases is used. Give each a third of the metered total."
-    own = zip(feeder.split_values(np.array(feeder.value_names)).device_p_mw.tolist(), feeder.device_bus, strict=True)
+    own = zip([feeder.names.values[place] for place in feeder.places.device_p_mw], feeder.device_bus, strict=True)
     readings += [{}] * feeder.n_devices  # the set points have a tensor of their own
     readings += [
         {"name": name, "quantity": DEVICE_P, "unit": "MW", "device": device, **buses[bus]}

@@ -42,14 +42,15 @@ class Conditions:
     @classmethod
     def seen(cls, feeder: Feeder, values: Array, source_moves: bool = True) -> Self:
         """From measurements' values, with P, Q and V at every bus. Unless the `source_moves`, its reading is noise."""
-        observation, setpoint_mvar, device_p_mw, position = feeder.split_values(values.astype(float))
-        p_mw, q_mvar, vm_pu = state = feeder.metering.split(observation)
+        parts = feeder.places.split(values.astype(float))
+        state = feeder.metering.split(parts.observation)
+        p_mw, q_mvar, vm_pu = state
         if feeder.load_laws is not None:
             on_p, on_q = load_factors(np.where(vm_pu > 0, vm_pu, 1.0), feeder.load_laws)
             p_mw, q_mvar = p_mw / on_p, q_mvar / on_q
         source = feeder.source_factor(state) if source_moves else 1.0
-        own = device_p_mw if feeder.meters else None
-        return cls(feeder, -p_mw, feeder.at_buses(setpoint_mvar) - q_mvar, source, own, position)
+        own = parts.device_p_mw if feeder.meters else None
+        return cls(feeder, -p_mw, feeder.at_buses(parts.setpoint_mvar) - q_mvar, source, own, parts.position)
 
     def select(self, rows: Any) -> Self:
         parts: list[Any] = [each[rows] if isinstance(each, np.ndarray) else each for each in vars(self).values()]
@@ -86,15 +87,8 @@ class Conditions:
 
     def values(self, flow: PowerFlow, setpoint_mvar: Array) -> Array:
         """As those of a measurement, for each row."""
-        feeder, rows = self.feeder, len(self.p_mw)
-        own = (np.nan if each is None else each for each in (setpoint_mvar, self.device_p_mw))
-        return np.hstack(
-            [
-                feeder.metering.read(self.solve(flow, setpoint_mvar)),
-                *(np.broadcast_to(each, (rows, feeder.n_devices)) for each in own),
-                self.positions,
-            ]
-        )
+        observation = self.feeder.metering.read(self.solve(flow, setpoint_mvar))
+        return self.feeder.places.join(observation, setpoint_mvar, self.device_p_mw, self.positions)
 
     def energy_mw(self, solution: Solution) -> Array:
         """The loss, and what the loads draw."""

@@ -69,11 +69,6 @@ class Goal:
         """The cost: the excursions summed over the buses."""
         return self.excursion_pu(vm_pu).sum(axis=-1)
 
-    @property
-    def collapse_violation_pu(self) -> float:
-        """The violation charged for a failed step: that of a grid with no voltage at any bus."""
-        return float(self.vm_limits_pu.lowest.sum())
-
     def drawn_mw(self, p_mw: Array) -> Array:
         """What injections show of the loads' part in the objective. A bus's own generation hides some of it."""
         if not self.saves_energy:

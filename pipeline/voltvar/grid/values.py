@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class ValuePlaces:
     n_readings: int
     n_devices: int
     n_steppers: int
+
+    @classmethod
+    def before_positions(cls, size: int, n_devices: int) -> Self:
+        """The places of `size` values that end with the devices' active power."""
+        return cls(size - 2 * n_devices, n_devices, n_steppers=0)
 
     @property
     def size(self) -> int:

@@ -45,9 +45,8 @@ class FewMeters:
     _FRESH_READINGS = 5  # of a step. A controller that settles must come to rest, so later ones repeat the last noise
 
     def __init__(self, plant: Plant, feeder: Feeder, seed: tuple[int, ...] | None) -> None:
-        assert feeder.meters is not None
         self._plant, self._feeder, self._seed = plant, feeder, seed
-        self._noise, self._count = np.zeros((self._FRESH_READINGS, len(feeder.meters.position))), 0
+        self._noise, self._count = np.zeros((self._FRESH_READINGS, feeder.meter_set.n_noisy)), 0
 
     def measure(self, step: int) -> Measurement:
         self._count = 0

@@ -13,6 +13,7 @@ from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.metering import Metering
 from voltvar.grid.switching import PlantReport
+from voltvar.grid.values import ValuePlaces
 from voltvar.runtime.types import Array
 
 
@@ -39,8 +40,8 @@ class Measurement:
 
     @classmethod
     def of(cls, values: Array, feeder: Feeder, hour: float | None = None) -> Self:
-        *readings, position = feeder.split_values(values)
-        return cls(*readings, position=position, hour=hour)  # type: ignore[misc, arg-type]
+        parts = feeder.places.split(values)
+        return cls(parts.observation, parts.setpoint_mvar, parts.device_p_mw, position=parts.position, hour=hour)
 
     @classmethod
     def given(cls, answer: Any, feeder: Feeder, hour: float | None = None) -> Self:
@@ -58,9 +59,12 @@ class Measurement:
         return cls(observation, reported, own, getattr(answer, "report", None), position, hour)
 
     def with_values(self, values: Array) -> Self:
-        first, size = len(self.observation), len(self.setpoint_mvar)
-        own, position = values[first:], None if self.position is None else values[first + 2 * size :]
-        return type(self)(values[:first], own[:size], own[size : 2 * size], self.report, position, self.hour)
+        """The same measurement with other `values`."""
+        n_steppers = 0 if self.position is None else len(self.position)
+        parts = ValuePlaces(len(self.observation), len(self.setpoint_mvar), n_steppers).split(values)
+        return type(self)(
+            parts.observation, parts.setpoint_mvar, parts.device_p_mw, self.report, parts.position, self.hour
+        )
 
     @property
     def values(self) -> Array:
@@ -102,7 +106,8 @@ class SimulatedPlant:
     def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
         self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
         self._setpoint_mvar = feeder.device_set.idle
-        self._step, self._position = 0, feeder.steppers.start if feeder.steppers else None
+        self._step = 0
+        self._position = feeder.steppers.start_or_none
         self._conditions: Conditions | None = Conditions.of(feeder, demand, 0, self._position)
 
     @property

@@ -97,7 +97,7 @@ def _compare(
     rows = chain.from_iterable(zip(piece.values(), hour_of(piece.step), strict=True) for piece in pieces)
     errors = []
     for values, hour in islice(rows, _CHECKED_DAYS * STEPS_PER_DAY):
-        seen = Measurement.of(feeder.metered(values) if feeder.meters else values, feeder, hour)
+        seen = Measurement.of(feeder.metered(values), feeder, hour)
         errors.append(np.abs(exported.decide(seen) - own.decide(seen)).max())
         errors[-1] += 0 if np.array_equal(exported.position, own.position) else np.inf  # type: ignore[arg-type]
     return len(errors), float(np.max(errors))

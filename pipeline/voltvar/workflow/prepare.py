@@ -43,7 +43,7 @@ def prepare(study: Study, log: RunLog) -> None:
             f"{study.grid_file() or params.feeder} has no generator that could be a device. List the devices under "
             "`grid.devices` in params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
         )
-    size = f"{feeder.n_buses} {'rows' if feeder.is_unbalanced else 'buses'}"
+    size = f"{feeder.n_buses} {feeder.names.bus_noun}"
     notes = [
         f"{params.feeder}: {size}, {feeder.n_devices} devices, {len(history.day_split)} days.",
         *model.notes,

@@ -1,5 +1,6 @@
 """What an operator has without learning."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
@@ -14,26 +15,33 @@ from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.opf import best_setpoints
 from voltvar.grid.optimise.planning import Planner
+from voltvar.grid.values import ValuePlaces
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
-# IEEE 1547-2018, category B: reactive power as a share of the rated apparent power.
-_DROOP_VM_PU, _DROOP_SHARE = (0.92, 0.98, 1.02, 1.08), (0.44, 0.0, 0.0, -0.44)
+# The Volt/VAR curve of IEEE 1547-2018, category B, with reactive power as a share of the rated apparent power.
+_DROOP_VM_PU = (0.92, 0.98, 1.02, 1.08)
+_DROOP_SHARE = (0.44, 0.0, 0.0, -0.44)
 _AT_REST = 0.01  # of a half range
+_TOLERANCE = 1e-5  # of a half range: an OPF's search ends with a step below this
 
 
 def build_baseline(
     method: Method, feeder: Feeder, model: PowerFlow, estimator: Estimator | None = None, margin_stds: float = 0.0
 ) -> Controller:
-    """With few meters, an OPF works from the `estimator`."""
-    kind, options = globals()[method.controller], dict(method.options)
+    """The controller that the table of methods names. With few meters, an OPF works from the `estimator`."""
+    kind: Callable[..., Controller] = globals()[method.controller]
+    options = dict(method.options)
     if feeder.meters and kind in (ModelOPF, RepeatedOPF):
-        options |= {"estimator": estimator} | ({"margin_stds": margin_stds} if method.careful else {})
-    controller: Controller = kind(feeder, model, **options)
-    return controller
+        options["estimator"] = estimator
+        if method.careful:
+            options["margin_stds"] = margin_stds
+    return kind(feeder, model, **options)
 
 
 class NoControl:
+    """The devices stay idle."""
+
     def __init__(self, feeder: Feeder, model: PowerFlow | None = None) -> None:
         self._idle_mvar = feeder.device_set.idle
 
@@ -45,16 +53,18 @@ class Optimum:
     """The OPF on the true grid at its true demand, with free switching. No real controller has the data for it."""
 
     def __init__(self, true_flow: PowerFlow, plant: SimulatedPlant) -> None:
-        self._true_flow, self._plant = true_flow, plant
+        self._true_flow = true_flow
+        self._plant = plant
         self._planner = Planner(true_flow, plant.conditions) if plant.conditions.feeder.steppers else None
         self.position: Array | None = None
 
     def decide(self, measurement: Measurement) -> Array:
-        now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
+        now = self._plant.conditions
+        setpoint_mvar = measurement.setpoint_mvar
         with suppress(PowerFlowError):
             if self._planner is None:
                 return best_setpoints(now, self._true_flow, start_mvar=setpoint_mvar)
-            setpoint_mvar, self.position = self._planner.best(now, setpoint_mvar, 1e-5)
+            setpoint_mvar, self.position = self._planner.best(now, setpoint_mvar, _TOLERANCE)
         return setpoint_mvar
 
 
@@ -64,6 +74,38 @@ class Picture(NamedTuple):
     conditions: Conditions
     error_pu: Array  # of the model's voltages
     margin_pu: Array
+
+
+class _Completed(NamedTuple):
+    """A measurement's values with P, Q and V at every bus."""
+
+    values: Array
+    deviation_pu: Array | float  # the standard deviation of those voltages
+
+
+def _as_measured(values: Array) -> _Completed:
+    """With meters at every bus, there is nothing to complete."""
+    return _Completed(values, 0.0)
+
+
+class _Estimation:
+    """With few meters, the state is estimated from those that seem sound."""
+
+    def __init__(self, places: ValuePlaces, estimator: Estimator) -> None:
+        self._places = places
+        self._estimator = estimator
+        self._memory = MeterMemory.blank(estimator.n_readings)
+
+    def __call__(self, values: Array) -> _Completed | None:
+        """Gives `None` if every reading is missing."""
+        with np.errstate(all="ignore"):  # a broken meter may read anything
+            estimate, self._memory = screened(self._estimator, values[None], self._memory)
+        if estimate.is_missing.all():
+            return None
+        (mean,), (variance,) = estimate.mean, estimate.variance
+        completed = values.copy()
+        completed[self._places.observation] = mean[self._places.observation]
+        return _Completed(completed, np.sqrt(variance))
 
 
 class ModelOPF:
@@ -82,43 +124,53 @@ class ModelOPF:
         estimator: Estimator | None = None,
         margin_stds: float = 0.0,
         margin_pu: float = 0.0,
-        tolerance: float = 1e-5,
+        tolerance: float = _TOLERANCE,
     ) -> None:
-        self.feeder, self.model, self._feedback, self._tolerance = feeder, model, feedback, tolerance
-        self._margin_stds, self._margin_pu = margin_stds, margin_pu
-        self._estimator = estimator
-        self._meters = MeterMemory.blank(estimator.n_readings if estimator else 0)
-        self._p_mw, self._q_mvar, self._error_pu = np.zeros((3, feeder.n_buses))
-        self._source, self._source_moves = np.ones(()), feedback and bool(feeder.steppers)
+        self.feeder = feeder
+        self.model = model
+        self._feedback = feedback
+        self._margin_stds = margin_stds
+        self._margin_pu = margin_pu
+        self._tolerance = tolerance
+        self._complete: Callable[[Array], _Completed | None] = (
+            _Estimation(feeder.places, estimator) if estimator else _as_measured
+        )
+        self._source_moves = feedback and bool(feeder.steppers)
+
+        # The last that was known of each, which stands in for a lost reading.
+        self._p_mw = np.zeros(feeder.n_buses)
+        self._q_mvar = np.zeros(feeder.n_buses)
+        self._error_pu = np.zeros(feeder.n_buses)
+        self._source = np.ones(())
 
     def picture(self, measurement: Measurement) -> Picture | None:
-        feeder, values, margin_pu = self.feeder, measurement.values, np.array(self._margin_pu)
-        if self._estimator:
-            with np.errstate(all="ignore"):  # a broken meter may read anything
-                estimate, self._meters = screened(self._estimator, values[None], self._meters)
-            if estimate.is_missing.all():
-                return None
-            feeder.split_values(values).observation[:] = feeder.split_values(estimate.mean[0]).observation
-            margin_pu = margin_pu + self._margin_stds * np.sqrt(estimate.variance[0])
-        seen = Conditions.seen(feeder, values, self._source_moves)
-        for known, new in ((self._p_mw, seen.p_mw), (self._q_mvar, seen.q_mvar), (self._source, seen.source)):
-            _refresh(known, new)
-        now = Conditions(feeder, self._p_mw, self._q_mvar, float(self._source), None, seen.position)
+        """Gives `None` if there is no reading to go by."""
+        feeder = self.feeder
+        completed = self._complete(measurement.values)
+        if completed is None:
+            return None
+        seen = Conditions.seen(feeder, completed.values, self._source_moves)
+        _refresh(self._p_mw, seen.p_mw)
+        _refresh(self._q_mvar, seen.q_mvar)
+        _refresh(self._source, seen.source)
+        now = Conditions(feeder, self._p_mw, self._q_mvar, float(self._source), position=seen.position)
         if self._feedback:
-            measured_pu = feeder.metering.split(values[: len(feeder.metering)]).vm_pu
-            _refresh(self._error_pu, measured_pu - now.solve(self.model, measurement.setpoint_mvar).vm_pu)
+            measured = feeder.metering.split(feeder.places.split(completed.values).observation)
+            modelled = now.solve(self.model, measurement.setpoint_mvar)
+            _refresh(self._error_pu, measured.vm_pu - modelled.vm_pu)
+        margin_pu = np.asarray(self._margin_pu + self._margin_stds * completed.deviation_pu)
         return Picture(now, self._error_pu, margin_pu)
 
     def solved(self, picture: Picture, start_mvar: Array, position: Array | None = None) -> Array:
-        now, error_pu, margin_pu = picture
-        now = now if position is None else now.at(position)
+        """The best set points, or `start_mvar` if the model has no power flow."""
+        now = picture.conditions if position is None else picture.conditions.at(position)
         try:
             return best_setpoints(
                 now,
                 self.model,
                 start_mvar=start_mvar,
-                vm_shift_pu=error_pu,
-                margin_pu=margin_pu,
+                vm_shift_pu=picture.error_pu,
+                margin_pu=picture.margin_pu,
                 tolerance=self._tolerance,
             )
         except PowerFlowError:
@@ -127,9 +179,9 @@ class ModelOPF:
     def decide(self, measurement: Measurement, position: Array | None = None) -> Array:
         """For the steppers where they are, or at the `position` that they are about to take."""
         picture = self.picture(measurement)
-        return (
-            measurement.setpoint_mvar if picture is None else self.solved(picture, measurement.setpoint_mvar, position)
-        )
+        if picture is None:
+            return measurement.setpoint_mvar
+        return self.solved(picture, measurement.setpoint_mvar, position)
 
 
 class RepeatedOPF:
@@ -139,7 +191,8 @@ class RepeatedOPF:
     _ROUNDS = 3
 
     def __init__(self, feeder: Feeder, model: PowerFlow, estimator: Estimator | None = None) -> None:
-        self._opf, self._moves = ModelOPF(feeder, model, True, estimator), 0
+        self._opf = ModelOPF(feeder, model, feedback=True, estimator=estimator)
+        self._moves = 0
 
     def decide(self, measurement: Measurement) -> Array:
         setpoint_mvar = self._opf.decide(measurement) if self._moves < self._ROUNDS else measurement.setpoint_mvar
@@ -162,20 +215,24 @@ class Droop:
     settles: Literal[True] = True
 
     def __init__(self, feeder: Feeder, model: PowerFlow) -> None:
-        self._feeder, self._rating_mva = feeder, feeder.devices.sn_mva.to_numpy(float)
+        self._devices = feeder.device_set
+        self._rating_mva = feeder.devices.sn_mva.to_numpy(float)
         idle = np.zeros(feeder.n_buses)
         coupling = model.linearise(idle, idle, feeder.device_bus).sensitivity_pu_per_mvar[feeder.device_bus]
-        steepness = self._rating_mva * _DROOP_SHARE[0] / (_DROOP_VM_PU[1] - _DROOP_VM_PU[0])
+        full_output_pu, dead_band_pu, _, _ = _DROOP_VM_PU
+        steepness = self._rating_mva * max(_DROOP_SHARE) / (dead_band_pu - full_output_pu)
         self._damping = 1 / (1 + steepness * np.abs(coupling).sum(axis=1))
 
     def decide(self, measurement: Measurement) -> Array:
         return self.moved(measurement.vm_pu, measurement.setpoint_mvar)
 
     def is_at_rest(self, moved_mvar: Array, setpoint_mvar: Array) -> Array:
-        """Near enough for a stepper, which is far slower, to act."""
-        return np.asarray((np.abs(moved_mvar - setpoint_mvar) <= _AT_REST * self._feeder.half_range_mvar).all(axis=-1))
+        """Whether the devices are near enough to their curves for a tap or bank, which is far slower, to act."""
+        is_near = np.abs(moved_mvar - setpoint_mvar) <= _AT_REST * self._devices.half_range
+        return np.asarray(is_near.all(axis=-1))
 
     def moved(self, vm_pu: Array, setpoint_mvar: Array) -> Array:
-        share = np.interp(vm_pu[..., self._feeder.device_bus], _DROOP_VM_PU, _DROOP_SHARE)
-        way_mvar = self._feeder.clip(share * self._rating_mva) - setpoint_mvar
+        """The set points after one damped move. The arguments may have rows."""
+        share = np.interp(vm_pu[..., self._devices.bus], _DROOP_VM_PU, _DROOP_SHARE)
+        way_mvar = self._devices.clip(share * self._rating_mva) - setpoint_mvar
         return setpoint_mvar + self._damping * np.where(np.isnan(way_mvar), 0.0, way_mvar)

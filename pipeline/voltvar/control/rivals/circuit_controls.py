@@ -21,20 +21,26 @@ class CircuitControls:
     settles: Literal[True] = True
 
     def __init__(self, plant: SimulatedPlant, droop: Droop | None = None) -> None:
-        self._plant, self._droop, self._flow = plant, droop, _opendss(feeder := plant.conditions.feeder)
-        self.position, self._settlings = feeder.steppers.start, 0
+        feeder = plant.conditions.feeder
+        self.position = feeder.steppers.start
+        self._plant = plant
+        self._droop = droop
+        self._flow = _opendss(feeder)
+        self._settlings = 0
         self._hour: float | None = None
         self._clock_hours = 0.0
 
     def decide(self, measurement: Measurement) -> Array:
         now, setpoint_mvar = self._plant.conditions, measurement.setpoint_mvar
         if measurement.hour != self._hour:
-            self._hour, self._settlings = measurement.hour, 0
+            self._hour = measurement.hour
+            self._settlings = 0
             self._clock_hours = _next_time(self._clock_hours, measurement.hour or 0.0)
         moved_mvar = self._droop.decide(measurement) if self._droop else now.feeder.device_set.idle
         at_rest = self._droop is None or self._droop.is_at_rest(moved_mvar, setpoint_mvar)
         if at_rest and self._settlings < (_MOST_SETTLINGS if self._droop else 1):
-            before, self.position = self.position, _settled(self._flow, now, moved_mvar, self._clock_hours)
+            before = self.position
+            self.position = _settled(self._flow, now, moved_mvar, self._clock_hours)
             self._settlings += _MOST_SETTLINGS if np.array_equal(before, self.position) else 1
         return moved_mvar
 
@@ -45,7 +51,8 @@ def own_moves_per_day(feeder: Feeder, demand: Demand, days: Array) -> float:
     for step in days.ravel():
         clock_hours = _next_time(clock_hours, hour_of(step))
         path.append(_settled(flow, Conditions.of(feeder, demand, step, path[-1]), feeder.device_set.idle, clock_hours))
-    return float(feeder.steppers.moves(np.array(path[2:]), path[1]).sum() / len(days))
+    _, first, *later = path  # the way from the start to the first step's position does not count
+    return float(feeder.steppers.moves(np.array(later), first).sum() / len(days))
 
 
 def _next_time(clock_hours: float, hour_of_day: float) -> float:
