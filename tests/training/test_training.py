@@ -25,7 +25,7 @@ from voltvar.training.agent import Agent
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.online import OnlineRun
 from voltvar.training.recording import to_transitions
-from voltvar.training.twin import Twin
+from voltvar.training.twin import Twin, as_metered
 from voltvar.workflow.finetune import finetune
 from voltvar.workflow.pretrain import pretrain
 
@@ -168,7 +168,8 @@ def test_a_replay_scores_as_the_closed_loop_on_the_same_grid(pretrained_study, s
 
     measured = [to_transitions(steps, None, feeder, parts.features) for steps in played(NoControl(feeder))]
     direct = MeasuredScore.of(played(LearnedController(feeder, parts)), feeder, parts.features)
-    assert vars(Twin(setting).replay_score(parts, measured)) == pytest.approx(vars(direct), abs=1e-6)
+    twin = Twin(setting, setting.calibrated, as_metered)
+    assert vars(twin.replay_score(parts, measured)) == pytest.approx(vars(direct), abs=1e-6)
     assert direct.loss_mw < -0.9 * np.mean([day.reward.mean() for day in measured])
 
 
@@ -225,14 +226,15 @@ def test_faults_are_logged_kept_out_of_the_replay_and_survived(study, true_grid)
     run.run(Recording())
     stored = pd.read_parquet(files.online / "learning")
     assert len(stored) == 3 * 96 and set(stored.step[~stored.valid] % 96) == {10, 20, 21, 30, 40, 50}
-    assert run._replay.size == 3 * 90 and np.isfinite(run._replay.rewards[:270]).all()
+    replay = run._sensing.replay
+    assert replay.size == 3 * 90 and np.isfinite(replay.rewards[:270]).all()
     assert [day["fallback_steps"] for day in run.progress.curves] == [2, 2, 2]  # one bad voltage is only left out
     assert sum("Left out, no reading: 'vm_pu[7]'" in event for event in run.progress.events) == 6
     assert sum("ConnectionError: no answer" in event for event in run.progress.events) == 3
     np.testing.assert_array_equal(plant.applied[10], plant.applied[9])
     np.testing.assert_allclose(np.stack(stored.action), plant.applied, atol=1e-6)
     executed = true_grid.feeder.to_unit(np.stack(stored.action[stored.valid]))
-    np.testing.assert_allclose(run._replay.actions[:270], executed, atol=1e-6)
+    np.testing.assert_allclose(replay.actions[:270], executed, atol=1e-6)
 
 
 def test_a_plant_that_never_answers_leaves_the_promoted_champion(study, monkeypatch):

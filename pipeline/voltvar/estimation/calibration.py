@@ -34,20 +34,17 @@ def calibrate_lines(
     n_lines = len(model.line_impedance)
 
     def log_scale(standard: Array) -> Array:
-        return (bias_std * standard[0] + line_std * standard[1:]).reshape(2, n_lines)
+        common, own = np.split(standard, [1])
+        return (bias_std * common + line_std * own).reshape(2, n_lines)
 
     def residual_pu(standard: Array) -> Array:
         return measured_pu - seen.solve(model.with_line_scale(np.exp(log_scale(standard))), setpoint_mvar).vm_pu
 
-    standard = np.zeros(1 + 2 * n_lines)  # the errors, in units of their priors
+    standard = np.zeros(1 + 2 * n_lines)  # the common error and each r's and x's own, in units of their priors
     residual = residual_pu(standard)
     solved = np.isfinite(residual).all(axis=1)
-    seen, setpoint_mvar, measured_pu, residual = (
-        seen.select(solved),
-        setpoint_mvar[solved],
-        measured_pu[solved],
-        residual[solved],
-    )
+    seen, setpoint_mvar = seen.select(solved), setpoint_mvar[solved]
+    measured_pu, residual = measured_pu[solved], residual[solved]
     q_mvar = seen.q_mvar - seen.feeder.at_buses(setpoint_mvar)
     for _ in range(_GAUSS_NEWTON_STEPS if solved.any() else 0):
         usual = None if seen.position is None else np.round(np.median(seen.position, axis=0))

@@ -1,20 +1,45 @@
 """Readings at single instants, and the demand that explains them where no load is measured."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltvar.grid import PowerFlow
+from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.readers.grids.totals import NO_TOTALS, as_totals
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
 
-NUDGE = 0.02
-_LEAST_NOISE = 1e-3
-_REACTIVE_NOISE, _DEVICE_NOISE = 0.03, 0.03  # beside the history's power factor, and of a plant's peak
+NUDGE = 0.02  # the step of a finite difference, in standard deviations
+_LEAST_NOISE = 1e-3  # of a meter, as a share of its usual reading
+_LEAST_LOAD_NOISE = 0.02
+_LEAST_SOURCE_NOISE = 1e-3
+_REACTIVE_NOISE = 0.03  # beside the history's power factor
+_DEVICE_NOISE = 0.03  # of a plant's peak
+
+
+class _Hidden(NamedTuple):
+    """The parts of the hidden unknowns, in the order of their vector. Only `loose` instants have the last three."""
+
+    profiles: Any
+    loads: Any  # each one's passing factor
+    source: Any
+    reactive: Any  # each load's reactive power
+    all_reactive: Any  # that of all loads together
+    devices: Any  # each one's active power
+
+
+def split_controls(feeder: Feeder, controls: Array) -> tuple[Array, Array]:
+    """The set points and the positions in some rows of controls."""
+    is_setpoint = np.isin(feeder.places.controls, feeder.places.setpoint_mvar)
+    return np.compress(is_setpoint, controls, axis=1), np.compress(~is_setpoint, controls, axis=1)
+
+
+def resting_controls(feeder: Feeder) -> Array:
+    """Idle devices, and the taps and banks where they start."""
+    return np.append(feeder.device_set.idle, feeder.steppers.start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,57 +69,66 @@ class Instants:
 
     @property
     def n_hidden(self) -> int:
-        feeder = self.setting.feeder
-        return len(self.profile_root) + feeder.n_buses + 1 + self.loose * (feeder.n_buses + 1 + feeder.n_devices)
+        return sum(self._hidden_sizes)
 
     @property
     def noise(self) -> Array:
-        size = np.sqrt(np.nansum(np.square(self.read), axis=0) / np.isfinite(self.read).sum(axis=0).clip(1))
-        return np.maximum(np.tile(self.accuracy, len(self.controls)), _LEAST_NOISE) * size + 1e-7
+        """The standard deviation of each column of `read`."""
+        count = np.isfinite(self.read).sum(axis=0).clip(1)
+        usual_size = np.sqrt(np.nansum(np.square(self.read), axis=0) / count)
+        return np.maximum(np.tile(self.accuracy, len(self.controls)), _LEAST_NOISE) * usual_size + 1e-7
 
     def model(self, grid: Posterior) -> PowerFlow:
-        return self.setting.model.with_line_scale(grid.factors(self.setting.feeder.n_lines)[0])
+        return self.setting.model.with_line_scale(grid.line_scale(self.setting.feeder.n_lines))
 
     def conditions(self, grid: Posterior, hidden: Array) -> Conditions:
+        """Each row's demand and source, for these values of its hidden unknowns."""
         feeder, demand, laws = self.setting.feeder, self.setting.demand, self.setting.params.uncertainty.strays
-        sizes = len(self.profile_root), feeder.n_buses, 1, feeder.n_buses, 1
-        profiles, loads, source, reactive, common, devices = np.split(hidden, np.cumsum(sizes), axis=1)
+        *parts, _ = np.split(hidden, np.cumsum(self._hidden_sizes), axis=1)
+        unknowns, steps = _Hidden(*parts), np.arange(len(hidden))
+        passing = 1 + max(laws.load_noise, _LEAST_LOAD_NOISE) * unknowns.loads
         own = replace(
             demand,
-            profiles=self.profiles + profiles @ self.profile_root.T,
-            load_factor=grid.factors(feeder.n_lines)[1] * (1 + max(laws.load_noise, 0.02) * loads),
-            source_factor=1 + max(laws.source_noise, 1e-3) * source[:, 0],
+            profiles=self.profiles + unknowns.profiles @ self.profile_root.T,
+            load_factor=grid.factors(feeder.n_lines).loads * passing,
+            source_factor=1 + max(laws.source_noise, _LEAST_SOURCE_NOISE) * unknowns.source.ravel(),
         )
-        now = Conditions.of(feeder, grid.levelled(own), steps := np.arange(len(hidden)))
+        now = Conditions.of(feeder, grid.levelled(own), steps)
         if not self.loose or demand.device_mw is None:
             return now
-        more_mw = _DEVICE_NOISE * np.abs(demand.device_mw).sum(axis=0) * devices
-        q_mvar = now.q_mvar * (1 + _REACTIVE_NOISE * (reactive + common))
+        more_mw = _DEVICE_NOISE * np.abs(demand.device_mw).sum(axis=0) * unknowns.devices
+        q_mvar = now.q_mvar * (1 + _REACTIVE_NOISE * (unknowns.reactive + unknowns.all_reactive))
         made_mw = own.device_p_mw(steps) + more_mw
         return replace(now, p_mw=now.p_mw - feeder.at_buses(more_mw), q_mvar=q_mvar, device_p_mw=made_mw)
 
     def under(self, now: Conditions, controls: Array) -> tuple[Conditions, Array]:
         """The conditions at those controls' position, and their set points."""
-        setpoint_mvar, position = np.hsplit(controls, [now.feeder.n_devices])
+        setpoint_mvar, position = split_controls(now.feeder, controls)
         return now.at(position if now.feeder.steppers else None), setpoint_mvar
 
     def predicted(self, grid: Posterior, hidden: Array | None = None) -> Array:
+        """What the meters would read on the most probable grid, in the form of `read`."""
         now = self.conditions(grid, np.zeros((len(self), self.n_hidden)) if hidden is None else hidden)
-        held, model = (self.under(now, each) for each in self.controls), self.model(grid)
-        values = (as_totals(each.values(model, setpoint_mvar), self.totals) for each, setpoint_mvar in held)
-        return np.hstack([each[:, self.places] for each in values])
+        model, readings = self.model(grid), []
+        for controls in self.controls:
+            held, setpoint_mvar = self.under(now, controls)
+            readings.append(as_totals(held.values(model, setpoint_mvar), self.totals)[:, self.places])
+        return np.hstack(readings)
+
+    def at_mean_demand(self, controls: Array) -> Self:
+        """For predictions alone: an instant for each row of these controls."""
+        return replace(self, controls=(controls,), profiles=self.profiles.mean(axis=0, keepdims=True))
 
     def by_hidden(self, grid: Posterior) -> Array:
-        """The readings' slopes, at the mean demand and under usual controls.
+        """The readings' slopes by each hidden unknown, at the mean demand and under usual controls.
 
         What one row's move changes in them is no property of all, so they are the same under each of `controls`.
         """
-        first, size = self.controls[0], self.n_hidden
-        usual = np.tile(first[np.abs(first - first.mean(axis=0)).sum(axis=1).argmin()], (size + 1, 1))
-        nudged = replace(self, controls=(usual,), profiles=self.profiles.mean(axis=0, keepdims=True)).predicted(
-            grid, NUDGE * np.eye(size + 1, size)
-        )
-        return np.tile((nudged[:-1] - nudged[-1]) / NUDGE, len(self.controls))
+        first, *_ = self.controls
+        usual = first[np.abs(first - first.mean(axis=0)).sum(axis=1).argmin()]
+        nudges = np.vstack([NUDGE * np.eye(self.n_hidden), np.zeros(self.n_hidden)])
+        *nudged, unmoved = self.at_mean_demand(np.tile(usual, (len(nudges), 1))).predicted(grid, nudges)
+        return np.tile((np.array(nudged) - unmoved) / NUDGE, len(self.controls))
 
     def explained(
         self,
@@ -105,19 +139,32 @@ class Instants:
         wider: float = 1.0,
     ) -> Array:
         """The most probable hidden unknowns, or with `rng` a draw of them. Their prior is so many times `wider`."""
-        noise, prior, read = self.noise, np.zeros((len(self), self.n_hidden)), self.read
+        noise, read = self.noise, self.read
+        prior = np.zeros((len(self), self.n_hidden))
         if rng is not None:
-            prior, read = rng.standard_normal(prior.shape), read + noise * rng.standard_normal(read.shape)
+            prior = rng.standard_normal(prior.shape)
+            read = read + noise * rng.standard_normal(read.shape)
         covariance = wider * by_hidden.T @ by_hidden + np.diag(np.square(noise))
+
+        # The rows that lack the same readings share one gain.
         patterns, pattern = np.unique(np.isfinite(read), return_inverse=True, axis=0)
         gains = [wider * np.linalg.solve(covariance[np.ix_(seen, seen)], by_hidden.T[seen]) for seen in patterns]
-        members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
+        members = [np.flatnonzero(pattern == number) for number in range(len(patterns))]
+
         hidden = prior.copy() if start is None else start.copy()
-        for _ in range(3 if start is None else 2):
+        for _ in range(3 if start is None else 2):  # steps of Gauss-Newton
             residual = np.nan_to_num(read - self.predicted(grid, hidden)) + (hidden - prior) @ by_hidden
             for rows, seen, gain in zip(members, patterns, gains, strict=True):
                 hidden[rows] = prior[rows] + residual[rows][:, seen] @ gain
         return hidden
+
+    @property
+    def _hidden_sizes(self) -> _Hidden:
+        feeder = self.setting.feeder
+        sizes = _Hidden(len(self.profile_root), feeder.n_buses, source=1, reactive=0, all_reactive=0, devices=0)
+        return (
+            sizes._replace(reactive=feeder.n_buses, all_reactive=1, devices=feeder.n_devices) if self.loose else sizes
+        )
 
 
 def root_of(samples: Array) -> Array:

@@ -11,16 +11,18 @@ from voltvar.estimation.fitting import fitted_estimator
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily, Posterior
 from voltvar.simulation.setting import Setting
 
-_SAMPLE_VALUES, _SAMPLE_ROWS = 100_000, (500, 4000)
+_SAMPLE_VALUES = 100_000
+_LEAST_STEPS, _MOST_STEPS = 500, 4000
 
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """`demand` has a sample of stage one's steps, if there are few meters. The rest comes from calibration."""
+    """A calibrated model as a checkpoint keeps it. With few meters, `demand` has a sample of stage one's steps."""
 
     uncertainty: UncertaintyParams
     demand: ProfileDemand | None = None
@@ -28,13 +30,9 @@ class Knowledge:
     posterior: Posterior | None = None
 
     @classmethod
-    def of(cls, setting: Setting, line_scale: Array | None = None, posterior: Posterior | None = None) -> Self:
-        steps, profiles = setting.history.days("pretrain").ravel(), setting.demand.profiles
-        rows = np.random.default_rng(0).permutation(steps)[
-            : np.clip(_SAMPLE_VALUES // profiles.shape[1], *_SAMPLE_ROWS)
-        ]
-        demand = replace(setting.demand, profiles=profiles[np.sort(rows)]) if setting.feeder.meters else None
-        return cls(setting.params.uncertainty, demand, line_scale, posterior)
+    def of(cls, setting: Setting, calibrated: CalibratedModel) -> Self:
+        demand = _sample_of_demand(setting) if setting.feeder.meters else None
+        return cls(setting.params.uncertainty, demand, calibrated.line_scale, calibrated.family.posterior)
 
     @classmethod
     def stored(cls, uncertainty: dict[str, Any], arrays: dict[str, Array]) -> Self:
@@ -51,20 +49,32 @@ class Knowledge:
         found |= prefixed("posterior", vars(self.posterior) if self.posterior else {})
         return {name: array for name, array in found.items() if array is not None}
 
-    def twin(self, feeder: Feeder) -> PowerFlow:
-        """A line that the model lacked is taken to be as wrong as the others are on average."""
+    def calibrated(self, feeder: Feeder) -> CalibratedModel:
+        """On a feeder that may have more lines. Those are taken to be as wrong as the others are on average."""
+        stated = ModelFamily(feeder.power_flow(), feeder.n_lines, self.uncertainty)
         if self.line_scale is None:
-            return feeder.power_flow()
-        new = (0, 0), (0, feeder.n_lines - self.line_scale.shape[1])
-        return feeder.power_flow().with_line_scale(np.pad(self.line_scale, new, constant_values=self.line_scale.mean()))
+            return CalibratedModel.as_stated(stated)
+        _, known_lines = self.line_scale.shape
+        new_lines = np.full((2, feeder.n_lines - known_lines), self.line_scale.mean())
+        line_scale = np.hstack([self.line_scale, new_lines])
+        posterior = self.posterior and self.posterior.with_lines(known_lines, feeder.n_lines, self.uncertainty.spread)
+        family = replace(stated, posterior=posterior)
+        return CalibratedModel(stated.model.with_line_scale(line_scale), line_scale, family, stated.sensitivity_doubt)
 
-    def estimator(self, feeder: Feeder) -> Estimator | None:
+    def twin(self, feeder: Feeder) -> PowerFlow:
+        return self.calibrated(feeder).model
+
+    def estimator(self, feeder: Feeder, family: ModelFamily) -> Estimator | None:
+        """For that feeder, if it has few meters."""
         if self.demand is None:
             return None
-        posterior = self.posterior and self.posterior.with_lines(
-            feeder.n_lines, feeder.n_buses, self.uncertainty.spread
-        )
-        family = ModelFamily(feeder.power_flow(), feeder.n_lines, self.uncertainty, posterior)
-        return fitted_estimator(
-            feeder, family, self.demand, np.arange(len(self.demand.profiles)), np.random.default_rng(0)
-        )
+        steps = np.arange(len(self.demand.profiles))
+        return fitted_estimator(feeder, family, self.demand, steps, np.random.default_rng(0))
+
+
+def _sample_of_demand(setting: Setting) -> ProfileDemand:
+    """Some of stage one's steps: fewer where there are many profiles, so that a checkpoint stays small."""
+    profiles = setting.demand.profiles
+    count = np.clip(_SAMPLE_VALUES // profiles.shape[1], _LEAST_STEPS, _MOST_STEPS)
+    steps = np.random.default_rng(0).permutation(setting.history.days("pretrain").ravel())[:count]
+    return replace(setting.demand, profiles=profiles[np.sort(steps)])

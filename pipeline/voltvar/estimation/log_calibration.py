@@ -9,37 +9,51 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltvar.estimation.instants import Instants
+from voltvar.estimation.instants import Instants, split_controls
 from voltvar.estimation.logged import from_causes, instants_of, spread_rows
-from voltvar.estimation.sparse_calibration import fitted, prior_of, slopes_of
+from voltvar.estimation.sparse_calibration import Slopes, fitted, prior_of, slopes_of
 from voltvar.readers.logs.log import Log, is_downstream, source_voltages
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
 
-_MOST_ROWS, _MOST_SLOPES, _LEAST_ROWS = 4000, 2e7, 100
-_CORRELATION, _KNOTS = 0.9, (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+_LEAST_ROWS, _MOST_ROWS = 100, 4000
+_MOST_SLOPES = 2e7  # rows × readings × unknowns, which bounds the memory
+_LEAST_CORRELATION = 0.9  # of the loads' deviations from one step to the next
+_KNOTS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)  # the quantiles of its voltage at which a device's curve may bend
 
 
 def fit_log(setting: Setting, log: Log) -> Posterior | None:
-    prior, whole, usable = prior_of(setting, levels=True), instants_of(setting, log), np.flatnonzero(log.usable)
-    order = np.argsort(is_effect := is_downstream(setting.feeder, whole.places), kind="stable")
-    whole = replace(whole, places=whole.places[order], accuracy=whole.accuracy[order], read=whole.read[:, order])
-    rows = spread_rows(
-        usable, int(np.clip(_MOST_SLOPES / len(whole.places) / len(prior.mean), _LEAST_ROWS, _MOST_ROWS))
-    )
-    if setting.feeder.steppers:  # neighbours at one position are solved together
-        rows = rows[np.lexsort(log.controls[rows, setting.feeder.n_devices :].T)]
-    instants, correlation = whole.select(rows), max(setting.params.uncertainty.strays.load_correlation, _CORRELATION)
-    wider = 1 + len(rows) / len(usable) * 2 * correlation / (1 - correlation)
-    causes, count = from_causes(_with_source_around(whole).select(rows)), np.sum(~is_effect)
+    """The posterior of the grid, or `None` if no grid near the model gives these readings."""
+    feeder, prior = setting.feeder, prior_of(setting, levels=True)
+    whole = _with_causes_first(instants_of(setting, log))
+    usable = np.flatnonzero(log.usable)
+    affordable = _MOST_SLOPES / len(whole.places) / len(prior.mean)
+    rows = spread_rows(usable, int(np.clip(affordable, _LEAST_ROWS, _MOST_ROWS)))
+    if feeder.steppers:  # neighbours at one position are solved together
+        _, position = split_controls(feeder, log.controls[rows])
+        rows = rows[np.lexsort(position.T)]
 
-    def steering(grid: Posterior, by_hidden: Array) -> list[Array]:
+    # Neighbouring steps share most of their loads' deviations, so many rows say less than their number suggests.
+    correlation = max(setting.params.uncertainty.strays.load_correlation, _LEAST_CORRELATION)
+    wider = 1 + len(rows) / len(usable) * 2 * correlation / (1 - correlation)
+    causes = from_causes(_with_source_around(whole).select(rows))
+    is_cause = ~is_downstream(feeder, whole.places)
+
+    def steering(grid: Posterior, by_hidden: Array) -> Slopes:
         hidden = causes.explained(grid, by_hidden)
         expected = replace(causes, controls=(_expected_controls(causes, grid, hidden),))
-        return [slopes_of(expected, grid, hidden), slopes_of(expected, grid, 0 * hidden)[:, :count]]
+        at_calendar_demand = slopes_of(expected, grid, np.zeros_like(hidden)).compress(is_cause, axis=1)
+        return Slopes(slopes_of(expected, grid, hidden), of_first=at_calendar_demand)
 
-    return fitted(instants, prior, wider, steering, log.day[rows])
+    return fitted(whole.select(rows), prior, wider, steering, log.day[rows])
+
+
+def _with_causes_first(instants: Instants) -> Instants:
+    """The powers and the substation's voltage come before the voltages that they bring about."""
+    order = np.argsort(is_downstream(instants.setting.feeder, instants.places), kind="stable")
+    places, accuracy = instants.places[order], instants.accuracy[order]
+    return replace(instants, places=places, accuracy=accuracy, read=instants.read[:, order])
 
 
 def _with_source_around(instants: Instants) -> Instants:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from voltvar.estimation.instants import NUDGE, Instants
+from voltvar.estimation.instants import NUDGE, Instants, resting_controls
 from voltvar.estimation.logged import spread_rows
 from voltvar.readers.logs.log import Log
 from voltvar.runtime.types import Array
@@ -66,7 +66,7 @@ def droop_preference(one: Log, other: Log) -> float:
     """
     feeder, gains = one.feeder, []
     voltages = feeder.metering.positions("vm_pu")[feeder.device_bus]
-    for pair in zip(voltages, feeder.control_places[: feeder.n_devices], strict=True):
+    for pair in zip(voltages, feeder.places.setpoint_mvar, strict=True):
         if not np.isin(pair, one.places).all():
             continue
         columns = np.searchsorted(one.places, pair)
@@ -98,13 +98,11 @@ def _by_control(instants: Instants, grid: Posterior) -> Array:
     """The readings' slopes by each set point and position, at the mean demand."""
     feeder = instants.setting.feeder
     steppers = feeder.steppers
-    usual = np.append(feeder.device_set.idle, steppers.start)
     one_step = np.where(steppers.start < steppers.highest, 1.0, -1.0) * (steppers.lowest < steppers.highest)
     moves = np.append(NUDGE * feeder.half_range_mvar, one_step)
-    tried = usual + np.vstack([np.diag(moves), np.zeros(len(moves))])
-    nudged = replace(instants, controls=(tried,), profiles=instants.profiles.mean(axis=0, keepdims=True))
-    read = nudged.predicted(grid, np.zeros((len(tried), instants.n_hidden)))
-    return np.nan_to_num(read[:-1] - read[-1]) / np.where(moves == 0, 1.0, moves)[:, None]
+    tried = resting_controls(feeder) + np.vstack([np.diag(moves), np.zeros(len(moves))])
+    *moved, unmoved = instants.at_mean_demand(tried).predicted(grid, np.zeros((len(tried), instants.n_hidden)))
+    return np.nan_to_num(np.array(moved) - unmoved) / np.where(moves == 0, 1.0, moves)[:, None]
 
 
 def surprise(residual: Array) -> Array:

@@ -15,16 +15,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from voltvar.estimation.instants import resting_controls
 from voltvar.estimation.log_changes import QuickChanges, droop_preference, surprise, whitened
 from voltvar.estimation.logged import instants_of, spread_rows
-from voltvar.estimation.sparse_calibration import prior_of, slopes_of
+from voltvar.estimation.sparse_calibration import prior_of, prior_roots, slopes_of
 from voltvar.files.text import listed
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.logs.log import Log, is_downstream
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
-_ROWS, _MODELS, _SUSPECTS, _MOST_REPAIRS, _COMMON = 1500, 30, 16, 12, 4
+_ROWS = 1500  # of the log, by which a repair is judged
+_MODELS = 30  # that are drawn to see how far sound readings scatter
+_SUSPECTS = 16  # the readings that fit worst, for which repairs are tried
+_MOST_REPAIRS = 12
 _TELLING_SHARE = 0.1  # of the rows, those that a repair changes most
 # Twice the gain in log probability that a repair needs in such a row: one of readings alone, and one with a set point,
 # which needs more since a control that answers its meter's noise can pass for a wrong column.
@@ -140,7 +144,8 @@ class _Judge:
         self._rows, rng = np.sort(spread_rows(np.flatnonzero(log.usable), _ROWS)), np.random.default_rng(0)
         self._instants = instants = instants_of(setting, log).select(self._rows)
         self._grid = grid = prior_of(setting, levels=True)
-        common, own = (replace(grid, root=root) for root in (grid.root[:, -_COMMON:], grid.root[:, :-_COMMON]))
+        roots = prior_roots(grid)
+        own, common = replace(grid, root=roots.own), replace(grid, root=roots.common)
         self._expected, scatter = instants.predicted(grid), []
         for _ in range(_MODELS):
             some = rng.integers(len(instants), size=_ROWS // 10)
@@ -151,6 +156,7 @@ class _Judge:
         self._whiten = np.linalg.inv(np.linalg.cholesky(self._covariance)).T
         self._changes = QuickChanges(instants, grid)
         self._common = self._whiten.T @ slopes_of(instants, common, np.zeros((len(instants), instants.n_hidden)))
+        self._common_by_reading = np.concatenate(self._common)
 
     def best(self, log: Log) -> tuple[_Repair, _Verdict] | None:
         """Of the repairs that the log itself does not speak against, the one that gains most."""
@@ -217,11 +223,7 @@ class _Judge:
 
     def _predicted(self, controls: Array) -> Array:
         known = np.isfinite(controls).all(axis=1, keepdims=True)
-        held = np.where(
-            known,
-            controls,
-            np.append(self._instants.setting.feeder.device_set.idle, self._instants.setting.feeder.steppers.start),
-        )
+        held = np.where(known, controls, resting_controls(self._instants.setting.feeder))
         return np.where(known, replace(self._instants, controls=(held,)).predicted(self._grid), np.nan)
 
     def _residual(self, log: Log) -> Array:
@@ -231,14 +233,13 @@ class _Judge:
         return whitened(error, self._whiten)
 
     def _without_common(self, residual: Array) -> Array:
-        slopes = self._common.reshape(-1, _COMMON)
-        return residual - self._common @ np.linalg.solve(
-            slopes.T @ slopes + len(residual) * np.eye(_COMMON), residual.ravel() @ slopes
-        )
+        slopes = self._common_by_reading
+        precision = slopes.T @ slopes + len(residual) * np.eye(slopes.shape[1])
+        return residual - self._common @ np.linalg.solve(precision, residual.ravel() @ slopes)
 
     def _surprise(self, residual: Array) -> Array:
         """By row, less a constant: −2 times the log probability, with the common errors' share."""
-        rest, slopes = self._without_common(residual), self._common.reshape(-1, _COMMON)
+        rest, slopes = self._without_common(residual), self._common_by_reading
         common = np.square(rest.ravel() @ slopes / len(rest)).sum()
         return surprise(rest) + common
 
@@ -246,9 +247,7 @@ class _Judge:
         """Of a column or of all at one place, and for signs also of all of a kind."""
         feeder, names = log.feeder, np.array(log.names)
         kind = np.array([name.partition("[")[0] for name in feeder.value_names])[log.places]
-        bus = np.concatenate([feeder.metering.bus, feeder.device_bus, feeder.device_bus, feeder.steppers.bus])[
-            log.places
-        ]
+        bus = feeder.value_bus[log.places]
         free = np.array([not set(name.split(" + ")) & set(log.keep) for name in log.names])
         weighed = self._without_common(residual) @ self._whiten.T
         misfit_by_column = np.square(weighed).mean(axis=0) / np.square(self._whiten).sum(axis=1)
@@ -281,8 +280,7 @@ class _Judge:
 
 def _only_consume(log: Log, columns: tuple[int, ...]) -> bool:
     """Whether these are all plants' active powers that are negative and next to never positive, as no plant's is."""
-    plants = log.feeder.split_values(np.arange(len(log.feeder.value_names))).device_p_mw
-    if not np.isin(log.places[list(columns)], plants).all():
+    if not np.isin(log.places[list(columns)], log.feeder.places.device_p_mw).all():
         return False
     low_mw, high_mw = np.nanquantile(log.table[:, list(columns)].sum(axis=1), [0.01, 0.99])
     return bool(high_mw < -0.05 * low_mw)
@@ -297,12 +295,11 @@ def _apart(steps: int) -> str:
 def _clock_note(setting: Setting, log: Log) -> list[str]:
     """Whether the whole log's sun, or else its load, comes an hour after or before the history's."""
     feeder, instants = setting.feeder, instants_of(setting, log)
-    own = instants.places >= len(feeder.metering)
+    own = np.isin(instants.places, feeder.places.device_p_mw)
     if setting.demand.device_mw is not None and np.nansum(instants.read[:, own]) > 0:
         read = instants.read[:, own].sum(axis=1)
-        expected = instants.profiles @ setting.demand.device_mw[
-            :, instants.places[own] - len(feeder.metering) - feeder.n_devices
-        ].sum(axis=1)
+        plants = np.isin(feeder.places.device_p_mw, instants.places)
+        expected = instants.profiles @ setting.demand.device_mw[:, plants].sum(axis=1)
     else:
         supply = np.isin(instants.places, feeder.metering.positions("p_mw")[feeder.substations])
         read, expected = instants.read[:, supply].sum(axis=1), instants.profiles @ setting.demand.p_mw.sum(axis=1)

@@ -1,6 +1,6 @@
 """What a calibration on a log is worth: its error on other days, the lines that it doubts, and what it cannot know."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,21 @@ from voltvar.simulation.calibrated import Calibration
 from voltvar.simulation.family import Posterior
 from voltvar.simulation.setting import Setting
 
-LEAST_DAYS, _CHECKED_ROWS, _LINES_NAMED = 3, 2000, 5
-_STDS_OF_90, _STILL, _UNLEARNED = 1.645, 0.01, 0.95  # the second is of a half range, and the third of the doubt before
+LEAST_DAYS = 3
 MOST_MISFIT = 2.5
+_CHECKED_ROWS = 2000
+_LINES_NAMED = 5
+_STDS_OF_90 = 1.645  # half of a 90% interval
+_STILL = 0.01  # a set point whose standard deviation is a smaller share of its half range has hardly moved
+_UNLEARNED = 0.95  # a line is hardly known better if this share of its uncertainty is left
+
+
+class _Span(NamedTuple):
+    low_mw: float
+    high_mw: float
+
+    def __str__(self) -> str:
+        return f"{self.low_mw:.3g} to {self.high_mw:.3g} MW"
 
 
 def whole_days(log: Log) -> Array:
@@ -51,7 +63,9 @@ def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
     prior = prior_of(setting, levels=True)
     before, after = (errors(setting, others, grid) for grid in (prior, posterior))
     reactive, source = np.exp(posterior.mean[posterior.levels]).tolist()
-    lines, loads = posterior.factors(setting.feeder.n_lines)
+    factors = posterior.factors(setting.feeder.n_lines)
+    on_r, on_x = factors.lines
+    voltage_accuracy = log.accuracy(setting.params.uncertainty)[is_downstream(log.feeder, log.places)]
     findings = {
         "first_day": f"{log.times[0]:%Y-%m-%d}",
         "last_day": f"{log.times[-1]:%Y-%m-%d}",
@@ -60,14 +74,12 @@ def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
         "columns": list(dict.fromkeys(log.names)),
         "voltage_error_before_pu": before["voltage_error_pu"],
         "voltage_error_after_pu": after["voltage_error_pu"],
-        "meter_noise_pu": float(
-            np.sqrt(np.square(log.accuracy(setting.params.uncertainty)[is_downstream(log.feeder, log.places)]).mean())
-        ),
+        "meter_noise_pu": float(np.sqrt(np.square(voltage_accuracy).mean())),
         "misfit": after["misfit"],
         "factors": {
-            "r": _typical(lines[0]),
-            "x": _typical(lines[1]),
-            "load": _typical(loads),
+            "r": _typical(on_r),
+            "x": _typical(on_x),
+            "load": _typical(factors.loads),
             "reactive_load": reactive,
             "source": source,
         },
@@ -87,15 +99,15 @@ def errors(setting: Setting, log: Log, grid: Posterior) -> dict[str, float]:
     by_hidden = np.nan_to_num(instants.by_hidden(grid))
     error_pu = instants.read - instants.predicted(grid, from_causes(instants).explained(grid, by_hidden))
     hidden = instants.explained(grid, by_hidden)
-    left = (instants.read - (predicted := instants.predicted(grid, hidden))) / instants.noise
-    squares = (np.nansum(np.square(left), axis=1) + np.square(hidden).sum(axis=1)) / np.isfinite(instants.read).sum(
-        axis=1
-    )
+    predicted = instants.predicted(grid, hidden)
+    left = (instants.read - predicted) / instants.noise
+    squares = np.nansum(np.square(left), axis=1) + np.square(hidden).sum(axis=1)
+    mean_square = squares / np.isfinite(instants.read).sum(axis=1)
+    is_unsolved = np.isnan(predicted[:, np.isin(instants.places, setting.feeder.places.observation)]).any(axis=1)
+    downstream_error_pu = error_pu[:, is_downstream(setting.feeder, instants.places)]
     return {
-        "voltage_error_pu": float(
-            np.sqrt(np.nanmean(np.square(error_pu[:, is_downstream(instants.setting.feeder, instants.places)])))
-        ),
-        "misfit": float(np.sqrt(np.median(np.where(np.isnan(predicted[:, 0]), 1e6, squares)))),
+        "voltage_error_pu": float(np.sqrt(np.nanmean(np.square(downstream_error_pu)))),
+        "misfit": float(np.sqrt(np.median(np.where(is_unsolved, 1e6, mean_square)))),
     }
 
 
@@ -115,10 +127,9 @@ def unknown_from(setting: Setting, log: Log) -> list[str]:
         return [*found, "The log lacks the substation's P or Q, so the load is known from the history alone."]
     history_mw = setting.demand.profiles[setting.history.days("pretrain").ravel()] @ setting.demand.p_mw.sum(axis=1)
     logged_mw = log.table[:, np.isin(log.places, feeder.metering.positions("p_mw")[feeder.substations])].sum(axis=1)
-    ends = np.array([history_mw.min(), history_mw.max()]), np.array([np.nanmin(logged_mw), np.nanmax(logged_mw)])
-    if np.ptp(ends[1]) < 0.75 * np.ptp(ends[0]):
-        spans = [f"{low:.3g} to {high:.3g} MW" for low, high in ends]
-        found.append(f"The log saw a net load of {spans[1]}, where the history has {spans[0]}.")
+    history, logged = _Span(history_mw.min(), history_mw.max()), _Span(np.nanmin(logged_mw), np.nanmax(logged_mw))
+    if np.ptp(logged) < 0.75 * np.ptp(history):
+        found.append(f"The log saw a net load of {logged}, where the history has {history}.")
     return found
 
 
@@ -128,28 +139,28 @@ def _typical(factors: Array) -> float:
 
 def _wrong_lines(setting: Setting, posterior: Posterior) -> list[dict[str, Any]]:
     """Those whose r or x lies furthest from the model's, in standard deviations, and beyond its 90% interval."""
-    groups = posterior.groups[: 2 * setting.feeder.n_lines]
-    mean, std = (each[groups].reshape(2, -1) for each in (posterior.mean, np.linalg.norm(posterior.root, axis=1)))
+    unknowns = posterior.unknowns(setting.feeder.n_lines).lines
+    mean, std = posterior.mean[unknowns], np.linalg.norm(posterior.root, axis=1)[unknowns]
     score, names = (np.abs(mean) / std).max(axis=0), setting.feeder.line_names
+    half_interval = _STDS_OF_90 * std
+    on_r, on_x = np.exp(np.stack([mean, mean - half_interval, mean + half_interval], axis=-1))
     return [
-        {"line": names[line]}
-        | {
-            part: [float(np.exp(mean[at, line] + way * _STDS_OF_90 * std[at, line])) for way in (0, -1, 1)]
-            for at, part in enumerate("rx")
-        }
+        {"line": names[line], "r": on_r[line].tolist(), "x": on_x[line].tolist()}
         for line in np.argsort(-score)[:_LINES_NAMED]
         if score[line] > _STDS_OF_90
     ]
 
 
 def _unlearned_lines(setting: Setting, prior: Posterior, posterior: Posterior) -> list[str]:
-    groups = posterior.groups[: 2 * setting.feeder.n_lines]
-    before, after = (
-        np.linalg.norm(each.root[groups] - each.root[groups].mean(axis=0), axis=1) for each in (prior, posterior)
-    )
-    count = int((after > _UNLEARNED * before).reshape(2, -1).all(axis=0).sum())
-    told = f"Of {count} of the {setting.feeder.n_lines} lines, the log shows little but the error that all share."
-    return [told] * bool(count)
+    n_lines = setting.feeder.n_lines
+
+    def own_std(grid: Posterior) -> Array:
+        """Of each line's r and x, without the error that all lines share."""
+        root = grid.root[grid.unknowns(n_lines).lines]
+        return np.linalg.norm(root - root.mean(axis=(0, 1)), axis=-1)
+
+    count = int((own_std(posterior) > _UNLEARNED * own_std(prior)).all(axis=0).sum())
+    return [f"Of {count} of the {n_lines} lines, the log shows little but the error that all share."] if count else []
 
 
 def findings_text(findings: dict[str, Any]) -> list[str]:

@@ -24,17 +24,18 @@ def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Tra
     """
     feeder, whole = setting.feeder, instants_of(setting, log)
     by_hidden, model = whole.select(log.usable).by_hidden(grid), whole.model(grid)
-    metered = whole.places[is_observed := whole.places < len(feeder.metering)]
+    is_observed = np.isin(whole.places, feeder.places.observation)
+    metered = whole.places[is_observed]
     for day in np.unique(log.day[log.usable]):
         steps = np.flatnonzero(log.usable & (log.day == day))
-        instants = whole.select(steps)
-        now, actions = instants.under(
-            instants.conditions(grid, instants.explained(grid, by_hidden)), instants.controls[0]
-        )
-        actions = feeder.clip(actions)
-        demand = RecordedDemand.of_day(now, steps % STEPS_PER_DAY)
-        previous, best = np.vstack([actions[:1], actions[:-1]]), best_schedule(now, model, tolerance=0.03)
-        moves = simulate_moves(feeder, model, demand, steps % STEPS_PER_DAY, previous, actions, best, day, now.position)
+        instants, quarters = whole.select(steps), steps % STEPS_PER_DAY
+        explained = instants.conditions(grid, instants.explained(grid, by_hidden))
+        now, logged_mvar = instants.under(explained, log.controls[steps])
+        actions = feeder.clip(logged_mvar)
+        previous = np.vstack([actions[:1], actions[:-1]])
+        best = best_schedule(now, model, tolerance=0.03)
+        demand = RecordedDemand.of_day(now, quarters)
+        moves = simulate_moves(feeder, model, demand, quarters, previous, actions, best, day, now.position)
         error = np.nan_to_num(instants.read[:, is_observed] - as_totals(moves.outcome, log.totals)[:, metered])
         for readings in (moves.outcome, *(() if feeder.meters else (moves.observation, moves.next_observation))):
             readings[:, metered] += error

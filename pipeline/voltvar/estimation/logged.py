@@ -22,10 +22,16 @@ def instants_of(setting: Setting, log: Log) -> Instants:
     known = _calendar(times, seasonal)
     slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
     expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, log.times), seasonal) @ slopes
-    meters = log.places[log.is_reading], log.accuracy(setting.params.uncertainty)[log.is_reading]
-    prior = expected, root_of(profiles - known @ slopes)
     return Instants(
-        setting, *meters, log.table[:, log.is_reading], (log.controls,), *prior, loose=True, totals=log.totals
+        setting,
+        places=log.places[log.is_reading],
+        accuracy=log.accuracy(setting.params.uncertainty)[log.is_reading],
+        read=log.table[:, log.is_reading],
+        controls=(log.controls,),
+        profiles=expected,
+        profile_root=root_of(profiles - known @ slopes),
+        loose=True,
+        totals=log.totals,
     )
 
 
@@ -42,6 +48,7 @@ def spread_rows(rows: Array, count: int) -> Array:
 
 
 def _calendar(times: pd.DatetimeIndex, seasonal: bool) -> Array:
+    """The inputs of a regression on time: the harmonics of the day, by themselves, for weekends and for the seasons."""
     of_day = 2 * np.pi * (times.hour + times.minute / 60).to_numpy()[:, None] / 24 * np.arange(1, _HARMONICS + 1)
     of_year, ones = 2 * np.pi * times.dayofyear.to_numpy() / 365.25, np.ones(len(times))
     kinds = np.column_stack([ones, times.dayofweek >= 5, *[np.cos(of_year), np.sin(of_year)] * seasonal])

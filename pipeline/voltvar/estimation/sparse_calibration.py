@@ -1,7 +1,8 @@
 """Estimate the lines and the loads' lasting factors from few meters, where no load is measured."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_triangular
@@ -11,15 +12,35 @@ from voltvar.estimation.instants import NUDGE, Instants, root_of
 from voltvar.readers.grids.totals import as_totals, metered_totals
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
-from voltvar.simulation.family import Posterior
+from voltvar.simulation.family import Factors, Posterior
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
-_MOST_GROUPS, _ITERATIONS = 120, 7
+_MOST_GROUPS = 120  # of lines, and of loads, that have a factor of their own
+_ITERATIONS = 7
+_SLOPES_AT = (0, 2)  # the iterations that work out the slopes by the factors, which change little
+_SCATTER_FROM = 3  # the first iteration whose fit is near enough to show the scatter between days
+_MOST_FACTOR = 10.0  # a fit that goes beyond it, either way, has run away
 _WIDER = 12.0  # the steps of a day are far from independent, so the load's variance counts this many times
 _OUTLIER = 2.5  # a row's residual may be so many times the usual, before it counts less
 _LOAD_STD, _REACTIVE_STD, _SOURCE_STD = 0.3, 0.3, 0.03  # of a real feeder as a whole, from its model and history
-Steering = Callable[[Posterior, Array], Sequence[Array]]
+
+
+class Slopes(NamedTuple):
+    """Those of the readings by the grid's unknowns, each as rows × readings × unknowns."""
+
+    of_all: Array
+    of_first: Array | None = None  # others, to go by for the first so many readings
+
+
+Steering = Callable[[Posterior, Array], Slopes]  # from the grid, and the readings' slopes by the hidden unknowns
+
+
+class PriorRoots(NamedTuple):
+    """The columns of a prior's root."""
+
+    own: Array  # the error of each single factor
+    common: Array  # the errors that many factors share
 
 
 def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
@@ -27,40 +48,63 @@ def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
 
     It starts from what a log has taught, if there was one.
     """
-    meters = setting.feeder.meters
+    feeder, meters = setting.feeder, setting.feeder.meters
     assert meters is not None
-    totals = metered_totals(setting.feeder)
-    read = np.hstack([as_totals(moves.values(after), totals)[:, meters.position] for after in (False, True)])
-    used = np.isfinite(read).mean(axis=0).reshape(2, -1).min(axis=0) > 0.5
-    rows = np.isfinite(read := read[:, np.tile(used, 2)]).all(axis=1)
-    if not used.any() or rows.sum() < 2:
+    totals = metered_totals(feeder)
+    measurements = moves.values(), moves.values(after=True)
+    readings = [as_totals(values, totals)[:, meters.position] for values in measurements]
+    is_used = np.all([np.isfinite(each).mean(axis=0) > 0.5 for each in readings], axis=0)
+    read = np.hstack([each[:, is_used] for each in readings])
+    is_whole = np.isfinite(read).all(axis=1)
+    if not is_used.any() or is_whole.sum() < 2:
         return None
-    pairs = (moves.previous_action, moves.previous_position), (moves.action, moves.position)
-    controls = tuple(np.hstack([each for each in pair if each is not None], dtype=float) for pair in pairs)
     profiles = setting.demand.profiles[setting.history.days("pretrain").ravel()].astype(float)
-    expected = np.tile(profiles.mean(axis=0), (len(read), 1)), root_of(profiles)
-    instants = Instants(setting, meters.position[used], meters.accuracy[used], read, controls, *expected, totals=totals)
-    return fitted(instants.select(rows), setting.posterior or prior_of(setting), _WIDER)
+    instants = Instants(
+        setting,
+        places=meters.position[is_used],
+        accuracy=meters.accuracy[is_used],
+        read=read,
+        controls=tuple(values.take(feeder.places.controls, axis=1) for values in measurements),
+        profiles=np.tile(profiles.mean(axis=0), (len(read), 1)),
+        profile_root=root_of(profiles),
+        totals=totals,
+    )
+    return fitted(instants.select(is_whole), setting.posterior or prior_of(setting), _WIDER)
 
 
 def prior_of(setting: Setting, levels: bool = False) -> Posterior:
-    """With `levels`, the loads as a whole and the source may be off as well. Its last columns are the common errors."""
-    n_lines, n_buses, uncertainty = setting.feeder.n_lines, setting.feeder.n_buses, setting.params.uncertainty
-    lines, buses = (np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1) for count in (n_lines, n_buses))
-    first_load = 2 * (per_kind := min(n_lines, _MOST_GROUPS))
-    groups = np.concatenate([lines, per_kind + lines, first_load + buses])
-    is_line, (bias_std, line_std) = np.arange(groups.max() + 1) < first_load, line_priors(uncertainty)
-    own = np.where(is_line, line_std, max(uncertainty.strays.load_spread / np.sqrt(3), 0.01))
-    root = np.column_stack([np.diag(own), bias_std * is_line])
+    """What `uncertainty` says of the factors. With `levels`, the loads as a whole and the source may be off as well."""
+    feeder, uncertainty = setting.feeder, setting.params.uncertainty
+    line_group, load_group = _groups(feeder.n_lines), _groups(feeder.n_buses)
+    line_groups, load_groups = len(np.unique(line_group)), len(np.unique(load_group))
+    kinds = np.repeat(["r", "x", "load"], [line_groups, line_groups, load_groups])  # of each unknown
+    r, x, load = (np.flatnonzero(kinds == kind) for kind in ("r", "x", "load"))
+    groups = Factors(lines=np.stack([r[line_group], x[line_group]]), loads=load[load_group]).to_vector()
+
+    is_line = kinds != "load"
+    bias_std, line_std = line_priors(uncertainty)
+    own_std = np.where(is_line, line_std, max(uncertainty.strays.load_spread / np.sqrt(3), 0.01))
+    root = np.column_stack([np.diag(own_std), bias_std * is_line])
     if not levels:
         return Posterior(np.zeros(len(root)), root, groups)
     root = block_diag(np.column_stack([root, _LOAD_STD * ~is_line]), _REACTIVE_STD, _SOURCE_STD)
-    return Posterior(np.zeros(len(root)), root, groups, len(is_line) + np.arange(2))
+    return Posterior(np.zeros(len(root)), root, groups, levels=np.setdiff1d(np.arange(len(root)), groups))
+
+
+def prior_roots(prior: Posterior) -> PriorRoots:
+    """The root of `prior_of` begins with a column for each of the groups."""
+    return PriorRoots(*np.hsplit(prior.root, [len(np.unique(prior.groups))]))
+
+
+def _groups(count: int) -> Array:
+    """The group of each of so many lines or buses. Where they are too many, neighbours share one."""
+    return np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1)
 
 
 def slopes_of(instants: Instants, grid: Posterior, hidden: Array) -> Array:
     """Rows × readings × the columns of the grid's root. Each column costs a power flow of all rows."""
-    here, nudges = instants.predicted(grid, hidden), NUDGE / np.abs(grid.root).max(axis=0).clip(1e-3)
+    here = instants.predicted(grid, hidden)
+    nudges = NUDGE / np.abs(grid.root).max(axis=0).clip(1e-3)
     slopes = np.empty((*here.shape, len(nudges)), np.float32)
     for column, step in enumerate(np.diag(nudges)):
         slopes[..., column] = (instants.predicted(grid.at(step), hidden) - here) / nudges[column]
@@ -72,41 +116,62 @@ def fitted(
 ) -> Posterior | None:
     """Gauss-Newton on the factors, or `None` if that runs away.
 
-    `steering` gives the slopes to go by: those of all readings, and then others for the first ones. With each row's
-    `day`, the doubt is at least what the scatter between the days shows.
+    `steering` gives the slopes to go by, in place of the readings' own. With each row's `day`, the uncertainty is at
+    least what the scatter between the days shows.
     """
-    standard, hidden = np.zeros(prior.root.shape[1]), np.zeros((len(instants), instants.n_hidden))
+    standard = np.zeros(prior.root.shape[1])  # the unknowns, in standard deviations of the prior
+    hidden = np.zeros((len(instants), instants.n_hidden))
     for iteration in progress(range(_ITERATIONS), "calibrate") if steering else range(_ITERATIONS):
-        if not np.isfinite(by_hidden := instants.by_hidden(grid := prior.at(standard))).all():
+        grid = prior.at(standard)
+        by_hidden = instants.by_hidden(grid)
+        if not np.isfinite(by_hidden).all():
             return None
-        root = cholesky(wider * by_hidden.T @ by_hidden + np.diag(np.square(instants.noise)), lower=True)
+        whiten = _whitening(wider * by_hidden.T @ by_hidden + np.diag(np.square(instants.noise)))
         hidden = instants.explained(grid, by_hidden, hidden, wider=wider)
-        whiten = solve_triangular(root, np.eye(len(root)), lower=True).T
-        residual = (
-            np.nan_to_num(instants.read - (now := instants.predicted(grid, hidden))) + hidden @ by_hidden
-        ) @ whiten
-        if iteration in (0, 2):  # they change little
-            by_factor = steering(grid, by_hidden) if steering else [slopes_of(instants, grid, hidden)]
-        size = np.where(np.isnan(now).any(axis=1), np.inf, np.sqrt(np.square(residual).mean(axis=1)))
-        weight = np.minimum(_OUTLIER * np.median(size) / (size + 1e-12), 1) / max(np.median(size), 1)
+        predicted = instants.predicted(grid, hidden)
+        residual = (np.nan_to_num(instants.read - predicted) + hidden @ by_hidden) @ whiten
+        weight = _row_weights(residual, is_solved=~np.isnan(predicted).any(axis=1))
         if not np.isfinite(weight).all():
             return None
-        slopes = np.empty(by_factor[0].shape)
-        for own in by_factor:
-            count = own.shape[1]
-            slopes[:, :count] = whiten[:count, :count].T @ (own * np.isfinite(instants.read[:, :count, None]))
+
+        if iteration in _SLOPES_AT:
+            by_factor = steering(grid, by_hidden) if steering else Slopes(slopes_of(instants, grid, hidden))
+        slopes = _whitened_slopes(by_factor, whiten, np.isfinite(instants.read))
         slopes *= weight[:, None, None]
         scores = np.einsum("ij,ijk->ik", weight[:, None] * residual, slopes)
-        information = (flat := slopes.reshape(-1, len(standard))).T @ flat
-        if day is not None and iteration > 2:
+        by_reading = slopes.reshape(-1, len(standard))
+        information = by_reading.T @ by_reading
+        if day is not None and iteration >= _SCATTER_FROM:
             scatter = _scatter(scores, day, information)
             information, scores = information / scatter, scores / scatter
+
         precision = information + np.eye(len(standard))
         standard = standard + cho_solve(cho_factor(precision), scores.sum(axis=0) - standard)
-        if not np.abs(prior.at(standard).mean).max() < np.log(10):
+        if not np.abs(prior.at(standard).mean).max() < np.log(_MOST_FACTOR):
             return None
     left = solve_triangular(cholesky(precision), np.eye(len(standard)))
     return replace(prior.at(standard), root=(prior.root @ left).astype(np.float32))
+
+
+def _whitening(covariance: Array) -> Array:
+    """Rows with this covariance, times it, are standard normal. It mixes each column with the earlier ones alone."""
+    return solve_triangular(cholesky(covariance, lower=True), np.eye(len(covariance)), lower=True).T
+
+
+def _row_weights(residual: Array, is_solved: Array) -> Array:
+    """An outlier counts less, and all rows do if the usual residual is larger than the noise explains."""
+    size = np.where(is_solved, np.sqrt(np.square(residual).mean(axis=1)), np.inf)
+    usual = np.median(size)
+    return np.minimum(_OUTLIER * usual / (size + 1e-12), 1) / max(usual, 1)
+
+
+def _whitened_slopes(slopes: Slopes, whiten: Array, is_read: Array) -> Array:
+    """A reading that is missing has none."""
+    whitened = whiten.T @ (slopes.of_all * is_read[..., None])
+    if slopes.of_first is not None:
+        first = slice(slopes.of_first.shape[1])
+        whitened[:, first] = whiten[first, first].T @ (slopes.of_first * is_read[:, first, None])
+    return whitened
 
 
 def _scatter(scores: Array, day: Array, information: Array) -> float:

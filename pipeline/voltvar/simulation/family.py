@@ -1,6 +1,7 @@
 """The grids that the true one might be."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,12 +15,29 @@ from voltvar.simulation.demand import ProfileDemand
 _STRAY_STEPS = 101  # more than a day, and prime, so that the days meet them in different phases
 
 
+class Factors(NamedTuple):
+    """Something for each factor on the model, such as its value."""
+
+    lines: Array  # a row for the lines' r, and one for their x
+    loads: Array  # for each bus
+
+    @classmethod
+    def stored(cls, vector: Array, n_lines: int) -> Self:
+        """From the one vector in which files keep them."""
+        r, x, loads = np.split(vector, np.cumsum([n_lines, n_lines]))
+        return cls(np.stack([r, x]), loads)
+
+    def to_vector(self) -> Array:
+        return np.concatenate([*self.lines, self.loads])
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A Gaussian over the logarithms of the factors on each line's r, each line's x and each bus's load.
 
-    On a large grid, neighbours share one of its `groups`. A log's has two `levels` as well: the factors on all loads'
-    reactive power, and on the source's voltage.
+    `groups` says which of the Gaussian's unknowns each factor takes, since on a large grid neighbours share one.
+    A log's posterior has two more unknowns, its `levels`: the factors on all loads' reactive power, and on the source's
+    voltage. Checkpoints and calibration files hold these fields under these names.
     """
 
     mean: Array
@@ -34,15 +52,23 @@ class Posterior:
     def drawn(self, rng: np.random.Generator) -> "Posterior":
         return self.at(rng.standard_normal((self.root.shape[1],)))
 
-    def factors(self, n_lines: int) -> tuple[Array, Array]:
-        """The most probable ones of the lines, as two rows, and of the loads."""
-        lines, loads = np.split(np.exp(self.mean[self.groups]), [2 * n_lines])
-        return lines.reshape(2, n_lines), loads
+    def unknowns(self, n_lines: int) -> Factors:
+        """For each factor, the number of its unknown: its entry of `mean` and its row of `root`."""
+        return Factors.stored(self.groups, n_lines)
+
+    def factors(self, n_lines: int) -> Factors:
+        """The most probable ones."""
+        return Factors.stored(np.exp(self.mean[self.groups]), n_lines)
+
+    def line_scale(self, n_lines: int) -> Array:
+        return self.factors(n_lines).lines
 
     def levelled(self, demand: ProfileDemand) -> ProfileDemand:
+        """The demand with the most probable `levels`."""
         if self.levels is None or demand.load_mva is None:
             return demand
-        (reactive, source), (load_mw, load_mvar) = np.exp(self.mean[self.levels]), demand.load_mva
+        reactive, source = np.exp(self.mean[self.levels])
+        load_mw, load_mvar = demand.load_mva
         return replace(
             demand,
             q_mvar=demand.q_mvar + (reactive - 1) * load_mvar,
@@ -50,13 +76,18 @@ class Posterior:
             source_factor=source * (np.ones(1) if demand.source_factor is None else demand.source_factor),
         )
 
-    def with_lines(self, n_lines: int, n_buses: int, spread: float) -> "Posterior":
-        """For more lines than it has. The new ones have the others' mean factor, and their own error."""
-        lines, loads = np.split(self.groups, [-n_buses])
-        new = len(self.mean) + np.arange(2 * n_lines - len(lines))
-        groups = np.append(np.hstack([lines.reshape(2, -1), new.reshape(2, -1)]), loads)
-        root = block_diag(self.root, spread / np.sqrt(3) * np.eye(len(new))) if len(new) else self.root
-        return Posterior(np.append(self.mean, np.full(len(new), self.mean[lines].mean())), root, groups, self.levels)
+    def with_lines(self, known_lines: int, n_lines: int, spread: float) -> "Posterior":
+        """For more lines than it has. The new ones have the others' mean factor, and an error of their own."""
+        if n_lines == known_lines:
+            return self
+        known = self.unknowns(known_lines)
+        new = len(self.mean) + np.arange(2 * (n_lines - known_lines))
+        return Posterior(
+            mean=np.append(self.mean, np.full(len(new), self.mean[known.lines].mean())),
+            root=block_diag(self.root, spread / np.sqrt(3) * np.eye(len(new))),
+            groups=known._replace(lines=np.hstack([known.lines, np.split(new, 2)])).to_vector(),
+            levels=self.levels,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +119,7 @@ class ModelFamily:
         """A copy of the model, and a demand that strays as `uncertainty` says and repeats after so many steps."""
         if self.posterior is None:
             return self.draw(rng), demand.straying(self.uncertainty.strays, rng, steps)
-        lines, lasting = (drawn := self.posterior.drawn(rng)).factors(self.n_lines)
-        strayed = demand.straying(self.uncertainty.strays, rng, steps, lasting)
-        return self.model.with_line_scale(lines), drawn.levelled(strayed)
+        drawn = self.posterior.drawn(rng)
+        factors = drawn.factors(self.n_lines)
+        strayed = demand.straying(self.uncertainty.strays, rng, steps, factors.loads)
+        return self.model.with_line_scale(factors.lines), drawn.levelled(strayed)

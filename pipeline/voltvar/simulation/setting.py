@@ -4,15 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from voltvar.config import Params
 from voltvar.config.methods import METHODS
 from voltvar.errors import InputError
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.history import History
-from voltvar.runtime.types import Array
-from voltvar.simulation.calibrated import Calibration
+from voltvar.simulation.calibrated import CalibratedModel, Calibration
 from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily, Posterior
 from voltvar.study import Study
@@ -27,7 +24,7 @@ class Setting:
     params: Params
     feeder: Feeder
     history: History
-    posterior: Posterior | None = None  # from a log, or from stage two
+    posterior: Posterior | None = None  # from a log
 
     @classmethod
     def load(cls, study: Study) -> Self:
@@ -64,21 +61,17 @@ class Setting:
     def family(self) -> ModelFamily:
         return ModelFamily(self.model, self.feeder.n_lines, self.params.uncertainty, self.posterior)
 
-    @property
-    def line_scale(self) -> Array | None:
-        return self.posterior.factors(self.feeder.n_lines)[0] if self.posterior else None
-
     @cached_property
-    def twin(self) -> PowerFlow:
-        """The family's most probable member."""
-        return self.model if self.line_scale is None else self.model.with_line_scale(self.line_scale)
-
-    @cached_property
-    def doubt(self) -> float:
-        """The share by which the twin's sensitivities may be wrong: those of the devices to themselves."""
+    def calibrated(self) -> CalibratedModel:
+        """The model as the log has calibrated it, or without a log as the user states it."""
         if self.posterior is None:
-            return self.family.sensitivity_doubt
-        feeder, idle, rng = self.feeder, np.zeros(self.feeder.n_buses), np.random.default_rng(0)
-        models = (self.model.with_line_scale(self.posterior.drawn(rng).factors(feeder.n_lines)[0]) for _ in range(20))
-        own = [np.diag(model.linearise(idle, idle, feeder.device_bus)[1][feeder.device_bus]) for model in models]
-        return min(float(np.mean(np.std(own, axis=0) / np.abs(np.mean(own, axis=0)))), self.family.sensitivity_doubt)
+            return CalibratedModel.as_stated(self.family)
+        return CalibratedModel.from_posterior(self.feeder, self.family, self.posterior)
+
+    @property
+    def twin(self) -> PowerFlow:
+        return self.calibrated.model
+
+    @property
+    def doubt(self) -> float:
+        return self.calibrated.sensitivity_doubt

@@ -8,14 +8,14 @@ import numpy as np
 
 from voltvar.control.controller.features import Features
 from voltvar.control.loop import Step
-from voltvar.grid import Feeder, PowerFlow
-from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid import Feeder
 from voltvar.grid.metering import Metering
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 
 
 def as_measured(steps: list[Step]) -> tuple[Array, Array]:
+    """The readings after each step, and the loss that they add up to."""
     outcomes = np.array([step.after.observation for step in steps])
     with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
         return outcomes, Metering.of(outcomes).split(outcomes).loss_mw
@@ -23,13 +23,6 @@ def as_measured(steps: list[Step]) -> tuple[Array, Array]:
 
 def positions_of(steps: Sequence[Step], when: str = "after") -> Array | None:
     return None if steps[0].after.position is None else np.array([getattr(step, when).position for step in steps])
-
-
-def as_simulated(feeder: Feeder, model: PowerFlow, demand: Demand, steps: list[Step]) -> tuple[Array, Array]:
-    """In a simulation of our own, what the meters do not show is known all the same."""
-    conditions = Conditions.of(feeder, demand, np.array([step.step for step in steps]), positions_of(steps))
-    solution = conditions.solve(model, np.array([step.after.setpoint_mvar for step in steps]))
-    return feeder.metering.read(solution), solution.loss_mw
 
 
 class Outcomes(NamedTuple):
@@ -62,22 +55,19 @@ class MeasuredScore:
         feeder: Feeder,
         features: Features,
         judged: Callable[[list[Step]], tuple[Array, Array]] | None = None,
-        exact: bool = False,
     ) -> Self:
-        """One day's readings are held at a time. Where they say too little, each step's state and loss are `judged`.
-
-        If those are `exact`, an outcome beyond belief is a failed step.
-        """
+        """One day's readings are held at a time. Where they say too little, a step's state and loss are `judged`."""
 
         def outcomes(steps: list[Step]) -> Outcomes:
             position = positions_of(steps)
             moves = None if position is None else feeder.steppers.moves(position, steps[0].before.position)
             return Outcomes(*(judged or as_measured)(steps), np.array([s.error is not None for s in steps]), moves)
 
-        return cls.over(map(outcomes, days), feeder, features, exact)
+        return cls.over(map(outcomes, days), feeder, features)
 
     @classmethod
     def over(cls, pieces: Iterable[Outcomes], feeder: Feeder, features: Features, exact: bool = False) -> Self:
+        """If the outcomes are `exact`, as a simulation's are, one that is beyond belief is a failed step."""
         losses, violations, drawn, moves, failed = [], [], [], list[float](), 0
         for piece in pieces:
             believed = np.asarray(features.plausible(piece.readings).all(axis=1))

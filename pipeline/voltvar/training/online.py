@@ -1,6 +1,5 @@
 """Stage two: AL-SAC step by step against a plant, under a guard."""
 
-from collections import deque
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,22 +16,21 @@ from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant
+from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.setting import Setting
-from voltvar.simulation.transitions import Transitions
 from voltvar.study import LearnerFiles
 from voltvar.training.agent import Agent, seeded
+from voltvar.training.guard import LastWeek
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.operation import Operation, Progress
-from voltvar.training.recording import to_transitions
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
-from voltvar.training.twin import LEAST_ROWS, Twin
+from voltvar.training.sensing import sensing_of
 
 _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
 _DAYS_A_CALIBRATION = 16
-_GUARD_DAYS = 7
-_PROBING_DAYS, _PROBE = 8, 0.1  # with few meters, moves must stand out of the noise. A share of the half range
+_PROBE = 0.1  # the spread of the moves on a probing day, as a share of the half range
 _MEASURED_SHARE = 0.25  # of a batch, at most
 _MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
 _MOVED_MVAR = 1e-6
@@ -62,15 +60,20 @@ class OnlineRun:
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
         self._operation = Operation(setting, plant, files, self.start.features, self.progress)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
-        self._recent = deque[Transitions](maxlen=_GUARD_DAYS)
-        self._replay = Replay(0 if self._feeder.meters else self._days.size, self.agent.encoding(self._feeder))
-        for day in range(len(self.progress.curves)):
-            self._recent.append(self._operation.read_day(day + 1))
-            for row in range(len(self._recent[-1])):  # as they came, since a batch is rounded differently
-                self._remember(self._recent[-1].select(slice(row, row + 1)))
-        self.twin = Twin(setting)
-        if self.progress.calibrated_on_day:
-            self.twin = self._calibrated(self.progress.calibrated_on_day)
+        self._sensing = sensing_of(setting, self.agent.encoding(self._feeder), self._days.size)
+        self._week = LastWeek(self._feeder, self.progress.handovers)
+        for day in range(1, len(self.progress.curves) + 1):
+            measured = self._operation.read_day(day)
+            self._week.add(day, measured)
+            for row in range(len(measured)):  # as they came, since a batch is rounded differently
+                self._sensing.remember(measured.select(slice(row, row + 1)))
+        calibrated = self._calibrated(self.progress.calibrated_on_day) if self.progress.calibrated_on_day else None
+        self.twin = self._sensing.twin(calibrated or setting.calibrated)
+
+    @property
+    def line_scale(self) -> Array | None:
+        """The factors on the lines' r and x, once this stage has calibrated them."""
+        return self.twin.calibrated.line_scale if self.progress.calibrated_on_day else None
 
     def run(self, log: RunLog) -> None:
         curves, done = self.progress.curves, len(self.progress.curves)
@@ -95,30 +98,29 @@ class OnlineRun:
 
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
-        rng, features = seeded(self._params.seed, _STAGE, day), self.start.features
-        probes = self._feeder.meters and self._params.finetune.calibrate and day <= _PROBING_DAYS
+        rng = seeded(self._params.seed, _STAGE, day)
+        probes = self._params.finetune.calibrate and day <= self._sensing.probing_days
         self._rehearse(rng)
         controller, steps = self._controller(rng), list[Step]()
         corrections_mvar, fallbacks = [], 0
         try:
-            for step in self._days[day - 1]:
+            for quarter, step in enumerate(self._days[day - 1]):
                 controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
                 steps.append(self._operation.step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
-                if len(steps) > 1 and not self._feeder.meters:  # a transition is whole once the next measurement is in
-                    self._remember(to_transitions(steps[-2:-1], steps[-1], self._feeder, features))
-                self._learn(rng, (day - 1) * STEPS_PER_DAY + len(steps) - 1)
+                if quarter:
+                    self._sensing.remember_step(*steps[-2:])
+                self._learn(rng, (day - 1) * STEPS_PER_DAY + quarter)
         finally:
             if steps:  # whatever stops the day, what it measured is kept
                 measured = self._operation.keep(steps, self._files.learning_day(day), self.twin.judged)
-        self._remember(measured.select(slice(-1, None)))
-        self._recent.append(measured.select(measured.valid))
+        self._sensing.remember(measured.select(slice(-1, None)))
+        self._week.add(day, measured.select(measured.valid))
         self._operation.note(steps[-1].after, controller.state)
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
-        return vars(
-            MeasuredScore.of([steps], self._feeder, features, self._judged if self._feeder.meters else None)
-        ) | {
+        return {
+            **vars(self._sensing.score(self.twin, steps)),
             "intervention_share": len(moved_mvar) / len(steps),
             "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
             "fallback_steps": fallbacks,
@@ -153,61 +155,54 @@ class OnlineRun:
             controller.state = np.array(self.progress.state or [])
         return controller
 
-    def _judged(self, steps: list[Step]) -> tuple[Array, Array]:
-        return self.twin.judged(np.array([step.after.values for step in steps]))
-
-    def _remember(self, measured: Transitions) -> None:
-        """Few meters teach through the twin alone: they show neither the loss nor the violation."""
-        if not self._feeder.meters:
-            self._replay.add(measured)
-
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
         params, size = self._params.finetune, self.agent.algorithm.batch_size
-        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * self._replay.size / self._pretraining_steps)
-        measured = int(size * share * self.twin.trust_under(self.agent.zoom))
+        replay = self._sensing.replay
+        share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * replay.size / self._pretraining_steps)
+        measured = int(size * share * self.twin.calibrated.meters.loss_trust_under(self.agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
-            batch = sample(rng, [(self._replay, measured), (self._rehearsal, size - measured)])
+            batch = sample(rng, [(replay, measured), (self._rehearsal, size - measured)])
             self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
 
     def _calibration_is_due(self, day: int) -> bool:
-        return self.twin.line_scale is None or (day in _CALIBRATION_DAYS and day < len(self._days))
+        return not self.progress.calibrated_on_day or (day in _CALIBRATION_DAYS and day < len(self._days))
 
-    def _calibrated(self, day: int) -> Twin:
+    def _calibrated(self, day: int) -> CalibratedModel | None:
+        """On days that are spread evenly up to this one."""
         days = np.unique(np.linspace(1, day, _DAYS_A_CALIBRATION).round().astype(int))
-        return Twin(self._setting).calibrated([self._operation.read_day(earlier) for earlier in days])
+        return self._sensing.calibrate([self._operation.read_day(earlier) for earlier in days])
 
     def _calibrate(self, day: int) -> None:
-        if (twin := self._calibrated(day)).line_scale is not None:
-            self.twin, self.progress.calibrated_on_day, self.progress.state = twin, day, None
-            soon = day == _CALIBRATION_DAYS[0] and len(self._days) > _CALIBRATION_DAYS[1]  # there will be a better twin
-            self.agent.change(
-                **twin.equipped(
-                    self.agent.parts,
-                    self.agent.algorithm.gamma,
-                    not soon,
-                    seeded(self._params.seed, _STAGE, day, 1),
-                )
-            )
+        if (calibrated := self._calibrated(day)) is None:
+            return
+        self.twin = self._sensing.twin(calibrated)
+        self.progress.calibrated_on_day = day
+        self.progress.state = None  # what the controller remembers was judged by the old estimator
+        first, second, *_ = _CALIBRATION_DAYS
+        better_twin_comes_soon = day == first and len(self._days) > second
+        rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.algorithm.gamma
+        self.agent.change(**self.twin.equipped(self.agent.parts, gamma, not better_twin_comes_soon, rng))
 
     def _rehearse(self, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
-        self._rehearsal = Replay(self.twin.rehearsal.size, self.agent.encoding(self._feeder, self.twin.model))
+        calibrated = self.twin.calibrated
+        self._rehearsal = Replay(self.twin.rehearsal.size, self.agent.encoding(self._feeder, calibrated.model))
         for piece, weight in self.twin.rehearsal.moves(self.agent.parts, rng):
             self._rehearsal.add(piece, weight)
         self.agent.set_budget(self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
-        self.agent.algorithm.config.actor_noise_share = self.twin.noise_share
+        self.agent.algorithm.config.actor_noise_share = calibrated.meters.noise_share
 
     def _guard(self, day: int) -> int:
         """1 if the last week would have gone better with the promoted checkpoint, whose actor then has the next day.
 
         The learner goes on from where it is, so one bad week does not cost all that it has learned.
         """
-        if sum(map(len, self._recent)) < LEAST_ROWS:
+        scores = self._week.scores(self.twin, {"learner": self.agent.parts, "promoted": self.start})
+        if scores is None:
             return 0
-        now, before = (self.twin.replay_score(parts, self._recent) for parts in (self.agent.parts, self.start))
         tolerance_pu = self._params.learner(self._learner).tolerance_pu
         share, price_mw = self._params.finetune.rollback_loss_percent / 100, self.agent.parts.move_price_mw
-        reason = now.worse_than(before, tolerance_pu, share, price_mw)
+        reason = scores["learner"].worse_than(scores["promoted"], tolerance_pu, share, price_mw)
         if reason is None:
             return 0
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")

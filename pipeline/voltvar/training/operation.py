@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Progress:
     state: list[float] | None = None  # the controller's
     alerts: list[str] = field(default_factory=list)
     calibrated_on_day: int = 0
+    handovers: dict[str, dict[str, Any]] = field(default_factory=dict)  # as `LastWeek` keeps them
 
 
 class Operation:

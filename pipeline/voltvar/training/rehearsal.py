@@ -6,6 +6,7 @@ through its last set points, so it must learn on the states that it brings about
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,37 +17,51 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY, hour_of
+from voltvar.runtime.rows import joined, mapped
 from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.dataset import scattered, simulate_moves
 from voltvar.simulation.demand import ProfileDemand
-from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
+from voltvar.training.closed_loop import Episodes, Handover, LoopState, Trace, columns_of, play, steps_of
 
-_MODELS, _STRETCHES, _STEPS = 4, 192, 4
-_SETTLING = {False: 2, True: 8}  # steps before a stretch. Local actors take longer, as they answer each other
-# Noise, as shares of the half range: on the set points that carry over, and on the moves that the critics learn from.
-_DRIFT, _PROBE = {False: (0.001, 0.2), True: (0.0005, 0.005)}, (0.01, 0.15)  # by whether the actors are local
-_PROFILE_NOISE, _MOVED_SHARE, _MOVED_PU = 0.06, 0.02, 0.025
-_AT_LIMIT = 0.98
-_HARD_SHARE, _NEAR_PU = 0.6, 0.002
+_MODELS = 4
+_STRETCHES = 192  # on each model
+_STEPS = 4  # of a stretch
+_PROBE = (0.01, 0.15)  # the least and most noise on the moves that the critics learn from, as shares of the half range
+_PROFILE_NOISE = 0.06
+_MOVED_SHARE = 0.02  # of the days on which local actors meet a moved substation
+_MOVED_PU = 0.025
+_AT_LIMIT = 0.98  # of a device's half range
+_HARD_SHARE = 0.6  # of the stretches, those that are chosen by how far they would break the limits
+_NEAR_PU = 0.002  # a step so near to a limit begins to count as hard
+
+
+class _Settling(NamedTuple):
+    steps: int  # before a stretch
+    drift: tuple[float, float]  # the noise on the set points that carry over, as in `_PROBE`
+
+
+_CENTRAL = _Settling(steps=2, drift=(0.001, 0.2))
+_LOCAL = _Settling(steps=8, drift=(0.0005, 0.005))  # local actors take longer, as they answer each other
+
+
+class _Stretches(NamedTuple):
+    """Those on one copy of the model."""
+
+    episodes: Episodes
+    start: Handover
+    weight: Array  # for each step after the settling, and each stretch
 
 
 class Rehearsal:
     """The few steps that would break the limits decide the scores, so they come up more often."""
 
-    def __init__(self, setting: Setting, family: ModelFamily, twin: PowerFlow) -> None:
-        self._setting, self._family, self._days = setting, family, setting.history.days("pretrain")
+    def __init__(self, setting: Setting, twin: CalibratedModel) -> None:
+        self._setting, self._family, self._days = setting, twin.family, setting.history.days("pretrain")
         self._stretches = min(int(setting.effort * _STRETCHES), self._days.size // _STEPS // _MODELS)
-        feeder, beyond_pu = setting.feeder, []
-        for day in self._days:
-            p_mw, q_mvar = setting.demand.at(day)
-            vm_pu = twin.solve(p_mw, q_mvar - feeder.at_buses(feeder.device_set.idle)).vm_pu
-            live = feeder.min_vm_pu > 0
-            beyond_pu.append([(feeder.min_vm_pu - vm_pu)[:, live].max(axis=1), (vm_pu - feeder.max_vm_pu).max(axis=1)])
-        hardness = (np.nan_to_num(np.hstack(beyond_pu)) + _NEAR_PU).clip(0) + 1e-12
-        hardness /= hardness.sum(axis=1, keepdims=True) ** 0.5  # the rarer of too low and too high is not drowned
-        hardness = (hardness.sum(axis=0) / hardness.sum()).reshape(self._days.shape)
+        hardness = _hardness(setting, twin.model, self._days)
         self._chance = (1 - _HARD_SHARE) / self._days.size + _HARD_SHARE * _ahead(hardness, 1)  # to start a stretch
         self._weight = 1 / (self._days.size * _ahead(self._chance, -1))
 
@@ -57,33 +72,45 @@ class Rehearsal:
 
     def moves(self, parts: ControllerParts, rng: np.random.Generator) -> Iterator[tuple[Transitions, Array]]:
         """A piece for each of a few copies of the model, with the weights that undo its choice of steps."""
-        feeder, count = self._setting.feeder, self._stretches
+        feeder, settling = self._setting.feeder, _LOCAL if parts.is_local else _CENTRAL
         controller = LearnedController(feeder, parts.for_simulation(feeder))
-        settling = _SETTLING[parts.is_local]
-        for number in range(_MODELS):
-            model, demand = self._family.draw_with(self._varied(rng), rng)
-            day, first = np.divmod(rng.choice(self._days.size, count, p=self._chance.ravel()), STEPS_PER_DAY)
-            quarters = (first + np.arange(-settling, _STEPS)[:, None]) % STEPS_PER_DAY
-            if parts.is_local:
-                demand = self._with_source_moved(demand, day, rng)
-            previous, chosen = [np.tile(feeder.device_set.idle, (count, 1))], []
-            start = Conditions.of(feeder, demand, self._days[day, quarters[0]])
-            positions = [explored(start, model, rng).position if parts.position_critic else None]
-            for steps in self._days[day, quarters]:
-                values = Conditions.of(feeder, demand, steps, positions[-1]).values(model, previous[-1])
-                if feeder.meters:
-                    values = feeder.metered(values, rng.standard_normal((count, len(feeder.meters.position))))
-                decision = controller.decide_rows(values, hour_of(steps))
-                chosen.append(decision.setpoint_mvar)
-                positions.append(decision.position)
-                previous.append(scattered(feeder, chosen[-1], *_DRIFT[parts.is_local], rng))
-            steps, weight = (each[day, quarters[settling:]].ravel() for each in (self._days, self._weight))
-            before, after = np.vstack(previous[settling:-1]), np.vstack(chosen[settling:])
-            position = np.tile(feeder.steppers.start, (len(steps), 1)) if feeder.steppers else None
-            position = np.vstack(positions[settling + 1 :]) if parts.position_critic else position  # type: ignore[arg-type]
-            safest = _safest(Conditions.of(feeder, demand, steps, position), model, after, parts.is_local)
-            tried = scattered(feeder, after, *_PROBE, rng)
-            yield simulate_moves(feeder, model, demand, steps, before, tried, safest, number, position), weight
+        drawn = [self._drawn(parts, settling.steps, rng) for _ in range(_MODELS)]
+        groups = [stretches.episodes for stretches in drawn]
+        forgotten = controller.blank_memory(_MODELS * self._stretches)
+
+        def drifted(state: LoopState) -> LoopState:
+            """Set points that jump would look like faults, so each step is decided as if it were the first."""
+            return LoopState(scattered(feeder, state.setpoint_mvar, *settling.drift, rng), state.position, forgotten)
+
+        trace, _ = play(feeder, controller, groups, joined([stretches.start for stretches in drawn]), drifted)
+        for number, (stretches, own) in enumerate(zip(drawn, columns_of(groups), strict=True)):
+            moves = self._probed(stretches.episodes, steps_of(trace, own), number, parts.is_local, rng)
+            yield moves, stretches.weight.ravel()
+
+    def _drawn(self, parts: ControllerParts, settling_steps: int, rng: np.random.Generator) -> _Stretches:
+        feeder, count = self._setting.feeder, self._stretches
+        model, demand = self._family.draw_with(self._varied(rng), rng)
+        day, first = np.unravel_index(rng.choice(self._days.size, count, p=self._chance.ravel()), self._days.shape)
+        quarters = (first + np.arange(-settling_steps, _STEPS)[:, None]) % STEPS_PER_DAY
+        steps = self._days[day, quarters]
+        if parts.is_local:
+            demand = self._with_source_moved(demand, day, rng)
+        start = Handover.at_rest(feeder, count)
+        if parts.position_critic:
+            start = start._replace(position=explored(Conditions.of(feeder, demand, steps[0]), model, rng).position)
+        noise = rng.standard_normal((*steps.shape, len(feeder.meters.position))) if feeder.meters else None
+        weight = self._weight[day, quarters[-_STEPS:]]
+        return _Stretches(Episodes(model, demand, steps, hour_of(steps), noise), start, weight)
+
+    def _probed(
+        self, episodes: Episodes, trace: Trace, number: int, local: bool, rng: np.random.Generator
+    ) -> Transitions:
+        """The steps after the settling, each with a move to somewhere near the set points that were chosen."""
+        feeder, model, demand = self._setting.feeder, episodes.model, episodes.demand
+        steps, kept = mapped(lambda by_step: np.concatenate(by_step[-_STEPS:]), (episodes.steps, trace))
+        safest = _safest(Conditions.of(feeder, demand, steps, kept.position), model, kept.setpoint_mvar, local)
+        tried = scattered(feeder, kept.setpoint_mvar, *_PROBE, rng)
+        return simulate_moves(feeder, model, demand, steps, kept.previous_mvar, tried, safest, number, kept.position)
 
     def _varied(self, rng: np.random.Generator) -> ProfileDemand:
         """Each profile a little larger or smaller, since the days to come hold peaks that these do not."""
@@ -98,6 +125,21 @@ class Rehearsal:
         moved = days[rng.random(len(days)) < _MOVED_SHARE]
         source[self._days[moved]] += rng.uniform(-_MOVED_PU, _MOVED_PU, (len(moved), 1))
         return replace(demand, source_factor=source)
+
+
+def _hardness(setting: Setting, model: PowerFlow, days: Array) -> Array:
+    """For each step of each day, its share in how far idle devices would leave the voltages out of limits."""
+    feeder, beyond_pu = setting.feeder, []
+    is_live = feeder.min_vm_pu > 0
+    for day in days:
+        p_mw, q_mvar = setting.demand.at(day)
+        vm_pu = model.solve(p_mw, q_mvar - feeder.at_buses(feeder.device_set.idle)).vm_pu
+        too_low_pu = (feeder.min_vm_pu - vm_pu)[:, is_live].max(axis=1)
+        too_high_pu = (vm_pu - feeder.max_vm_pu).max(axis=1)
+        beyond_pu.append([too_low_pu, too_high_pu])
+    hardness = (np.nan_to_num(np.hstack(beyond_pu)) + _NEAR_PU).clip(0) + 1e-12
+    hardness /= hardness.sum(axis=1, keepdims=True) ** 0.5  # the rarer of too low and too high is not drowned
+    return (hardness.sum(axis=0) / hardness.sum()).reshape(days.shape)
 
 
 def _safest(conditions: Conditions, model: PowerFlow, setpoints: Array, local: bool) -> Array:

@@ -1,74 +1,105 @@
-"""Measured days again under another controller: a model answers, plus its measured error."""
+"""Measured days again under another controller: a model answers, plus the error that it was measured to have."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Self
 
 import numpy as np
 
 from voltvar.control.controller.learned import LearnedController
-from voltvar.control.controller.memory import Memory
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import hour_of
-from voltvar.runtime.rows import selected
+from voltvar.runtime.rows import joined, selected
 from voltvar.runtime.types import Array
+from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.transitions import Transitions
-from voltvar.training.measured import Outcomes
+from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
+from voltvar.training.measured import MeasuredScore, Outcomes
 
-_MOST_DAYS, _MOST_BUSES = 7, 1000  # side by side; the buses of all of those days together
-
-
-class Recorded(NamedTuple):
-    """Days of `measured` steps one after the other, each from its row in `starts`."""
-
-    measured: Transitions
-    starts: Array
-    conditions: Conditions
-    error: Array  # of the model's readings
+_MOST_DAYS = 7  # side by side
+_MOST_BUSES = 1000  # of all of those days together, which bounds the memory that a large feeder takes
 
 
-def groups(days: Iterable[Transitions], feeder: Feeder) -> Iterator[Sequence[Transitions]]:
-    """Those that are replayed side by side. The steppers' ledger runs on, so with them the days come in turn."""
-    left, size = filter(len, days), 1 if feeder.steppers else min(1 + _MOST_BUSES // feeder.n_buses, _MOST_DAYS)
+def days_at_once(feeder: Feeder) -> int:
+    return min(1 + _MOST_BUSES // feeder.n_buses, _MOST_DAYS)
+
+
+def in_groups(days: Iterable[Transitions], size: int) -> Iterator[list[Transitions]]:
+    """The days that have any step, so many at a time."""
+    left = filter(len, days)
     while group := list(islice(left, size)):
         yield group
 
 
+@dataclass(frozen=True, eq=False)
+class RecordedDays:
+    """Some measured days, as episodes on a model that gives the measured state under the measured controls."""
+
+    days: Sequence[Transitions]
+    episodes: Episodes
+    conditions: Conditions  # with a row for each step of each day, like the next
+    model_error: Array
+
+    @classmethod
+    def of(cls, days: Sequence[Transitions], model: PowerFlow, conditions: Conditions, state: Array) -> Self:
+        """The `conditions` and the `state` are those after each move, of one day after the other."""
+        feeder, measured = conditions.feeder, Transitions.join(days)
+        model_error = state - feeder.metering.read(conditions.solve(model, measured.action))
+
+        lengths = np.array([len(day) for day in days])
+        elapsed = np.arange(lengths.max())[:, None]
+        first_rows = np.cumsum(lengths) - lengths
+        rows = first_rows + np.minimum(elapsed, lengths - 1)  # a day that has ended repeats its last step
+        noise = np.vstack([_meter_noise(feeder, day) for day in days])[rows] if feeder.meters else None
+        demand = RecordedDemand(conditions.p_mw, conditions.q_mvar, conditions.source, conditions.device_p_mw)
+        hours = hour_of(measured.step)[rows]
+        episodes = Episodes(model, demand, rows, hours, noise, model_error[rows], is_running=elapsed < lengths)
+        return cls(days, episodes, conditions, model_error)
+
+    def outcomes(self, number: int, trace: Trace, start: Handover) -> Outcomes:
+        """Of the day with this number, from its own trace and its own start."""
+        feeder, steps = self.conditions.feeder, slice(len(self.days[number]))
+        rows = self.episodes.steps[steps, number]
+        position = moves = None
+        if trace.position is not None:
+            position = trace.position[steps]
+            moves = feeder.steppers.moves(position, start.position)
+        solution = self.conditions.select(rows).at(position).solve(self.episodes.model, trace.setpoint_mvar[steps])
+        readings = feeder.metering.read(solution) + self.model_error[rows]
+        failed = trace.unsolved[steps] | np.isnan(solution.loss_mw)
+        return Outcomes(readings, feeder.metering.split(readings).loss_mw, failed, moves)
+
+
+def _meter_noise(feeder: Feeder, day: Transitions) -> Array:
+    """A day meets the same noise in every replay, whichever days are beside it."""
+    return np.random.default_rng(day.step[0]).standard_normal((len(day), feeder.meter_set.n_noisy))
+
+
 class Replayer:
-    """A day starts from the set points that it really had. With steppers it goes on from the day before."""
+    """Replays days under one controller."""
 
-    def __init__(self, controller: LearnedController, model: PowerFlow) -> None:
-        self._controller, self._model = controller, model
-        self._carried: tuple[Array, Any, Memory] | None = None
+    def __init__(self, feeder: Feeder, parts: ControllerParts) -> None:
+        self._feeder, self._features = feeder, parts.features
+        self._controller = LearnedController(feeder, parts.for_simulation(feeder))
 
-    def outcomes(self, days: Recorded) -> Outcomes:
-        (measured, starts, conditions, error), feeder = days, days.conditions.feeder
-        first = measured.select(starts)
-        forgotten = self._controller.blank_memory(len(starts))
-        setpoint, position, memory = self._carried or (first.previous_action, first.previous_position, forgotten)
-        setpoint, start, lengths = setpoint.astype(float), position, np.diff(starts, append=len(measured))
-        chosen, positions, hours = np.empty(measured.action.shape), list[Any](), hour_of(measured.step)
-        unsolved = np.zeros(len(measured), bool)
-        if feeder.meters:
-            noise = np.random.default_rng(measured.step[0]).standard_normal((len(chosen), len(feeder.meters.position)))
-        for offset in range(lengths.max()):
-            rows = starts[running := offset < lengths] + offset
-            values = conditions.select(rows).at(position).values(self._model, setpoint[running])
-            unsolved[rows] = np.isnan(values[:, 0])
-            values[:, : error.shape[1]] += error[rows]
-            values = feeder.metered(values, noise[rows]) if feeder.meters else values
-            decision = self._controller.decide_rows(values, hours[rows], memory)
-            chosen[rows] = setpoint[running] = feeder.clip(decision.setpoint_mvar)
-            position = position if decision.position is None else decision.position
-            positions.append(position)
-            goes_on = offset + 1 < lengths[running]
-            memory = decision.memory if goes_on.all() else selected(decision.memory, goes_on)
-        moves = None
-        if start is not None:
-            self._carried = setpoint, positions[-1], decision.memory
-            conditions = conditions.at(taken := np.vstack(positions))
-            moves = feeder.steppers.moves(taken, start[0])
-        solution = conditions.solve(self._model, chosen)
-        readings = feeder.metering.read(solution) + error
-        return Outcomes(readings, feeder.metering.split(readings).loss_mw, unsolved | np.isnan(solution.loss_mw), moves)
+    def replay(
+        self, recorded: RecordedDays, handed: Sequence[Handover | None]
+    ) -> tuple[list[Outcomes], list[Handover]]:
+        """Each day's outcomes, and what it leaves. A day that is `handed` nothing starts as it really did."""
+        starts = [given or self._as_measured(day) for day, given in zip(recorded.days, handed, strict=True)]
+        start = joined(starts)
+        trace, end = play(self._feeder, self._controller, [recorded.episodes], start)
+        numbers = range(len(starts))
+        outcomes = [recorded.outcomes(day, steps_of(trace, day), selected(start, day)) for day in numbers]
+        return outcomes, [selected(end, [day]) for day in numbers]
+
+    def score(self, outcomes: Iterable[Outcomes]) -> MeasuredScore:
+        return MeasuredScore.over(outcomes, self._feeder, self._features)
+
+    def _as_measured(self, day: Transitions) -> Handover:
+        first = day.select(slice(1))
+        position = None if first.previous_position is None else first.previous_position.astype(float)
+        return Handover(first.previous_action.astype(float), position, self._controller.blank_memory().ledger)

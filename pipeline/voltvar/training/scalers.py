@@ -40,18 +40,13 @@ class Scalers(NamedTuple):
 
 def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.random.Generator) -> Scalers:
     """Fit to a sample of the dataset. `zone_hops` is `None` for a central actor."""
-    feeder, moves, estimator = (
-        setting.feeder,
-        _sample(setting.feeder, dataset, rng),
-        fit_estimator(setting, setting.family),
-    )
-    model = VoltageModel.fit(feeder, setting.twin, moves.values(), setting.doubt)
-    scalers = scalers_of(
-        setting.params, feeder, moves, zone_hops, estimator if feeder.meters and zone_hops is None else None
-    )
-    return scalers._replace(
-        voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting, setting.line_scale, setting.posterior)
-    )
+    feeder, calibrated = setting.feeder, setting.calibrated
+    moves = _sample(feeder, dataset, rng)
+    estimator = fit_estimator(setting, calibrated.family)
+    model = VoltageModel.fit(feeder, calibrated.model, moves.values(), calibrated.sensitivity_doubt)
+    sees_estimate = feeder.meters and zone_hops is None
+    scalers = scalers_of(setting.params, feeder, moves, zone_hops, estimator if sees_estimate else None)
+    return scalers._replace(voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting, calibrated))
 
 
 def scalers_of(

@@ -34,7 +34,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     run.run(log)
 
     before, after = run.validate()
-    line_scale = None if run.twin.line_scale is None else run.twin.line_scale.tolist()
+    line_scale = None if run.line_scale is None else run.line_scale.tolist()
     reason = after.worse_than(before, params.learner(learner).tolerance_pu, price_mw=run.agent.parts.move_price_mw)
     run.agent.save(files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": line_scale})
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())

@@ -27,32 +27,27 @@ class ReconfiguredControl:
         self._feeder = feeder
         self._flags = self._no_flags = Flags(np.zeros(feeder.n_devices, bool), np.zeros(1, bool))
         self._report: PlantReport | None = None
-        self._opf: tuple[Knowledge, ModelOPF] | None = None
+        self._knowledge: Knowledge | None = None
+        self._opf: ModelOPF | None = None
 
     def flags(self, report: PlantReport | None) -> Flags:
         if report is None:
             return self._no_flags
         if report != self._report:
-            flags = report.flags(self._feeder.n_devices, variants.open_branches(self._feeder)) > 0
-            self._flags = Flags(is_out=flags[:-1], is_switched=flags[-1:])
+            status = report.status(self._feeder.n_devices, variants.open_branches(self._feeder))
+            self._flags = Flags(status.is_out, np.array([status.is_switched]))
             self._report, self._opf = deepcopy(report), None
         return self._flags
 
     def opf(self, report: PlantReport, knowledge: Knowledge, margin_stds: float) -> ModelOPF:
-        if self._opf is None or self._opf[0] is not knowledge:
+        """The OPF on the calibrated model, switched as reported."""
+        if self._opf is None or self._knowledge is not knowledge:
             feeder = variants.as_reported(self._feeder, report)
             for device in report.devices_out:
                 feeder = variants.without_device(feeder, device)
-            estimator = knowledge.estimator(feeder)
-            self._opf = (
-                knowledge,
-                ModelOPF(
-                    feeder,
-                    knowledge.twin(feeder),
-                    True,
-                    estimator,
-                    SHORT_HANDED * margin_stds,
-                    0.0 if estimator else _MARGIN_PU,
-                ),
-            )
-        return self._opf[1]
+            calibrated = knowledge.calibrated(feeder)
+            estimator = knowledge.estimator(feeder, calibrated.family)
+            margin_pu = 0.0 if estimator else _MARGIN_PU
+            self._opf = ModelOPF(feeder, calibrated.model, True, estimator, SHORT_HANDED * margin_stds, margin_pu)
+            self._knowledge = knowledge
+        return self._opf
