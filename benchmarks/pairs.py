@@ -3,38 +3,23 @@
 import contextlib
 import copy
 import io
-import tempfile
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandapower as pp
 
 import voltvar.training  # noqa: F401, it imports d3rlpy without the notice
-from peers import batch_solvers, loosest_tolerance, one_by_one, step_solvers
-from timing import Comparison, Work, compare
-from voltvar.config import Params
-from voltvar.control import Controller
+from peers import batch_solvers, loosest_tolerance, one_by_one
+from timing import Comparison, compare
 from voltvar.control.alsac import ALSACConfig
 from voltvar.control.controller.features import Features
-from voltvar.control.controller.learned import LearnedController
-from voltvar.control.controller.parts import ControllerParts
-from voltvar.control.loop import ControlLoop
-from voltvar.control.rivals.baselines import ModelOPF
-from voltvar.grid import Feeder, make_power_flow, optimal_setpoints, perturb
+from voltvar.grid import make_power_flow, optimal_setpoints
 from voltvar.grid.solver.batched import BatchedFlow
-from voltvar.runtime.runlog import Recording
 from voltvar.runtime.types import Array
-from voltvar.simulation import SimulatedPlant
-from voltvar.simulation.environment import VoltVarEnv
 from voltvar.simulation.setting import Setting
-from voltvar.study import Study
 from voltvar.training.replay import Encoding, Replay, sample
-from voltvar.workflow.build_dataset import build_dataset
-from voltvar.workflow.prepare import prepare
-from voltvar.workflow.pretrain import pretrain
 
 _ACCURACY_PU = 1e-8
 
@@ -61,29 +46,6 @@ def power_flow_batch(setting: Setting, rounds: int) -> Comparison:
     both = len({name.split()[0] for name in peers}) == 2
     _require(both and np.abs(ours_pu[::1000] - reference_pu).max() < _ACCURACY_PU, "power_flow_batch")
     return compare(partial(_loosest_flow(setting, p_mw, q_mvar, ours_pu).solve, p_mw, q_mvar), peers, rounds, 10_000)
-
-
-def power_flow_step(setting: Setting, rounds: int) -> Comparison:
-    feeder, day = setting.feeder, setting.history.days("validation")[0]
-    actions = np.random.default_rng(0).uniform(-0.2, 0.2, (len(day), feeder.n_devices))
-    injected, (p_mw, q_mvar) = feeder.at_buses(feeder.from_unit(actions)), setting.demand.at(day)
-    rows = np.repeat(np.arange(len(day)), 2)  # a step solves its own demand, and then the next under its set points
-    demand = p_mw[rows[1:]], q_mvar[rows[1:]] - injected[rows[:-1]]
-
-    exact_pu = setting.model.solve(*demand).vm_pu
-    flow = _loosest_flow(setting, *demand, exact_pu)
-    env = VoltVarEnv(feeder, SimulatedPlant(feeder, flow, setting.demand), day[None])
-
-    def ours() -> list[Array]:
-        env.reset()
-        return [env.step(action)[0] for action in actions]
-
-    pp.runpp(net := copy.deepcopy(feeder.net))
-    peers, seen_pu = step_solvers(net, *demand, exact_pu, _ACCURACY_PU), feeder.metering.split(np.array(ours())).vm_pu
-    _require(
-        peers and all(np.abs(work()[1::2] - seen_pu[:-1]).max() < 1e-6 for work in peers.values()), "power_flow_step"
-    )  # float32
-    return compare(ours, peers, 4 * rounds, len(day))
 
 
 def opf(setting: Setting, rounds: int) -> Comparison:
@@ -140,43 +102,3 @@ def update(setting: Setting, rounds: int) -> Comparison:
         3 * rounds,
         updates,
     )
-
-
-def decision(setting: Setting, rounds: int, checks_meters: bool = False) -> Comparison:
-    """Each decides on its own closed loop's measurements, the steps that need the safety layer among them.
-
-    The actor has the default size and a short pretraining. Its layer has stage one's wide margin, so it
-    works harder than a champion's. The OPF has the loosest tolerance that leaves its scores as they are.
-    It takes the readings as they come, and so does the actor unless it `checks_meters`.
-    """
-    feeder, true = setting.feeder, setting.params.true_grid
-    parts, days = _pretrained(setting.params.feeder), setting.history.days("validation")
-    true_flow = make_power_flow(perturb(feeder.net, true.seed, true.bias, true.spread))
-
-    def played(controller: Controller) -> tuple[Array, Work]:
-        """Its loss and violation, and its decisions to make again."""
-        steps = ControlLoop(feeder, SimulatedPlant(feeder, true_flow, setting.demand)).run(controller, days)
-        scores = [(step.after.loss_mw, float(feeder.violation_pu(step.after.vm_pu))) for step in steps]
-        return np.mean(scores, axis=0), lambda: [controller.decide(step.before) for step in steps]
-
-    tight = played(ModelOPF(feeder, setting.model))[0]
-    for tolerance in (10, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-5):
-        scores, peer = played(ModelOPF(feeder, setting.model, tolerance=tolerance))
-        if (scores <= tight * [1.0001, 1.05] + [0, 1e-7]).all():
-            break
-    scores, ours = played(LearnedController(feeder, parts if checks_meters else replace(parts, estimator=None)))
-    _require((scores <= tight * [1.1, 1] + [0, 1e-5]).all(), "decision")  # a pretrained actor trades loss for safety
-    return compare(ours, {f"opf_feedback, tolerance {tolerance:g}": peer}, rounds, days.size)
-
-
-checked_decision = partial(decision, checks_meters=True)
-
-
-@cache
-def _pretrained(feeder: str) -> ControllerParts:
-    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
-        study = Study(Path(scratch), Params.model_validate({"feeder": feeder, "pretrain": {"updates": 3000}}))
-        prepare(study, Recording())
-        build_dataset(study, Recording())
-        pretrain(study, Recording(), "alsac")
-        return ControllerParts.load(study.learner("alsac").pretrained, Feeder.load(study.approximate))

@@ -58,12 +58,6 @@ def _lightsim(net: Net) -> Iterator[tuple[str, _Solve]]:
         yield f"lightsim2grid {method}", partial(solve, series)
 
 
-def step_solvers(net: Net, p_mw: Array, q_mvar: Array, exact_pu: Array, accuracy_pu: float) -> dict[str, Solver]:
-    """The same with one call a scenario, as a closed loop needs it."""
-    methods = _methods(net)
-    return _loosest({name: partial(one_by_one, solve, p_mw, q_mvar) for name, solve in methods}, exact_pu, accuracy_pu)
-
-
 def _power_grid_model(net: Net) -> Iterator[tuple[str, _Solve]]:
     import power_grid_model as pgm
 

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 
 from voltvar.runtime.process import prepare_process
 
-KEYS = ("power_flow_batch", "power_flow_step", "opf", "update", "decision", "checked_decision")
+KEYS = ("power_flow_batch", "opf", "update")
 
 
 def main() -> None:
@@ -19,8 +19,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print one object; the details go to standard error")
     parser.add_argument("--only", nargs="+", choices=KEYS, default=KEYS)
     options = parser.parse_args()
-    needs_peers = any(key.startswith("power_flow") for key in options.only)
-    if needs_peers and not (find_spec("lightsim2grid") and find_spec("power_grid_model")):
+    if "power_flow_batch" in options.only and not (find_spec("lightsim2grid") and find_spec("power_grid_model")):
         parser.error('the peers are not installed. Run `pip install -e ".[peers]"`.')
     prepare_process()
     os.environ["VOLTVAR_PROGRESS"] = "0"

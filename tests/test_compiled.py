@@ -47,7 +47,7 @@ def test_a_solver_that_has_been_used_can_be_copied(setting, copied):
     np.testing.assert_array_equal(copied(setting.model).solve(*demand), solved)
 
 
-def test_a_bound_kernel_is_given_any_layout_and_type_as_its_own(setting):
+def test_the_solver_takes_any_layout_and_type(setting):
     flow, (p_mw, q_mvar) = setting.model, (each.astype(np.float32) for each in setting.demand.at(np.arange(7)))
     buses, plain = np.array([30, 3, 17, 9, 21]), (p_mw.astype(float), q_mvar.astype(float))
     for changed in (np.asfortranarray, np.ndarray.tolist, lambda each: np.repeat(each, 2, axis=-1)[..., ::2]):

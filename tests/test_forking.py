@@ -64,34 +64,6 @@ def test_a_signal_to_the_stage_ends_its_worker(start, number):
     assert start("next")[0].wait() == 0 and not psutil.pid_exists(pid)
 
 
-CHORES = """
-import os, sys, time
-from functools import partial
-from voltvar.runtime.forking import beside
-parent = os.getpid()
-def chore(name):
-    os.write(1, f"{name} {os.getpid()}\\n".encode())
-    while name == "slow" and os.getppid() == parent:
-        time.sleep(0.01)
-with beside([partial(chore, name) for name in sys.argv[1:]]):
-    pass
-print("all done")
-"""
-
-
-def test_chores_are_each_done_once_before_the_process_goes_on():
-    said = subprocess.check_output([sys.executable, "-c", CHORES, *"abcde"], text=True).splitlines()
-    assert sorted(line[0] for line in said[:-1]) == [*"abcde"] and said[-1] == "all done"
-
-
-def test_chores_run_side_by_side_and_stop_when_their_process_is_killed():
-    command = [sys.executable, "-c", CHORES, "slow", "slow", "third"]
-    with subprocess.Popen(command, text=True, stdout=subprocess.PIPE) as process:
-        assert len({process.stdout.readline() for _ in range(2)}) == 2
-        process.kill()
-        assert process.communicate(timeout=30)[0] == ""
-
-
 @pytest.mark.parametrize(("own_code", "fork"), [(False, "1"), (True, "1"), (True, "0")])
 def test_a_stage_skips_pythons_teardown_unless_a_users_code_ran(tmp_path, own_code, fork):
     (tmp_path / "plant.py").write_text("LOG = open('log.txt', 'w')\ndef note():\n    LOG.write('kept')\n")

@@ -6,7 +6,8 @@ from scipy.optimize import linprog, minimize
 from helpers import replay_in_pandapower
 from voltvar.errors import PowerFlowError
 from voltvar.grid import Feeder, benchmark_net, make_power_flow, optimal_setpoints, perturb
-from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.quadratic import Program, inverse_root, nearest_in_limits
 
 
 def case(name, load):
@@ -62,7 +63,8 @@ def test_the_quadratic_programme_matches_scipy(seed):
     slope[0], slope[-1] = 0, slope[1]  # a slack, and two buses that move as one
     hessian, target, vm_pu = factor.T @ factor, rng.normal(size=size), rng.normal(1, rng.uniform(0.01, 0.05), n_buses)
     low, high, box = np.full(n_buses, 0.95), np.full(n_buses, 1.05), np.ones(size)
-    ours = nearest_feasible(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, low, high, -box, box, 0.0)[0]
+    program = Program(target, inverse_root(hessian), 0 * box, vm_pu, slope, slope, Limits(low, high), Limits(-box, box))
+    ours = nearest_in_limits(program, 0.0).setpoint
 
     rows = np.block([[slope, -np.eye(n_buses)], [-slope, -np.eye(n_buses)]])
     room, bounds = np.append(high - vm_pu, vm_pu - low), [(-1, 1)] * size + [(0, None)] * n_buses
@@ -80,7 +82,6 @@ def test_the_quadratic_programme_matches_scipy(seed):
 @pytest.mark.parametrize(("half_range_mvar", "share"), [(1e-4, 0.5), (1e-3, 1.0)])
 def test_only_a_stand_in_device_ignores_the_limits(half_range_mvar, share):
     box, slope, vm_pu = np.array([half_range_mvar]), np.ones((1, 1)), np.array([0.9])
-    found = nearest_feasible(box / 2, slope, 0 * box, vm_pu, slope, slope, vm_pu + 0.05, vm_pu + 0.15, -box, box, 0.0)[
-        0
-    ]
-    assert found == pytest.approx(share * box)
+    vm_limits_pu = Limits(vm_pu + 0.05, vm_pu + 0.15)
+    program = Program(box / 2, slope, 0 * box, vm_pu, slope, slope, vm_limits_pu, Limits(-box, box))
+    assert nearest_in_limits(program, 0.0).setpoint == pytest.approx(share * box)

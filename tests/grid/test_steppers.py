@@ -114,7 +114,7 @@ def test_a_path_is_the_cheapest_of_all(peak):
     every, price_mw = np.array(list(product(np.arange(-9.0, 10), range(4), range(2)))), 0.01
 
     def costs(model, positions):
-        held = (held_at(each, tuple(model), planner.shape, planner.vm_limits, 0.0) for each in positions)
+        held = (held_at(each, model, planner.shape, planner.vm_limits, 0.0) for each in positions)
         return np.array([cost + planner.violation_price(price_mw) * left for cost, left, _ in held])
 
     wear = price_mw * peak.feeder.steppers.wear

@@ -91,6 +91,15 @@ def test_a_diverged_step_ends_the_episode_as_unsafe(setting):
     assert np.isfinite(env.reset()[0]).all()
 
 
+@pytest.mark.parametrize("action", [[0, 0, 0, np.inf], [np.nan, 0, 0, 0], np.zeros(3), np.zeros((1, 4)), 0.0])
+def test_a_bad_action_is_refused_and_takes_no_step(setting, action):
+    env = make_env(setting)
+    _, first = env.reset(seed=0)
+    with pytest.raises(InputError, match="4 finite numbers"):
+        env.step(action)
+    assert env.step(np.zeros(4))[4]["step"] == first["step"]
+
+
 @pytest.mark.parametrize("zone_hops", [0, 2])
 def test_passes_pettingzoos_tests(setting, zone_hops):
     parallel_api_test(VoltVarParallelEnv(make_env(setting), zone_hops), num_cycles=200)

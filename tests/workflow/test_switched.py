@@ -19,7 +19,6 @@ from voltvar.control import load_controller
 from voltvar.control.loop import ControlLoop
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.export import ExportedController, VoltVarController
-from voltvar.runtime import kernel_types
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation import faults
 from voltvar.simulation.setting import Setting
@@ -143,12 +142,6 @@ def test_scenarios_combine_in_either_order_and_init_says_what_is_missing(tmp_pat
     assert both["true_grid.strays"] == {"load_spread": 0.15, "load_noise": 0.1, "source_noise": 0.01}
     main(["init", str(tmp_path / "none"), "--grid", "case69", "--scenario", "switched"])
     assert "nothing switches" in (said := capsys.readouterr().out) and "`energy` equals `loss`" in said
-
-
-def test_the_kernels_are_compiled_ahead_for_the_types_that_a_study_gives_them(switched):
-    for name in kernel_types.EVERY_STUDY | kernel_types.WITH_STEPPERS:
-        function, signature = kernel_types.kernel(name)
-        assert function.signatures == [signature] and kernel_types.is_cached(name), name
 
 
 def test_the_export_runs_on_the_lowest_onnxruntime(switched, tmp_path):

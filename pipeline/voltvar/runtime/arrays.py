@@ -73,6 +73,22 @@ def dot(one: Array, other: Array) -> float:
 
 
 @helper
+def joined(vectors: tuple[Array, ...]) -> Array:
+    """`np.concatenate`, for vectors of floats."""
+    size = 0
+    for vector in vectors:
+        size += len(vector)
+    whole = np.empty(size)
+    filled = 0
+    for vector in vectors:
+        rest = whole[filled:]
+        for position in range(len(vector)):
+            rest[position] = vector[position]
+        filled += len(vector)
+    return whole
+
+
+@helper
 def as_columns(lower: Array, upper: Array) -> Array:
     """The rows of I, −I, −`lower` and `upper`, as columns."""
     count, size = lower.shape
@@ -93,5 +109,6 @@ IN_NUMPY = {
     "plus_product": lambda total, factor, vector, matrix: total + factor * (vector @ matrix),
     "scaled_image": lambda _, scale, matrix, vector: scale * (matrix @ vector),
     "dot": np.matmul,
+    "joined": np.concatenate,
     "as_columns": lambda lower, upper: np.concatenate((unit := np.eye(lower.shape[1]), -unit, -lower, upper)).T,
 }

@@ -16,8 +16,8 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -26,7 +26,6 @@ from voltvar.runtime.parent import dvc_process
 from voltvar.runtime.user_code import SOURCES_RUN
 
 _IDLE_SECONDS, _ECHO_SECONDS = 120, 1.0
-_FORKS = 2  # each takes 200 MB to compile
 _OF_A_STAGE = ("DVC_STAGE", "_", "PWD", "OLDPWD", "SHLVL")  # the variables that may differ
 
 
@@ -42,41 +41,16 @@ def run_first(
     work: Callable[..., None],
     load: Callable[..., None],
     ahead: Sequence[Callable[[], None]],
-    chores: Callable[[], Sequence[Callable[[], None]]] = list,
 ) -> None:
     """Do `work(*job)`. Where it can, it leaves the copy behind and then ends the process.
 
-    `load(*job)` imports what a job needs, while other processes do the `chores`. When the copy has no job, it gets
-    `ahead` with those that are to come.
+    `load(*job)` imports what a job needs. When the copy has no job, it gets `ahead` with those that are to come.
     """
     if (address := _address()) is None:
         return work(*job)
-    with beside(chores()):
-        load(*job)
+    load(*job)
     work(*(_left_behind(address, load, list(ahead)) or job))
     _end()
-
-
-@contextmanager
-def beside(chores: Sequence[Callable[[], None]]) -> Iterator[None]:
-    """Two forks share them out in their order, and are waited for. A chore that fails is left undone."""
-    queue, filling = os.pipe()
-    os.write(filling, bytes(range(len(chores))))
-    os.close(filling)
-    parent, forks = os.getpid(), []
-    gc.freeze()
-    for _ in chores[:_FORKS]:
-        forks.append(os.fork())
-        if not forks[-1]:
-            try:
-                while os.getppid() == parent and (taken := os.read(queue, 1)):
-                    chores[taken[0]]()
-            finally:
-                os._exit(0)
-    os.close(queue)
-    yield
-    for fork in forks:
-        os.waitpid(fork, 0)
 
 
 def _end() -> NoReturn:

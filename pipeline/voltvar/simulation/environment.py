@@ -10,7 +10,6 @@ from gymnasium.spaces import Box
 from voltvar.errors import InputError, PowerFlowError
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
-from voltvar.simulation.compiled_day import CompiledDay
 from voltvar.simulation.plant import Plant, all_finite, collapse_violation_pu
 
 __all__ = ["VoltVarEnv"]
@@ -36,7 +35,6 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self.observation_space = Box(-_LARGEST, _LARGEST, (len(feeder.metering),), np.float32)
         self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
         self._steps, self._row = list[int](), 0
-        self._compiled, self._action_shape = CompiledDay.of(feeder, plant, len(days[0])), (feeder.n_devices,)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
@@ -44,21 +42,17 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self._steps, self._row = steps.tolist(), 0
         with suppress(PowerFlowError):  # the plant is still at the last episode's demand
             self._plant.apply(self.feeder.device_set.idle)
-        if self._compiled:
-            self._compiled.start(steps)
         return self._plant.measure(steps[0]).observation.astype(np.float32), {"step": self._steps[0]}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         row, steps, feeder = self._row, self._steps, self.feeder
         if row == len(steps):
             raise gymnasium.error.ResetNeeded("No episode is running. Call reset.")
-        fits = np.shape(action) == self._action_shape
-        outcome = self._compiled.step(row, action) if fits and self._compiled else None
-        if not (outcome or (fits and all_finite(action))):
+        if np.shape(action) != (feeder.n_devices,) or not all_finite(action):
             raise InputError(f"An action is {feeder.n_devices} finite numbers, not {action!r}.")
         self._row = row + 1
         try:
-            observation, objective_mw, cost_pu = outcome or self._through_plant(action)
+            observation, objective_mw, cost_pu = self._through_plant(action)
         except PowerFlowError:
             self._row, info = len(steps), {"step": steps[row], "cost": collapse_violation_pu(feeder), "failed": True}
             return np.zeros(len(feeder.metering), np.float32), -feeder.nominal_load_mw, True, False, info

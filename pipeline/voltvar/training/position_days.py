@@ -32,10 +32,8 @@ class SimulatedDays:
         self, setting: Setting, family: ModelFamily, estimator: Estimator | None, rng: np.random.Generator, share: float
     ) -> None:
         self._feeder = feeder = setting.feeder
-        days, count = (
-            setting.history.days("pretrain"),
-            _PASSES * share * setting.effort * len(setting.history.days("pretrain")),
-        )
+        days = setting.history.days("pretrain")
+        count = _PASSES * share * setting.effort * len(days)
         order = np.resize(rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(count / _DAYS_A_MEMBER)))
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
@@ -62,30 +60,30 @@ class SimulatedDays:
                     )
             if models:
                 whole = stacked(models)
-                members.append(whole._replace(device_slope=whole[3].mean(axis=0), stepper_slope=whole[4].mean(axis=0)))
+                device_slope, stepper_slope = whole.device_slope.mean(axis=0), whole.stepper_slope.mean(axis=0)
+                members.append(whole._replace(device_slope=device_slope, stepper_slope=stepper_slope))
                 held = conditions.select(np.array(solved)).at(whole.anchor[:, size:])
                 values.append(held.values(flow, np.array(tried)).astype(np.float32))
                 planners.append(planner)
                 steps.append(some[solved])
         if not effects:
             raise TrainingError("The power flow diverges wherever the taps and banks are tried.")
-        anchor, gradient, vm_pu = (np.vstack([member[part] for member in members]) for part in range(3))
+        anchor = np.vstack([member.anchor for member in members])
+        gradient = np.vstack([member.gradient for member in members])
+        vm_pu = np.vstack([member.vm_pu for member in members])
         (observation, setpoints, *_), self.position = feeder.split_values(np.vstack(values)), anchor[:, size:]
         self._observation, self._setpoint_mvar = observation, setpoints
         self._known, self._vm_pu = np.hstack([observation, setpoints, self.position]), vm_pu
         self._hour = np.where(rng.random(len(anchor)) < _NO_CLOCK_SHARE, np.nan, hour_of(np.concatenate(steps)))
-        self._effects, self.step_mw = (
-            np.array(effects),
-            float(np.abs(gradient[:, size:]).mean() + planners[0].step_mw) / 2,
-        )
-        slopes = [np.array([member[part] for member in members]) for part in (3, 4)]
-        self._device_slope = slopes[0].mean(axis=0)
+        self._effects = np.array(effects)
+        self.step_mw = float(np.abs(gradient[:, size:]).mean() + planners[0].step_mw) / 2
+        device_slopes = np.array([member.device_slope for member in members])
+        self._device_slope = device_slopes.mean(axis=0)
         margin_pu = np.zeros(feeder.n_buses)
         if estimator and feeder.meters:
             margin_pu = setting.params.safety.margin_stds * np.sqrt(
                 estimator.variances[1:] if len(estimator.edges) else estimator.variances
             ).mean(axis=0)
-        hessian, root, _ = (np.array(each) for each in zip(*(planner.shape for planner in planners), strict=True))
         self.play = Days(
             anchor=anchor,
             setpoint_mvar=anchor[:, :size].copy(),
@@ -93,12 +91,12 @@ class SimulatedDays:
             gradient=gradient,
             vm_pu=vm_pu,
             member=np.repeat(np.arange(len(steps)), [len(own) for own in steps]),
-            device_slope=slopes[0],
-            stepper_slope=slopes[1],
-            hessian=hessian,
-            root=root,
-            vm_limits_pu=planners[0].vm_limits + np.outer([1, -1], margin_pu[feeder.limited]),
-            range_mvar=planners[0].shape[2],
+            device_slope=device_slopes,
+            stepper_slope=np.array([member.stepper_slope for member in members]),
+            hessian=np.array([planner.shape.hessian for planner in planners]),
+            root=np.array([planner.shape.device_root for planner in planners]),
+            vm_limits_pu=planners[0].vm_limits.narrowed(margin_pu[feeder.limited]),
+            range_mvar=planners[0].shape.range_mvar,
             ends=planners[0].ranges,
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from voltvar.control.controller.search import SearchModel, SearchStart, best_move, critic_values
 from voltvar.grid.limits import Limits
-from voltvar.grid.optimise.local_model import held_at
+from voltvar.grid.optimise.local_model import LocalModel, ModelShape, held_at
 from voltvar.runtime.compiled import compiled, helper, inlined
 from voltvar.runtime.types import Array
 
@@ -32,9 +32,9 @@ class Days(NamedTuple):
     hessian: Array
     root: Array
 
-    vm_limits_pu: Array  # the lowest and the highest, like the next two
-    range_mvar: Array
-    ends: Array
+    vm_limits_pu: Limits
+    range_mvar: Limits
+    ends: Limits  # of the positions
 
 
 class Settled(NamedTuple):
@@ -136,13 +136,19 @@ def _slot(step: int, position: Array, days: Days, settled: Settled) -> int:
 @helper
 def _settle(step: int, slot: int, position: Array, days: Days, settled: Settled) -> None:
     own = days.member[step]
-    model = days.anchor[step], days.gradient[step], days.vm_pu[step], days.device_slope[own], days.stepper_slope[own]
-    shape = days.hessian[own], days.root[own], days.range_mvar
-    cost_mw, violation_pu, setpoint_mvar = held_at(position, model, shape, days.vm_limits_pu, 0.0)
-    settled.cost_mw[step, slot] = cost_mw
-    settled.violation_pu[step, slot] = violation_pu
-    for device in range(len(setpoint_mvar)):
-        settled.setpoint_mvar[step, slot, device] = setpoint_mvar[device]
+    model = LocalModel(
+        anchor=days.anchor[step],
+        gradient=days.gradient[step],
+        vm_pu=days.vm_pu[step],
+        device_slope=days.device_slope[own],
+        stepper_slope=days.stepper_slope[own],
+    )
+    shape = ModelShape(days.hessian[own], days.root[own], days.range_mvar)
+    held = held_at(position, model, shape, days.vm_limits_pu, 0.0)
+    settled.cost_mw[step, slot] = held.objective_mw
+    settled.violation_pu[step, slot] = held.violation_pu
+    for device in range(len(held.setpoint_mvar)):
+        settled.setpoint_mvar[step, slot, device] = held.setpoint_mvar[device]
 
 
 @helper
@@ -158,14 +164,14 @@ def _decided(
     own, now_mvar = days.member[step], setpoint_mvar.astype(np.float64)
     by_position_pu = (position - days.position[step]) @ days.stepper_slope[own]
     by_setpoint_pu = days.device_slope[own] @ (now_mvar - days.setpoint_mvar[step])
-    down, up = days.ends[0] - position, days.ends[1] - position
+    down, up = days.ends.lowest - position, days.ends.highest - position
     start = SearchStart(
         inputs=_inputs(step, position, days, player),
         price=np.full(1, price),
         vm_pu=days.vm_pu[step] + by_position_pu + by_setpoint_pu,
-        vm_limits_pu=Limits(days.vm_limits_pu[0], days.vm_limits_pu[1]),
+        vm_limits_pu=days.vm_limits_pu,
         setpoint_mvar=now_mvar,
-        range_mvar=Limits(days.range_mvar[0], days.range_mvar[1]),
+        range_mvar=days.range_mvar,
         to_save=Limits(may_save * down, may_save * up),
         to_hold_limits=Limits(down, up),
     )

@@ -22,25 +22,11 @@ def launch(root: Path, name: str, item: str, shared: bool) -> None:
     _require_its_pipeline(study)
     if not shared:
         return _run(study.root, name, item)
-    early = (_ahead(study.params), partial(_compilations, study.params)) if name == "prepare" else ([], list)
-    run_first([name, item], partial(_run, study.root), _load, *early)
+    run_first([name, item], partial(_run, study.root), _load, _ahead(study.params) if name == "prepare" else [])
 
 
 def _ahead(params: Params) -> list[Callable[[], None]]:
     return [_warm_up, *(partial(_load, stage.work) for stage in stages_of(params).values())]
-
-
-def _compilations(params: Params) -> list[Callable[[], None]]:
-    from voltvar.runtime.kernel_types import EVERY_STUDY, WITH_STEPPERS, can_cache, compile_kernel, is_cached, kernel
-
-    wanted = *(WITH_STEPPERS if params.grid.taps or params.grid.banks else ()), *EVERY_STUDY
-    if not all(map(can_cache, wanted)):
-        print("Each stage compiles its inner loops anew. To keep them, set NUMBA_CACHE_DIR to a folder you can write.")
-        return []
-    if missing := [name for name in wanted if not is_cached(name)]:
-        print("Compiling the inner loops. That takes about half a minute, once.", flush=True)
-        kernel(missing[0])[0].targetctx.refresh()  # Numba's own start, for the forks to share
-    return [partial(compile_kernel, name) for name in missing]
 
 
 def _load(work: str, item: str = "") -> None:

@@ -14,7 +14,7 @@ from voltvar.control.controller.estimate import Situation
 from voltvar.control.controller.proposal import Proposal
 from voltvar.control.controller.voltage_model import VoltageModel
 from voltvar.grid.limits import Limits
-from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import Program, inverse_root, nearest_in_limits
 from voltvar.runtime.rows import all_of, any_of, each_row, on_rows
 from voltvar.runtime.types import Array
 
@@ -142,17 +142,14 @@ def _solved(safety: Safety, problem: _Problem, slope: Array, direction: Array) -
 def _nearest(program: _Program, root: Array) -> Array:
     """The quadratic program of one row."""
     problem = program.problem
-    nearest = nearest_feasible(
-        problem.proposal_mvar,
-        root,
-        problem.now_mvar,
-        problem.vm_pu,
-        program.least_slope,
-        program.most_slope,
-        problem.vm_limits_pu.lowest,
-        problem.vm_limits_pu.highest,
-        problem.range_mvar.lowest,
-        problem.range_mvar.highest,
-        0.0,
+    whole = Program(
+        target_mvar=problem.proposal_mvar,
+        root=root,
+        anchor_mvar=problem.now_mvar,
+        vm_pu=problem.vm_pu,
+        slope_for_min=program.least_slope,
+        slope_for_max=program.most_slope,
+        vm_limits_pu=problem.vm_limits_pu,
+        range_mvar=problem.range_mvar,
     )
-    return nearest.setpoint
+    return nearest_in_limits(whole, 0.0).setpoint

@@ -11,7 +11,7 @@ import numpy as np
 
 from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import TOLERATED_PU
-from voltvar.grid.optimise.quadratic import nearest_feasible
+from voltvar.grid.optimise.quadratic import Program, nearest_in_limits
 from voltvar.runtime.arrays import dot, pick
 from voltvar.runtime.compiled import compiled, helper, inlined
 from voltvar.runtime.types import Array
@@ -147,19 +147,17 @@ def _violation_pu(
     at_least_pu = np.zeros(len(others))
     if np.sum((vm_pu < lowest_pu) | (vm_pu > highest_pu)) > 0:
         now_mvar, range_mvar, slope = start.setpoint_mvar, start.range_mvar, model.device_slope
-        safest = nearest_feasible(
-            now_mvar,
-            np.eye(len(now_mvar)),
-            now_mvar,
-            vm_pu,
-            slope,
-            slope,
-            lowest_pu,
-            highest_pu,
-            range_mvar.lowest,
-            range_mvar.highest,
-            gives_up,
+        program = Program(
+            target_mvar=now_mvar,
+            root=np.eye(len(now_mvar)),
+            anchor_mvar=now_mvar,
+            vm_pu=vm_pu,
+            slope_for_min=slope,
+            slope_for_max=slope,
+            vm_limits_pu=Limits(lowest_pu, highest_pu),
+            range_mvar=range_mvar,
         )
+        safest = nearest_in_limits(program, gives_up)
         vm_pu = vm_pu + slope @ (safest.setpoint - now_mvar)
         below = _priced(lowest_pu - vm_pu, safest.lower_prices)
         above = _priced(vm_pu - highest_pu, safest.upper_prices)

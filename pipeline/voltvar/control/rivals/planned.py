@@ -6,7 +6,8 @@ from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened,
 from voltvar.control.rivals.baselines import ModelOPF, Picture
 from voltvar.control.rivals.forecast import BLOCK_STEPS, Forecast
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, stacked
+from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, model_at, stacked
 from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
@@ -49,7 +50,7 @@ class PlannedOPF:
             )
             if held_mvar is None or not self._holds(picture, held_mvar):
                 price_mw = self._price_mw * (price_factor(ledger, self._rules).item() if self._adapts else 1.0)
-                ranges = np.array(allowance(ledger, self._rules).to_hold_limits)
+                ranges = allowance(ledger, self._rules).to_hold_limits
                 setpoint_mvar = self._planned(picture, setpoint_mvar, hour, price_mw, ranges)
                 held_mvar = self._opf.solved(picture, setpoint_mvar, self.position)
             setpoint_mvar = held_mvar
@@ -57,27 +58,28 @@ class PlannedOPF:
         return setpoint_mvar
 
     def _holds(self, picture: Picture, setpoint_mvar: Array) -> bool:
-        feeder, vm_pu = (
-            self._opf.feeder,
-            picture.conditions.solve(self._opf.model, setpoint_mvar).vm_pu + picture.error_pu,
-        )
+        feeder = self._opf.feeder
+        vm_pu = picture.conditions.solve(self._opf.model, setpoint_mvar).vm_pu + picture.error_pu
         beyond_pu = np.maximum(feeder.min_vm_pu - vm_pu, vm_pu - feeder.max_vm_pu) + picture.margin_pu
         return bool(beyond_pu[feeder.limited].max() < 0.1 * TOLERATED_PU)
 
-    def _planned(self, picture: Picture, setpoint_mvar: Array, hour: float, price_mw: float, ranges: Array) -> Array:
+    def _planned(self, picture: Picture, setpoint_mvar: Array, hour: float, price_mw: float, ranges: Limits) -> Array:
         """Set the position. Returns about the best set points there."""
-        models, plan, start = self._models(picture, setpoint_mvar, hour), self._plan.clip(*ranges), self.position
+        models = self._models(picture, setpoint_mvar, hour)
         if not np.isfinite(models.gradient.sum()):
             return setpoint_mvar
+        start = self.position
+        plan = ranges.clip(self._plan)
         plan[0] = start
         self._plan = self._path(picture, models, start, price_mw, plan, ranges)
         if (self._plan[0] != start).any():  # a secant is only exact for one step, so look again from there
             again = self._model(picture, picture.conditions.at(self._plan[0]), setpoint_mvar)
-            for part, row in zip(models, again if np.isfinite(again.gradient.sum()) else (), strict=False):
-                part[0] = row
+            if np.isfinite(again.gradient.sum()):
+                for of_all_steps, of_first in zip(models, again, strict=True):
+                    of_all_steps[0] = of_first
             self._plan = self._path(picture, models, start, price_mw, self._plan, ranges)
         self.position = self._plan[0]
-        return self._planner.setpoints(LocalModel(*(part[0] for part in models)), self.position, setpoint_mvar)
+        return self._planner.setpoints(model_at(models, 0), self.position, setpoint_mvar)
 
     def _model(self, picture: Picture, now: Conditions, setpoint_mvar: Array) -> LocalModel:
         model = self._planner.model(now, setpoint_mvar)
@@ -91,11 +93,11 @@ class PlannedOPF:
         return stacked([self._model(picture, now, setpoint_mvar) for now in steps])
 
     def _path(
-        self, picture: Picture, models: LocalModel, start: Array, price_mw: float, path: Array, ranges: Array
+        self, picture: Picture, models: LocalModel, start: Array, price_mw: float, path: Array, ranges: Limits
     ) -> Array:
         feeder = self._opf.feeder
         margin_pu = (picture.margin_pu + np.zeros(feeder.n_buses))[feeder.limited] + self._clearance_pu[:, None]
-        vm_limits = self._planner.vm_limits + np.stack([margin_pu, -margin_pu], axis=1)
-        given = {"path": path, "ranges": ranges, "weights": self._weights, "vm_limits": vm_limits}
-        given |= {"ways": self._planner.single_ways} if self._every > 1 else {}
-        return self._planner.path(models, start, price_mw, **given)
+        ways = self._planner.single_ways if self._every > 1 else self._planner.ways
+        return self._planner.path(
+            models, start, price_mw, path=path, ranges=ranges, ways=ways, weights=self._weights, margin_pu=margin_pu
+        )

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from functools import partial
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
@@ -11,9 +10,18 @@ from scipy.cluster.hierarchy import fcluster, ward
 from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, best_path, held_at, stacked
+from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.local_model import (
+    TOLERATED_PU,
+    LocalModel,
+    ModelShape,
+    PathProblem,
+    best_path,
+    held_at,
+    stacked,
+)
 from voltvar.grid.optimise.opf import best_schedule, best_setpoints, objective_gradient
-from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import Program, inverse_root, nearest_in_limits
 from voltvar.grid.solver.power_flow import PowerFlow, Solution
 from voltvar.runtime.types import Array
 
@@ -42,35 +50,45 @@ class Planner:
     """The objective's curvature hardly depends on the demand, so it is taken once, at `typical` conditions."""
 
     def __init__(self, flow: PowerFlow, typical: Conditions, groups: Array | None = None) -> None:
-        self.flow, self.feeder = flow, (feeder := typical.feeder)
-        self._steppers, idle = feeder.steppers, feeder.device_set.idle
-        self.vm_limits = np.stack([feeder.min_vm_pu, feeder.max_vm_pu])[:, feeder.limited].copy()
-        self.ranges = np.stack([self._steppers.lowest, self._steppers.highest])
-        self._bend = np.zeros(len(self._steppers))
-        middle = typical.at(np.floor(self.ranges.mean(axis=0)))
+        feeder = typical.feeder
+        self.flow, self.feeder, self._steppers = flow, feeder, feeder.steppers
+        devices, idle = feeder.device_set, feeder.device_set.idle
+        self.vm_limits = Limits(feeder.min_vm_pu[feeder.limited], feeder.max_vm_pu[feeder.limited])
+        self.ranges = Limits(np.array(self._steppers.lowest), np.array(self._steppers.highest))
+        self._bend = np.zeros(len(self._steppers))  # the objective's curvature by each position, once that is known
+        middle = typical.at(np.floor((self.ranges.lowest + self.ranges.highest) / 2))
         if not np.isfinite(middle.solve(flow, idle).loss_mw):
             middle = Conditions(feeder, 0 * typical.p_mw, 0 * typical.q_mvar, position=middle.position)
         _, slope, _, own = middle.linearise(flow, idle)
         self.groups = device_groups(feeder, slope[feeder.limited]) if groups is None else groups
         self.size = size = self.groups.shape[1]
-        here, own = self.model(middle, idle, 1), self.groups.T @ own @ self.groups
-        nudged = (self.model(middle.at(here.anchor[size:] + way), idle, 1) for way in np.eye(len(self._bend)))
-        mixed, among = np.hsplit(np.nan_to_num([each.gradient - here.gradient for each in nudged]), [size])
-        explained = mixed @ np.linalg.pinv(own, 1e-8, hermitian=True) @ mixed.T
-        rest, two_way = (among + among.T) / 2 - explained, np.flatnonzero(np.ptp(self.ranges, axis=0) < 2)
-        rest[two_way, two_way] = 0.0
-        rest[two_way, two_way] = np.abs(rest[two_way]).sum(axis=1)  # any curvature fits two points
-        values, vectors = np.linalg.eigh(rest)
-        hessian = np.block([[own, mixed.T], [mixed, explained + (vectors * values.clip(0)) @ vectors.T]])
-        self._bend, self.shape = (
-            np.diag(hessian)[size:],
-            (hessian, inverse_root(own), feeder.device_set.limits @ (self.groups > 0)),
+        here = self.model(middle, idle, 1)
+        of_groups = self.groups.T @ own @ self.groups
+        hessian = self._hessian(middle, here, of_groups)
+        self._bend = np.diag(hessian)[size:]
+        range_mvar = Limits(devices.lowest @ (self.groups > 0), devices.highest @ (self.groups > 0))
+        self.shape = ModelShape(hessian, inverse_root(of_groups), range_mvar)
+        self._control_limits = Limits(
+            np.append(range_mvar.lowest, self.ranges.lowest), np.append(range_mvar.highest, self.ranges.highest)
         )
         local_step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)
         self.step_mw = max(local_step_mw, _least_step_mw(flow, middle))  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
         self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
         self.single_ways, self.ways = _ways(here.stepper_slope)
+
+    def _hessian(self, middle: Conditions, here: LocalModel, of_groups: Array) -> Array:
+        """By all controls. The steppers' rows are differences of gradients, made positive semidefinite."""
+        position, idle = here.anchor[self.size :], self.feeder.device_set.idle
+        nudged = (self.model(middle.at(position + way), idle, 1) for way in np.eye(len(position)))
+        mixed, among = np.hsplit(np.nan_to_num([each.gradient - here.gradient for each in nudged]), [self.size])
+        explained = mixed @ np.linalg.pinv(of_groups, 1e-8, hermitian=True) @ mixed.T
+        rest = (among + among.T) / 2 - explained
+        two_way = np.flatnonzero(self.ranges.span < 2)
+        rest[two_way, two_way] = 0.0
+        rest[two_way, two_way] = np.abs(rest[two_way]).sum(axis=1)  # any curvature fits two points
+        values, vectors = np.linalg.eigh(rest)
+        return np.block([[of_groups, mixed.T], [mixed, explained + (vectors * values.clip(0)) @ vectors.T]])
 
     def nudged(self, now: Conditions, setpoint_mvar: Array, way: Array | int) -> tuple[Solution, Array]:
         """At the position, and with each stepper one step that `way`, or the other at its end. Then the ways."""
@@ -98,20 +116,15 @@ class Planner:
 
     def relaxed(self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0) -> Array:
         """The best controls, if the steppers could stand between their positions. Or those nearest to `wanted`."""
-        slope, limits = (
-            np.ascontiguousarray(np.hstack([model.device_slope, model.stepper_slope.T])),
-            np.hstack([self.shape[2][:2], self.ranges]),
-        )
-        root = (
-            self._root
-            if wanted is None
-            else np.diag(np.append(limits[1, : self.size] - limits[0, : self.size] + 1e-9, 0.3 * self._steppers.wear))
-        )
-        target = model.anchor - root @ (model.gradient @ root) if wanted is None else wanted
-        low, high = self.vm_limits[0] + margin_pu, self.vm_limits[1] - margin_pu
-        return nearest_feasible(
-            target, root, model.anchor, model.vm_pu, slope, slope, low, high, limits[0], limits[1], 0.0
-        ).setpoint
+        slope = np.ascontiguousarray(np.hstack([model.device_slope, model.stepper_slope.T]))
+        if wanted is None:
+            root = self._root
+            wanted = model.anchor - root @ (model.gradient @ root)
+        else:
+            root = np.diag(np.append(self.shape.range_mvar.span + 1e-9, 0.3 * self._steppers.wear))
+        vm_limits_pu = self.vm_limits.narrowed(margin_pu)
+        program = Program(wanted, root, model.anchor, model.vm_pu, slope, slope, vm_limits_pu, self._control_limits)
+        return nearest_in_limits(program, 0.0).setpoint
 
     def spread(self, controls: Array, setpoint_mvar: Array) -> Array:
         """These set points, moved to give their groups' `controls`."""
@@ -120,22 +133,42 @@ class Planner:
         )
 
     def setpoints(self, model: LocalModel, position: Array, near_mvar: Array) -> Array:
-        return self.spread(held_at(position, tuple(model), self.shape, self.vm_limits, 0.0)[2], near_mvar)
+        return self.spread(held_at(position, model, self.shape, self.vm_limits, 0.0).setpoint_mvar, near_mvar)
 
-    def path(self, models: LocalModel, start: Array, price_mw: float, **given: Any) -> Array:
-        """`best_path`, with any of its `path`, `ranges`, `ways`, `weights` and `vm_limits`."""
+    def path(
+        self,
+        models: LocalModel,
+        start: Array,
+        price_mw: float,
+        *,
+        path: Array | None = None,
+        ranges: Limits | None = None,
+        ways: Array | None = None,
+        weights: Array | None = None,
+        margin_pu: Array | float = 0.0,
+    ) -> Array:
+        """The best position for each of the stacked `models`, at this price for a move, searched from a `path`.
+
+        The voltages keep `margin_pu` clear of their limits, which may be steps × buses.
+        """
         steps = len(models.anchor)
-        usual = {"path": np.tile(start, (steps, 1)), "ranges": self.ranges, "ways": self.ways}
-        own = usual | {"weights": np.ones(steps), "vm_limits": self.vm_limits[None]} | given
-        return best_path(
-            np.ascontiguousarray(own["path"]),  # another layout would be compiled again
-            *(start, price_mw * self._steppers.wear, own["ranges"], own["ways"], own["weights"]),
-            *(self.violation_price(price_mw), tuple(models), self.shape, own["vm_limits"]),
+        problem = PathProblem(
+            models=models,
+            shape=self.shape,
+            weights=np.ones(steps) if weights is None else weights,
+            vm_limits_pu=self.vm_limits.narrowed(np.atleast_2d(margin_pu)),
+            violation_price=self.violation_price(price_mw),
+            start=start,
+            ranges=self.ranges if ranges is None else ranges,
+            move_prices=price_mw * self._steppers.wear,
         )
+        guess = np.tile(start, (steps, 1)) if path is None else path
+        guess = np.ascontiguousarray(guess)  # another layout would be compiled again
+        return best_path(problem, guess, self.ways if ways is None else ways)
 
     def _cost(self, model: LocalModel, position: Array) -> float:
-        objective_mw, violation_pu, _ = held_at(position, tuple(model), self.shape, self.vm_limits, 0.0)
-        return objective_mw + self.violation_price(0) * violation_pu
+        held = held_at(position, model, self.shape, self.vm_limits, 0.0)
+        return held.objective_mw + self.violation_price(0) * held.violation_pu
 
     def violation_price(self, price_mw: float) -> float:
         return float((price_mw + self.step_mw) * self._steppers.wear.max() / TOLERATED_PU)
@@ -167,7 +200,8 @@ class Planner:
                     break
         if not tried:
             return best_setpoints(now, self.flow, tolerance=tolerance), now.position
-        return min(tried.values(), key=lambda found: found[0])[1:]
+        _, setpoint_mvar, position = min(tried.values(), key=lambda found: found[0])
+        return setpoint_mvar, position
 
 
 def _least_step_mw(flow: PowerFlow, middle: Conditions) -> float:
@@ -196,14 +230,17 @@ def free_optimum(conditions: Conditions, flow: PowerFlow, tolerance: float) -> t
     feeder = conditions.feeder
     if not feeder.steppers:
         return conditions, best_schedule(conditions, flow, tolerance)
-    planner, found = Planner(flow, conditions.select(0)), [(feeder.device_set.idle, feeder.steppers.start)]
+    planner = Planner(flow, conditions.select(0))
+    setpoint_mvar, position = feeder.device_set.idle, feeder.steppers.start
+    setpoints, positions = [], []
     for row in range(len(conditions.p_mw)):
         try:
-            found.append(planner.best(conditions.select(row).at(found[-1][1]), found[-1][0], tolerance))
+            setpoint_mvar, position = planner.best(conditions.select(row).at(position), setpoint_mvar, tolerance)
         except PowerFlowError:
-            found.append((feeder.max_q_mvar, feeder.steppers.start))
-    setpoints, positions = map(np.array, zip(*found[1:], strict=True))
-    return conditions.at(positions), setpoints
+            setpoint_mvar, position = feeder.max_q_mvar, feeder.steppers.start
+        setpoints.append(setpoint_mvar)
+        positions.append(position)
+    return conditions.at(np.array(positions)), np.array(setpoints)
 
 
 def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, held: int = 1) -> Conditions:
@@ -219,7 +256,7 @@ def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, 
     for first in range(0, rows, held):
         model = planner.model(conditions.select(min(first + held // 2, rows - 1)).at(position), setpoint_mvar)
         if stray is None or held == 1 or rng.random() < _NEW_STRAY:
-            reach = _STRAY_STEPS * np.maximum(np.ptp(planner.ranges, axis=0) / 16, np.where(steppers.is_tap, 1, 0.7))
+            reach = _STRAY_STEPS * np.maximum(planner.ranges.span / 16, np.where(steppers.is_tap, 1, 0.7))
             stray = reach * rng.standard_normal(len(steppers))
         if np.isfinite(model.gradient.sum()):
             wanted = planner.relaxed(model) + np.append(np.zeros(planner.size), stray)

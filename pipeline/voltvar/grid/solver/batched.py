@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from voltvar.grid.solver import kernels
 from voltvar.grid.solver.network import Network
 from voltvar.grid.solver.power_flow import Linearisation, Solution
-from voltvar.runtime.bound import Bound
+from voltvar.grid.solver.system import System
 from voltvar.runtime.types import Array
 
 _AS_SET, _AT_START, _NO_NODES = np.ones(1), np.zeros((1, 0)), np.zeros((0, 0), complex)
@@ -28,7 +28,7 @@ class BatchedFlow:
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
         """`source` scales the slacks' voltages. It and `position` are for all scenarios, or for each."""
-        p_mw, q_mvar = np.asarray(p_mw, float), np.asarray(q_mvar, float)
+        p_mw, q_mvar = _plain(p_mw), _plain(q_mvar)
         results = self._solved(p_mw, q_mvar, source, position, _NO_NODES)
         for first, *others in self.fused_slacks:
             share = (results[:2, ..., first] + [p_mw[..., first], q_mvar[..., first]]) / (1 + len(others))
@@ -44,7 +44,7 @@ class BatchedFlow:
         results = np.empty((3, *shape))
         source = _AS_SET if source is None else np.array(source, float).ravel()
         position = _AT_START if position is None else self._checked(position)
-        self._solve(p_mw.ravel(), q_mvar.ravel(), n_buses, source, position, results.ravel(), nodes)
+        kernels.solve(p_mw.ravel(), q_mvar.ravel(), n_buses, source, position, results.ravel(), nodes, self._system)
         return results
 
     def linearise(
@@ -55,9 +55,8 @@ class BatchedFlow:
             raise ValueError(f"Expected {n_buses} values, got shapes {p_mw.shape} and {q_mvar.shape}.")
         size = len(buses := np.array(buses, np.int64).ravel())
         found = np.zeros(n_buses), np.zeros((n_buses, size)), np.zeros(size), np.zeros((size, size))
-        self._linearise(
-            p_mw, q_mvar, buses, 1.0 if source is None else float(source), self._checked(position)[0], *found
-        )
+        scale = 1.0 if source is None else float(source)
+        kernels.linearise(p_mw, q_mvar, buses, scale, self._checked(position)[0], *found, self._system)
         return Linearisation(*found)
 
     def with_line_scale(self, line_scale: Array) -> Self:
@@ -70,11 +69,11 @@ class BatchedFlow:
         It holds the load currents fixed and takes one position for all, which is near enough to steer a fit.
         """
         layout, terminals = self.network.layout, self.network.terminals
-        rank, state = layout.rank, [np.empty_like(each) for each in self._system[4]]
-        Bound(kernels.factorise, self._system)(self._checked(position)[0], *state)
+        rank, state = layout.rank, kernels.blank_like(self._system.start)
+        kernels.factorise(self._checked(position)[0], state, self._system)
         phasors = np.empty((len(p_mw), len(rank)), complex)
-        self._solved(np.asarray(p_mw, float), np.asarray(q_mvar, float), None, position, phasors)
-        admittance, voltage = state[0], phasors.T.copy()
+        self._solved(_plain(p_mw), _plain(q_mvar), None, position, phasors)
+        admittance, voltage = state.admittance, phasors.T.copy()
 
         def differences(first: Array, second: Array) -> sparse.csr_array:
             places = np.tile(np.arange(first.size), 2), rank[np.append(first, second)]
@@ -121,13 +120,11 @@ class BatchedFlow:
         return np.stack([lowest, lowest + [len(changes) - 1 for changes in self.network.changes]])
 
     @cached_property
-    def _system(self) -> tuple:
+    def _system(self) -> System:
         return self.network.layout.system(self.line_impedance, self.tolerance_pu)
 
-    @cached_property
-    def _solve(self) -> Bound:
-        return Bound(kernels.solve, self._system)
 
-    @cached_property
-    def _linearise(self) -> Bound:
-        return Bound(kernels.linearise, self._system)
+def _plain(values: Array) -> Array:
+    """As an array of floats that may be written to. Numba would compile the solver again for a read-only one."""
+    array = np.asarray(values, float)
+    return array if array.flags.writeable else array.copy()

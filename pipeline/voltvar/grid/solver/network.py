@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from voltvar.errors import PowerFlowError
 from voltvar.grid.solver import kernels
 from voltvar.grid.solver.load_laws import CONSTANT
-from voltvar.runtime.bound import Bound
+from voltvar.grid.solver.system import BY_LAW, COLUMN, FIXED, PASSIVE, Factorised, Loads, Pattern, Stepping, System
 from voltvar.runtime.types import Array
 
 GROUND = -1
@@ -94,42 +94,49 @@ class Layout:
         self.rank, start, column, slot = _elimination(rows, columns, size, [*network.slack_pu, size - 1])
         diagonal = np.flatnonzero(column == np.repeat(np.arange(size), np.diff(start)))
         bus, nodes, scale, law, draws = network.terminals
-        kind = np.where(draws, np.where((law == CONSTANT).all(axis=1), kernels.FIXED, kernels.BY_LAW), kernels.PASSIVE)
+        kind = np.where(draws, np.where((law == CONSTANT).all(axis=1), FIXED, BY_LAW), PASSIVE)
         node = np.argsort(self.rank)
         terminals = np.column_stack([bus, self.rank[nodes], kind]).astype(np.uint32)
         laws = np.column_stack([law, scale, 1 / np.bincount(bus)[bus]])
         spans = np.column_stack([start[:-1], diagonal, start[1:]]).astype(np.uint32)
         self.entries = np.column_stack([self.rank[rows], self.rank[columns], slot, section]).astype(np.int32)
         self._pivots, self._n_factors = diagonal[: size - 1 - len(network.slack_pu)], len(column)
-        self._structure = (
-            (terminals, laws, np.flatnonzero(kind == kernels.BY_LAW).astype(np.uint32)),
-            (spans, column.astype(np.uint32), _sweeps(start, column)),
-            (self.entries, supply_bus[node], slack_pu[node]),
-            (np.vstack(stamps).astype(np.int64), np.vstack(tables)),
-        )
+        self._loads = Loads(terminals, laws, by_law=np.flatnonzero(kind == BY_LAW).astype(np.uint32))
+        self._pattern = Pattern(spans, column.astype(np.uint32), *_sweeps(start, column))
+        self._supply_bus, self._slack_pu = supply_bus[node], slack_pu[node]
+        self._stepping = Stepping(np.vstack(stamps).astype(np.int64), np.vstack(tables))
 
-    def system(self, line_impedance: Array, tolerance_pu: float) -> tuple:
-        """As `kernels` holds it."""
+    def system(self, line_impedance: Array, tolerance_pu: float) -> System:
+        """The network with these lines, factorised with the steppers where they start."""
         admittance = self._fixed.copy()
         np.add.at(admittance, self._line_at, line_admittances(line_impedance)[self._live])
-        state = admittance, np.empty(self._n_factors, complex), np.empty(len(self.rank), complex)
-        Bound(kernels.factorise, system := (*self._structure, state, tolerance_pu))(np.zeros(0), *state)
-        if not state[1][self._pivots].all():
+        start = Factorised(admittance, np.empty(self._n_factors, complex), np.empty(len(self.rank), complex))
+        system = System(
+            loads=self._loads,
+            pattern=self._pattern,
+            entries=self.entries,
+            supply_bus=self._supply_bus,
+            slack_pu=self._slack_pu,
+            stepping=self._stepping,
+            start=start,
+            tolerance_pu=tolerance_pu,
+        )
+        kernels.factorise(np.zeros(0), start, system)
+        if not start.factors[self._pivots].all():
             raise PowerFlowError("The admittance matrix has a zero pivot. Use the solver `pandapower`.")
         return system
 
 
-def _sweeps(start: Array, column: Array) -> Array:
+def _sweeps(start: Array, column: Array) -> tuple[Array, Array]:
     """The entries of L, and those of U, level by level of the elimination: neighbours need not wait for each other."""
     row, level = np.repeat(np.arange(len(start) - 1), np.diff(start)), [0] * len(start)
     entries = np.column_stack([row, column, np.arange(len(column))])
     lower, upper = entries[column < row], entries[column > row]
     for later, earlier in lower[:, :2].tolist():
         level[later] = max(level[later], level[earlier] + 1)
-    by_level = (
-        part[np.argsort(way * np.take(level, part[:, 1]), kind="stable")] for part, way in ((lower, 1), (upper, -1))
-    )
-    return np.array([*by_level], np.uint32)
+    forward = lower[np.argsort(np.take(level, lower[:, COLUMN]), kind="stable")]
+    backward = upper[np.argsort(-np.take(level, upper[:, COLUMN]), kind="stable")]
+    return forward.astype(np.uint32), backward.astype(np.uint32)
 
 
 def _elimination(rows: Array, columns: Array, size: int, held: list[int]) -> tuple[Array, Array, Array, Array]:
