@@ -78,8 +78,8 @@ class ControlLoop:
             last = measured
             setpoint_mvar = controller.decide(last)
             measured = self._apply(setpoint_mvar, getattr(controller, "position", None))
-            positions_stand = last.position is None or (last.position == self._position).all()
-            if positions_stand and np.abs(measured.setpoint_mvar - last.setpoint_mvar).max() < SETTLED_MVAR:
+            moved_mvar = np.abs(measured.setpoint_mvar - last.setpoint_mvar).max()
+            if self._is_in_position(last) and moved_mvar < SETTLED_MVAR:
                 break
         return measured
 
@@ -101,9 +101,14 @@ class ControlLoop:
             self._error = f"{type(error).__name__}: {error}"
             lost = np.full(len(self._feeder.metering), np.nan)
             return Measurement(lost, self._setpoint_mvar, position=self._position, hour=self._hour)
+        if np.array_equal(given.setpoint_mvar, self._setpoint_mvar) and self._is_in_position(given):
+            return given  # nearly always
         is_plausible = np.abs(given.setpoint_mvar - self._setpoint_mvar) <= self._plausible_mvar
         self._setpoint_mvar = np.where(is_plausible, given.setpoint_mvar, self._setpoint_mvar)
         if self._position is not None and given.position is not None:
             is_possible = self._feeder.steppers.clip(given.position) == given.position
             self._position = np.where(is_possible, given.position, self._position)
         return replace(given, setpoint_mvar=self._setpoint_mvar, position=self._position)
+
+    def _is_in_position(self, measured: Measurement) -> bool:
+        return measured.position is None or bool((measured.position == self._position).all())

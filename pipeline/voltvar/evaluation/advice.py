@@ -104,7 +104,8 @@ class Advice:
 
     @property
     def moves_per_day(self) -> list[float]:
-        first, positions = self.controls[0, 0, self.feeder.n_devices :], self.controls[..., self.feeder.n_devices :]
+        _, positions = _split_controls(self.feeder, self.controls)
+        first = positions[0, 0]
         return [STEPS_PER_DAY * float(self.feeder.steppers.moves(each, first).mean()) for each in positions]
 
 
@@ -132,9 +133,14 @@ def _played(day: Instants, grid: Posterior, hidden: Array, controller: Controlle
     error[:, day.places] = day.read - day.predicted(grid, hidden)
     plant = SimulatedPlant(feeder, day.model(grid), RecordedDemand(now.p_mw, now.q_mvar, now.source, now.device_p_mw))
     loop = ControlLoop(feeder, behind_meters(ShiftedPlant(plant, error), feeder, None))
-    loop.restore(start[: feeder.n_devices], start[feeder.n_devices :] if feeder.steppers else None)
+    loop.restore(*_split_controls(feeder, start))
     ends = (loop.step(controller, row, hour).after for row, hour in enumerate(hours))
     return np.array([np.append(end.setpoint_mvar, [] if end.position is None else end.position) for end in ends])
+
+
+def _split_controls(feeder: Feeder, controls: Array) -> list[Array]:
+    """The set points, and the positions."""
+    return np.split(controls, [feeder.n_devices], axis=-1)
 
 
 def _outcomes(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandapower.topology import unsupplied_buses
 
+from voltvar.config.params import Solver
 from voltvar.files.stored import reading, write_text
 from voltvar.grid.devices import DeviceSet, device_rows
 from voltvar.grid.goal import Goal
@@ -188,10 +189,6 @@ class Feeder:
 
     # Short names for members of the parts, which are documented there.
 
-    def graph(self) -> tuple[nx.Graph, Array]:
-        """The network's graph, and its substations."""
-        return self.network.graph(), self.network.substations
-
     is_unbalanced = _Alias[bool]("network.is_unbalanced")
     reference_tool = _Alias[str]("network.reference_tool")
     n_lines = _Alias[int]("network.n_lines")
@@ -199,9 +196,6 @@ class Feeder:
     load_laws = _Alias[Array | None]("network.load_laws")
     substations = _Alias[Array]("network.substations")
     source_vm_pu = _Alias[float]("network.source_vm_pu")
-    source_factor = _Alias[Callable[[Solution], Array]]("network.source_factor")
-    power_flow = _Alias[Callable[..., PowerFlow]]("network.power_flow")
-    demand_terms = _Alias[Callable[[], pd.DataFrame]]("network.demand_terms")
 
     half_range_mvar = _Alias[Array]("device_set.half_range")
     at_buses = _Alias[Callable[[Array], Array]]("device_set.at_buses")
@@ -209,21 +203,50 @@ class Feeder:
     to_unit = _Alias[Callable[[Array], Array]]("device_set.to_unit")
     from_unit = _Alias[Callable[[Array], Array]]("device_set.from_unit")
 
-    metered = _Alias[Callable[..., Array]]("meter_set.metered")
-    split_values = _Alias[Callable[[Array], Values]]("places.split")
     control_places = _Alias[Array]("places.controls")
 
     saves_energy = _Alias[bool]("goal.saves_energy")
     moves_per_day = _Alias[float]("goal.moves_per_day")
     aimed_moves_per_day = _Alias[float]("goal.aimed_moves_per_day")
     limited = _Alias[Array]("goal.limited")
-    excursion_pu = _Alias[Callable[[Array], Array]]("goal.excursion_pu")
-    violation_pu = _Alias[Callable[[Array], Array]]("goal.violation_pu")
-    drawn_mw = _Alias[Callable[[Array], Array]]("goal.drawn_mw")
-    objective_mw = _Alias[Callable[[Solution], Array]]("goal.objective_mw")
 
     value_names = _Alias[list[str]]("names.values")
-    value_text = _Alias[Callable[[int], str]]("names.value")
     control_names = _Alias[list[str]]("names.controls")
     line_names = _Alias[list[str]]("names.lines")
-    bus_text = _Alias[Callable[[int], str]]("names.bus")
+
+    def graph(self) -> tuple[nx.Graph, Array]:
+        """The network's graph, and its substations."""
+        return self.network.graph(), self.network.substations
+
+    def source_factor(self, state: Solution) -> Array:
+        return self.network.source_factor(state)
+
+    def power_flow(self, solver: Solver = "auto") -> PowerFlow:
+        return self.network.power_flow(solver)
+
+    def demand_terms(self) -> pd.DataFrame:
+        return self.network.demand_terms()
+
+    def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
+        return self.meter_set.metered(values, noise)
+
+    def split_values(self, values: Array) -> Values:
+        return self.places.split(values)
+
+    def excursion_pu(self, vm_pu: Array) -> Array:
+        return self.goal.excursion_pu(vm_pu)
+
+    def violation_pu(self, vm_pu: Array) -> Array:
+        return self.goal.violation_pu(vm_pu)
+
+    def drawn_mw(self, p_mw: Array) -> Array:
+        return self.goal.drawn_mw(p_mw)
+
+    def objective_mw(self, state: Solution) -> Array:
+        return self.goal.objective_mw(state)
+
+    def value_text(self, place: int) -> str:
+        return self.names.value(place)
+
+    def bus_text(self, label: int) -> str:
+        return self.names.bus(label)

@@ -138,7 +138,7 @@ class Features:
         if not len(self.views):
             return None
         _, local = np.split(np.arange(self.size), [self.projection.shape[1]])
-        return local.reshape(self.views.shape).tolist()
+        return [own.tolist() for own in local.reshape(self.views.shape)]
 
     def plausible(self, observations: Array) -> Array:
         """For each reading, whether it is there and can be believed."""
