@@ -5,7 +5,7 @@ all run here, where each step is one batch with a row for each episode.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from voltvar.control.controller.memory import Memory
 from voltvar.control.ledger import Ledger
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions, Demand
-from voltvar.runtime.rows import mapped, selected
+from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
 
@@ -34,6 +34,11 @@ class Episodes:
     @property
     def count(self) -> int:
         return self.steps.shape[1]
+
+    def during(self, steps: slice) -> Self:
+        """The same episodes, cut to some of their steps."""
+        cut = {name: field[steps] for name, field in vars(self).items() if isinstance(field, np.ndarray)}
+        return replace(self, **cut)
 
 
 class Handover(NamedTuple):
@@ -115,8 +120,9 @@ class _Measured(NamedTuple):
 
 def _measure(feeder: Feeder, group: Episodes, step: int, state: LoopState, own: Array) -> _Measured:
     """What the meters of a group's episodes read under the controls that the step before has left."""
-    setpoint_mvar, position = selected((state.setpoint_mvar, state.position), own)
-    values = Conditions.of(feeder, group.demand, group.steps[step], position).values(group.model, setpoint_mvar)
+    position = None if state.position is None else state.position[own]
+    conditions = Conditions.of(feeder, group.demand, group.steps[step], position)
+    values = conditions.values(group.model, state.setpoint_mvar[own])
     observation = feeder.split_values(values).observation
     unsolved = np.isnan(observation).any(axis=1)
     if group.model_error is not None:

@@ -10,6 +10,7 @@ from voltvar.control.controller.parts import ControllerParts
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.planning import free_optimum
 from voltvar.history.series import hour_of
+from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
@@ -17,6 +18,7 @@ from voltvar.training.measured import MeasuredScore, Outcomes
 
 _SEED = 0x7A11D  # fixed, so that the scores of different training seeds can be compared
 _NOISE_STREAM = 4
+_EVENING = slice(-16, None)  # four hours, in which the taps and banks find their place
 
 
 class FamilyValidation:
@@ -38,10 +40,16 @@ class FamilyValidation:
         self._least_mw = float(np.nanmean(objectives_mw))
         self._least_violation_pu = float(np.nanmean(violations_pu))
 
-    def score(self, parts: ControllerParts) -> dict[str, float]:
-        feeder = self._feeder
-        played = self._in_turn if parts.position_critic else self._side_by_side
-        score = MeasuredScore.over(played(LearnedController(feeder, parts)), feeder, parts.features, exact=True)
+    def score(self, parts: ControllerParts, interim: bool = False) -> dict[str, float]:
+        """An `interim` score only draws a learning curve. It is quicker with taps and banks, and then less exact."""
+        feeder, controller = self._feeder, LearnedController(self._feeder, parts)
+        if not parts.position_critic:
+            outcomes = self._side_by_side(controller, Handover.at_rest(feeder, len(self._days)))
+        elif interim:
+            outcomes = self._side_by_side(controller, self._after_the_evenings_before(controller))
+        else:
+            outcomes = self._in_turn(controller)
+        score = MeasuredScore.over(outcomes, feeder, parts.features, exact=True)
         scores = {
             "loss_mw": score.loss_mw,
             "gap_percent": 100 * (score.objective_mw / self._least_mw - 1),
@@ -51,24 +59,31 @@ class FamilyValidation:
         }
         return scores | ({"moves_per_day": score.moves_per_day} if feeder.steppers else {})
 
-    def _side_by_side(self, controller: LearnedController) -> Iterator[Outcomes]:
-        trace, _ = play(self._feeder, controller, self._days, Handover.at_rest(self._feeder, len(self._days)))
+    def _side_by_side(self, controller: LearnedController, start: Handover) -> Iterator[Outcomes]:
+        trace, _ = play(self._feeder, controller, self._days, start)
         for number, day in enumerate(self._days):
-            yield self._outcomes(day, steps_of(trace, number), self._feeder.steppers.start)
+            yield self._outcomes(day, steps_of(trace, number), selected(start, number))
+
+    def _after_the_evenings_before(self, controller: LearnedController) -> Handover:
+        """Each day's taps and banks stand where the last hours of the day before leave them. Its ledger is blank."""
+        at_rest = Handover.at_rest(self._feeder, len(self._days))
+        _, end = play(self._feeder, controller, [day.during(_EVENING) for day in self._days], at_rest)
+        assert end.position is not None
+        return at_rest._replace(position=np.vstack([self._feeder.steppers.start, end.position[:-1]]))
 
     def _in_turn(self, controller: LearnedController) -> Iterator[Outcomes]:
         """The taps, the banks and their ledger carry over from day to day. The devices start each day idle."""
         start = Handover.at_rest(self._feeder, 1)
         for day in self._days:
             trace, end = play(self._feeder, controller, [day], start)
-            yield self._outcomes(day, steps_of(trace, 0), np.ravel(start.position))
+            yield self._outcomes(day, steps_of(trace, 0), selected(start, 0))
             start = end._replace(setpoint_mvar=start.setpoint_mvar)
 
-    def _outcomes(self, day: Episodes, trace: Trace, first_position: Array) -> Outcomes:
+    def _outcomes(self, day: Episodes, trace: Trace, start: Handover) -> Outcomes:
         """In a simulation of our own, what the meters do not show is known all the same."""
         conditions = Conditions.of(self._feeder, day.demand, day.steps.ravel(), trace.position)
         solution = conditions.solve(day.model, trace.setpoint_mvar)
-        moves = None if trace.position is None else self._feeder.steppers.moves(trace.position, first_position)
+        moves = None if trace.position is None else self._feeder.steppers.moves(trace.position, start.position)
         return Outcomes(self._feeder.metering.read(solution), solution.loss_mw, trace.unsolved, moves)
 
     def _noise(self, steps: Array) -> Array | None:
