@@ -31,15 +31,19 @@ _NOISE_SHARE = 0.5
 
 @dataclass(eq=False)
 class Agent:
+    """The learner, and the parts of a controller that do not learn with it. Its `parts` join the two."""
+
     algorithm: ALSAC
     _parts: ControllerParts
-    zoom: float = 1.0  # as in `Encoding`, like the next
-    watched: Array | None = None
+    zoom: float = 1.0  # the factor on a move's saving, as in `Encoding`
+    watched: Array | None = None  # the buses that have a cost critic of change; `None` in the paper's form
     _metrics: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     @classmethod
     def create(cls, params: Params, learner: str, feeder: Feeder, scalers: Scalers) -> Self:
-        agent, n_devices, features = params.agent, feeder.n_devices, scalers.features
+        """An agent that has learned nothing yet."""
+        agent, own = params.agent, params.learner(learner)
+        n_devices, features = feeder.n_devices, scalers.features
         # With 1 − γ, values that sum a horizon keep the size of one step's reward and cost.
         of_a_step = 1 - agent.gamma if scalers.watched is None else 1.0
         # With few meters an estimate brings its noise along, and a local actor's reading has all of its meter's.
@@ -47,7 +51,7 @@ class Agent:
         config = ALSACConfig(
             batch_size=agent.batch_size,
             gamma=agent.gamma,
-            actor_hidden_units=params.learner(learner).actor_hidden_units,
+            actor_hidden_units=own.actor_hidden_units,
             shortcut=True,
             actor_views=features.actor_views(),
             actor_input_noise=(noise_share * features.noise).tolist(),
@@ -55,8 +59,8 @@ class Agent:
             cost_scale=of_a_step / _COST_UNIT_PU,
             initial_lambda=agent.initial_lambda,
             augmented=agent.augmented,
-            penalty_weight=params.learner(learner).penalty_weight,
-            max_price=max(_MAX_PRICE, params.learner(learner).penalty_weight),
+            penalty_weight=own.penalty_weight,
+            max_price=max(_MAX_PRICE, own.penalty_weight),
             initial_alpha=0.01 * of_a_step,
             alpha_step=0.008 / n_devices,
             log_alpha=True,
@@ -67,7 +71,8 @@ class Agent:
             features, scalers.voltage_model, {}, params.safety, config.activation, scalers.estimator, scalers.knowledge
         )
         created = cls(config.create(torch_device(params.device)), parts, scalers.zoom, scalers.watched)
-        created.algorithm.create_impl(created.encoding(feeder).widths[:1], n_devices)
+        observation_size, _ = created.encoding(feeder).widths
+        created.algorithm.create_impl((observation_size,), n_devices)
         return created
 
     @classmethod
@@ -88,6 +93,7 @@ class Agent:
         write_checkpoint(path, description, state, prefixed("alsac", arrays) | self._parts.arrays() | watched)
 
     def encoding(self, feeder: Feeder, twin: PowerFlow | None = None) -> Encoding:
+        """How transitions become the rows that this agent learns from."""
         horizon = self.watched is None and self.algorithm.gamma > 0
         estimator = self._parts.estimator if feeder.meters and not self._parts.is_local else None
         return Encoding(
@@ -104,9 +110,12 @@ class Agent:
         self._parts = replace(self._parts, **parts)
 
     def set_budget(self, avoidable_pu: float, least_pu: float = 0.0) -> None:
-        """Both are means a step. The critics of change take the least cost off row by row."""
-        summed = (avoidable_pu + least_pu) / (1 - self.algorithm.gamma)
-        self.algorithm.config.cost_budget = summed if self.watched is None else avoidable_pu
+        """Allow a violation of `avoidable_pu` above the least that is possible. Both are means over the steps."""
+        config = self.algorithm.config
+        if self.watched is None:  # the paper's critics sum the whole cost over the horizon
+            config.cost_budget = (avoidable_pu + least_pu) / (1 - config.gamma)
+        else:  # the critics of change take the least cost off row by row
+            config.cost_budget = avoidable_pu
 
     def update(
         self,

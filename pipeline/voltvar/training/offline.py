@@ -31,7 +31,7 @@ def pretrain(
     rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.twin)
     replay = Replay(rows, encoding, read_transitions(dataset, feeder))
     agent.set_budget(params.budget_pu(learner), replay.least_cost_pu)
-    answers = None
+    answers = None  # the same rows with the OPF's set points, for an actor that imitates them
     if METHODS[learner].imitates:
         pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
         answers = Replay(rows, replace(encoding, keep_next=False), pieces)
@@ -72,15 +72,21 @@ def pretrain(
 
 
 def _new_agent(setting: Setting, learner: str, dataset: Path, log: RunLog) -> Agent:
-    """Its position critic needs no actor, so that is learned first. Local actors hold the steppers."""
-    params, family, local = setting.params, setting.family, METHODS[learner].local
-    scalers = fit_scalers(
-        setting, dataset, params.alsac_local.zone_hops if local else None, seeded(params.seed, _STAGE)
-    )
+    """The position critic needs no actor, so it is learned here. Local actors leave the taps and banks alone."""
+    params, local = setting.params, METHODS[learner].local
+    zone_hops = params.alsac_local.zone_hops if local else None
+    scalers = fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE))
     agent = Agent.create(params, learner, setting.feeder, scalers)
     if setting.feeder.steppers and not local:
-        plan = params.agent.gamma, params.agent.position_rounds, seeded(params.seed, _STAGE, 0, 1)
-        critic, curves = learn_positions(setting, family, scalers.estimator, setting.doubt, *plan)
+        critic, curves = learn_positions(
+            setting,
+            setting.family,
+            scalers.estimator,
+            setting.doubt,
+            gamma=params.agent.gamma,
+            rounds=params.agent.position_rounds,
+            rng=seeded(params.seed, _STAGE, 0, 1),
+        )
         agent.change(position_critic=critic)
         for number, point in enumerate(curves, 1):
             log.metrics(point, number)

@@ -35,7 +35,8 @@ class PaperRun:
         self._setting, params = setting, setting.params
         local = METHODS[method].local and params.feeder in params.paper.local_feeders
         self._rng = seeded(params.seed, _STAGE)
-        self._features, self._voltage_model, *_ = fit_paper_scalers(setting, dataset, local, self._rng)
+        scalers = fit_paper_scalers(setting, dataset, local, self._rng)
+        self._features, self._voltage_model = scalers.features, scalers.voltage_model
         device = torch_device(params.device)
         self.learner = PaperAlgorithm.create(method, params.paper, self._features, setting.feeder.n_devices, device)
 

@@ -50,22 +50,24 @@ class PlantOnlyRun:
         feeder, loop = self._feeder, ControlLoop(self._feeder, plant)
         probing = min(_PROBING_DAYS, max(len(self._days) // 4, 1))
         probed = [loop.run(_Prober(feeder, self._rng), day) for day in self._days[:probing]]
-        self.agent = self._new_agent(
-            Transitions.join([to_transitions(s, None, feeder, Features.blank(feeder)) for s in probed])
-        )
-        features, self._replay = self.agent.parts.features, Replay(self._days.size, self.agent.encoding(feeder))
+        blank = Features.blank(feeder)
+        self.agent = self._new_agent(Transitions.join([to_transitions(day, None, feeder, blank) for day in probed]))
+        self._replay = Replay(self._days.size, self.agent.encoding(feeder))
+        features = self.agent.parts.features
         for number, day in enumerate(self._days):
             if number < probing:
                 steps = probed[number]
             else:
                 steps = loop.run(LearnedController(feeder, self.agent.parts, self._rng), day)
-            self._replay.add(measured := to_transitions(steps, None, feeder, features))
+            measured = to_transitions(steps, None, feeder, features)
+            self._replay.add(measured)
             if number + 1 >= probing:
                 self._learn(number + 1, probing)
             yield measured, vars(MeasuredScore.of([steps], feeder, features)) | self.agent.take_metrics()
 
     def _new_agent(self, probed: Transitions) -> Agent:
-        if len(rows := probed.select(probed.valid)) < 2:
+        rows = probed.select(probed.valid)
+        if len(rows) < 2:
             raise TrainingError("The plant gave no whole measurement in the first days, so there is nothing to learn.")
         scalers = scalers_of(self._params, self._feeder, rows)
         # A few days of small moves show too little of what a bus's power can be.
@@ -78,16 +80,17 @@ class PlantOnlyRun:
         return agent
 
     def _learn(self, days_done: int, probing: int) -> None:
-        """Exploration narrows as the days go by."""
+        """Make the evening's updates. Exploration narrows as the days go by."""
         params, algorithm, share = self._params, self.agent.algorithm, days_done / len(self._days)
         entropy = _FIRST_ENTROPY + share * (params.agent.target_entropy_per_device - _FIRST_ENTROPY)
         algorithm.config.target_entropy = entropy * self._feeder.n_devices
-        a_day = self._days.shape[1] * params.finetune.plant_only.updates_per_step
-        for update in range(algorithm.grad_step, days_done * a_day):
+        n_days, steps_a_day = self._days.shape
+        updates_a_day = steps_a_day * params.finetune.plant_only.updates_per_step
+        for update in range(algorithm.grad_step, days_done * updates_a_day):
             batch = sample(self._rng, [(self._replay, algorithm.batch_size)])
-            self.agent.update(batch, params.finetune.plant_only.learning_rate, update, len(self._days) * a_day)
-        first = 0 if (days_done - probing) % _DAYS_A_REVIEW == 0 else max(self._replay.size - self._days.shape[1], 0)
-        self._estimate_least_costs(first)
+            self.agent.update(batch, params.finetune.plant_only.learning_rate, update, n_days * updates_a_day)
+        reviews_all = (days_done - probing) % _DAYS_A_REVIEW == 0  # since the critics know more by now
+        self._estimate_least_costs(0 if reviews_all else max(self._replay.size - steps_a_day, 0))
 
     def _estimate_least_costs(self, first: int) -> None:
         """No OPF says which violations could have been avoided, so the cost critics do, for the rows from `first`."""
@@ -123,6 +126,8 @@ def _as_array(tensor: torch.Tensor) -> Array:
 
 
 class _Prober:
+    """Makes small random moves around the idle set points."""
+
     def __init__(self, feeder: Feeder, rng: np.random.Generator) -> None:
         self._feeder, self._rng = feeder, rng
 
