@@ -35,7 +35,7 @@ def calibrated_on_few_meters(setting: Setting, days: Sequence[Transitions]) -> C
     if not isinstance(setting.model, BatchedFlow) or sum(map(len, days)) < LEAST_ROWS:
         return None
     posterior = calibrate_sparse(setting, _spread_over(days, _ROWS_OF_FEW_METERS))
-    return posterior and CalibratedModel.from_posterior(setting.feeder, setting.family, posterior)
+    return None if posterior is None else CalibratedModel.from_posterior(setting.feeder, setting.family, posterior)
 
 
 def calibrated_on_every_bus(setting: Setting, days: Sequence[Transitions]) -> CalibratedModel | None:

@@ -130,7 +130,7 @@ def fitted(
         hidden = instants.explained(grid, by_hidden, hidden, wider=wider)
         predicted = instants.predicted(grid, hidden)
         residual = (np.nan_to_num(instants.read - predicted) + hidden @ by_hidden) @ whiten
-        weight = _row_weights(residual, is_solved=~np.isnan(predicted).any(axis=1))
+        weight = _row_weights(residual, is_solved=np.asarray(~np.isnan(predicted).any(axis=1)))
         if not np.isfinite(weight).all():
             return None
 

@@ -6,7 +6,7 @@ all run here, where each step is one batch with a row for each episode.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class Episodes:
 
     def during(self, steps: slice) -> Self:
         """The same episodes, cut to some of their steps."""
-        cut = {name: field[steps] for name, field in vars(self).items() if isinstance(field, np.ndarray)}
+        arrays = {name: field for name, field in vars(self).items() if isinstance(field, np.ndarray)}
+        cut: dict[str, Any] = {name: array[steps] for name, array in arrays.items()}
         return replace(self, **cut)
 
 
@@ -124,7 +125,7 @@ def _measure(feeder: Feeder, group: Episodes, step: int, state: LoopState, own: 
     conditions = Conditions.of(feeder, group.demand, group.steps[step], position)
     values = conditions.values(group.model, state.setpoint_mvar[own])
     observation = feeder.split_values(values).observation
-    unsolved = np.isnan(observation).any(axis=1)
+    unsolved = np.asarray(np.isnan(observation).any(axis=1))
     if group.model_error is not None:
         observation += group.model_error[step]
     if group.meter_noise is not None:
