@@ -107,7 +107,7 @@ def held_at(position: Array, model: LocalModel, shape: ModelShape, vm_limits_pu:
         device_move[device] = setpoint_mvar[device] - anchor_mvar[device]
     objective_mw = move @ (model.gradient + 0.5 * (shape.hessian @ move))
     violation_pu = _violation(vm_pu + model.device_slope @ device_move, vm_limits_pu)
-    return Held(objective_mw, violation_pu, setpoint_mvar)
+    return Held(objective_mw, violation_pu, setpoint_mvar)  # type: ignore[arg-type]
 
 
 @compiled
