@@ -13,7 +13,7 @@ class Method:
     group: Literal["baseline", "calibrated", "learners", "ablations", "paper"]
     look: tuple[str, str, Any]  # colour, marker and line
     summary: str = ""  # for the report
-    controller: str = ""  # a baseline's class in `control.baselines`, which takes the feeder and a model
+    controller: str = ""  # a baseline's class in `control.rivals.baselines`, which takes the feeder and a model
     options: Mapping[str, Any] = field(default_factory=dict)  # of that class, or of the paper's algorithm
     section: str = "alsac"  # of `params.yaml`
     changes: Mapping[str, Any] = field(default_factory=dict)  # to the parameters, by dotted name

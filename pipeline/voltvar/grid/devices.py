@@ -45,11 +45,6 @@ class DeviceSet:
         return self.clip(np.zeros(len(self.bus)))
 
     @cached_property
-    def limits(self) -> Array:
-        """The lowest, the highest and the idle set points, as rows."""
-        return np.stack([self.lowest, self.highest, self.idle])
-
-    @cached_property
     def rated(self) -> Limits:
         """The widest range of each device, in MVAr. Actions are scaled to it."""
         return Limits(self.lowest, self.highest)

@@ -14,7 +14,7 @@ from voltvar.control.loop import ControlLoop
 from voltvar.errors import TrainingError
 from voltvar.grid import Feeder
 from voltvar.grid.limits import Limits
-from voltvar.grid.optimise.quadratic import nearest_feasible
+from voltvar.grid.optimise.quadratic import Program, nearest_in_limits
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant
 from voltvar.simulation.dataset import scattered
@@ -114,9 +114,8 @@ class PlantOnlyRun:
 def _least_violation_pu(action: Array, met_pu: Array, slope: Array, limits_pu: Limits) -> float:
     """The violation that the safest action leaves, if the voltages that `action` met follow these slopes."""
     ones = np.ones(len(action))
-    safest = nearest_feasible(
-        action, np.diag(ones), action, met_pu, slope, slope, limits_pu.lowest, limits_pu.highest, -ones, ones, 0.0
-    )
+    program = Program(action, np.diag(ones), action, met_pu, slope, slope, limits_pu, Limits(-ones, ones))
+    safest = nearest_in_limits(program, 0.0)
     vm_pu = met_pu + slope @ (safest.setpoint - action)
     return float(np.abs(vm_pu - limits_pu.clip(vm_pu)).sum())
 

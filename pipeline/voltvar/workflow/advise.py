@@ -80,7 +80,7 @@ def _lost_meters(recorded: Log) -> list[str]:
         raise InputError(
             f"{source}: {recorded.lacks or 'no step has its set points and half of its readings. Export it again.'}"
         )
-    needed = feeder.meters.position if feeder.meters else np.arange(len(feeder.metering))
+    needed = feeder.meter_set.position
     names = [Places(feeder).headings[at] for at in np.setdiff1d(needed, recorded.places)[:5]]
     if 2 * (lost := len(np.setdiff1d(needed, recorded.places))) > len(needed):
         raise InputError(

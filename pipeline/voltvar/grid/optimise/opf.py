@@ -8,7 +8,7 @@ import numpy as np
 from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.optimise.quadratic import inverse_root, nearest_feasible
+from voltvar.grid.optimise.quadratic import Program, inverse_root, nearest_in_limits
 from voltvar.grid.solver.load_laws import NUDGE_PU, load_factors
 from voltvar.grid.solver.power_flow import PowerFlow
 from voltvar.runtime.types import Array
@@ -40,7 +40,7 @@ def optimal_setpoints(
     """
     devices = feeder.device_set
     setpoint = devices.idle if start_mvar is None else devices.clip(start_mvar)
-    limits = feeder.min_vm_pu + margin_pu, feeder.max_vm_pu - margin_pu, feeder.min_q_mvar, feeder.max_q_mvar
+    vm_limits_pu = feeder.goal.vm_limits_pu.narrowed(margin_pu)
     solvable, last_step, damping = None, None, 1.0
     other_starts = [devices.lowest, devices.highest, devices.middle]
     for _ in range(_MAX_ITERATIONS):
@@ -53,7 +53,8 @@ def optimal_setpoints(
         solvable, root = setpoint, inverse_root(hessian)
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
         least_loss = setpoint - root.dot(gradient.dot(root))
-        answer = nearest_feasible(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, *limits, 0.0).setpoint
+        program = Program(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, vm_limits_pu, devices.rated)
+        answer = nearest_in_limits(program, 0.0).setpoint
         step = (move := answer - setpoint) * devices.per_half_range
         if all(damping * abs(each) < tolerance for each in step.tolist()):
             return answer if damping == 1.0 else setpoint

@@ -78,24 +78,6 @@ def nearest_in_limits(program: Program, gives_up: float) -> Nearest:
     return Nearest(setpoint, multiplier[constraints.lower_voltages], multiplier[constraints.upper_voltages])
 
 
-def nearest_feasible(
-    target: Array,
-    root: Array,
-    anchor: Array,
-    vm_pu: Array,
-    slope_for_min: Array,
-    slope_for_max: Array,
-    min_vm_pu: Array,
-    max_vm_pu: Array,
-    min_q_mvar: Array,
-    max_q_mvar: Array,
-    gives_up: float,
-) -> Nearest:
-    """`nearest_in_limits`, from the program's fields."""
-    limits = Limits(min_vm_pu, max_vm_pu), Limits(min_q_mvar, max_q_mvar)
-    return nearest_in_limits(Program(target, root, anchor, vm_pu, slope_for_min, slope_for_max, *limits), gives_up)
-
-
 @compiled
 def inverse_root(hessian: Array) -> Array:
     """An upper triangular R with R Rᵀ = H⁻¹. A small ridge keeps it finite for a singular H."""

@@ -106,7 +106,7 @@ class Log:
     def accuracy(self, uncertainty: UncertaintyParams) -> Array:
         """Each column's relative noise: its meter's, or else that of `uncertainty`. A device knows its own power."""
         noise = np.zeros(len(self.feeder.value_names))
-        noise[: len(self.feeder.metering)] = self.feeder.metering.noise(uncertainty)
+        noise[self.feeder.places.observation] = self.feeder.metering.noise(uncertainty)
         if meters := self.feeder.meters:
             noise[meters.position] = meters.accuracy
         # Three parts with this much noise each add up to a total with one meter's.
