@@ -23,6 +23,7 @@ from voltvar.study import Study
 FIRST_FILES = [
     *("test_switched", "test_alsac", "test_history_forms", "test_history_files", "test_history_sense", "test_scripts"),
     *("test_field", "test_pipeline", "test_sweep", "test_tutorial", "test_circuit", "test_training", "test_logged"),
+    *("test_released", "test_log_matching"),
 ]
 
 
