@@ -46,7 +46,8 @@ def pretrain(
         agent.save(resume, describe(), {"fingerprint": run_fingerprint, "curves": curves})
 
     def validate(update: int) -> None:
-        scores = {f"validation_{name}": value for name, value in validation.score(agent.parts).items()}
+        found = validation.score(agent.parts, interim=0 < update < params.pretrain.updates)
+        scores = {f"validation_{name}": value for name, value in found.items()}
         curves.append({"update": update, **agent.take_metrics(), **scores})
         save()
         log.metrics(curves[-1], update)
