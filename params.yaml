@@ -26,6 +26,7 @@ grid:
   banks: [] # all, or a list such as [{shunt: 0}, {bus: 29, step_mvar: 0.3, steps: 4}]
   moves_per_day: 6.0 # the budget of all taps and banks together, on average
   budget_share: 0.97 # that controllers aim at, so that chance seldom takes them above it
+  share_out_of_limits: null # of the time, such as 0.01. With null, only the instant of each decision is held in limits
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW
 
@@ -53,8 +54,9 @@ true_grid: # the model with each line's r and x times bias * U(1 - spread, 1 + s
   bias: 1.25
   spread: 0.25
   solver: auto # or pandapower, which is far slower
-  meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0}
-  strays: {load_spread: 0.0, load_noise: 0.0, source_noise: 0.0} # from the history, and from the set voltage
+  moves_on: false # whether load, sun and source move on between decisions
+  meters: {voltage_noise: 0.0, power_noise: 0.0, lost_share: 0.0, voltage_bias: 0.0, power_bias: 0.0, voltage_step_pu: 0.0}
+  strays: {load_spread: 0.0, reactive_spread: 0.0, load_noise: 0.0, source_noise: 0.0} # from the history, and from the set voltage
   file: null # in place of that, a second grid file in true_grid/
   plant: null # or your own class there, such as rig.py:Rig
 
@@ -64,7 +66,10 @@ uncertainty: # how wrong you believe that the model and the meters may be
   spread: 0.25
   voltage_noise: 0.002 # of the meters, relative
   power_noise: 0.01
-  strays: {load_spread: 0.0, load_noise: 0.0, source_noise: 0.0}
+  voltage_bias: 0.0 # each meter's lasting error, relative
+  shared_voltage_bias: 0.0 # a further one that all voltage meters have in common
+  power_bias: 0.0
+  strays: {load_spread: 0.0, reactive_spread: 0.0, load_noise: 0.0, source_noise: 0.0}
 
 dataset:
   seed: 0
@@ -113,6 +118,7 @@ pretrain:
 gate: # for the alias `promoted`: validation days on the family of models, against its optimum
   max_gap_percent: 15.0
   max_violation_pu: 1.0e-3
+  max_budget_use: 1.0 # of the budgets of moves and of time out of limits
 
 finetune:
   days: 30

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from helpers import replay_in_pandapower
-from voltvar.evaluation.held import share_out_of_limits
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.history import History
 from voltvar.simulation import SimulatedPlant
+from voltvar.simulation.held import share_out_of_limits
 
 WINTER_EVENING = np.arange(32_228, 32_240)
 

@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--true-grid", metavar="FILE[:CLASS]", help="a second grid file, or a plant such as rig.py:Rig")
     init.add_argument("--device", metavar="BUS,MIN_MVAR,MAX_MVAR[,PV_MW]", help="default: the grid's sgens", **many)
     init.add_argument(
-        "--scenario", metavar="NAME", help="ideal (default), field (few meters), switched (taps and banks)", **many
+        "--scenario", metavar="NAME", help="ideal (default), field, utility, switched (taps and banks)", **many
     )
     init.add_argument("--objective", choices=["loss", "energy"], help="energy adds what the loads draw (default: loss)")
     init.add_argument("--meter", metavar="BUS", help="a voltage meter, in place of those at the feeder's ends", **many)

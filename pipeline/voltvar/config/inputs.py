@@ -188,6 +188,7 @@ class GridParams(Section):
     banks: Annotated[list[Bank] | Literal["all"], _or_all(Bank)] = []
     moves_per_day: Annotated[float, Field(gt=0, le=10_000)] = 6.0
     budget_share: Annotated[float, Field(gt=0, le=1)] = 0.97
+    share_out_of_limits: Annotated[float, Field(gt=0, le=0.5)] | None = None
     impedance_unit: Literal["pu", "ohm"] | None = None
     power_unit: Literal["MW", "kW"] | None = None
 

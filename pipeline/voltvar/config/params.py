@@ -1,5 +1,6 @@
 """The schema of `params.yaml`. `docs/parameters.md` explains each setting."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -17,12 +18,16 @@ class MeterParams(Section):
     voltage_noise: Share = 0.0
     power_noise: Share = 0.0
     lost_share: Share = 0.0
+    voltage_bias: Share = 0.0
+    power_bias: Share = 0.0
+    voltage_step_pu: Annotated[float, Field(ge=0, le=0.05)] = 0.0
 
 
 class StrayParams(Section):
     """How loads stray from the history, and how the source's voltage moves. Both noises are AR(1)."""
 
     load_spread: Share = 0.0
+    reactive_spread: Share = 0.0
     load_noise: Annotated[float, Field(ge=0, le=0.3)] = 0.0
     load_correlation: Share = 0.9
     source_noise: Annotated[float, Field(ge=0, le=0.05)] = 0.0
@@ -30,7 +35,7 @@ class StrayParams(Section):
 
     @property
     def any(self) -> bool:
-        return self.load_spread + self.load_noise + self.source_noise > 0
+        return self.load_spread + self.reactive_spread + self.load_noise + self.source_noise > 0
 
 
 def _plant_name(text: str) -> str:
@@ -45,6 +50,7 @@ class TrueGridParams(Section):
     bias: Positive = 1.25
     spread: Share = 0.25
     solver: Solver = "auto"
+    moves_on: bool = False
     meters: MeterParams = MeterParams()
     strays: StrayParams = StrayParams()
     file: FileName | None = None
@@ -67,6 +73,9 @@ class UncertaintyParams(Section):
     spread: Share = 0.25
     voltage_noise: Share = 0.002
     power_noise: Share = 0.01
+    voltage_bias: Share = 0.0
+    shared_voltage_bias: Share = 0.0
+    power_bias: Share = 0.0
     strays: StrayParams = StrayParams()
 
     @model_validator(mode="after")
@@ -130,6 +139,7 @@ class PretrainParams(Section):
 class GateParams(Section):
     max_gap_percent: float = 15.0
     max_violation_pu: NotNegative = 1e-3
+    max_budget_use: Positive = 1.0
 
 
 class PlantOnlyParams(Section):
@@ -266,6 +276,10 @@ class Params(Section):
     def learner(self, name: str) -> LearnerParams:
         section: LearnerParams = getattr(self, METHODS[name].section)
         return section
+
+    def tolerance_pu(self, learner: str) -> float:
+        """Violations this close count as equal. Under a budget of time out of limits, that budget alone judges."""
+        return math.inf if self.grid.share_out_of_limits else self.learner(learner).tolerance_pu
 
     def budget_pu(self, learner: str) -> float:
         section = self.learner(learner)

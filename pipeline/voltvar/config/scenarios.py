@@ -25,6 +25,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "alsac.budget_pu": 8e-5,  # the safety layer keeps a margin of its own
         "gate.max_gap_percent": 60.0,  # until stage two, the margins cover all of the model's doubt
     },
+    "utility": {},
     "switched": {
         "grid.taps": "all",
         "grid.banks": "all",
@@ -34,6 +35,22 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "agent.gamma": 0.99,
         "gate.max_gap_percent": 60.0,  # the optimum switches freely
     },
+}
+# What any user may assume before measuring: sensors of class 0.5 with some common error, and unsure power factors.
+LASTING_ERRORS = {
+    "uncertainty.voltage_bias": 0.004,
+    "uncertainty.shared_voltage_bias": 0.002,
+    "uncertainty.power_bias": 0.015,
+    "uncertainty.strays": _STRAYS | {"reactive_spread": 0.25},
+}
+SCENARIOS["utility"] = {
+    **SCENARIOS["field"],
+    **LASTING_ERRORS,
+    "grid.share_out_of_limits": 0.01,
+    "true_grid.moves_on": True,
+    "true_grid.meters": {"voltage_bias": 0.003, "power_bias": 0.01, "voltage_step_pu": 0.001},
+    "true_grid.strays": _STRAYS | {"reactive_spread": 0.3},
+    "safety.margin_stds": 0.5,  # the actor keeps the margin that the budget asks for
 }
 _IEEE_MOVES_PER_DAY = {"ieee13": 11.0, "ieee34": 199.9, "ieee123": 52.0}
 _LARGE_CIRCUIT = 1000

@@ -13,6 +13,7 @@ import numpy as np
 
 from voltvar.grid import Feeder
 from voltvar.grid.limits import Limits
+from voltvar.grid.meters import MeterErrors
 from voltvar.runtime.rows import any_of, each_row, looked_up, on_rows, side_by_side, times_looked_up, total
 from voltvar.runtime.types import Array
 
@@ -70,6 +71,7 @@ class Estimator:
 
     drift_pu: Array  # for each bus, the standard deviation of its voltage's change in one step
     resting_mvar: Array  # the safest set points, if nothing is known
+    meter_errors: MeterErrors | None = None  # the lasting ones that it was fitted for
 
     @classmethod
     def stored(cls, arrays: dict[str, Array]) -> Self:
@@ -84,6 +86,7 @@ class Estimator:
     def arrays(self) -> dict[str, Array]:
         """For a checkpoint. Earlier releases also need each reading's place on the diagonal of a flat matrix."""
         own = {field.name: getattr(self, field.name) for field in fields(self)}
+        del own["meter_errors"]
         diagonal = np.flatnonzero(np.eye(self.n_readings))
         own["places"] = np.stack([own.pop("reading_at"), own.pop("reading_target"), own.pop("reading_bus"), diagonal])
         own["factors"] = np.stack([own.pop("first_factor_at"), own.pop("second_factor_at")])

@@ -12,7 +12,6 @@ from voltvar.control.loop import Controller, ControlLoop
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.log_findings import MOST_MISFIT, errors
 from voltvar.estimation.logged import instants_of
-from voltvar.evaluation.held import held_voltages, is_followed, share_out_of_limits
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY, hour_of
@@ -22,6 +21,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import Posterior
+from voltvar.simulation.held import held_voltages, is_followed, share_out_of_limits
 from voltvar.simulation.meters import ShiftedPlant, behind_meters
 from voltvar.simulation.setting import Setting
 

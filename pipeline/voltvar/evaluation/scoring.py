@@ -8,13 +8,12 @@ import numpy as np
 from voltvar.control.loop import Controller, ControlLoop
 from voltvar.control.rivals.baselines import Optimum, RepeatedOPF
 from voltvar.estimation.fitting import fit_estimator
-from voltvar.evaluation import held
-from voltvar.evaluation.held import VIOLATING_PU
 from voltvar.grid import Feeder, Solution
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation import Plant
+from voltvar.simulation import Plant, held
+from voltvar.simulation.held import VIOLATING_PU
 from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid

@@ -33,6 +33,9 @@ class Description:
             "excess_violation_pu": ("gate.max_violation_pu", gate.max_violation_pu),
             "failed_steps": ("the limit", 0),
         }
+        for score in ("moves_budget_use", "time_budget_use"):  # which only a feeder with that budget has
+            if score in self.validation:
+                limits[score] = "gate.max_budget_use", gate.max_budget_use
         return [
             f"its validation {score} is {self.validation[score]:.3g}, and {name} is {limit:g}"
             for score, (name, limit) in limits.items()

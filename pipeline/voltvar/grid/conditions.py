@@ -75,6 +75,14 @@ class Conditions:
         start = self.feeder.steppers.start
         return np.broadcast_to(start if self.position is None else self.position, (len(self.p_mw), len(start)))
 
+    def executed(self, setpoint_mvar: Array) -> Array:
+        """What the devices give when they are told these set points."""
+        return self.feeder.clip(setpoint_mvar)
+
+    def curtailed_mw(self, setpoint_mvar: Array) -> Array:
+        """The active power that the inverters give up for these set points, in all. It counts as loss."""
+        return np.zeros(self.p_mw.shape[:-1])
+
     def operated(self, flow: PowerFlow) -> PowerFlow:
         return operated(flow, self.source, self.position)
 

@@ -49,6 +49,11 @@ class DeviceSet:
         """The widest range of each device, in MVAr. Actions are scaled to it."""
         return Limits(self.lowest, self.highest)
 
+    @property
+    def has_varying_range(self) -> bool:
+        """Whether `range_at` depends on the active power."""
+        return False
+
     def range_at(self, device_p_mw: Array) -> Limits:
         """What each device can give in MVAr while it makes this active power, which is all of its rated range."""
         return self.rated

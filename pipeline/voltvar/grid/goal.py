@@ -12,6 +12,7 @@ from voltvar.grid.network import FeederNetwork
 from voltvar.grid.solver.power_flow import Solution
 from voltvar.runtime.types import Array
 
+_AIM = 0.8
 NO_LIMITS_PU = (0.5, 1.5)  # a bus whose limits are this wide has none to meet
 
 
@@ -22,6 +23,7 @@ class Goal:
     saves_energy: bool = False  # whether the objective has what the loads draw, beside the loss
     moves_per_day: float = math.inf  # the budget of all taps and banks together
     budget_share: float = 1.0  # of that budget, which a controller aims to use
+    share_out_of_limits: float | None = None  # of the time. Without it, the limits count at each decision alone
 
     @classmethod
     def of(cls, network: FeederNetwork, vm_limits_pu: Limits) -> Self:
@@ -36,11 +38,17 @@ class Goal:
             saves_energy=bool(row.objective == "energy"),
             moves_per_day=float(row.moves_per_day),
             budget_share=float(row.budget_share),
+            share_out_of_limits=float(row.share_out_of_limits) if "share_out_of_limits" in row else None,
         )
 
     @property
     def aimed_moves_per_day(self) -> float:
         return self.moves_per_day * self.budget_share
+
+    @property
+    def aimed_share_out_of_limits(self) -> float | None:
+        """What every method aims at. A few heavy days decide the share, so it varies far more than the moves do."""
+        return None if self.share_out_of_limits is None else _AIM * self.share_out_of_limits
 
     @cached_property
     def limited(self) -> Array:

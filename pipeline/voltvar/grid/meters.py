@@ -2,13 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from voltvar.grid.metering import DEVICE_P, Metering
 from voltvar.grid.values import ValuePlaces
 from voltvar.runtime.types import Array
+
+
+class MeterErrors(NamedTuple):
+    """What is known of the lasting errors of a feeder's few meters."""
+
+    factor: Array  # the most probable ratio of each reading to the truth
+    root: Array  # standard normal numbers times this give the relative errors that are left, with the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +30,7 @@ class MetersEverywhere:
         """The readings' places among a measurement's values."""
         return self.places.observation
 
-    def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
+    def metered(self, values: Array, noise: Array | float = 0.0, errors: MeterErrors | None = None) -> Array:
         return values
 
 
@@ -55,17 +62,20 @@ class Meters:
         """How many numbers of noise `read` and `metered` take."""
         return len(self.position)
 
-    def read(self, values: Array, noise: Array | float = 0.0) -> Array:
-        """The meters' readings, under standard normal `noise`."""
-        return values[..., self.position] * (1 + self.accuracy * noise)
+    def read(self, values: Array, noise: Array | float = 0.0, errors: MeterErrors | None = None) -> Array:
+        """The meters' readings, under standard normal `noise` and with their lasting `errors`."""
+        exact = values[..., self.position]
+        if errors is None:
+            return exact * (1 + self.accuracy * noise)
+        return exact * errors.factor * (1 + np.broadcast_to(noise, exact.shape) @ errors.root)
 
-    def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
+    def metered(self, values: Array, noise: Array | float = 0.0, errors: MeterErrors | None = None) -> Array:
         """What an operator sees of some values: the meters' readings, set points and positions. The rest is NaN."""
         seen = values.copy()
         parts = self.places.split(seen)
         parts.observation[:] = np.nan
         parts.device_p_mw[:] = np.nan
-        seen[..., self.position] = self.read(values, noise)
+        seen[..., self.position] = self.read(values, noise, errors)
         return seen
 
 

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.scoring import Trace
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.simulation.held import HOURS_PER_YEAR
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from voltvar.evaluation.held import VIOLATING_PU
 from voltvar.grid import Feeder
 from voltvar.report import style
 from voltvar.report.worst_day import HOURS, clock_axis
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import VIOLATING_PU
 
 _MOST_STEPPERS = 12
 

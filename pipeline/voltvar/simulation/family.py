@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from voltvar.config.params import UncertaintyParams
-from voltvar.grid import PowerFlow
+from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.meters import MeterErrors
 from voltvar.grid.perturbation import draw_line_scale
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import ProfileDemand
@@ -108,6 +109,10 @@ class ModelFamily:
         bounds = self.uncertainty
         return min(max(abs(1 - bounds.min_bias), abs(bounds.max_bias - 1), bounds.spread / 2, 0.05), 0.8)
 
+    def meter_errors(self, feeder: Feeder) -> MeterErrors | None:
+        """What is known of the lasting errors of the feeder's few meters, if they may have any."""
+        return None
+
     def draw(self, rng: np.random.Generator) -> PowerFlow:
         bias = rng.uniform(self.uncertainty.min_bias, self.uncertainty.max_bias)
         line_scale = draw_line_scale(rng, self.n_lines, bias, self.uncertainty.spread)
@@ -116,10 +121,19 @@ class ModelFamily:
     def draw_with(
         self, demand: ProfileDemand, rng: np.random.Generator, steps: int = _STRAY_STEPS
     ) -> tuple[PowerFlow, ProfileDemand]:
-        """A copy of the model, and a demand that strays as `uncertainty` says and repeats after so many steps."""
+        """A copy of the model, and a demand that strays as `uncertainty` says and turns back after so many steps."""
         if self.posterior is None:
-            return self.draw(rng), demand.straying(self.uncertainty.strays, rng, steps)
+            return self.draw(rng), _without_seam(demand.straying(self.uncertainty.strays, rng, steps))
         drawn = self.posterior.drawn(rng)
         factors = drawn.factors(self.n_lines)
         strayed = demand.straying(self.uncertainty.strays, rng, steps, factors.loads)
-        return self.model.with_line_scale(factors.lines), drawn.levelled(strayed)
+        return self.model.with_line_scale(factors.lines), drawn.levelled(_without_seam(strayed))
+
+
+def _without_seam(demand: ProfileDemand) -> ProfileDemand:
+    """Its deviations run forwards and then backwards, so that they never jump where they repeat."""
+
+    def mirrored(factor: Array | None) -> Array | None:
+        return None if factor is None else np.concatenate([factor, factor[-2:0:-1]])
+
+    return replace(demand, load_factor=mirrored(demand.load_factor), source_factor=mirrored(demand.source_factor))

@@ -18,7 +18,9 @@ from voltvar.files.checkpoints import Description, read_checkpoint, write_checkp
 from voltvar.files.stored import reading
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid.goal import Goal
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import MOMENTS
 from voltvar.training.replay import Encoding
 from voltvar.training.scalers import Scalers
 
@@ -109,13 +111,16 @@ class Agent:
         """Replace what is not learned, such as the voltage model."""
         self._parts = replace(self._parts, **parts)
 
-    def set_budget(self, avoidable_pu: float, least_pu: float = 0.0) -> None:
-        """Allow a violation of `avoidable_pu` above the least that is possible. Both are means over the steps."""
+    def set_budget(self, goal: Goal, avoidable_pu: float, least_pu: float = 0.0) -> None:
+        """Allow a violation of `avoidable_pu` above the least that is possible. Both are means over the steps.
+
+        If the `goal` has a share of the time out of limits, the critics of change are held to that instead.
+        """
         config = self.algorithm.config
         if self.watched is None:  # the paper's critics sum the whole cost over the horizon
             config.cost_budget = (avoidable_pu + least_pu) / (1 - config.gamma)
         else:  # the critics of change take the least cost off row by row
-            config.cost_budget = avoidable_pu
+            config.cost_budget = goal.aimed_share_out_of_limits or avoidable_pu
 
     def update(
         self,
@@ -154,6 +159,8 @@ def _critic_settings(agent: AgentParams, feeder: Feeder, watched: Array | None) 
         "convex_units": 24,
         "update_critic_interval": 3,
         "bfloat16": False,
+        "held_moments": None if feeder.goal.share_out_of_limits is None else list(MOMENTS),
+        "action_ranges": feeder.device_set.has_varying_range,
     }
 
 

@@ -15,6 +15,7 @@ from voltvar.control.controller.memory import Memory
 from voltvar.control.ledger import Ledger
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.meters import MeterErrors
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
@@ -30,6 +31,7 @@ class Episodes:
     meter_noise: Array | None = None  # standard normal, for each of the feeder's few meters
     model_error: Array | None = None  # what is added to each reading of the observation
     is_running: Array | None = None  # false once an episode has ended, if they differ in length
+    meter_errors: MeterErrors | None = None  # the lasting ones
 
     @property
     def count(self) -> int:
@@ -123,13 +125,13 @@ def _measure(feeder: Feeder, group: Episodes, step: int, state: LoopState, own: 
     """What the meters of a group's episodes read under the controls that the step before has left."""
     position = None if state.position is None else state.position[own]
     conditions = Conditions.of(feeder, group.demand, group.steps[step], position)
-    values = conditions.values(group.model, state.setpoint_mvar[own])
+    values = conditions.values(group.model, conditions.executed(state.setpoint_mvar[own]))
     observation = feeder.split_values(values).observation
     unsolved = np.asarray(np.isnan(observation).any(axis=1))
     if group.model_error is not None:
         observation += group.model_error[step]
     if group.meter_noise is not None:
-        values = feeder.metered(values, group.meter_noise[step])
+        values = feeder.metered(values, group.meter_noise[step], group.meter_errors)
     return _Measured(values, unsolved)
 
 

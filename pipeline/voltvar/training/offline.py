@@ -30,7 +30,7 @@ def pretrain(
     curves: list[dict[str, float]] = saved["curves"] if saved else []
     rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.twin)
     replay = Replay(rows, encoding, read_transitions(dataset, feeder))
-    agent.set_budget(params.budget_pu(learner), replay.least_cost_pu)
+    agent.set_budget(feeder.goal, params.budget_pu(learner), replay.least_cost_pu)
     answers = None  # the same rows with the OPF's set points, for an actor that imitates them
     if METHODS[learner].imitates:
         pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))

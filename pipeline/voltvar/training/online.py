@@ -31,6 +31,7 @@ _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
 _DAYS_A_CALIBRATION = 16
 _PROBE = 0.1  # the spread of the moves on a probing day, as a share of the half range
+_PROBING_MARGIN_STDS = 3.0
 _MEASURED_SHARE = 0.25  # of a batch, at most
 _MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
 _MOVED_MVAR = 1e-6
@@ -101,7 +102,7 @@ class OnlineRun:
         rng = seeded(self._params.seed, _STAGE, day)
         probes = self._params.finetune.calibrate and day <= self._sensing.probing_days
         self._rehearse(rng)
-        controller, steps = self._controller(rng), list[Step]()
+        controller, steps = self._controller(rng, probes), list[Step]()
         corrections_mvar, fallbacks = [], 0
         try:
             for quarter, step in enumerate(self._days[day - 1]):
@@ -149,8 +150,12 @@ class OnlineRun:
     def _in_charge(self) -> ControllerParts:
         return replace(self.agent.parts, actor=self.start.actor) if self._rolled_back else self.agent.parts
 
-    def _controller(self, rng: np.random.Generator | None) -> LearnedController:
-        controller = LearnedController(self._feeder, self._in_charge, rng)
+    def _controller(self, rng: np.random.Generator | None, probes: bool = False) -> LearnedController:
+        parts = self._in_charge
+        if probes and self._feeder.goal.share_out_of_limits:  # a probe undoes the margin that the actor keeps
+            margin_stds = max(parts.safety.margin_stds, _PROBING_MARGIN_STDS)
+            parts = replace(parts, safety=parts.safety.changed({"margin_stds": margin_stds}))
+        controller = LearnedController(self._feeder, parts, rng)
         if len(self.progress.state or ()) == len(controller.state):
             controller.state = np.array(self.progress.state or [])
         return controller
@@ -189,7 +194,7 @@ class OnlineRun:
         self._rehearsal = Replay(self.twin.rehearsal.size, self.agent.encoding(self._feeder, calibrated.model))
         for piece, weight in self.twin.rehearsal.moves(self.agent.parts, rng):
             self._rehearsal.add(piece, weight)
-        self.agent.set_budget(self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
+        self.agent.set_budget(self._feeder.goal, self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
         self.agent.algorithm.config.actor_noise_share = calibrated.meters.noise_share
 
     def _guard(self, day: int) -> int:
@@ -200,7 +205,7 @@ class OnlineRun:
         scores = self._week.scores(self.twin, {"learner": self.agent.parts, "promoted": self.start})
         if scores is None:
             return 0
-        tolerance_pu = self._params.learner(self._learner).tolerance_pu
+        tolerance_pu = self._params.tolerance_pu(self._learner)
         share, price_mw = self._params.finetune.rollback_loss_percent / 100, self.agent.parts.move_price_mw
         reason = scores["learner"].worse_than(scores["promoted"], tolerance_pu, share, price_mw)
         if reason is None:

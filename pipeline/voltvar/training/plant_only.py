@@ -75,7 +75,7 @@ class PlantOnlyRun:
         room = is_power * (features.highest[is_power].max() + 2 * self._feeder.half_range_mvar.sum())
         features = replace(features, lowest=features.lowest - room, highest=features.highest + room)
         agent = Agent.create(self._params, self._method, self._feeder, scalers._replace(features=features))
-        agent.set_budget(self._params.budget_pu(self._method))
+        agent.set_budget(self._feeder.goal, self._params.budget_pu(self._method))
         agent.algorithm.config.actor_noise_share = 0.0  # what it learns from has the meters' own noise
         return agent
 

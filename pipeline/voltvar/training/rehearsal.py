@@ -61,6 +61,7 @@ class Rehearsal:
     def __init__(self, setting: Setting, twin: CalibratedModel) -> None:
         self._setting, self._family, self._days = setting, twin.family, setting.history.days("pretrain")
         self._stretches = min(int(setting.effort * _STRETCHES), self._days.size // _STEPS // _MODELS)
+        self._meter_errors = twin.family.meter_errors(setting.feeder)
         hardness = _hardness(setting, twin.model, self._days)
         self._chance = (1 - _HARD_SHARE) / self._days.size + _HARD_SHARE * _ahead(hardness, 1)  # to start a stretch
         self._weight = 1 / (self._days.size * _ahead(self._chance, -1))
@@ -100,7 +101,8 @@ class Rehearsal:
             start = start._replace(position=explored(Conditions.of(feeder, demand, steps[0]), model, rng).position)
         noise = rng.standard_normal((*steps.shape, len(feeder.meters.position))) if feeder.meters else None
         weight = self._weight[day, quarters[-_STEPS:]]
-        return _Stretches(Episodes(model, demand, steps, hour_of(steps), noise), start, weight)
+        episodes = Episodes(model, demand, steps, hour_of(steps), noise, meter_errors=self._meter_errors)
+        return _Stretches(episodes, start, weight)
 
     def _probed(
         self, episodes: Episodes, trace: Trace, number: int, local: bool, rng: np.random.Generator

@@ -1,12 +1,13 @@
 """Transitions as flat arrays, scaled for the networks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from zlib import crc32
 
 import numpy as np
 from d3rlpy.dataset import TransitionMiniBatch
 
+from voltvar.control.alsac.rows import Layout
 from voltvar.control.controller.features import Features
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder, PowerFlow
@@ -25,7 +26,7 @@ def as_estimated(feeder: Feeder, estimator: Estimator | None, values: Array) -> 
     if estimator is None or not len(values):
         return values
     noise = np.random.default_rng(crc32(values.tobytes())).standard_normal((len(values), estimator.n_readings))
-    return estimator.completed(feeder, feeder.metered(values, noise))
+    return estimator.completed(feeder, feeder.metered(values, noise, estimator.meter_errors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,10 @@ class Encoding:
         """Of an observation and of a reward."""
         if self.watched is None:
             return self.features.size, 2
-        return self.features.size + self.feeder.n_devices + len(self.watched), 3 + len(self.watched)
+        feeder, n_signals = self.feeder, len(self.watched)
+        is_held = feeder.goal.share_out_of_limits is not None
+        layout = Layout(self.features.size, feeder.n_devices, n_signals, is_held, feeder.device_set.has_varying_range)
+        return layout.n_features + layout.n_actions + n_signals, sum(layout.outcome_widths)
 
     def observations(self, values: Array) -> Array:
         """From measurements' values."""
@@ -76,8 +80,23 @@ class Encoding:
             columns = [saved if self.zoom > 1 else reward, part.cost]
         else:
             least_cost = np.where(np.isnan(part.least_cost), part.cost, part.least_cost)
-            columns = [saved, least_cost, weight, self._voltages(after) - self._voltages(before)]
+            columns = [
+                saved,
+                least_cost,
+                weight,
+                self._voltages(after) - self._voltages(before),
+                *self._further_outcomes(part),
+            ]
         return self._observations(values, seen), np.column_stack(columns)
+
+    def _further_outcomes(self, part: Transitions) -> Iterator[Array]:
+        """The columns of an `Outcome` that only some feeders have."""
+        devices = self.feeder.device_set
+        if self.feeder.goal.share_out_of_limits is not None:
+            yield self._voltages(part.next_observation) - self._voltages(part.outcome)
+        if devices.has_varying_range:
+            made_mw = self.feeder.split_values(part.values()).device_p_mw
+            yield from (devices.to_unit(end) for end in devices.range_at(made_mw))
 
     def _observations(self, values: Array, seen: Array) -> Array:
         readings, setpoint_mvar, *_ = self.feeder.split_values(values)

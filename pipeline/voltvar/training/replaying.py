@@ -9,15 +9,16 @@ import numpy as np
 
 from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.parts import ControllerParts
-from voltvar.grid import Feeder, PowerFlow
+from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import hour_of
 from voltvar.runtime.rows import joined, selected
 from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
-from voltvar.training.measured import MeasuredScore, Outcomes
+from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits
 
 _MOST_DAYS = 7  # side by side
 _MOST_BUSES = 1000  # of all of those days together, which bounds the memory that a large feeder takes
@@ -44,9 +45,9 @@ class RecordedDays:
     model_error: Array
 
     @classmethod
-    def of(cls, days: Sequence[Transitions], model: PowerFlow, conditions: Conditions, state: Array) -> Self:
+    def of(cls, days: Sequence[Transitions], twin: CalibratedModel, conditions: Conditions, state: Array) -> Self:
         """The `conditions` and the `state` are those after each move, of one day after the other."""
-        feeder, measured = conditions.feeder, Transitions.join(days)
+        feeder, model, measured = conditions.feeder, twin.model, Transitions.join(days)
         model_error = state - feeder.metering.read(conditions.solve(model, measured.action))
 
         lengths = np.array([len(day) for day in days])
@@ -56,7 +57,9 @@ class RecordedDays:
         noise = np.vstack([_meter_noise(feeder, day) for day in days])[rows] if feeder.meters else None
         demand = RecordedDemand(conditions.p_mw, conditions.q_mvar, conditions.source, conditions.device_p_mw)
         hours = hour_of(measured.step)[rows]
-        episodes = Episodes(model, demand, rows, hours, noise, model_error[rows], is_running=elapsed < lengths)
+        episodes = Episodes(
+            model, demand, rows, hours, noise, model_error[rows], elapsed < lengths, twin.family.meter_errors(feeder)
+        )
         return cls(days, episodes, conditions, model_error)
 
     def outcomes(self, number: int, trace: Trace, start: Handover) -> Outcomes:
@@ -67,10 +70,13 @@ class RecordedDays:
         if trace.position is not None:
             position = trace.position[steps]
             moves = feeder.steppers.moves(position, start.position)
-        solution = self.conditions.select(rows).at(position).solve(self.episodes.model, trace.setpoint_mvar[steps])
+        conditions, setpoint_mvar = self.conditions.select(rows).at(position), trace.setpoint_mvar[steps]
+        solution = conditions.solve(self.episodes.model, setpoint_mvar)
         readings = feeder.metering.read(solution) + self.model_error[rows]
         failed = trace.unsolved[steps] | np.isnan(solution.loss_mw)
-        return Outcomes(readings, feeder.metering.split(readings).loss_mw, failed, moves)
+        error_pu = feeder.metering.split(self.model_error[rows]).vm_pu
+        share = shares_out_of_limits(conditions, self.episodes.model, setpoint_mvar, error_pu)
+        return Outcomes(readings, feeder.metering.split(readings).loss_mw, failed, moves, share)
 
 
 def _meter_noise(feeder: Feeder, day: Transitions) -> Array:

@@ -93,7 +93,7 @@ class Twin:
         """Measured days, ready to be replayed side by side."""
         values = Transitions.join(days).values(after=True)
         state = self.judged(values).state
-        return RecordedDays.of(days, self.calibrated.model, self.conditions(values, state), state)
+        return RecordedDays.of(days, self.calibrated, self.conditions(values, state), state)
 
     def replay_score(self, parts: ControllerParts, days: Iterable[Transitions]) -> MeasuredScore:
         """How a controller would have done on measured days.

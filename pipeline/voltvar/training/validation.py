@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from voltvar.grid.optimise.planning import free_optimum
 from voltvar.history.series import hour_of
 from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import VIOLATING_PU
 from voltvar.simulation.setting import Setting
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
-from voltvar.training.measured import MeasuredScore, Outcomes
+from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits
 
 _SEED = 0x7A11D  # fixed, so that the scores of different training seeds can be compared
 _NOISE_STREAM = 4
@@ -32,12 +34,14 @@ class FamilyValidation:
         objectives_mw, violations_pu = [], []
         for steps in setting.history.spread_days("validation", count):
             model, demand = setting.family.draw_with(setting.demand, rng)
-            self._days.append(Episodes(model, demand, steps[:, None], hour_of(steps)[:, None], self._noise(steps)))
+            day = Episodes(model, demand, steps[:, None], hour_of(steps)[:, None], self._noise(steps))
+            self._days.append(replace(day, meter_errors=setting.family.meter_errors(feeder)))
             conditions, best_mvar = free_optimum(Conditions.of(feeder, demand, steps), model, 1e-4)
             best = conditions.solve(model, best_mvar)
             objectives_mw.append(feeder.objective_mw(best))
             violations_pu.append(feeder.violation_pu(best.vm_pu))
         self._least_mw = float(np.nanmean(objectives_mw))
+        self._unavoidable_share = float(np.mean(np.array(violations_pu) > VIOLATING_PU))
         self._least_violation_pu = float(np.nanmean(violations_pu))
 
     def score(self, parts: ControllerParts, interim: bool = False) -> dict[str, float]:
@@ -49,7 +53,7 @@ class FamilyValidation:
             outcomes = self._side_by_side(controller, self._after_the_evenings_before(controller))
         else:
             outcomes = self._in_turn(controller)
-        score = MeasuredScore.over(outcomes, feeder, parts.features, exact=True)
+        score = MeasuredScore.over(outcomes, feeder, parts.features, exact=True, unavoidable=self._unavoidable_share)
         scores = {
             "loss_mw": score.loss_mw,
             "gap_percent": 100 * (score.objective_mw / self._least_mw - 1),
@@ -57,7 +61,11 @@ class FamilyValidation:
             "excess_violation_pu": score.violation_pu - self._least_violation_pu,
             "failed_steps": score.failed_steps,
         }
-        return scores | ({"moves_per_day": score.moves_per_day} if feeder.steppers else {})
+        if feeder.steppers:
+            scores |= {"moves_per_day": score.moves_per_day, "moves_budget_use": score.moves_budget_use}
+        if feeder.goal.share_out_of_limits:
+            scores |= {"share_out_of_limits": score.share_out_of_limits, "time_budget_use": score.time_budget_use}
+        return scores
 
     def _side_by_side(self, controller: LearnedController, start: Handover) -> Iterator[Outcomes]:
         trace, _ = play(self._feeder, controller, self._days, start)
@@ -84,7 +92,8 @@ class FamilyValidation:
         conditions = Conditions.of(self._feeder, day.demand, day.steps.ravel(), trace.position)
         solution = conditions.solve(day.model, trace.setpoint_mvar)
         moves = None if trace.position is None else self._feeder.steppers.moves(trace.position, start.position)
-        return Outcomes(self._feeder.metering.read(solution), solution.loss_mw, trace.unsolved, moves)
+        share = shares_out_of_limits(conditions, day.model, trace.setpoint_mvar)
+        return Outcomes(self._feeder.metering.read(solution), solution.loss_mw, trace.unsolved, moves, share)
 
     def _noise(self, steps: Array) -> Array | None:
         """That of a feeder's few meters. It depends on the step alone."""

@@ -14,7 +14,6 @@ from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import Controller
 from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference
-from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
 from voltvar.evaluation.rivals import planned_rivals
@@ -25,6 +24,7 @@ from voltvar.files.stored import reading, sha256, write_json, write_text
 from voltvar.grid import Feeder
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.held import HOURS_PER_YEAR
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid

@@ -35,7 +35,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
 
     before, after = run.validate()
     line_scale = None if run.line_scale is None else run.line_scale.tolist()
-    reason = after.worse_than(before, params.learner(learner).tolerance_pu, price_mw=run.agent.parts.move_price_mw)
+    reason = after.worse_than(before, params.tolerance_pu(learner), price_mw=run.agent.parts.move_price_mw)
     run.agent.save(files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": line_scale})
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
 
@@ -44,6 +44,8 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     verdict = "The fine-tuned checkpoint is champion: on the validation days it was no worse than the promoted one."
     if reason:
         verdict = f"The promoted checkpoint stays champion: the fine-tuned one had {reason} on the validation days."
+    if broken := (before if reason else after).broken_budget:
+        verdict += f" Warning: neither keeps its budgets. The champion had {broken}."
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
     summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}

@@ -54,6 +54,7 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
     print(
         f"Validation on the family of models: gap {scores['gap_percent']:+.2f}%, "
         f"violation {scores['violation_pu']:.1e} p.u."
+        + (f" It is out of limits {share:.2%} of the time." if (share := scores.get("share_out_of_limits")) else "")
     )
 
 

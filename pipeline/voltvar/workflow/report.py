@@ -13,7 +13,6 @@ from voltvar.config.methods import METHODS
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
 from voltvar.estimation.placement import meter_savings
-from voltvar.evaluation.held import HOURS_PER_YEAR
 from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_held_steps
 from voltvar.files.checkpoints import read_description
@@ -23,6 +22,7 @@ from voltvar.report.answer import Comparison
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import HOURS_PER_YEAR
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study

@@ -14,6 +14,7 @@ from d3rlpy.types import Shape
 
 from voltvar.control.alsac.building import change_modules, paper_modules
 from voltvar.control.alsac.change import ChangeImpl
+from voltvar.control.alsac.held import HeldImpl
 from voltvar.control.alsac.impl import ALSACImpl, ALSACModules
 from voltvar.control.alsac.paper_form import PaperFormImpl
 from voltvar.control.alsac.settings import ALSACSettings
@@ -59,7 +60,8 @@ class ALSAC(QLearningAlgoBase[ALSACImpl, ALSACConfig]):
             )
         if config.critic == "change":
             modules = change_modules(config, observation_size, action_size, self._device)
-            self._impl = ChangeImpl(observation_shape, action_size, modules, config, self._device)
+            form = HeldImpl if config.held_moments else ChangeImpl
+            self._impl = form(observation_shape, action_size, modules, config, self._device)
         else:
             modules = paper_modules(config, observation_size, action_size, self._device)
             self._impl = PaperFormImpl(observation_shape, action_size, modules, config, self._device)

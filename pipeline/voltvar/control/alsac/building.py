@@ -22,6 +22,7 @@ def change_modules(config: ALSACSettings, observation_size: int, action_size: in
     """For the critics of change. The actor sees the features alone, and starts close around the idle action."""
     assert config.signal_limits is not None
     layout = Layout.of(observation_size, action_size, len(config.signal_limits))
+    layout = layout._replace(has_drifts=bool(config.held_moments), has_ranges=config.action_ranges)
     actor = _actor(config, layout.n_features, action_size, bfloat16=False)
     _start_idle(actor, config.idle_action or [0.0] * action_size)
     critics = ChangeCritics(layout, config.convex_units, config.signal_limits, config.signal_reach)

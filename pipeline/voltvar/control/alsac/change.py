@@ -16,6 +16,7 @@ from voltvar.control.alsac.impl import ALSACImpl, CriticLoss, flat
 from voltvar.control.alsac.rows import Observation, Outcome
 
 _SMALL_ERROR = 0.003  # beyond it, a critic's loss is linear in its error
+_OUT_OF_RANGE_WEIGHT = 0.05
 _LEAST_LAMBDA = 0.01  # steps in log λ could not leave 0
 # Most of the violation comes in a few batches, so λ follows a running mean, in which one batch has a bounded say.
 _NEWEST_SHARE, _MOST_BUDGETS = 0.02, 20
@@ -60,13 +61,17 @@ class ChangeImpl(ALSACImpl):
         observation, outcome = self._records(batch)
         policy = self._modules.actor(self._as_seen(flat(batch.observations)))
         actions, log_probability = policy.sample()
-        gains = self._critics.gains(observation, actions)
-        excursions = self._critics.excursions(observation, policy.mean_action())
+        mean_action = policy.mean_action()
+        executed = _in_range(mean_action, outcome)
+        gains = self._critics.gains(observation, _in_range(actions, outcome))
+        excursions = self.predict_excursions(observation, executed, outcome)
         entropy = -log_probability.mean()
 
         violation = self.measure_violation(excursions, outcome)
         multiplier, alpha = self._step_multipliers(violation, entropy.item())
         loss = self.compute_actor_loss(gains, excursions, entropy, outcome.weight)
+        if self._config.action_ranges:  # beyond its range an action has no gradient of its own to bring it back
+            loss = loss + _OUT_OF_RANGE_WEIGHT * functional.mse_loss(mean_action, executed.detach())
         return {
             "actor_loss": self._step_actor(loss),
             "lambda": multiplier,
@@ -75,6 +80,10 @@ class ChangeImpl(ALSACImpl):
             "cost": violation,
             "cost_budget": self._config.cost_budget,
         }
+
+    def predict_excursions(self, observation: Observation, actions: Tensor, outcome: Outcome) -> Tensor:
+        """g for each constraint, which here is each signal just after the move."""
+        return self._critics.excursions(observation, actions)
 
     def compute_actor_loss(self, gains: Tensor, excursions: Tensor, entropy: Tensor, weight: Tensor) -> Tensor:
         """−E[Q_r − α log π − Σᵢ penalty(gᵢ)], where Q_r is the smaller of the two critics' gains."""
@@ -128,6 +137,10 @@ class ChangeImpl(ALSACImpl):
     def _records(self, batch: TorchMiniBatch) -> tuple[Observation, Outcome]:
         layout = self._critics.layout
         return layout.observation(flat(batch.observations)), layout.outcome(batch.rewards)
+
+
+def _in_range(actions: Tensor, outcome: Outcome) -> Tensor:
+    return actions.clamp(outcome.lowest_action, outcome.highest_action) if outcome.lowest_action.numel() else actions
 
 
 def _mean_huber(errors: Tensor) -> Tensor:

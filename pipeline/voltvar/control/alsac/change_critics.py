@@ -90,6 +90,12 @@ class ChangeCritics(nn.Module):
         off_middle = observation.signals - self.middle + self.signal_changes(observation, actions)
         return off_middle.abs() - self.half_width
 
+    def held_excursions(self, observation: Observation, actions: Tensor, drifts: Tensor, moments: Tensor) -> Tensor:
+        """The largest g of all signals at each moment for which the action is held, of shape (batch, moments)."""
+        off_middle = observation.signals - self.middle + self.signal_changes(observation, actions)
+        while_held = torch.addcmul(off_middle.unsqueeze(1), moments.unsqueeze(1), drifts.unsqueeze(1))
+        return (while_held.abs() - self.half_width).max(dim=2).values
+
     @torch.no_grad()
     def signal_slopes(self, observation: Observation, actions: Tensor) -> Tensor:
         """How each signal answers a small further move of each action, of shape (batch, signals, actions)."""

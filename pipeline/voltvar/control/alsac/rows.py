@@ -24,6 +24,10 @@ class Outcome(NamedTuple):
     least_cost: Tensor  # one column: the violation that no action avoids
     weight: Tensor  # one column: how much the row counts for the actor
     signal_changes: Tensor
+    # A task may lack the rest, which then have no columns.
+    signal_drifts: Tensor  # how far each signal moves on by the next step, while the action is held
+    lowest_action: Tensor  # that has an effect in this state, like the next
+    highest_action: Tensor
 
 
 class Layout(NamedTuple):
@@ -32,6 +36,8 @@ class Layout(NamedTuple):
     n_features: int
     n_actions: int
     n_signals: int
+    has_drifts: bool = False
+    has_ranges: bool = False
 
     @classmethod
     def of(cls, observation_size: int, n_actions: int, n_signals: int) -> "Layout":
@@ -39,7 +45,8 @@ class Layout(NamedTuple):
 
     @property
     def outcome_widths(self) -> list[int]:
-        return [1, 1, 1, self.n_signals]
+        n_ranged = self.has_ranges * self.n_actions
+        return [1, 1, 1, self.n_signals, self.has_drifts * self.n_signals, n_ranged, n_ranged]
 
     def observation(self, rows: Tensor) -> Observation:
         return Observation(*rows.split_with_sizes([self.n_features, self.n_actions, self.n_signals], dim=1))

@@ -79,6 +79,10 @@ class ALSACSettings(LearnableConfig):
         max_price: A ceiling on λ and on λ + ρg, which keeps hopeless states from taking over.
         actor_start: Updates in which the critics learn alone.
         update_critic_interval: From then on, updates of the actor for each one of the critics.
+        held_moments: Shares of the way to the next step. With them, ``cost_budget`` is the share of those moments
+            at which some signal may be out of limits while the action is held. A reward row then goes on with how far
+            each signal drifts by the next step.
+        action_ranges: Whether a reward row ends with the lowest and the highest action that has an effect.
     """
 
     batch_size: int = 256
@@ -116,6 +120,8 @@ class ALSACSettings(LearnableConfig):
     max_price: float = 30.0
     actor_start: int = 300
     update_critic_interval: int = 1
+    held_moments: list[float] | None = None
+    action_ranges: bool = False
 
     def __post_init__(self) -> None:
         rules = {

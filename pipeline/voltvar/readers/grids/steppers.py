@@ -57,10 +57,9 @@ def add_hardware(net: Net, params: GridParams) -> list[Bank]:
 def set_steppers(net: Net, params: Params, bands: Bands) -> list[str]:
     """Give `net` its tables `steppers` and `goal`, unless it needs none. Returns notes."""
     grid, banks = params.grid, add_hardware(net, params.grid)
-    if grid.taps or grid.banks or params.objective != "loss":
-        net["goal"] = pd.DataFrame(
-            [{"objective": params.objective, **grid.model_dump(include={"moves_per_day", "budget_share"})}]
-        )
+    if grid.taps or grid.banks or params.objective != "loss" or grid.share_out_of_limits:
+        budgets = grid.model_dump(include={"moves_per_day", "budget_share", "share_out_of_limits"}, exclude_none=True)
+        net["goal"] = pd.DataFrame([{"objective": params.objective, **budgets}])
     if not (grid.taps or grid.banks):
         return []
     node = pd.Series(net.bus.index if is_circuit(net) else bus_nodes(solved_idle(net)), net.bus.index)
