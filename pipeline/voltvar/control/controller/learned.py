@@ -40,6 +40,7 @@ class LearnedController:
         self.position: Array | None = None
         self.correction_mvar = np.zeros(feeder.n_devices)
         self.fell_back = False
+        self.acts_locally = parts.is_local  # each device has an actor of its own, which needs no link
 
     def decide(self, measurement: Measurement) -> Array:
         """The set points in MVAr."""
