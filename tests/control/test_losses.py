@@ -1,5 +1,7 @@
 """Each loss of the pipeline's learner against its equation in `docs/method.md`, written in NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -136,6 +138,38 @@ def test_lambda_steps_in_its_logarithm_and_within_its_bounds(first, violation, e
     alsac = build(initial_lambda=first, log_lambda_step=0.1)
     alsac.modules.multipliers.recent_cost.fill_(violation)
     assert alsac.impl._next_lambda(violation) == pytest.approx(expected)
+
+
+def test_while_set_points_are_held_each_moment_pays_for_its_worst_signal():
+    moments = np.array([1 / 6, 1 / 2, 5 / 6])
+    drifts = np.random.default_rng(1).normal(0, 0.02, (ROWS, SIGNALS))
+    unavoidable = np.arange(ROWS) % 4 == 0
+    rewards = np.column_stack([gain, 0.01 * unavoidable, weight, changes, drifts]).astype(np.float32)
+    alsac = build(held_moments=moments.tolist(), signal_limits=[[0.9, 1.1]] * SIGNALS, update_critic_interval=2)
+    alsac.set_grad_step(1)
+    critics, policy = alsac.modules.critics, alsac.modules.actor(TENSORS.observations)
+    after_the_move = signals + predicted_changes(critics, np.tanh(array(policy.mean)))
+    is_out = np.column_stack([(abs(after_the_move + m * drifts - 1) > 0.1).any(axis=1) for m in moments])
+    assert 0 < is_out.mean() < 1
+
+    metrics = alsac.update(replace(BATCH, rewards=rewards))
+    assert metrics["cost"] == pytest.approx((weight * ~unavoidable * is_out.mean(axis=1)).mean(), rel=1e-4)
+
+
+def test_the_price_of_a_held_moment_ramps_up_to_twice_its_share_of_lambda():
+    excursions = torch.tensor([[-1.0, -0.1, 0.0], [0.05, 0.1, 5.0]], requires_grad=True)
+    build(held_moments=[0.2, 0.5, 0.8]).impl.compute_penalty(excursions).sum().backward()
+    np.testing.assert_allclose(excursions.grad, 0.7 / 3 * np.array([[0, 0, 1], [1.5, 2, 2]]), atol=1e-6)
+
+
+def test_an_action_beyond_its_range_is_judged_at_the_range():
+    ranges = np.zeros((ROWS, 2 * DEVICES))  # every device is asleep
+    alsac = build(action_ranges=True, update_critic_interval=2)
+    alsac.set_grad_step(1)
+    excursions = abs(signals + predicted_changes(alsac.modules.critics, np.zeros((ROWS, DEVICES))) - 1) - 0.05
+    avoidable = np.maximum(np.maximum(excursions, 0).sum(1) - least_cost, 0)
+    metrics = alsac.update(replace(BATCH, rewards=np.hstack([BATCH.rewards, ranges]).astype(np.float32)))
+    assert metrics["cost"] == pytest.approx((weight * avoidable).mean(), rel=1e-4)
 
 
 def test_imitation_regresses_on_the_examples_whatever_the_discount():

@@ -146,8 +146,8 @@ class MeasuredScore:
     ) -> str | None:
         """Why this score is the worse one, if it is.
 
-        Failed steps decide first, then a broken budget, then a violation that differs by more than `tolerance_pu`, then an
-        objective that is higher by more than `loss_share` of the loss, with each move at its price.
+        Failed steps decide first, then a broken budget, then a violation that differs by more than `tolerance_pu`,
+        then an objective that is higher by more than `loss_share` of the loss, with each move at its price.
         """
         if not np.isfinite(self.loss_mw + other.loss_mw):
             return "no measurements to show that it is as good"

@@ -124,7 +124,7 @@ class ALSACImpl(QLearningAlgoImplBase):
         return -self._action_size if self._config.target_entropy is None else self._config.target_entropy
 
     def _as_seen(self, observations: Tensor) -> Tensor:
-        """What the actor sees in training: the leading columns that `actor_input_noise` is for, with that noise."""
+        """What the actor sees in training: the features, which lead a row, with the meters' noise on each."""
         if self._input_noise is None or not self._config.actor_noise_share:
             return observations
         exact = observations[:, : len(self._input_noise)]
