@@ -66,7 +66,12 @@ Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
 
 
 class Device(Section):
-    """An inverter with a new PV plant of `peak_p_mw`, that of the grid's own `sgens`, or a static var compensator."""
+    """An inverter with a new PV plant of `peak_p_mw`, that of the grid's own `sgens`, or a static var compensator.
+
+    An inverter has its whole range at all times, unless it has a `priority` or lacks a `night_mode`. With a priority,
+    its apparent power stays within `sn_mva`. Without a night mode it gives nothing below `no_vars_below_mw` and all
+    from `full_vars_from_mw`, which are by default 5% and 20% of its rated power, as in IEEE 1547.
+    """
 
     bus: Label
     min_q_mvar: float
@@ -75,9 +80,17 @@ class Device(Section):
     sn_mva: Positive | None = None
     sgens: list[Label] = []
     name: str | None = None
+    priority: Literal["var", "watt", "power_factor"] | None = None
+    night_mode: bool | None = None
+    no_vars_below_mw: NotNegative | None = None
+    full_vars_from_mw: NotNegative | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.night_mode is not False and (self.no_vars_below_mw or self.full_vars_from_mw):
+            raise ValueError(
+                "`no_vars_below_mw` and `full_vars_from_mw` need `night_mode: false`. Set it, or remove them"
+            )
         return self._require_order("min_q_mvar", "max_q_mvar", strictly=True)
 
 

@@ -9,6 +9,7 @@ import pandapower as pp
 
 from voltvar.config import Device, GridParams
 from voltvar.errors import InputError
+from voltvar.grid.capability import capability_columns
 from voltvar.grid.net_json import empty_net
 from voltvar.runtime.types import Net
 
@@ -81,5 +82,6 @@ def _add_devices(net: Net, devices: Sequence[Device]) -> None:
             max_p_mw=0.0,
             min_q_mvar=device.min_q_mvar,
             max_q_mvar=device.max_q_mvar,
+            **capability_columns(device, device.peak_p_mw),
         )
     net.sgen["peak_p_mw"] = [device.peak_p_mw for device in devices]

@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from voltvar.grid.feeder import Feeder
+from voltvar.grid.limits import Limits
 from voltvar.grid.solver.load_laws import load_factors
 from voltvar.grid.solver.operated import operated
 from voltvar.grid.solver.power_flow import Linearisation, PowerFlow, Solution
@@ -27,14 +28,14 @@ class Conditions:
     p_mw: Array
     q_mvar: Array
     source: Array | float = 1.0
-    device_p_mw: Array | None = None  # only a feeder with few meters has a use for it
+    device_p_mw: Array | None = None  # before any curtailment, on a feeder that `reads_device_power`
     position: Array | None = None  # without one, the steppers are where they start
     load_mw: Array | None = None  # the loads' part of `p_mw`, where that is known
 
     @classmethod
     def of(cls, feeder: Feeder, demand: Demand, steps: Array | int, position: Array | None = None) -> Self:
         source = demand.source(steps) if hasattr(demand, "source") else 1.0
-        own = demand.device_p_mw(steps) if feeder.meters and hasattr(demand, "device_p_mw") else None
+        own = demand.device_p_mw(steps) if feeder.reads_device_power and hasattr(demand, "device_p_mw") else None
         wanted = feeder.saves_energy or isinstance(steps, np.ndarray)
         load_mw = demand.load_mw(steps) if wanted and hasattr(demand, "load_mw") else None
         return cls(feeder, *demand.at(steps), source, own, position, load_mw)
@@ -49,7 +50,7 @@ class Conditions:
             on_p, on_q = load_factors(np.where(vm_pu > 0, vm_pu, 1.0), feeder.load_laws)
             p_mw, q_mvar = p_mw / on_p, q_mvar / on_q
         source = feeder.source_factor(state) if source_moves else 1.0
-        own = parts.device_p_mw if feeder.meters else None
+        own = parts.device_p_mw if feeder.reads_device_power else None
         return cls(feeder, -p_mw, feeder.at_buses(parts.setpoint_mvar) - q_mvar, source, own, parts.position)
 
     def select(self, rows: Any) -> Self:
@@ -75,23 +76,37 @@ class Conditions:
         start = self.feeder.steppers.start
         return np.broadcast_to(start if self.position is None else self.position, (len(self.p_mw), len(start)))
 
+    @property
+    def range_mvar(self) -> Limits:
+        """What each device can give without curtailing its active power."""
+        return self.feeder.device_set.range_at(self.device_p_mw)
+
     def executed(self, setpoint_mvar: Array) -> Array:
         """What the devices give when they are told these set points."""
-        return self.feeder.clip(setpoint_mvar)
+        return self.feeder.device_set.executed(setpoint_mvar, self.device_p_mw)
 
     def curtailed_mw(self, setpoint_mvar: Array) -> Array:
         """The active power that the inverters give up for these set points, in all. It counts as loss."""
-        return np.zeros(self.p_mw.shape[:-1])
+        devices = self.feeder.device_set
+        if not devices.has_varying_range:
+            return np.zeros(self.p_mw.shape[:-1])
+        return np.asarray(devices.curtailed_mw(setpoint_mvar, self.device_p_mw).sum(axis=-1))
+
+    def net_demand(self, setpoint_mvar: Array) -> tuple[Array, Array]:
+        """Each bus's demand in MW and MVAr, while the devices give these set points and curtail what that takes."""
+        devices, p_mw = self.feeder.device_set, self.p_mw
+        if devices.has_varying_range:
+            p_mw = p_mw + devices.at_buses(devices.curtailed_mw(setpoint_mvar, self.device_p_mw))
+        return p_mw, self.q_mvar - devices.at_buses(setpoint_mvar)
 
     def operated(self, flow: PowerFlow) -> PowerFlow:
         return operated(flow, self.source, self.position)
 
     def solve(self, flow: PowerFlow, setpoint_mvar: Array) -> Solution:
-        return self.operated(flow).solve(self.p_mw, self.q_mvar - self.feeder.at_buses(setpoint_mvar))
+        return self.operated(flow).solve(*self.net_demand(setpoint_mvar))
 
     def linearise(self, flow: PowerFlow, setpoint_mvar: Array) -> Linearisation:
-        q_mvar = self.q_mvar - self.feeder.at_buses(setpoint_mvar)
-        return self.operated(flow).linearise(self.p_mw, q_mvar, self.feeder.device_bus)
+        return self.operated(flow).linearise(*self.net_demand(setpoint_mvar), self.feeder.device_bus)
 
     def values(self, flow: PowerFlow, setpoint_mvar: Array) -> Array:
         """As those of a measurement, for each row."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from voltvar.grid.capability import Capability
 from voltvar.grid.limits import Limits
 from voltvar.runtime.types import Array, Net
 
@@ -26,6 +27,7 @@ class DeviceSet:
     highest: Array
     step: Array
     n_buses: int
+    capability: Capability | None = None  # without one, each device has its rated range at all times
 
     @cached_property
     def half_range(self) -> Array:
@@ -52,11 +54,37 @@ class DeviceSet:
     @property
     def has_varying_range(self) -> bool:
         """Whether `range_at` depends on the active power."""
-        return False
+        return self.capability is not None
 
-    def range_at(self, device_p_mw: Array) -> Limits:
-        """What each device can give in MVAr while it makes this active power, which is all of its rated range."""
-        return self.rated
+    def range_at(self, device_p_mw: Array | None) -> Limits:
+        """What each device can give in MVAr while it makes this active power, and gives up none of it.
+
+        Where the power is not known, it is what the device can give at any power. The power may have rows.
+        """
+        if self.capability is None:
+            return self.rated
+        p_mw = self._or_unknown(device_p_mw)
+        spare_mvar = self.capability.spare_mvar(p_mw)
+        return Limits(*(self._at_most(end, spare_mvar) for end in self.capability.ramped(self.rated, p_mw)))
+
+    def reach_at(self, device_p_mw: Array | None) -> Limits:
+        """As `range_at`, but with what a device gains by curtailing its active power, if its priority lets it."""
+        if self.capability is None:
+            return self.rated
+        p_mw = self._or_unknown(device_p_mw)
+        ends_mvar = self.capability.ramped(self.rated, p_mw)
+        return Limits(*(self._at_most(end, self.capability.most_mvar(end, p_mw)) for end in ends_mvar))
+
+    def executed(self, setpoint: Array, device_p_mw: Array | None) -> Array:
+        """What the devices give when they are told these set points at this active power."""
+        possible = self.clip(setpoint)
+        return self.reach_at(device_p_mw).clip(possible) if self.has_varying_range else possible
+
+    def curtailed_mw(self, setpoint: Array, device_p_mw: Array | None) -> Array:
+        """The active power that each device gives up when it is told these set points."""
+        if self.capability is None:
+            return np.zeros(np.shape(setpoint))
+        return self.capability.curtailed_mw(self.executed(setpoint, device_p_mw), self._or_unknown(device_p_mw))
 
     def clip(self, setpoint: Array) -> Array:
         """The nearest set points that the devices can take."""
@@ -75,6 +103,13 @@ class DeviceSet:
     def at_buses(self, setpoint: Array) -> Array:
         """The devices' reactive injections in MVAr, summed by bus."""
         return np.asarray(setpoint).dot(self._incidence)
+
+    def _or_unknown(self, device_p_mw: Array | None) -> Array:
+        return np.full(len(self.bus), np.nan) if device_p_mw is None else device_p_mw
+
+    def _at_most(self, end_mvar: Array, size_mvar: Array) -> Array:
+        """An end of a range, cut down to a size. It stays within the rated range, even if that does not hold 0."""
+        return self.rated.clip(end_mvar.clip(-size_mvar, size_mvar))
 
     @cached_property
     def _stepped(self) -> Array:

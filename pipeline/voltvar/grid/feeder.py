@@ -14,6 +14,7 @@ from pandapower.topology import unsupplied_buses
 
 from voltvar.config.params import Solver
 from voltvar.files.stored import reading, write_text
+from voltvar.grid.capability import Capability
 from voltvar.grid.devices import DeviceSet, device_rows
 from voltvar.grid.goal import Goal
 from voltvar.grid.limits import Limits
@@ -92,7 +93,9 @@ class Feeder:
 
     @cached_property
     def device_set(self) -> DeviceSet:
-        return DeviceSet(self.device_bus, self.min_q_mvar, self.max_q_mvar, np.zeros(self.n_devices), self.n_buses)
+        step = np.zeros(self.n_devices)
+        capability = Capability.of(self.devices)
+        return DeviceSet(self.device_bus, self.min_q_mvar, self.max_q_mvar, step, self.n_buses, capability)
 
     @cached_property
     def steppers(self) -> Steppers:
@@ -143,6 +146,11 @@ class Feeder:
         return self.is_unbalanced and bool(self.steppers)
 
     @property
+    def reads_device_power(self) -> bool:
+        """Whether measurements hold the devices' active power. An estimator needs it, and so does a varying range."""
+        return bool(self.meters) or self.device_set.has_varying_range
+
+    @property
     def device_vm_limits(self) -> Array:
         """The lowest and the highest voltages at the devices' buses, as two rows."""
         return np.stack(self.goal.limits_at(self.device_bus))
@@ -161,6 +169,8 @@ class Feeder:
             "min_q_mvar": self.min_q_mvar.tolist(),
             "max_q_mvar": self.max_q_mvar.tolist(),
         }
+        if capability := self.device_set.capability:
+            identity["capability"] = capability.identity()
         if self.meters and len(self.meters.position):
             identity["meters"] = [self.names.values[place] for place in self.meters.position]
         if steppers := self.steppers:

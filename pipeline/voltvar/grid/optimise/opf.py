@@ -27,6 +27,7 @@ def optimal_setpoints(
     tolerance: float = 1e-5,
     margin_pu: Array | float = 0.0,
     load_mw: Array | None = None,
+    device_p_mw: Array | None = None,
 ) -> Array:
     """The devices' set points in MVAr with the least loss, by sequential quadratic programming.
 
@@ -34,15 +35,17 @@ def optimal_setpoints(
     net demand per bus, without the devices. `vm_shift_pu` is added to the solved voltages before
     they meet their limits, of which they keep `margin_pu` clear.
     If the feeder's objective is energy, what the loads draw counts too: `load_mw` at 1 p.u., or else the net demand.
+    The devices keep to their range at the active power `device_p_mw`, so that none of it is curtailed.
     The search ends with a step below `tolerance` of the devices' half ranges.
 
     Raises `PowerFlowError` if it finds no set point at which the power flow converges.
     """
     devices = feeder.device_set
-    setpoint = devices.idle if start_mvar is None else devices.clip(start_mvar)
+    range_mvar = devices.range_at(device_p_mw)
+    setpoint = range_mvar.clip(devices.idle if start_mvar is None else devices.clip(start_mvar))
     vm_limits_pu = feeder.goal.vm_limits_pu.narrowed(margin_pu)
     solvable, last_step, damping = None, None, 1.0
-    other_starts = [devices.lowest, devices.highest, devices.middle]
+    other_starts = [*range_mvar, range_mvar.clip(devices.middle)]
     for _ in range(_MAX_ITERATIONS):
         vm_pu, slope, gradient, hessian = power_flow.linearise(p_mw, q_mvar - devices.at_buses(setpoint), devices.bus)
         if not math.isfinite(sum(gradient.tolist())):
@@ -53,7 +56,7 @@ def optimal_setpoints(
         solvable, root = setpoint, inverse_root(hessian)
         gradient = objective_gradient(feeder, gradient, vm_pu, slope, p_mw, load_mw)
         least_loss = setpoint - root.dot(gradient.dot(root))
-        program = Program(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, vm_limits_pu, devices.rated)
+        program = Program(least_loss, root, setpoint, vm_pu + vm_shift_pu, slope, slope, vm_limits_pu, range_mvar)
         answer = nearest_in_limits(program, 0.0).setpoint
         step = (move := answer - setpoint) * devices.per_half_range
         if all(damping * abs(each) < tolerance for each in step.tolist()):
@@ -68,7 +71,8 @@ def optimal_setpoints(
 
 def best_setpoints(now: Conditions, flow: PowerFlow, **options: Any) -> Array:
     """The OPF of one step, with the taps and banks held. The `options` are those of `optimal_setpoints`."""
-    return optimal_setpoints(now.feeder, now.operated(flow), now.p_mw, now.q_mvar, load_mw=now.load_mw, **options)
+    options |= {"load_mw": now.load_mw, "device_p_mw": now.device_p_mw}
+    return optimal_setpoints(now.feeder, now.operated(flow), now.p_mw, now.q_mvar, **options)
 
 
 def best_schedule(conditions: Conditions, flow: PowerFlow, tolerance: float) -> Array:
@@ -79,7 +83,7 @@ def best_schedule(conditions: Conditions, flow: PowerFlow, tolerance: float) -> 
         try:
             setpoint_mvar = best_setpoints(conditions.select(row), flow, start_mvar=setpoint_mvar, tolerance=tolerance)
         except PowerFlowError:
-            setpoint_mvar = conditions.feeder.max_q_mvar
+            setpoint_mvar = conditions.select(row).range_mvar.highest
         schedule[row] = setpoint_mvar
     return schedule
 

@@ -10,6 +10,7 @@ import pandas as pd
 from voltvar.config import Device
 from voltvar.errors import InputError
 from voltvar.files.text import listed
+from voltvar.grid.capability import capability_columns
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
@@ -99,5 +100,6 @@ def add_devices(net: Net, sgens: pd.DataFrame, devices: Sequence[Device], usable
             peak_p_mw=peak_p_mw,
             shares=json.dumps(shares.pop("sgen", {})),
             other_shares=json.dumps(shares),
+            **capability_columns(device, peak_p_mw),
         )
     return sgens
