@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from voltvar.config.methods import METHODS, ROWS, names_in
+from voltvar.config.methods import METHODS, ROWS
 from voltvar.config.params import SafetyParams
 from voltvar.control.controller.learned import LayerOnly, LearnedController
 from voltvar.control.controller.parts import ControllerParts
@@ -16,7 +16,7 @@ from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LearningScorer
-from voltvar.evaluation.rivals import planned_rivals
+from voltvar.evaluation.rivals import Informed, planned_rivals
 from voltvar.evaluation.scoring import scored_grid, trace_controller
 from voltvar.evaluation.steps_file import read_held_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
@@ -39,6 +39,8 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.params(params.model_dump())
     trained = params.trained
     controllers = on_the_twin(study.learner(params.learners[0]), setting, grid) if params.learners else {}
+    if margins := _margins(controllers):
+        log.metrics(margins)
     for name in trained:
         controllers |= _controllers(name, study.learner(name), setting.feeder)
     if trained:
@@ -90,23 +92,37 @@ def _readable(scores: Mapping[str, float]) -> dict[str, float]:
     return {"out_of_limits_percent": 100 * share, "hours_out_of_limits_per_year": HOURS_PER_YEAR * share}
 
 
-def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = None) -> dict[str, Controller]:
-    """Stage two's calibration is no learning, and an OPF can use it just as well.
-
-    Those that move the steppers come only with a `grid` to tune them on.
-    """
+def informed_by(files: LearnerFiles, setting: Setting) -> Informed:
+    """From a learner's fine-tuned checkpoint. If stage two could not calibrate, the twin is the model itself."""
     with reading(files.finetuned, "checkpoint"):
         line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
-        twin = line_scale and setting.model.with_line_scale(np.array(line_scale))
-    feeder, parts = setting.feeder, ControllerParts.load(files.finetuned, setting.feeder)
-    known = twin or setting.model, parts.estimator, parts.safety.margin_stds
-    controllers = {
-        name: build_baseline(METHODS[name], feeder, *known)
-        for name in names_in("calibrated")
-        if not METHODS[name].switches and (feeder.meters if METHODS[name].careful else twin)
-        if not (grid and feeder.is_regulated_circuit)
-    }
-    return controllers | (planned_rivals(grid, setting, *known) if grid and feeder.steppers else {})
+        twin = setting.model.with_line_scale(np.array(line_scale)) if line_scale else setting.model
+    parts = ControllerParts.load(files.finetuned, setting.feeder)
+    family = parts.knowledge.calibrated(setting.feeder).family if parts.knowledge else setting.family
+    return Informed(setting, twin, family, parts.estimator, parts.safety.margin_stds)
+
+
+def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = None) -> dict[str, Controller]:
+    """The OPFs that use stage two's calibration. Those that move the steppers need a `grid` to tune them on."""
+    feeder, informed = setting.feeder, informed_by(files, setting)
+    controllers: dict[str, Controller] = {}
+    if not (grid and feeder.is_regulated_circuit):
+        if informed.twin is not setting.model:
+            method = METHODS["opf_calibrated"]
+            controllers[method.name] = build_baseline(method, feeder, informed.twin, informed.estimator)
+        if feeder.meters or feeder.goal.share_out_of_limits:
+            controllers["opf_estimated"] = informed.opf_estimated()
+    return controllers | (planned_rivals(grid, informed) if grid and feeder.steppers else {})
+
+
+def _margins(rivals: Mapping[str, Controller]) -> dict[str, float]:
+    """How many standard deviations each OPF keeps clear of the limits, and whether those include the drift."""
+    metrics = {}
+    for name, rival in rivals.items():
+        if margin := getattr(rival, "margin", None):
+            metrics[f"{name}_margin_stds"] = margin.stds
+            metrics[f"{name}_margin_has_drift"] = float(margin.drift_pu is not None)
+    return metrics
 
 
 def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Controller]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor
-from voltvar.control.rivals.baselines import ModelOPF, Picture
+from voltvar.control.rivals.baselines import Picture
+from voltvar.control.rivals.careful import CarefulOPF
 from voltvar.control.rivals.forecast import BLOCK_STEPS, Forecast
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
@@ -23,7 +24,7 @@ class PlannedOPF:
 
     def __init__(
         self,
-        opf: ModelOPF,
+        opf: CarefulOPF,
         planner: Planner,
         price_mw: float,
         forecast: Forecast | None = None,
@@ -32,7 +33,7 @@ class PlannedOPF:
         every: int = 1,
     ) -> None:
         self._opf, self._planner, self._price_mw, self._adapts = opf, planner, price_mw, adapts
-        self._forecast = forecast
+        self._forecast, self.margin = forecast, opf.margin
         self._rules, self._ledger = MoveRules.of(opf.feeder), Ledger.blank(len(opf.feeder.steppers))
         self._weights, self._every = np.append(1.0, BLOCK_STEPS if forecast else []), every
         self._clearance_pu = np.append(0.0, clearance_pu * np.sqrt(1 - forecast.source_kept**2) if forecast else [])
