@@ -71,7 +71,7 @@ class Estimator:
 
     drift_pu: Array  # for each bus, the standard deviation of its voltage's change in one step
     resting_mvar: Array  # the safest set points, if nothing is known
-    meter_errors: MeterErrors | None = None  # the lasting ones that it was fitted for
+    meter_errors: MeterErrors | None = None  # it corrects the readings by their factors, and allows for the rest
 
     @classmethod
     def stored(cls, arrays: dict[str, Array]) -> Self:
@@ -81,12 +81,15 @@ class Estimator:
         own["first_factor_at"], own["second_factor_at"] = own.pop("factors")
         lowest, highest, own["accuracy"] = own.pop("bounds")
         own["is_voltage"] = own["is_voltage"] > 0
+        if "meter_factor" in own:
+            own["meter_errors"] = MeterErrors(own.pop("meter_factor"), own.pop("meter_root"))  # type: ignore[assignment]
         return cls(plausible=Limits(lowest, highest), **own)
 
     def arrays(self) -> dict[str, Array]:
         """For a checkpoint. Earlier releases also need each reading's place on the diagonal of a flat matrix."""
         own = {field.name: getattr(self, field.name) for field in fields(self)}
-        del own["meter_errors"]
+        if errors := own.pop("meter_errors"):
+            own["meter_factor"], own["meter_root"] = errors
         diagonal = np.flatnonzero(np.eye(self.n_readings))
         own["places"] = np.stack([own.pop("reading_at"), own.pop("reading_target"), own.pop("reading_bus"), diagonal])
         own["factors"] = np.stack([own.pop("first_factor_at"), own.pop("second_factor_at")])
@@ -102,6 +105,8 @@ class Estimator:
         level = total(self.edges < total(values[:, self.level_at]))
         expected = self._expected(values, level)
         readings = values[:, self.reading_at]
+        if self.meter_errors is not None:
+            readings = readings / self.meter_errors.factor
         is_missing = left_out | ~self.plausible.hold(readings)
         error = np.where(is_missing, 0.0, readings - expected[:, self.reading_target])
 

@@ -9,11 +9,12 @@ from voltvar.estimation.samples import ROWS, simulate_samples
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
+from voltvar.grid.meters import MeterErrors
 from voltvar.readers.grids.totals import PHASES, metered_totals
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import ProfileDemand
-from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.family import ModelFamily, prior_meter_errors
 from voltvar.simulation.setting import Setting
 
 _MOST_PAIRED_CONTROLS = 10  # of more, the mean has the squares alone, and no product of two different ones
@@ -31,6 +32,7 @@ class _Design(NamedTuple):
     level_at: Array
     reading_at: Array
     accuracy: Array
+    lasting_covariance: Array  # of the readings' relative errors that are not noise
     first_factor_at: Array
     second_factor_at: Array
     unchecked_at: Array  # the voltage meters that are never held to be faulty
@@ -66,7 +68,8 @@ def fitted_estimator(
 ) -> Estimator:
     """With meters at every bus, only the voltages are estimated, from all powers, to check meters of this noise."""
     noise = family.uncertainty.voltage_noise if voltage_noise is None else voltage_noise
-    design = _for_few_meters(feeder) if feeder.meters else _for_every_bus(feeder, noise)
+    meter_errors = family.meter_errors(feeder)
+    design = _for_few_meters(feeder, meter_errors) if feeder.meters else _for_every_bus(feeder, family, noise)
     samples = simulate_samples(feeder, family, demand, steps, design.level_at, rng)
     levels = mapped(_stacked, *(_gaussian(feeder, design, values) for values in samples.by_level))
 
@@ -83,7 +86,7 @@ def fitted_estimator(
         reading_target=np.searchsorted(design.targets, design.reading_at),
         reading_bus=np.where(is_voltage, feeder.value_bus[design.reading_at], 0),
         plausible=Limits(lowest - room, highest + room),
-        accuracy=design.accuracy,
+        accuracy=np.hypot(design.accuracy, np.sqrt(np.diag(design.lasting_covariance).clip(0))),
         is_voltage=is_voltage & (lowest > 0) & ~np.isin(design.reading_at, design.unchecked_at),
         first_factor_at=design.first_factor_at,
         second_factor_at=design.second_factor_at,
@@ -95,10 +98,11 @@ def fitted_estimator(
         variances=levels.variance,
         drift_pu=samples.drift_pu,
         resting_mvar=_resting_mvar(family.model, some_steps, samples.optimal_mvar),
+        meter_errors=meter_errors,
     )
 
 
-def _for_few_meters(feeder: Feeder) -> _Design:
+def _for_few_meters(feeder: Feeder, errors: MeterErrors | None) -> _Design:
     """The whole observation, around a mean that is quadratic in the controls and in the plants' metered power."""
     meters, places = feeder.meters, feeder.places
     assert meters is not None
@@ -107,11 +111,13 @@ def _for_few_meters(feeder: Feeder) -> _Design:
     controls_at, one_at = places.controls, _place_of_one(feeder)
     pairs = np.triu_indices if len(controls_at) <= _MOST_PAIRED_CONTROLS else np.diag_indices
     first, second = pairs(len(controls_at))
+    of_noise = np.diag(np.square(meters.accuracy))
     return _Design(
         targets=np.append(places.observation, plants_at),
         level_at=np.append(supply_at, plants_at) if len(supply_at) else supply_at,
         reading_at=meters.position,
         accuracy=np.maximum(meters.accuracy, _BEST_ACCURACY),
+        lasting_covariance=np.zeros_like(of_noise) if errors is None else errors.covariance - of_noise,
         # Each control, the products of two controls, the square of each plant's power, and a constant.
         first_factor_at=np.concatenate([controls_at, controls_at[first], plants_at, [one_at]]),
         second_factor_at=np.concatenate([np.full_like(controls_at, one_at), controls_at[second], plants_at, [one_at]]),
@@ -120,7 +126,7 @@ def _for_few_meters(feeder: Feeder) -> _Design:
     )
 
 
-def _for_every_bus(feeder: Feeder, voltage_noise: float) -> _Design:
+def _for_every_bus(feeder: Feeder, family: ModelFamily, voltage_noise: float) -> _Design:
     """The voltages, around a mean that is linear in all powers and positions."""
     voltages_at, one_at = feeder.metering.positions("vm_pu"), _place_of_one(feeder)
     powers_at = np.setdiff1d(feeder.places.observation, voltages_at)
@@ -130,6 +136,7 @@ def _for_every_bus(feeder: Feeder, voltage_noise: float) -> _Design:
         level_at=np.zeros(0, int),
         reading_at=voltages_at,
         accuracy=np.full(len(voltages_at), max(voltage_noise, _BEST_ACCURACY)),
+        lasting_covariance=prior_meter_errors(feeder, family.uncertainty, voltages_at).covariance,
         first_factor_at=causes_at,
         second_factor_at=np.full_like(causes_at, one_at),
         unchecked_at=voltages_at[feeder.substations],
@@ -179,6 +186,8 @@ def _meter_covariance(feeder: Feeder, design: _Design, values: Array) -> Array:
     """That of the readings' errors. Of the three phases that share a total, only the sum is known."""
     mean_square = np.square(values[:, design.reading_at]).mean(axis=0)
     covariance = np.diag(np.square(design.accuracy) * mean_square + 1e-14)
+    readings = values[:, design.reading_at]
+    covariance += design.lasting_covariance * (readings.T @ readings) / len(readings)
     keeping_the_sum = np.eye(PHASES) - 1 / PHASES
     for parts in np.searchsorted(design.reading_at, metered_totals(feeder)):
         covariance[np.ix_(parts, parts)] += _UNKNOWN_SPLIT**2 * mean_square[parts].mean() * keeping_the_sum

@@ -59,6 +59,7 @@ class Instants:
     profile_root: Array  # of their covariance
     loose: bool = False
     totals: Array = field(default_factory=NO_TOTALS.copy)  # the places that share a three-phase total
+    drift_covariance: Array | float = 0.0  # that the columns of `read` have because a row's demand does not stand still
 
     def __len__(self) -> int:
         return len(self.read)
@@ -77,6 +78,31 @@ class Instants:
         count = np.isfinite(self.read).sum(axis=0).clip(1)
         usual_size = np.sqrt(np.nansum(np.square(self.read), axis=0) / count)
         return np.maximum(np.tile(self.accuracy, len(self.controls)), _LEAST_NOISE) * usual_size + 1e-7
+
+    def covariance(self, by_hidden: Array, wider: float) -> Array:
+        """That of a row of `read` on a known grid, if the hidden unknowns' variance counts so many times."""
+        return wider * by_hidden.T @ by_hidden + np.diag(np.square(self.noise)) + self.drift_covariance
+
+    def drifting(self, grid: Posterior, profile_changes: Array, way: float) -> Self:
+        """With the last of its readings taken this share of the way to the next step's load, sun and source.
+
+        `profile_changes` are rows of the history's changes from one step to the next.
+        """
+        laws = self.setting.params.uncertainty.strays
+        last = self.by_hidden(grid)
+        last[:, : -len(self.places)] = 0.0
+        *parts, _ = np.split(last, np.cumsum(self._hidden_sizes))
+        slopes = _Hidden(*parts)
+        hidden_changes = np.linalg.pinv(self.profile_root, rcond=1e-6) @ root_of(profile_changes)
+        # From one step to the next, a standard AR(1) changes with a variance of 2 (1 - its correlation).
+        root = np.vstack(
+            [
+                hidden_changes.T @ slopes.profiles,
+                np.sqrt(2 * (1 - laws.load_correlation)) * slopes.loads,
+                np.sqrt(2 * (1 - laws.source_correlation)) * slopes.source,
+            ]
+        )
+        return replace(self, drift_covariance=np.nan_to_num(way**2 * root.T @ root))
 
     def model(self, grid: Posterior) -> PowerFlow:
         return self.setting.model.with_line_scale(grid.line_scale(self.setting.feeder.n_lines))
@@ -113,7 +139,7 @@ class Instants:
         for controls in self.controls:
             held, setpoint_mvar = self.under(now, controls)
             readings.append(as_totals(held.values(model, setpoint_mvar), self.totals)[:, self.places])
-        return np.hstack(readings)
+        return np.hstack(readings) * np.tile(grid.meter_factors(self.places), len(self.controls))
 
     def at_mean_demand(self, controls: Array) -> Self:
         """For predictions alone: an instant for each row of these controls."""
@@ -144,7 +170,7 @@ class Instants:
         if rng is not None:
             prior = rng.standard_normal(prior.shape)
             read = read + noise * rng.standard_normal(read.shape)
-        covariance = wider * by_hidden.T @ by_hidden + np.diag(np.square(noise))
+        covariance = self.covariance(by_hidden, wider)
 
         # The rows that lack the same readings share one gain.
         patterns, pattern = np.unique(np.isfinite(read), return_inverse=True, axis=0)

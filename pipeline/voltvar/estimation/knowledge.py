@@ -46,7 +46,7 @@ class Knowledge:
 
     def arrays(self) -> dict[str, Array]:
         found = {"line_scale": self.line_scale} | prefixed("demand", vars(self.demand) if self.demand else {})
-        found |= prefixed("posterior", vars(self.posterior) if self.posterior else {})
+        found |= prefixed("posterior", self.posterior.arrays() if self.posterior else {})
         return {name: array for name, array in found.items() if array is not None}
 
     def calibrated(self, feeder: Feeder) -> CalibratedModel:

@@ -31,10 +31,10 @@ _SIZE_CLASSES = 4  # into which the moves are sorted
 
 
 def calibrated_on_few_meters(setting: Setting, days: Sequence[Transitions]) -> CalibratedModel | None:
-    """Fit the lines and the loads' lasting factors. It starts from what a log has taught, if there was one."""
+    """Fit the lines, and the loads' and meters' lasting factors. It starts from what a log has taught, if any."""
     if not isinstance(setting.model, BatchedFlow) or sum(map(len, days)) < LEAST_ROWS:
         return None
-    posterior = calibrate_sparse(setting, _spread_over(days, _ROWS_OF_FEW_METERS))
+    posterior = calibrate_sparse(setting, _spread_over(days, _ROWS_OF_FEW_METERS), n_steps=sum(map(len, days)))
     return None if posterior is None else CalibratedModel.from_posterior(setting.feeder, setting.family, posterior)
 
 

@@ -9,14 +9,16 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_tria
 
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
+from voltvar.estimation.lasting_errors import groups_of, with_lasting_errors, with_source_level
 from voltvar.readers.grids.totals import as_totals, metered_totals
+from voltvar.readers.logs.log import source_voltages
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Factors, Posterior
+from voltvar.simulation.held import MOMENTS
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
-_MOST_GROUPS = 120  # of lines, and of loads, that have a factor of their own
 _ITERATIONS = 7
 _SLOPES_AT = (0, 2)  # the iterations that work out the slopes by the factors, which change little
 _SCATTER_FROM = 3  # the first iteration whose fit is near enough to show the scatter between days
@@ -24,6 +26,7 @@ _MOST_FACTOR = 10.0  # a fit that goes beyond it, either way, has run away
 _WIDER = 12.0  # the steps of a day are far from independent, so the load's variance counts this many times
 _OUTLIER = 2.5  # a row's residual may be so many times the usual, before it counts less
 _LOAD_STD, _REACTIVE_STD, _SOURCE_STD = 0.3, 0.3, 0.03  # of a real feeder as a whole, from its model and history
+_SET_SOURCE_STD = 0.002  # of a source's mean voltage around the set one, while the substation's meter bears that out
 
 
 class Slopes(NamedTuple):
@@ -43,10 +46,11 @@ class PriorRoots(NamedTuple):
     common: Array  # the errors that many factors share
 
 
-def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
+def calibrate_sparse(setting: Setting, moves: Transitions, n_steps: int | None = None) -> Posterior | None:
     """The readings before and after a move share their demand, so their difference shows the sensitivities.
 
-    It starts from what a log has taught, if there was one.
+    It starts from what a log has taught, if there was one. `n_steps` is the number of steps that the moves were picked
+    from, if they are not all.
     """
     feeder, meters = setting.feeder, setting.feeder.meters
     assert meters is not None
@@ -58,7 +62,8 @@ def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
     is_whole = np.isfinite(read).all(axis=1)
     if not is_used.any() or is_whole.sum() < 2:
         return None
-    profiles = setting.demand.profiles[setting.history.days("pretrain").ravel()].astype(float)
+    by_day = setting.demand.profiles[setting.history.days("pretrain")].astype(float)
+    profiles = np.concatenate(by_day)
     instants = Instants(
         setting,
         places=meters.position[is_used],
@@ -68,14 +73,37 @@ def calibrate_sparse(setting: Setting, moves: Transitions) -> Posterior | None:
         profiles=np.tile(profiles.mean(axis=0), (len(read), 1)),
         profile_root=root_of(profiles),
         totals=totals,
-    )
-    return fitted(instants.select(is_whole), setting.posterior or prior_of(setting), _WIDER)
+    ).select(is_whole)
+    prior = with_lasting_errors(setting.posterior or prior_of(setting), setting, instants.places)
+    if prior.meters is not None and prior.levels is None:
+        prior = with_source_level(prior, _source_std(instants, prior, n_steps or len(moves)))
+    if feeder.goal.share_out_of_limits is not None:  # the plant moves on while the set points are held
+        instants = instants.drifting(prior, np.concatenate(np.diff(by_day, axis=1)), way=MOMENTS[0])
+    return fitted(instants, prior, _WIDER)
+
+
+def _source_std(instants: Instants, prior: Posterior, n_steps: int) -> float:
+    """How far the source's mean voltage over so many steps may be off the model's, as a share of it.
+
+    It is at least what the substation's meter shows. So a source that is set otherwise than the model says is not taken
+    for an error of all meters.
+    """
+    setting = instants.setting
+    is_source = np.tile(np.isin(instants.places, source_voltages(setting.feeder)), len(instants.controls))
+    ratios = instants.read[:, is_source] / instants.predicted(prior)[:, is_source]
+    if not np.isfinite(ratios).any():
+        return _SOURCE_STD
+    shown = abs(np.nanmean(ratios) - 1)
+    laws = setting.params.uncertainty.strays
+    independent_steps = max(n_steps * (1 - laws.source_correlation) / (1 + laws.source_correlation), 1)
+    wandering = laws.source_noise / np.sqrt(independent_steps)
+    return float(max(shown, np.hypot(_SET_SOURCE_STD, wandering)))
 
 
 def prior_of(setting: Setting, levels: bool = False) -> Posterior:
     """What `uncertainty` says of the factors. With `levels`, the loads as a whole and the source may be off as well."""
     feeder, uncertainty = setting.feeder, setting.params.uncertainty
-    line_group, load_group = _groups(feeder.n_lines), _groups(feeder.n_buses)
+    line_group, load_group = groups_of(feeder.n_lines), groups_of(feeder.n_buses)
     line_groups, load_groups = len(np.unique(line_group)), len(np.unique(load_group))
     kinds = np.repeat(["r", "x", "load"], [line_groups, line_groups, load_groups])  # of each unknown
     r, x, load = (np.flatnonzero(kinds == kind) for kind in ("r", "x", "load"))
@@ -94,11 +122,6 @@ def prior_of(setting: Setting, levels: bool = False) -> Posterior:
 def prior_roots(prior: Posterior) -> PriorRoots:
     """The root of `prior_of` begins with a column for each of the groups."""
     return PriorRoots(*np.hsplit(prior.root, [len(np.unique(prior.groups))]))
-
-
-def _groups(count: int) -> Array:
-    """The group of each of so many lines or buses. Where they are too many, neighbours share one."""
-    return np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1)
 
 
 def slopes_of(instants: Instants, grid: Posterior, hidden: Array) -> Array:
@@ -126,7 +149,7 @@ def fitted(
         by_hidden = instants.by_hidden(grid)
         if not np.isfinite(by_hidden).all():
             return None
-        whiten = _whitening(wider * by_hidden.T @ by_hidden + np.diag(np.square(instants.noise)))
+        whiten = _whitening(instants.covariance(by_hidden, wider))
         hidden = instants.explained(grid, by_hidden, hidden, wider=wider)
         predicted = instants.predicted(grid, hidden)
         residual = (np.nan_to_num(instants.read - predicted) + hidden @ by_hidden) @ whiten

@@ -17,6 +17,19 @@ class MeterErrors(NamedTuple):
     factor: Array  # the most probable ratio of each reading to the truth
     root: Array  # standard normal numbers times this give the relative errors that are left, with the noise
 
+    @classmethod
+    def of(cls, factor: Array, covariance: Array) -> Self:
+        """From the covariance of the relative errors. A reading without any stays exact."""
+        errs = np.diag(covariance) > 0
+        block = np.ix_(errs, errs)
+        root = np.zeros_like(covariance)
+        root[block] = np.linalg.cholesky(covariance[block] + 1e-14 * np.eye(errs.sum())).T
+        return cls(factor, root)
+
+    @property
+    def covariance(self) -> Array:
+        return self.root.T @ self.root
+
 
 @dataclass(frozen=True, eq=False)
 class MetersEverywhere:

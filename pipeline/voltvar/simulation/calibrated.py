@@ -73,7 +73,7 @@ class Calibration:
 
     def save(self, path: Path, feeder: Feeder) -> None:
         header = {"format": _FORMAT, "format_version": _VERSION, "feeder": feeder.identity(), "findings": self.findings}
-        write_tensors(path, header, vars(self.posterior))
+        write_tensors(path, header, self.posterior.arrays())
 
     @classmethod
     def load(cls, path: Path, feeder: Feeder) -> Self:

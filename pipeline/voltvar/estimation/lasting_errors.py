@@ -1,0 +1,71 @@
+"""Add the meters' lasting errors and the loads' lasting power factors to the unknowns of a calibration.
+
+An error that all voltage meters share reads just like a source whose voltage is off. A calibration therefore always
+has the source's level among its unknowns too, and what the readings cannot tell apart stays in the posterior.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from voltvar.runtime.types import Array
+from voltvar.simulation.family import Posterior, prior_meter_errors
+from voltvar.simulation.setting import Setting
+
+_MOST_GROUPS = 120  # of lines, and of loads, that have a factor of their own
+_MOST_OWN_ERRORS = 500  # the limit of few meters. The errors of more readings than that average out
+
+
+def groups_of(count: int) -> Array:
+    """The group of each of so many lines or buses. Where they are too many, neighbours share one."""
+    return np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1)
+
+
+def with_lasting_errors(grid: Posterior, setting: Setting, read_at: Array) -> Posterior:
+    """With the unknowns that `uncertainty` asks for and that it lacks, for readings at these places."""
+    if grid.reactive is None:
+        grid = _with_reactive_factors(grid, setting)
+    return _with_meter_factors(grid, setting, read_at)
+
+
+def with_source_level(grid: Posterior, std: float) -> Posterior:
+    """With an unknown factor on the source's voltage. The other level, of all reactive power, stays at 1."""
+    grown, levels = _grown(grid, np.array([[0.0], [std]]))
+    return replace(grown, levels=levels)
+
+
+def _with_reactive_factors(grid: Posterior, setting: Setting) -> Posterior:
+    spread = setting.params.uncertainty.strays.reactive_spread
+    if not spread:
+        return grid
+    group = groups_of(setting.feeder.n_buses)
+    uniform_std = spread / np.sqrt(3)
+    grown, unknowns = _grown(grid, uniform_std * np.eye(group.max() + 1))
+    return replace(grown, reactive=unknowns[group])
+
+
+def _with_meter_factors(grid: Posterior, setting: Setting, read_at: Array) -> Posterior:
+    """The feeder's own meters get one even if they are not read, so that the controller knows of them all."""
+    feeder = setting.feeder
+    if grid.meters is not None:
+        return grid
+    places = np.union1d(read_at, feeder.meters.position) if feeder.meters else np.unique(read_at)
+    own_std, shared_std = prior_meter_errors(feeder, setting.params.uncertainty, places)
+    may_err = own_std + shared_std > 0
+    if not may_err.any():
+        return grid
+
+    has_own = own_std > 0
+    if len(places) > _MOST_OWN_ERRORS:
+        is_at_substation = np.isin(feeder.value_bus[places], feeder.substations)
+        has_own &= is_at_substation | np.isin(places, feeder.meters.position if feeder.meters else [])
+    own_columns = own_std[:, None] * (places[:, None] == places[has_own])
+    grown, unknowns = _grown(grid, np.column_stack([own_columns, shared_std])[may_err])
+    return replace(grown, meters=unknowns, meter_at=places[may_err])
+
+
+def _grown(grid: Posterior, root: Array) -> tuple[Posterior, Array]:
+    """With further unknowns that are independent of the others and have this root, and their numbers."""
+    unknowns = len(grid.mean) + np.arange(len(root))
+    return replace(grid, mean=np.append(grid.mean, np.zeros(len(root))), root=block_diag(grid.root, root)), unknowns
