@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from voltvar.grid import Feeder
-from voltvar.history.series import hour_of
+from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import way_of
 from voltvar.simulation.plant import Measurement, Plant, all_finite
 
 SETTLED_MVAR = 1e-7  # set points that move less than this stand still
@@ -23,6 +24,9 @@ class Controller(Protocol):
     One with a true attribute `settles` acts much faster than the step, as droop does: it is run
     against the plant until its set points stand still. One that moves taps and banks has their next `position` as an
     attribute once it has decided. Without that they are held.
+
+    On a plant that moves on, one with a true attribute `acts_locally` acts at every moment of a step. Any other decides
+    at the start and is held. Without the attribute, one that settles is taken to be local.
     """
 
     def decide(self, measurement: Measurement) -> Array:
@@ -38,6 +42,7 @@ class Step:
     after: Measurement
     error: str | None
     decision_us: float
+    command_mvar: Array | None = None  # what the devices were told, which may be more than they could give
 
 
 class ControlLoop:
@@ -47,6 +52,7 @@ class ControlLoop:
         self._feeder = feeder
         self._plant = plant
         self._setpoint_mvar = feeder.device_set.idle
+        self._command_mvar = self._setpoint_mvar
         self._position = feeder.steppers.start_or_none
         self._plausible_mvar = _PLAUSIBLE_HALF_RANGES * feeder.device_set.half_range
         self._error: str | None = None
@@ -57,9 +63,9 @@ class ControlLoop:
         self._apply(setpoint_mvar, position)
 
     def step(self, controller: Controller, step: int, hour: float | None = None) -> Step:
-        """Measure, decide and apply. `hour` is for a plant whose steps are not the history's."""
+        """Measure, decide and apply, at a step or an `Instant`. `hour` is for steps that are not the history's."""
         self._error = None
-        self._hour = float(hour_of(int(step)) if hour is None else hour)
+        self._hour = float(hour_of(int(step)) if hour is None else hour) + way_of(step) * 24 / STEPS_PER_DAY
         before = self._ask(self._plant.measure, step)
         started = time.perf_counter()
         setpoint_mvar = controller.decide(before)
@@ -67,7 +73,7 @@ class ControlLoop:
         after = self._apply(setpoint_mvar, getattr(controller, "position", None))
         if getattr(controller, "settles", False):
             after = self._settle(controller, after)
-        return Step(int(step), before, after, self._error, decision_us)
+        return Step(int(step), before, after, self._error, decision_us, self._command_mvar)
 
     def run(self, controller: Controller, steps: Array) -> list[Step]:
         return [self.step(controller, step) for step in steps.ravel()]
@@ -86,7 +92,7 @@ class ControlLoop:
     def _apply(self, setpoint_mvar: Array, position: Array | None) -> Measurement:
         if np.shape(setpoint_mvar) != self._setpoint_mvar.shape or not all_finite(setpoint_mvar):
             raise ValueError(f"A controller gave {setpoint_mvar}, not {self._feeder.n_devices} finite set points.")
-        self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
+        self._command_mvar = self._setpoint_mvar = self._feeder.clip(setpoint_mvar)
         if self._position is None:
             return self._ask(self._plant.apply, self._setpoint_mvar)
         if position is not None:

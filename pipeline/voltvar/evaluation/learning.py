@@ -12,6 +12,7 @@ from voltvar.simulation.transitions import Transitions
 from voltvar.simulation.true_grid import TrueGrid
 
 COLUMNS = ["day", "loss_mw", "gap_percent", "violation_pu", "failed_steps", "optimum_loss_mw", "optimum_violation_pu"]
+LATER_COLUMNS = ["moves_per_day", "share_out_of_limits", "optimum_share_out_of_limits"]
 
 
 class LearningScorer:
@@ -26,17 +27,20 @@ class LearningScorer:
         rows = []
         for number, day in enumerate(days, 1):
             optimum = self._optimum(day.step)
-            executed = {"measured": day.values(after=True), "position": day.position}
-            scores = Trace.of(self._grid, day.step, day.action.astype(float), **executed).scores(optimum)  # type: ignore[arg-type]
+            setpoint_mvar, measured = day.action.astype(float), day.values(after=True)
+            trace = Trace.of(self._grid, day.step, setpoint_mvar, measured=measured, position=day.position)
+            scores = trace.held(self._grid, day.values(after=False)).scores(optimum)
             if day.position is not None and day.previous_position is not None:
                 scores["moves_per_day"] = self._grid.feeder.steppers.moves(day.position, day.previous_position[0]).sum()
             rows.append({"day": number, **scores} | {f"optimum_{k}": v for k, v in optimum.scores(optimum).items()})
-        return pd.DataFrame(rows, columns=[*COLUMNS, "moves_per_day"])
+        return pd.DataFrame(rows, columns=[*COLUMNS, *LATER_COLUMNS])
 
     def _optimum(self, steps: Array) -> Trace:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            switched, schedule = free_optimum(self._grid.conditions(steps), self._solver, tolerance=1e-4)
-            self._optima[key] = Trace.of(self._grid, steps, schedule, position=switched.position)
+            best = [free_optimum(now, self._solver, tolerance=1e-4) for now in self._grid.moments(steps)]
+            setpoint_mvar = np.stack([schedule for _, schedule in best])
+            position = np.stack([switched.positions for switched, _ in best]) if self._grid.feeder.steppers else None
+            self._optima[key] = Trace.of(self._grid, steps, setpoint_mvar, position=position).held(self._grid)
         return self._optima[key]

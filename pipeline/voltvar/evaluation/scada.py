@@ -7,6 +7,7 @@ from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import Droop
 from voltvar.errors import InputError
 from voltvar.evaluation.rivals import own_controls
+from voltvar.evaluation.scoring import acting_instants
 from voltvar.readers.logs.places import Places
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
@@ -28,23 +29,27 @@ def logged_days(setting: Setting, count: int, first: int = 0) -> Array:
 
 
 def plant_log(grid: TrueGrid, setting: Setting, method: str, days: Array) -> pd.DataFrame:
-    """A row a step, once the controls have come to rest. A failed step has no values."""
+    """A row a step, once the controls have come to rest. A failed step has no values.
+
+    Where the plant moves on, the controls act at every moment, and the row has the readings of the first.
+    """
     feeder = setting.feeder
     controls = {"droop": (Droop(feeder, setting.model), None)} | own_controls(grid, setting)
     if method not in controls:
         raise InputError(f"This study has no {method}, which needs tap changers or banks that may move. Take droop.")
     controller, exact = controls[method]
-    loop, metered = (
-        ControlLoop(feeder, exact or grid.plant(_STREAM)),
-        ControlLoop(feeder, grid.plant(_STREAM)) if exact else None,
-    )
+    loop = ControlLoop(feeder, grid.with_device_sensors(exact) if exact else grid.plant(_STREAM))
+    metered = ControlLoop(feeder, grid.plant(_STREAM)) if exact else None
     places = np.append(feeder.meter_set.position, feeder.places.controls)
     rows = []
     for number in progress(days.ravel(), f"log {method}"):
-        step = loop.step(controller, number)
+        first, *later = acting_instants(grid, controller, number)
+        step = loop.step(controller, first)
         if metered:
-            step = metered.step(_Following(step.after.setpoint_mvar, step.after.position), number)
+            step = metered.step(_Following(step.after.setpoint_mvar, step.after.position), first)
         rows.append(step.after.values[places] * (np.nan if step.error else 1))
+        for instant in later:
+            loop.step(controller, instant)
     headings = Places(feeder).headings
     return pd.DataFrame(rows, setting.history.times(days.ravel()).rename("time"), [headings[at] for at in places])
 

@@ -11,13 +11,14 @@ import pyarrow.compute as pc
 from voltvar.evaluation.scoring import Trace
 from voltvar.files import parquet
 from voltvar.files.stored import reading
+from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
 _FORMAT, _VERSION = "voltvar.steps", 1
 _COLUMNS = [field.name for field in fields(Trace) if field.name not in ("decision_us", "saves_energy")]
 # Not every file of this version has these.
-_OPTIONAL = ("vm_pu", "energy_mw", "position", "moves", "share_out_of_limits", "held_violation_pu")
+_OPTIONAL = [field.name for field in fields(Trace) if field.default is None]
 
 
 def write_steps(
@@ -31,15 +32,15 @@ def write_steps(
     """`seed` is `None` in the baselines' own file, since no training seed changes them. `checkpoints` has hashes."""
     tables = []
     for method, trace in traces.items():
-        now = grid.conditions(trace.step)
-        p_mw, source_vm_pu = now.p_mw, np.full(len(now.p_mw), grid.feeder.source_vm_pu) * now.source
-        arrays = {"p_mw": p_mw, "q_mvar": now.q_mvar, "source_vm_pu": source_vm_pu} | {
-            name: getattr(trace, name) for name in _COLUMNS
-        }
+        arrays = _demand_columns(grid, trace.step)
+        if grid.moves_on:
+            later = _demand_columns(grid, grid.next_steps(trace.step))
+            arrays |= {f"next_{name}": values for name, values in later.items()}
+        arrays |= {name: getattr(trace, name) for name in _COLUMNS}
         columns = {
-            "feeder": pa.repeat(setting.params.feeder, len(p_mw)),
-            "method": pa.repeat(method, len(p_mw)),
-            "seed": pa.repeat(pa.scalar(seed, pa.int64()), len(p_mw)),
+            "feeder": pa.repeat(setting.params.feeder, len(trace.step)),
+            "method": pa.repeat(method, len(trace.step)),
+            "seed": pa.repeat(pa.scalar(seed, pa.int64()), len(trace.step)),
             "time": setting.history.times(trace.step),
         }
         columns |= {name: parquet.list_column(a) if a.ndim == 2 else a for name, a in arrays.items() if a is not None}
@@ -53,6 +54,12 @@ def write_steps(
         "objective": "energy" if grid.feeder.saves_energy else "loss",
     }
     parquet.write_table(path, pa.concat_tables(tables, promote_options="default"), header)
+
+
+def _demand_columns(grid: TrueGrid, steps: Array) -> dict[str, Array]:
+    now = grid.conditions(steps)
+    source_vm_pu = np.full(len(steps), grid.feeder.source_vm_pu) * now.source
+    return {"p_mw": now.p_mw, "q_mvar": now.q_mvar, "source_vm_pu": source_vm_pu}
 
 
 def scored_checkpoints(path: Path) -> dict[str, str]:

@@ -53,6 +53,7 @@ class ProfileDemand:
     device_mw: Array | None = None  # profiles × devices: what the plants at a device's bus make
     load_factor: Array | None = None  # steps × buses
     source_factor: Array | None = None
+    reactive_factor: Array | None = None  # by bus: a further, lasting one on the loads' Q
 
     @classmethod
     def from_net(cls, net: Net, history: History) -> Self:
@@ -82,17 +83,22 @@ class ProfileDemand:
         drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, (self.p_mw.shape[1],))
         passing = _wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn))
         source = _wandering(rng, laws.source_noise, laws.source_correlation, steps, 1)[:, 0].astype(float)
-        return replace(
-            self, load_factor=(drawn if lasting is None else lasting).astype(np.float32) * passing, source_factor=source
-        )
+        load_factor = (drawn if lasting is None else lasting).astype(np.float32) * passing
+        strayed = replace(self, load_factor=load_factor, source_factor=source)
+        if not laws.reactive_spread:
+            return strayed
+        # It is drawn last, so that the other draws are the same with it and without.
+        reactive_factor = rng.uniform(1 - laws.reactive_spread, 1 + laws.reactive_spread, len(drawn))
+        return replace(strayed, reactive_factor=reactive_factor)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         profiles = self.profiles[steps].astype(float)
         p_mw, q_mvar = profiles.dot(self.p_mw), profiles.dot(self.q_mvar)
         if self.load_factor is None or self.load_mva is None:
             return p_mw, q_mvar
-        more = self.load_factor[steps % len(self.load_factor)] - 1
-        return p_mw + more * (profiles @ self.load_mva[0]), q_mvar + more * (profiles @ self.load_mva[1])
+        on_p = self.load_factor[steps % len(self.load_factor)]
+        on_q = on_p if self.reactive_factor is None else on_p * self.reactive_factor
+        return p_mw + (on_p - 1) * (profiles @ self.load_mva[0]), q_mvar + (on_q - 1) * (profiles @ self.load_mva[1])
 
     def load_mw(self, steps: Array | int) -> Array | None:
         if self.load_mva is None:

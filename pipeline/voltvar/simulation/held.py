@@ -5,6 +5,8 @@ on. Each of those is taken to go in a straight line to the next step's value, an
 moments on the way.
 """
 
+from typing import Self
+
 import numpy as np
 
 from voltvar.grid import PowerFlow
@@ -12,13 +14,34 @@ from voltvar.grid.conditions import Conditions
 from voltvar.runtime.types import Array
 
 MOMENTS = (1 / 6, 1 / 2, 5 / 6)  # of the way to the next step: the middle of each third
+THIRDS = (0.0, 1 / 3, 2 / 3)  # where each third begins
 VIOLATING_PU = 1e-4  # a violation of this much or less counts as within limits
 HOURS_PER_YEAR = 8760
 
 
+class Instant(int):
+    """A step, and a share of the `way` from it to the next.
+
+    It is the step's own number, so it passes through whatever stands between a control loop and a simulated plant.
+    """
+
+    way: float
+
+    def __new__(cls, step: int, way: float = 0.0) -> Self:
+        instant = super().__new__(cls, step)
+        instant.way = way
+        return instant
+
+
+def way_of(step: int) -> float:
+    """How far into its step an instant lies. A plain step means its start."""
+    return step.way if isinstance(step, Instant) else 0.0
+
+
 def held_voltages(flow: PowerFlow, now: Conditions, then: Conditions, setpoint_mvar: Array) -> Array:
     """The voltages in p.u. on the way from `now` to `then`, as moments × steps × buses."""
-    return np.stack([now.towards(then, way).solve(flow, setpoint_mvar).vm_pu for way in MOMENTS])
+    moments = [now.towards(then, way) for way in MOMENTS]
+    return np.stack([moment.solve(flow, moment.executed(setpoint_mvar)).vm_pu for moment in moments])
 
 
 def interpolated_voltages(first_pu: Array, last_pu: Array) -> Array:

@@ -8,7 +8,10 @@ from voltvar.config.params import MeterParams
 from voltvar.grid import Feeder
 from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import way_of
 from voltvar.simulation.plant import Measurement, Plant
+
+_STEP_SECONDS = 900
 
 
 class NoisyMeters:
@@ -23,7 +26,7 @@ class NoisyMeters:
         self._share = metering.noise(params)
 
     def measure(self, step: int) -> Measurement:
-        self._step = int(step)
+        self._step = step
         return self._read(self._plant.measure(step), 1)
 
     def apply(self, *controls: Array) -> Measurement:
@@ -31,9 +34,9 @@ class NoisyMeters:
 
     def _read(self, exact: Measurement, phase: int) -> Measurement:
         params, size = self._params, len(exact.observation)
-        noise = np.random.default_rng([*self._seed, self._step, phase]).standard_normal(size)
+        noise = _generator(self._seed, self._step, phase).standard_normal(size)
         observation = exact.observation * (1 + self._share * noise)
-        outage = np.random.default_rng([*self._seed, self._step, 3])
+        outage = np.random.default_rng([*self._seed, int(self._step), 3])
         if outage.random() < params.lost_share:
             observation[outage.random(size) < 0.5] = np.nan
         return replace(exact, observation=observation)
@@ -51,7 +54,7 @@ class FewMeters:
     def measure(self, step: int) -> Measurement:
         self._count = 0
         if self._seed is not None:
-            np.random.default_rng([*self._seed, step, 4]).standard_normal(out=self._noise)
+            _generator(self._seed, step, 4).standard_normal(out=self._noise)
         return self._read(self._plant.measure(step))
 
     def apply(self, *controls: Array) -> Measurement:
@@ -61,6 +64,40 @@ class FewMeters:
     def _read(self, whole: Measurement) -> Measurement:
         feeder, whole = self._feeder, Measurement.given(whole, self._feeder)
         return whole.with_values(feeder.metered(whole.values, self._noise[self._count]))
+
+
+class BiasedMeters:
+    """Each reading is off by its own lasting `factor`. Voltages are then rounded to `voltage_step_pu`, if given."""
+
+    def __init__(self, plant: Plant, metering: Metering, factor: Array, voltage_step_pu: float = 0.0) -> None:
+        self._plant = plant
+        self._factor = factor
+        self._voltages = metering.positions("vm_pu")
+        self._step_pu = voltage_step_pu
+
+    def measure(self, step: int) -> Measurement:
+        return self._read(self._plant.measure(step))
+
+    def apply(self, *controls: Array) -> Measurement:
+        return self._read(self._plant.apply(*controls))
+
+    def _read(self, unbiased: Measurement) -> Measurement:
+        observation = unbiased.observation * self._factor
+        if self._step_pu:
+            observation[self._voltages] = np.rint(observation[self._voltages] / self._step_pu) * self._step_pu
+        return replace(unbiased, observation=observation)
+
+
+def lasting_factors(metering: Metering, params: MeterParams, rng: np.random.Generator) -> Array:
+    """One Gaussian factor for each reading. Every place gets one, so adding a meter changes no other meter's."""
+    deviation = np.where(metering.quantity == "vm_pu", params.voltage_bias, params.power_bias)
+    return 1 + deviation * rng.standard_normal(len(metering))
+
+
+def _generator(seed: tuple[int, ...], step: int, purpose: int) -> np.random.Generator:
+    """The noise of a step. Each later instant within it has its own, by its second."""
+    second = round(_STEP_SECONDS * way_of(step))
+    return np.random.default_rng([*seed, int(step), purpose, *([second] if second else [])])
 
 
 class ShiftedPlant:

@@ -15,6 +15,7 @@ from voltvar.grid.metering import Metering
 from voltvar.grid.switching import PlantReport
 from voltvar.grid.values import ValuePlaces
 from voltvar.runtime.types import Array
+from voltvar.simulation.held import MOMENTS, Instant, way_of
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -94,14 +95,14 @@ class Plant(Protocol):
         """Move to a step of the history, and measure under the previous set points."""
 
     def apply(self, setpoint_mvar: Array) -> Measurement:
-        """Take new set points, and measure again at the same load and PV.
+        """Take new set points, and measure again before the next step.
 
         In a study whose taps or banks may move, it gets their new position as a second argument.
         """
 
 
 class SimulatedPlant:
-    """A power flow under a demand, measured exactly. Its devices start idle."""
+    """A power flow under a demand, measured exactly. Its devices start idle, and give what they can of a set point."""
 
     def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand) -> None:
         self._feeder, self._power_flow, self._demand = feeder, power_flow, demand
@@ -147,11 +148,43 @@ class SimulatedPlant:
         return self._solve()
 
     def _solve(self) -> Measurement:
-        solution = self.conditions.solve(self._power_flow, self._setpoint_mvar)
+        now = self.conditions
+        given_mvar = now.executed(self._setpoint_mvar)
+        solution = now.solve(self._power_flow, given_mvar)
         if math.isnan(solution.vm_pu[0]):
             raise PowerFlowError("The power flow did not converge.")
-        now, observation = self.conditions, self._feeder.metering.read(solution)
-        return Measurement(observation, self._setpoint_mvar, now.device_p_mw, None, now.position)
+        return Measurement(self._feeder.metering.read(solution), given_mvar, now.device_p_mw, None, now.position)
+
+
+class MovingPlant(SimulatedPlant):
+    """Its load, PV and source go in a straight line from each step to the one that `next_step` has for it.
+
+    A step is measured at its start, and the reading after a move comes at its first moment. An `Instant` stops the
+    clock instead, so that a fast controller can come to rest there.
+    """
+
+    def __init__(self, feeder: Feeder, power_flow: PowerFlow, demand: Demand, next_step: Array) -> None:
+        super().__init__(feeder, power_flow, demand)
+        self._next_step = next_step
+        self._is_running = False
+
+    def measure(self, step: int) -> Measurement:
+        self._step = int(step)
+        self._is_running = not isinstance(step, Instant)
+        self._move_to(way_of(step))
+        return self._solve()
+
+    def apply(self, setpoint_mvar: Array, position: Array | None = None) -> Measurement:
+        if self._is_running:
+            self._is_running = False
+            self._move_to(MOMENTS[0])
+        return super().apply(setpoint_mvar, position)
+
+    def _move_to(self, way: float) -> None:
+        self._conditions = Conditions.of(self._feeder, self._demand, self._step, self._position)
+        if way:
+            then = Conditions.of(self._feeder, self._demand, int(self._next_step[self._step]))
+            self._conditions = self._conditions.towards(then, way)
 
 
 def all_finite(values: Array) -> bool:

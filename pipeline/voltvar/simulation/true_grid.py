@@ -9,19 +9,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from voltvar.config.params import MeterParams, TrueGridParams
+from voltvar.config.params import TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.variants import copied
 from voltvar.history import History
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
-from voltvar.simulation.meters import NoisyMeters, behind_meters
-from voltvar.simulation.plant import Plant, SimulatedPlant
+from voltvar.simulation.held import MOMENTS
+from voltvar.simulation.meters import BiasedMeters, NoisyMeters, behind_meters, lasting_factors
+from voltvar.simulation.plant import MovingPlant, Plant, SimulatedPlant
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
 _REMEDY = "`true_grid.plant` names a class that is called with (feeder, history), and has measure and apply."
+_LASTING_ERRORS = 6  # beside the seed, it gives those errors random numbers that nothing else has
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +51,27 @@ class TrueGrid:
         """The solver that `true_grid.solver` asks for."""
         return self.feeder.power_flow(self.params.solver)
 
+    @property
+    def moves_on(self) -> bool:
+        """Whether a step is simulated and scored at three moments. A user's own plant keeps its own time."""
+        return self.params.moves_on and not self.own_plant
+
+    @cached_property
+    def meter_factors(self) -> Array:
+        """The lasting ratio of each reading to the truth. It is the same in every stream."""
+        rng = np.random.default_rng([self.params.seed, _LASTING_ERRORS])
+        return lasting_factors(self.feeder.metering, self.params.meters, rng)
+
     def conditions(self, steps: Array | int, position: Array | None = None) -> Conditions:
         return Conditions.of(self.feeder, self.demand, steps, position)
+
+    def moments(self, steps: Array) -> list[Conditions]:
+        """The conditions at which steps are scored: at their three moments, or else at their start alone."""
+        now = self.conditions(steps)
+        if not self.moves_on:
+            return [now]
+        then = self.conditions(self.next_steps(steps))
+        return [now.towards(then, way) for way in MOMENTS]
 
     def next_steps(self, steps: Array) -> Array:
         """The step that follows each. At the end of the history, and before a day that it lacks, that is itself."""
@@ -70,16 +91,31 @@ class TrueGrid:
         return simulated
 
     def exact_plant(self) -> SimulatedPlant:
-        return SimulatedPlant(self.feeder, self.power_flow, self.demand)
+        if not self.moves_on or self.history is None:
+            return SimulatedPlant(self.feeder, self.power_flow, self.demand)
+        next_step = self.next_steps(np.arange(len(self.history.profiles)))
+        return MovingPlant(self.feeder, self.power_flow, self.demand, next_step)
+
+    def with_device_sensors(self, exact: Plant) -> Plant:
+        """An exact plant as local controls see it: a device's curve reads the lasting error of its own meter."""
+        if not self.params.meters.voltage_bias:
+            return exact
+        metering = self.feeder.metering
+        at_device = (metering.quantity == "vm_pu") & np.isin(metering.bus, self.feeder.device_bus)
+        return BiasedMeters(exact, metering, np.where(at_device, self.meter_factors, 1.0))
 
     def plant(self, stream: int = 0) -> Plant:
         """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
         if self.own_plant:
             return behind_meters(self.own_plant(), self.feeder, None)
         plant: Plant = self.exact_plant()
-        if self.params.meters != MeterParams():
-            plant = NoisyMeters(plant, self.feeder.metering, self.params.meters, (self.params.seed, stream))
-        return behind_meters(plant, self.feeder, (self.params.seed, stream))
+        meters, seed = self.params.meters, (self.params.seed, stream)
+        if meters.voltage_noise or meters.power_noise or meters.lost_share:
+            plant = NoisyMeters(plant, self.feeder.metering, meters, seed)
+        plant = behind_meters(plant, self.feeder, seed)
+        if meters.voltage_bias or meters.power_bias or meters.voltage_step_pu:
+            plant = BiasedMeters(plant, self.feeder.metering, self.meter_factors, meters.voltage_step_pu)
+        return plant
 
 
 def _plant_maker(study: Study, setting: Setting, reference: str) -> Callable[[], Plant]:

@@ -21,7 +21,8 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.dataset(study.relative(study.history), sha256(study.history))
     days, traces = setting.history.days("test"), {}
     stepped = {
-        name: trace_controller(grid, rule, days, plant) for name, (rule, plant) in own_controls(grid, setting).items()
+        name: trace_controller(grid, rule, days, exact and grid.with_device_sensors(exact))
+        for name, (rule, exact) in own_controls(grid, setting).items()
     }
     regulated = setting.feeder.is_regulated_circuit
     methods = [METHODS[name] for name in names_in("baseline")]
