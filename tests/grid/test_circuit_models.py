@@ -3,20 +3,24 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from dss import DSS
 
 from circuits import in_opendss
-from voltvar.config import Params
+from voltvar.config import Device, Params
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.circuit_controls import CircuitControls
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
+from voltvar.grid.capability import Capability, capability_columns
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.devices import DeviceSet
 from voltvar.grid.optimise.planning import free_optimum
 from voltvar.opendss.engine import Engine
-from voltvar.opendss.inverters import InverterLimits, inverter_limits, reactive_range_mvar
+from voltvar.opendss.inverters import InverterLimits, inverter_limits
 from voltvar.readers import case
+from voltvar.readers.circuits.inverters import stated_settings
 from voltvar.readers.reading import read_source
 from voltvar.simulation import SimulatedPlant
 from voltvar.simulation.demand import RecordedDemand
@@ -243,6 +247,15 @@ def given_mvar(engine, name, irradiance, asked_mvar):
         assert engine.solve()
     engine.circuit.SetActiveElement(name)
     return -sum(engine.circuit.ActiveCktElement.Powers[1::2]) / 1e3
+
+
+def reactive_range_mvar(limits, p_mw):
+    """How far a device goes that has the script's limits."""
+    ends = {"min_q_mvar": -limits.max_absorption_mvar, "max_q_mvar": limits.max_injection_mvar}
+    columns = capability_columns(Device(bus=0, **ends, **stated_settings(limits)), 1.0)
+    lowest, highest = np.array([[*ends.values()]]).T
+    alone = DeviceSet(np.zeros(1, int), lowest, highest, np.zeros(1), 1, Capability.of(pd.DataFrame([columns])))
+    return np.concatenate(alone.reach_at(np.array([p_mw])))
 
 
 def test_the_stored_limits_give_what_opendss_gives(modelled):

@@ -12,11 +12,11 @@ from pydantic import BaseModel
 
 from voltvar.commands.options import bus_label, checked, parse_device
 from voltvar.commands.summaries import grid_text, grid_units, read_grid
-from voltvar.config.feeder_names import BENCHMARKS
+from voltvar.config.feeder_names import BENCHMARKS, IEEE_FEEDERS
 from voltvar.config.inputs import GridParams
 from voltvar.config.params import Params
 from voltvar.config.params_file import check_params
-from voltvar.config.scenarios import ENDS, SCENARIOS, circuit_settings, scenario_settings
+from voltvar.config.scenarios import ENDS, LASTING_ERRORS, SCENARIOS, circuit_settings, scenario_settings
 from voltvar.errors import InputError
 from voltvar.files.notes import is_warning
 from voltvar.grid import benchmark_net
@@ -101,6 +101,9 @@ def add_grid(draft: Draft, options: argparse.Namespace) -> tuple[Source, Model]:
         draft.set("grid", devices=[{"bus": model.last_load_bus, **_STAND_IN}])
         model = _model(draft, grid)
         model.notes.append("No generator can be a device. One of 0.1 kvar stands in, and taps and banks do the work.")
+    elif options.device and not is_benchmark(grid):  # a circuit's model has other names for their buses
+        pairs = zip(model.devices, draft.params.grid.devices or (), strict=True)
+        draft.set("grid", devices=[own.changed({"bus": given.bus, "name": given.name}) for own, given in pairs])
     elif model.devices and not model.is_benchmark and not options.device:
         draft.set("grid", devices=model.devices)
     for name, tables in (("taps", ("trafo", "trafo3w")), ("banks", ("shunt",))):
@@ -114,21 +117,27 @@ def add_grid(draft: Draft, options: argparse.Namespace) -> tuple[Source, Model]:
     return grid, model
 
 
+def is_benchmark(grid: Source) -> bool:
+    """Whether it is one of the feeders that are shipped, whose devices keep their whole range."""
+    return grid.source in BENCHMARKS or grid.source in IEEE_FEEDERS
+
+
 def _model(draft: Draft, grid: Source) -> Model:
     try:
-        return case.make_model(grid, draft.params)
+        return case.make_model(grid, draft.params, is_new=not is_benchmark(grid))
     except InputError as error:
         raise InputError(str(error).removeprefix("params.yaml: ")) from None
 
 
 def _meters(options: argparse.Namespace) -> dict[str, Any]:
     """`--meter` alone gives the other meters of `field` too, with loads that keep to the history."""
-    others = {name: value for name, value in SCENARIOS["field"].items() if not name.endswith("strays")}
-    if options.log:  # its columns are the meters, and real loads stray
+    chosen = scenario_settings([*options.scenario, "field"], "")
+    others = {name: chosen[name] for name in SCENARIOS["field"] if not name.endswith("strays")}
+    if options.log:  # its columns are the meters, real loads stray, and real meters err for good
         if options.meter:
             raise InputError("--meter: with --log, the log's columns are the meters. Leave it out.")
-        strays = scenario_settings([*options.scenario, "field"], "")["uncertainty.strays"]
-        return others | {"grid.meters": None, "uncertainty.strays": strays}
+        strays = LASTING_ERRORS["uncertainty.strays"] | chosen["uncertainty.strays"]
+        return others | LASTING_ERRORS | {"grid.meters": None, "uncertainty.strays": strays}
     if not options.meter:
         return {}
     own = [{"bus": bus, "quantity": "vm_pu", "accuracy": ENDS["accuracy"]} for bus in bus_labels(options.meter)]

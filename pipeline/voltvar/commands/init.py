@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from voltvar.commands.draft import Draft, add_grid, bus_labels
+from voltvar.commands.draft import Draft, add_grid, bus_labels, is_benchmark
 from voltvar.commands.inspect_log import log_summary
 from voltvar.commands.options import checked, log_params, read_histories
 from voltvar.commands.summaries import history_text, log_text
@@ -25,11 +25,17 @@ from voltvar.readers import case
 from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.grids.model import Model
 from voltvar.readers.labels import find_rows
+from voltvar.readers.logs.capability import as_logged
 from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.reader import read_log_table
 from voltvar.readers.reading import Source, read_source
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.setting import Setting
+
+_UTILITY = (
+    "For a grid of your own, `--scenario utility` is recommended: it judges set points while load and sun move on, "
+    "with meters that have lasting errors, and holds the share of time out of limits that you allow."
+)
 
 
 class _WarningsLast(Draft):
@@ -79,6 +85,8 @@ def _make_study(draft: _WarningsLast, options: argparse.Namespace) -> None:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
     else:
         draft.note(outlook(setting))
+    if not is_benchmark(grid) and "utility" not in options.scenario:
+        draft.note([_UTILITY])
     write_study(
         folder,
         study_files(draft.changes, arranged(draft.notes) if made or options.log else [], draft.params) | draft.texts,
@@ -150,7 +158,14 @@ def _log(draft: _WarningsLast, options: argparse.Namespace, grid: Source, model:
     draft.notes += [note for note in summary["notes"] if not is_warning(note)]
     draft.copies |= {f"inputs/{name}": path for name, path in paths.items()}
     draft.set("log", files=params.files, columns=params.columns, timezone=params.timezone)
-    if reason := matched(table, setting.feeder)[0].lacks:
+    found, _ = matched(table, setting.feeder)
+    devices, findings = as_logged(draft.params.grid.devices or (), found)
+    if findings:
+        draft.set("grid", devices=devices)
+        draft.note(findings)
+        model = case.make_model(grid, draft.params, table)
+        setting = Setting(draft.params, *case.completed(model, made, draft.params))
+    if reason := found.lacks:
         draft.note([f"Warning: {reason}"])
         return setting
     return Setting(draft.params, *case.completed(model, made, draft.params, table))
@@ -194,7 +209,8 @@ def _true_grid(draft: Draft, options: argparse.Namespace, model: Feeder) -> None
         draft.set(
             "true_grid", plant=checked(TrueGridParams, {"plant": f"{Path(place).name}:{name}"}, "--true-grid").plant
         )
-        draft.changes.pop("true_grid.strays", None)
+        for simulated in ("strays", "meters", "moves_on"):
+            draft.changes.pop(f"true_grid.{simulated}", None)
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
     else:
         path, params = Path(options.true_grid), draft.params.grid

@@ -17,31 +17,37 @@ from voltvar.runtime.types import Array
 NO_VARS_BELOW_SHARE = 0.05
 FULL_VARS_FROM_SHARE = 0.2
 
-_PRIORITY = "capability_priority"
-_NO_VARS_BELOW = "capability_no_vars_below_mw"
-_FULL_VARS_FROM = "capability_full_vars_from_mw"
+PRIORITIES = ("var", "watt", "power_factor")
+_PREFIX = "capability_"  # of the columns of `net.sgen`, each of which holds a field of `Capability`
+_DIGITS = 8  # decimals that survive a stored net
 _TINY_MW = 1e-12
 
 
 def capability_columns(device: Device, peak_p_mw: float) -> dict[str, float | str]:
-    """What a device's row of `net.sgen` holds of its capability. One that has its whole range at all times has none.
+    """What a device's row of `net.sgen` holds of its capability, given the size of its plant.
 
-    That is so for a var compensator, which is a device without a plant.
+    One that has its whole range at all times has no such columns. That is so for a var compensator, which has no plant.
     """
-    if not peak_p_mw:
+    fields: dict[str, float | str] = {}
+    rating_mva = device.sn_mva or float(np.hypot(peak_p_mw, max(-device.min_q_mvar, device.max_q_mvar)))
+    rated_mw = min(peak_p_mw, rating_mva)
+    if device.priority:
+        fields |= {"priority": device.priority, "rating_mva": rating_mva}
+    if device.night_mode is False:
+        fields["no_vars_below_mw"] = _stated_or(device.no_vars_below_mw, NO_VARS_BELOW_SHARE * rated_mw)
+        fields["full_vars_from_mw"] = _stated_or(device.full_vars_from_mw, FULL_VARS_FROM_SHARE * rated_mw)
+    if not fields or not peak_p_mw:
         return {}
-    rated_mw = min(abs(peak_p_mw), device.sn_mva or np.inf)
-    sleeps = device.night_mode is False
-    columns = {
-        _PRIORITY: device.priority,
-        _NO_VARS_BELOW: _stated_or(device.no_vars_below_mw, sleeps * NO_VARS_BELOW_SHARE * rated_mw),
-        _FULL_VARS_FROM: _stated_or(device.full_vars_from_mw, sleeps * FULL_VARS_FROM_SHARE * rated_mw),
-    }
-    return {name: value for name, value in columns.items() if value}
+    return {_PREFIX + name: value for name, value in (fields | {"peak_p_mw": peak_p_mw}).items()}
+
+
+def without_limits(sgen: pd.DataFrame, *fields: str) -> pd.DataFrame:
+    """A copy of `net.sgen` in which no device is limited by these fields of `Capability`."""
+    return sgen.drop(columns=[_PREFIX + name for name in fields], errors="ignore")
 
 
 def _stated_or(stated_mw: float | None, default_mw: float) -> float:
-    return default_mw if stated_mw is None else stated_mw
+    return round(default_mw, _DIGITS) if stated_mw is None else stated_mw
 
 
 class Capability(NamedTuple):
@@ -56,17 +62,10 @@ class Capability(NamedTuple):
     @classmethod
     def of(cls, devices: pd.DataFrame) -> Self | None:
         """From the devices' rows of `net.sgen`. It is `None` if each has its whole range at all times."""
-        numbers = devices.reindex(columns=["peak_p_mw", "sn_mva", _NO_VARS_BELOW, _FULL_VARS_FROM]).astype(float)
-        numbers = numbers.fillna({"sn_mva": np.inf}).fillna(0.0)
-        stated = devices.reindex(columns=[_PRIORITY])[_PRIORITY]
-        priority = np.array([each if isinstance(each, str) else "" for each in stated], str)
-        capability = cls(
-            peak_p_mw=numbers.peak_p_mw.abs().to_numpy(),
-            rating_mva=np.where(priority == "", np.inf, numbers.sn_mva),
-            priority=priority,
-            no_vars_below_mw=numbers[_NO_VARS_BELOW].to_numpy(),
-            full_vars_from_mw=numbers[_FULL_VARS_FROM].to_numpy(),
-        )
+        table = devices.reindex(columns=[_PREFIX + name for name in cls._fields]).set_axis(cls._fields, axis=1)
+        numbers = table.drop(columns="priority").astype(float).fillna({"rating_mva": np.inf}).fillna(0.0)
+        priority = np.array([each if each in PRIORITIES else "" for each in table.priority.astype(str)], str)
+        capability = cls(priority=priority, **{str(name): column.to_numpy() for name, column in numbers.items()})
         return capability if capability.varies.any() else None
 
     @property
@@ -79,15 +78,9 @@ class Capability(NamedTuple):
         """Whether each device's range depends on its active power."""
         return self.sleeps | np.isfinite(self.rating_mva)
 
-    def with_night_mode(self) -> Self:
-        return self._replace(no_vars_below_mw=0 * self.no_vars_below_mw, full_vars_from_mw=0 * self.full_vars_from_mw)
-
-    def without_rating(self) -> Self:
-        return self._replace(rating_mva=np.full_like(self.rating_mva, np.inf), priority=np.full_like(self.priority, ""))
-
     def identity(self) -> list[dict[str, float | str]]:
-        """For each device, the limits that it has. The digits are those that survive a stored net."""
-        table = pd.DataFrame(self._asdict()).drop(columns="peak_p_mw").round(8)
+        """For each device, the limits that it has."""
+        table = pd.DataFrame(self._asdict()).drop(columns="peak_p_mw").round(_DIGITS)
         return [
             {str(name): value for name, value in row.items() if value and value != np.inf}
             for row in table.to_dict("records")

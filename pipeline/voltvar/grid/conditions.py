@@ -51,6 +51,8 @@ class Conditions:
             p_mw, q_mvar = p_mw / on_p, q_mvar / on_q
         source = feeder.source_factor(state) if source_moves else 1.0
         own = parts.device_p_mw if feeder.reads_device_power else None
+        if feeder.device_set.has_varying_range:  # `solve` takes the curtailed power off again
+            p_mw = p_mw + feeder.at_buses(feeder.device_set.curtailed_mw(parts.setpoint_mvar, own))
         return cls(feeder, -p_mw, feeder.at_buses(parts.setpoint_mvar) - q_mvar, source, own, parts.position)
 
     def select(self, rows: Any) -> Self:

@@ -9,6 +9,7 @@ import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.errors import InputError
+from voltvar.grid.capability import without_limits
 from voltvar.grid.circuit import step_script
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
@@ -36,6 +37,15 @@ def without_device(feeder: Feeder, device: int) -> Feeder:
     sgen = feeder.net.sgen.copy()
     sgen.loc[feeder.devices.index[device], ["min_q_mvar", "max_q_mvar"]] = 0.0
     return copied(feeder, sgen=sgen)
+
+
+def with_night_mode(feeder: Feeder) -> Feeder:
+    return copied(feeder, sgen=without_limits(feeder.net.sgen, "no_vars_below_mw", "full_vars_from_mw"))
+
+
+def with_ample_rating(feeder: Feeder) -> Feeder:
+    """With inverters so large that active power takes nothing from their reactive range."""
+    return copied(feeder, sgen=without_limits(feeder.net.sgen, "rating_mva", "priority"))
 
 
 def open_branches(feeder: Feeder) -> dict[str, list[int]]:
@@ -87,15 +97,15 @@ def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport
 
 def step_file(now: Conditions, setpoint_mvar: Array, about: str) -> str:
     """Under a step's conditions and set points: a script, or a solved net with an `sgen` for each bus's generation."""
+    p_mw, q_mvar = now.net_demand(setpoint_mvar)
     if now.feeder.is_unbalanced:
-        q_mvar = now.q_mvar - now.feeder.at_buses(setpoint_mvar)
-        return step_script(now.feeder.net, now.p_mw, q_mvar, float(now.source), now.position, about)
+        return step_script(now.feeder.net, p_mw, q_mvar, float(now.source), now.position, about)
     feeder, load_mw = now.feeder, now.p_mw if now.load_mw is None else now.load_mw
     step = copied(feeder, load=feeder.net.load.assign(p_mw=load_mw, q_mvar=now.q_mvar), voltvar_snapshot=about)
     step.net.sgen.loc[feeder.devices.index, "q_mvar"] = setpoint_mvar
-    if (made := np.abs(load_mw - now.p_mw) > 1e-12).any():
+    if (made := np.abs(load_mw - p_mw) > 1e-12).any():
         pp.create_sgens(
-            step.net, step.net.bus.index[made], (load_mw - now.p_mw)[made], name="generation", controllable=False
+            step.net, step.net.bus.index[made], (load_mw - p_mw)[made], name="generation", controllable=False
         )
     step.net.ext_grid["vm_pu"] *= float(now.source)
     if now.position is not None:

@@ -1,6 +1,6 @@
-"""What a script says of its inverters' reactive power, and the range that follows from it."""
+"""What a script says of its inverters' reactive power."""
 
-import math
+import json
 from typing import Any, Literal, NamedTuple
 
 from voltvar.opendss.engine import Engine
@@ -20,43 +20,21 @@ class InverterLimits(NamedTuple):
     cut_out_mw: float  # %CutOut
     no_vars_below_mw: float  # %PminNoVars
     full_vars_from_mw: float  # %PminkvarMax
-
-
-def reactive_range_mvar(limits: InverterLimits, p_mw: float) -> tuple[float, float]:
-    """The least and the most reactive power that an inverter can inject, with `p_mw` of active power available.
-
-    It follows OpenDSS, for an inverter that was running: one that has cut out stays so until `cut_in_mw`. Unless its
-    priority is `watt`, an inverter may curtail its active power to reach the ends of this range.
-    """
-    is_running = abs(p_mw) >= limits.cut_out_mw
-    output_mw = abs(p_mw) if is_running else 0.0
-    if output_mw < limits.no_vars_below_mw or not (is_running or limits.night_mode):
-        return 0.0, 0.0
-    share = min(output_mw / limits.full_vars_from_mw, 1.0) if limits.full_vars_from_mw else 1.0
-
-    def within_rating(q_mvar: float) -> float:
-        apparent_mva = math.hypot(output_mw, q_mvar)
-        if apparent_mva <= limits.rating_mva:
-            return q_mvar
-        if limits.priority == "watt":
-            return math.sqrt(max(limits.rating_mva**2 - output_mw**2, 0.0))
-        if limits.priority == "power_factor":
-            return q_mvar * limits.rating_mva / apparent_mva
-        return min(q_mvar, limits.rating_mva)
-
-    return -within_rating(share * limits.max_absorption_mvar), within_rating(share * limits.max_injection_mvar)
+    states_night_mode: bool  # whether the script sets VarFollowInverter, or leaves it at OpenDSS's default
 
 
 def inverter_limits(engine: Engine) -> dict[str, InverterLimits]:
     """Those of each inverter that is enabled, by its class and name."""
     return {
-        f"{kind}.{name}": _limits(element, peak_property)
+        f"{kind}.{name}": _limits(element, peak_property, json.loads(engine.circuit.ActiveDSSElement.ToJSON()))
         for kind, peak_property in _PEAK_PROPERTY.items()
         for name, element in engine.each(kind)
     }
 
 
-def _limits(element: Any, peak_property: str) -> InverterLimits:
+def _limits(element: Any, peak_property: str, stated: dict[str, Any]) -> InverterLimits:
+    """`stated` has the properties that the script sets."""
+
     def number(name: str) -> float:
         return float(element.Properties(name).Val)
 
@@ -74,4 +52,5 @@ def _limits(element: Any, peak_property: str) -> InverterLimits:
         cut_out_mw=rating_mva * number("%cutout") / 100,
         no_vars_below_mw=peak_mw * max(number("%pminnovars"), 0.0) / 100,
         full_vars_from_mw=peak_mw * max(number("%pminkvarmax"), 0.0) / 100,
+        states_night_mode="VarFollowInverter" in stated,
     )

@@ -21,20 +21,24 @@ from voltvar.readers.grids.steppers import set_steppers
 from voltvar.readers.histories import mapping, profiles
 from voltvar.readers.histories.quarters import Quarters
 from voltvar.readers.histories.reader import Reading
+from voltvar.readers.logs.capability import require_device_power
 from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.reader import LogTable
 from voltvar.readers.reading import Source
 
 
-def make_model(grid: Source, params: Params, log: LogTable | None = None) -> Model:
+def make_model(grid: Source, params: Params, log: LogTable | None = None, is_new: bool = False) -> Model:
+    """In a study that `is_new`, the model's devices also have the capability that `init` writes for them."""
     if isinstance(grid, SourceCircuit):
-        model = circuit_model(grid, params.feeder, params.grid, lambda bus: bool(log and log.reads_voltage_at(bus)))
+        model = circuit_model(
+            grid, params.feeder, params.grid, lambda bus: bool(log and log.reads_voltage_at(bus)), is_new
+        )
         model.notes.extend([f"The objective is `{params.objective}`.", *set_steppers(model.net, params, {})])
         return model
     if grid.source in BENCHMARKS:
         model = benchmark_model(grid.net, params.grid)
     else:
-        model = build_model(grid, params.feeder, params.grid)
+        model = build_model(grid, params.feeder, params.grid, is_new)
         model.notes.extend(check_model(grid, model, params.grid, params.objective))
     model.notes.extend(set_load_shares(model.net, grid, params.objective))
     model.notes.extend(set_steppers(model.net, params, control_bands(grid.net)))
@@ -74,6 +78,7 @@ def completed(
         found, _ = matched(log, Feeder.from_net(model.net))
         if reason := found.lacks:
             raise InputError(f"{log.source}: {reason}")
+        require_device_power(found)
         meters = found.meters(params.uncertainty)
     if meters:
         set_meters(model.net, meters, model.is_benchmark)

@@ -63,7 +63,8 @@ def _simulated_day(
     now = explored(Conditions.of(feeder, demand, steps), model, rng, _HELD_STEPS)
     best = best_schedule(now, model, tolerance=0.03)  # noise is added anyway
     actions = scattered(feeder, np.vstack([best[:1], best]), params.min_noise, params.max_noise, rng)
-    return simulate_moves(feeder, model, demand, steps, actions[:-1], actions[1:], best, episode, now.position)
+    previous, tried = now.range_mvar.clip(actions[:-1]), now.range_mvar.clip(actions[1:])
+    return simulate_moves(feeder, model, demand, steps, previous, tried, best, episode, now.position)
 
 
 def scattered(feeder: Feeder, setpoints: Array, least: float, most: float, rng: np.random.Generator) -> Array:
@@ -87,14 +88,15 @@ def simulate_moves(
     # The step after midnight may belong to another split, so the day's last demand stands in for it.
     midnight = (steps + 1) % STEPS_PER_DAY == 0
     now, then = (Conditions.of(feeder, demand, when, position) for when in (steps, steps + ~midnight))
-    before, outcome, following = now.solve(model, previous), now.solve(model, actions), then.solve(model, actions)
+    before, outcome = now.solve(model, previous), now.solve(model, actions)
+    following = then.solve(model, then.executed(actions))
     return Transitions(
         episode=np.full(len(steps), episode),
         step=steps,
         observation=feeder.metering.read(before),
         previous_action=previous,
         action=actions,
-        reward=-feeder.objective_mw(outcome),
+        reward=-feeder.objective_mw(outcome) - now.curtailed_mw(actions),
         cost=np.nan_to_num(feeder.violation_pu(outcome.vm_pu), nan=collapse_violation_pu(feeder)),
         optimal_action=best,
         least_cost=feeder.violation_pu(now.solve(model, best).vm_pu),

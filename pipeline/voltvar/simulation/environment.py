@@ -21,7 +21,8 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
     """An episode is one of `days` (rows of steps, from `History.days`), and midnight truncates it.
 
     - Observation: P at every bus in MW, then Q in MVAr, then V in p.u.
-    - Action: each device's set point, from −1 at its lower limit to 1 at its upper one.
+    - Action: each device's set point, from −1 at its lower limit to 1 at its upper one. An inverter whose range
+      follows its active power gives the nearest set point that it can without curtailing.
     - Reward: minus the loss in MW, or minus the energy if that is the objective.
       `info["cost"]` is the violation in p.u.
 
@@ -35,6 +36,7 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self.observation_space = Box(-_LARGEST, _LARGEST, (len(feeder.metering),), np.float32)
         self.action_space = Box(-1.0, 1.0, (feeder.n_devices,), np.float32)
         self._steps, self._row = list[int](), 0
+        self._device_p_mw: Array | None = None  # at the step that the next action is for
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
@@ -42,7 +44,9 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
         self._steps, self._row = steps.tolist(), 0
         with suppress(PowerFlowError):  # the plant is still at the last episode's demand
             self._plant.apply(self.feeder.device_set.idle)
-        return self._plant.measure(steps[0]).observation.astype(np.float32), {"step": self._steps[0]}
+        first = self._plant.measure(steps[0])
+        self._device_p_mw = getattr(first, "device_p_mw", None)
+        return first.observation.astype(np.float32), {"step": self._steps[0]}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         row, steps, feeder = self._row, self._steps, self.feeder
@@ -61,8 +65,10 @@ class VoltVarEnv(gymnasium.Env[Array, Array]):
 
     def _through_plant(self, action: Array) -> tuple[Array, float, float]:
         feeder = self.feeder
-        outcome = self._plant.apply(feeder.from_unit(np.asarray(action, float)))
+        range_mvar = feeder.device_set.range_at(self._device_p_mw)
+        outcome = self._plant.apply(range_mvar.clip(feeder.from_unit(np.asarray(action, float))))
         following = self._plant.measure(self._steps[self._row]) if self._row < len(self._steps) else outcome
+        self._device_p_mw = getattr(following, "device_p_mw", None)
         state = feeder.metering.split(outcome.observation)
         scores = float(feeder.objective_mw(state)), float(feeder.violation_pu(state.vm_pu))
         return following.observation.astype(np.float32), *scores

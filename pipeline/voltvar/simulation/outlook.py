@@ -1,16 +1,22 @@
 """What any controller could do on a feeder, told before one is trained."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from voltvar.errors import InputError
-from voltvar.grid import Feeder, Solution
+from voltvar.files.text import listed
+from voltvar.grid import Feeder, PowerFlow, Solution, variants
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import free_optimum
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
 _SAMPLES, _LEAST_SAMPLES, _MUCH, _VIOLATING_PU = 200, 20, 0.05, 1e-4
 _LITTLE_PERCENT, _LITTLE_SHARE = 0.1, 0.05  # of the loss, and of the violation
+_TOLERANCE = 1e-3  # of the OPF
+_OVERLOAD = 1.02  # times an inverter's rating: more than this is no error of a meter
 
 
 def outlook(setting: Setting) -> list[str]:
@@ -18,14 +24,56 @@ def outlook(setting: Setting) -> list[str]:
     feeder, steps = setting.feeder, setting.history.days("pretrain").ravel()
     count = max(int(setting.effort * _SAMPLES), _LEAST_SAMPLES)
     now = Conditions.of(feeder, setting.demand, np.sort(np.random.default_rng(0).permutation(steps)[:count]))
-    switched, schedule = free_optimum(now, setting.model, 1e-3)
+    switched, schedule = free_optimum(now, setting.model, _TOLERANCE)
     idle, best = now.solve(setting.model, feeder.device_set.idle), switched.solve(setting.model, schedule)
     if (diverged := np.isnan(best.loss_mw).mean()) > 0.5:
         raise InputError(
             f"The model's power flow diverges at {diverged:.0%} of the history's steps, whose demand is up to "
             f"{now.p_mw.sum(axis=1).max():.4g} MW. Check the units of the history and of the grid."
         )
-    return _gain(now, idle, best) + _infeasibility(feeder, best.vm_pu)
+    return _gain(now, idle, best) + _upgrades(switched, setting.model, best) + _infeasibility(feeder, best.vm_pu)
+
+
+def _upgrades(now: Conditions, flow: PowerFlow, best: Solution) -> list[str]:
+    """What better inverters would add to the `best` state of these conditions, with taps and banks where they are."""
+    feeder = now.feeder
+    capability = feeder.device_set.capability
+    if capability is None or now.device_p_mw is None:
+        return []
+    notes = []
+    if capability.sleeps.any():
+        notes.append(f"A night mode in every inverter {_added(now, variants.with_night_mode(feeder), flow, best)}.")
+    widest_mvar = np.maximum(-feeder.min_q_mvar, feeder.max_q_mvar)
+    most_mw = np.abs(now.device_p_mw).max(axis=0)
+    needed_mva = np.hypot(np.maximum(capability.peak_p_mw, most_mw), widest_mvar)
+    more_kva = 1e3 * np.maximum(needed_mva - capability.rating_mva, 0).sum()
+    if more_kva > 1e-2:
+        added = _added(now, variants.with_ample_rating(feeder), flow, best)
+        notes.append(
+            f"With {more_kva:.4g} kVA more in all, the inverters would keep their range at full sun. That {added}."
+        )
+    elif np.isfinite(capability.rating_mva).any():
+        notes.append("More kVA would add nothing: the inverters keep their range at full sun.")
+    if (is_overloaded := most_mw > _OVERLOAD * capability.rating_mva).any():
+        notes.append(
+            f"Warning: the plants at {listed(feeder.devices.name[is_overloaded].tolist())} make more than their "
+            "inverter's rating, which leaves it no reactive power then. Check `sn_mva` under `grid.devices`."
+        )
+    return notes
+
+
+def _added(now: Conditions, upgraded: Feeder, flow: PowerFlow, best: Solution) -> str:
+    """What the optimum gains on an `upgraded` feeder, as the end of a sentence."""
+    then = replace(now, feeder=upgraded)
+    better = then.solve(flow, best_schedule(then, flow, _TOLERANCE))
+    both = np.isfinite(best.loss_mw + better.loss_mw)
+    saved_mwh = 8760 * (now.objective_mw(best) - now.objective_mw(better))[both].mean()
+    before_pu, after_pu = (upgraded.violation_pu(state.vm_pu[both]).mean() for state in (best, better))
+    text = f"would save {max(saved_mwh, 0.0):.3g} MWh a year more"
+    if before_pu - after_pu > _LITTLE_SHARE * _VIOLATING_PU:
+        text = text if saved_mwh >= 0 else f"would cost {-saved_mwh:.3g} MWh a year"
+        text += f", and take the mean violation from {before_pu:.1e} to {after_pu:.1e} p.u"
+    return text
 
 
 def _gain(now: Conditions, idle: Solution, best: Solution) -> list[str]:

@@ -33,13 +33,13 @@ def to_transitions(
     midnight = (numbers + 1) % STEPS_PER_DAY == 0
     usable = features.plausible(upcoming).all(axis=1) & ~midnight
     with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
-        first, last, own = before, after, None
+        first, last = before, after
+        values_before = np.array([step.before.values for step in steps])
+        own = feeder.split_values(values_before).device_p_mw if feeder.reads_device_power else None
         loss_mw = feeder.metering.split(after).loss_mw
         if feeder.meters and judged:
-            values_before = np.array([step.before.values for step in steps])
             first, _ = judged(values_before)
             last, loss_mw = judged(np.array([step.after.values for step in steps]))
-            own = feeder.split_values(values_before).device_p_mw
             usable = ~midnight
         return Transitions(
             episode=numbers // STEPS_PER_DAY,

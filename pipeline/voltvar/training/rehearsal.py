@@ -33,7 +33,7 @@ _PROBE = (0.01, 0.15)  # the least and most noise on the moves that the critics 
 _PROFILE_NOISE = 0.06
 _MOVED_SHARE = 0.02  # of the days on which local actors meet a moved substation
 _MOVED_PU = 0.025
-_AT_LIMIT = 0.98  # of a device's half range
+_AT_LIMIT = 0.02  # of a device's half range: so near to an end of its range, it has no more to give
 _HARD_SHARE = 0.6  # of the stretches, those that are chosen by how far they would break the limits
 _NEAR_PU = 0.002  # a step so near to a limit begins to count as hard
 
@@ -110,9 +110,11 @@ class Rehearsal:
         """The steps after the settling, each with a move to somewhere near the set points that were chosen."""
         feeder, model, demand = self._setting.feeder, episodes.model, episodes.demand
         steps, kept = mapped(lambda by_step: np.concatenate(by_step[-_STEPS:]), (episodes.steps, trace))
-        safest = _safest(Conditions.of(feeder, demand, steps, kept.position), model, kept.setpoint_mvar, local)
-        tried = scattered(feeder, kept.setpoint_mvar, *_PROBE, rng)
-        return simulate_moves(feeder, model, demand, steps, kept.previous_mvar, tried, safest, number, kept.position)
+        now = Conditions.of(feeder, demand, steps, kept.position)
+        safest = _safest(now, model, kept.setpoint_mvar, local)
+        previous = now.executed(kept.previous_mvar)
+        tried = now.range_mvar.clip(scattered(feeder, kept.setpoint_mvar, *_PROBE, rng))
+        return simulate_moves(feeder, model, demand, steps, previous, tried, safest, number, kept.position)
 
     def _varied(self, rng: np.random.Generator) -> ProfileDemand:
         """Each profile a little larger or smaller, since the days to come hold peaks that these do not."""
@@ -157,7 +159,9 @@ def _safest(conditions: Conditions, model: PowerFlow, setpoints: Array, local: b
         bus = feeder.excursion_pu(vm_pu).argmax(axis=1)
         nearest = model.linearise(idle, idle, feeder.device_bus).sensitivity_pu_per_mvar[bus].argmax(axis=1)
         way = np.sign(feeder.min_vm_pu[bus] - np.take_along_axis(vm_pu, bus[:, None], 1)[:, 0])
-        rows &= ~(way * np.take_along_axis(feeder.to_unit(setpoints), nearest[:, None], 1)[:, 0] > _AT_LIMIT)
+        lowest, highest = conditions.range_mvar
+        room = np.where(way[:, None] > 0, highest - setpoints, setpoints - lowest) / feeder.half_range_mvar
+        rows &= ~(np.take_along_axis(room, nearest[:, None], 1)[:, 0] < _AT_LIMIT)
     safest[rows] = best_schedule(conditions.select(rows), model, tolerance=0.01)
     return safest
 

@@ -149,7 +149,8 @@ def _played(rule: OwnControls, grid: PowerFlow, demand: Demand, days: Array, can
         if number >= _WARM_UP_STEPS:
             moves = np.abs(position - began) @ feeder.steppers.wear
             violation_pu = feeder.goal.violation_pu(state.vm_pu)
-            scored.append(Scores(now.objective_mw(state), state.loss_mw, violation_pu, moves * steps_a_day))
+            objective_mw = now.objective_mw(state) + now.curtailed_mw(setpoint_mvar)
+            scored.append(Scores(objective_mw, state.loss_mw, violation_pu, moves * steps_a_day))
 
     def mean(by_step: tuple[Array, ...]) -> Array:
         by_day = np.sum(by_step, axis=0).reshape(n_candidates, n_days)
@@ -164,15 +165,18 @@ def _settled(
     """The state, the set points and the positions of each row, once its controls have come to rest."""
     began = now.positions
     position = began.copy()
-    setpoint_mvar = setpoint_mvar.copy()
+    setpoint_mvar = now.executed(setpoint_mvar)
     state = Solution(*(np.empty(now.p_mw.shape) for _ in Solution._fields))
     moving = np.arange(len(position))
     for _ in range(_MOST_ROUNDS):
-        solved = now.select(moving).at(position[moving]).solve(grid, setpoint_mvar[moving])
+        here = now.select(moving).at(position[moving])
+        solved = here.solve(grid, setpoint_mvar[moving])
         for of_all, of_moving in zip(state, solved, strict=True):
             of_all[moving] = of_moving
         own_band_pu = Limits(band_pu.lowest[moving], band_pu.highest[moving])
-        answer = rule.answer(solved.vm_pu, setpoint_mvar[moving], position[moving], began[moving], own_band_pu)
+        answer = rule.answer(
+            solved.vm_pu, setpoint_mvar[moving], position[moving], began[moving], own_band_pu, here.device_p_mw
+        )
         setpoint_mvar[moving] = answer.setpoint_mvar
         position[moving] = answer.position
         moving = moving[~answer.at_rest]

@@ -60,7 +60,7 @@ class Optimum:
 
     def decide(self, measurement: Measurement) -> Array:
         now = self._plant.conditions
-        setpoint_mvar = measurement.setpoint_mvar
+        setpoint_mvar = now.range_mvar.clip(measurement.setpoint_mvar)
         with suppress(PowerFlowError):
             if self._planner is None:
                 return best_setpoints(now, self._true_flow, start_mvar=setpoint_mvar)
@@ -153,7 +153,7 @@ class ModelOPF:
         _refresh(self._p_mw, seen.p_mw)
         _refresh(self._q_mvar, seen.q_mvar)
         _refresh(self._source, seen.source)
-        now = Conditions(feeder, self._p_mw, self._q_mvar, float(self._source), position=seen.position)
+        now = Conditions(feeder, self._p_mw, self._q_mvar, float(self._source), seen.device_p_mw, seen.position)
         if self._feedback:
             measured = feeder.metering.split(feeder.places.split(completed.values).observation)
             modelled = now.solve(self.model, measurement.setpoint_mvar)
@@ -162,7 +162,7 @@ class ModelOPF:
         return Picture(now, self._error_pu, margin_pu)
 
     def solved(self, picture: Picture, start_mvar: Array, position: Array | None = None) -> Array:
-        """The best set points, or `start_mvar` if the model has no power flow."""
+        """The best set points. If the model has no power flow, they stay at `start_mvar` as far as the range allows."""
         now = picture.conditions if position is None else picture.conditions.at(position)
         try:
             return best_setpoints(
@@ -174,13 +174,17 @@ class ModelOPF:
                 tolerance=self._tolerance,
             )
         except PowerFlowError:
-            return start_mvar
+            return now.range_mvar.clip(start_mvar)
+
+    def held(self, measurement: Measurement) -> Array:
+        """The set points as they are, as far as the devices can still give them."""
+        return self.feeder.device_set.range_at(measurement.device_p_mw).clip(measurement.setpoint_mvar)
 
     def decide(self, measurement: Measurement, position: Array | None = None) -> Array:
         """For the steppers where they are, or at the `position` that they are about to take."""
         picture = self.picture(measurement)
         if picture is None:
-            return measurement.setpoint_mvar
+            return self.held(measurement)
         return self.solved(picture, measurement.setpoint_mvar, position)
 
 
@@ -209,7 +213,8 @@ class Droop:
     """Each device follows the Volt/VAR curve at its own bus, and holds if that reading is lost.
 
     A decision is one damped move towards the curve. The damping comes from the model's
-    sensitivities, and changes how fast the equilibrium is reached but not where it lies.
+    sensitivities, and changes how fast the equilibrium is reached but not where it lies. As a real inverter does, a
+    device with reactive power priority curtails its active power to follow the curve.
     """
 
     settles: Literal[True] = True
@@ -224,15 +229,16 @@ class Droop:
         self._damping = 1 / (1 + steepness * np.abs(coupling).sum(axis=1))
 
     def decide(self, measurement: Measurement) -> Array:
-        return self.moved(measurement.vm_pu, measurement.setpoint_mvar)
+        return self.moved(measurement.vm_pu, measurement.setpoint_mvar, measurement.device_p_mw)
 
     def is_at_rest(self, moved_mvar: Array, setpoint_mvar: Array) -> Array:
         """Whether the devices are near enough to their curves for a tap or bank, which is far slower, to act."""
         is_near = np.abs(moved_mvar - setpoint_mvar) <= _AT_REST * self._devices.half_range
         return np.asarray(is_near.all(axis=-1))
 
-    def moved(self, vm_pu: Array, setpoint_mvar: Array) -> Array:
+    def moved(self, vm_pu: Array, setpoint_mvar: Array, device_p_mw: Array | None = None) -> Array:
         """The set points after one damped move. The arguments may have rows."""
         share = np.interp(vm_pu[..., self._devices.bus], _DROOP_VM_PU, _DROOP_SHARE)
-        way_mvar = self._devices.clip(share * self._rating_mva) - setpoint_mvar
-        return setpoint_mvar + self._damping * np.where(np.isnan(way_mvar), 0.0, way_mvar)
+        way_mvar = self._devices.executed(share * self._rating_mva, device_p_mw) - setpoint_mvar
+        moved_mvar = setpoint_mvar + self._damping * np.where(np.isnan(way_mvar), 0.0, way_mvar)
+        return self._devices.executed(moved_mvar, device_p_mw)

@@ -68,5 +68,4 @@ def _opendss(feeder: Feeder) -> OpenDSSFlow:
 
 def _settled(flow: OpenDSSFlow, now: Conditions, setpoint_mvar: Array, clock_hours: float) -> Array:
     assert now.position is not None
-    q_mvar = now.q_mvar - now.feeder.at_buses(setpoint_mvar)
-    return flow.settled(now.p_mw, q_mvar, float(now.source), now.position, clock_hours)
+    return flow.settled(*now.net_demand(setpoint_mvar), float(now.source), now.position, clock_hours)

@@ -44,15 +44,28 @@ class OwnControls:
             self._hour = measurement.hour
             self._began = measurement.position
         answer = self.answer(
-            measurement.vm_pu, measurement.setpoint_mvar, measurement.position, self._began, self.band_pu
+            measurement.vm_pu,
+            measurement.setpoint_mvar,
+            measurement.position,
+            self._began,
+            self.band_pu,
+            measurement.device_p_mw,
         )
         self.position = answer.position
         return answer.setpoint_mvar
 
-    def answer(self, vm_pu: Array, setpoint_mvar: Array, position: Array, began: Array, band_pu: Limits) -> Answer:
+    def answer(
+        self,
+        vm_pu: Array,
+        setpoint_mvar: Array,
+        position: Array,
+        began: Array,
+        band_pu: Limits,
+        device_p_mw: Array | None,
+    ) -> Answer:
         """One round, in a step that `began` at that position. Each argument may have rows."""
         steppers = self.feeder.steppers
-        moved_mvar = self._droop.moved(vm_pu, setpoint_mvar)
+        moved_mvar = self._droop.moved(vm_pu, setpoint_mvar, device_p_mw)
         devices_rest = self._droop.is_at_rest(moved_mvar, setpoint_mvar)
 
         below_pu = band_pu.lowest - vm_pu[..., steppers.bus]

@@ -30,7 +30,7 @@ class ModelShape(NamedTuple):
 
     hessian: Array  # of the objective, by the controls
     device_root: Array  # the `inverse_root` of the devices' part of it
-    range_mvar: Limits  # of the groups
+    range_mvar: Limits  # of the groups. A step at which they have less puts its own in this place
 
 
 class Held(NamedTuple):
@@ -48,6 +48,7 @@ class PathProblem(NamedTuple):
     shape: ModelShape
     weights: Array  # of each step's objective
     vm_limits_pu: Limits  # with a row for each step, or one for all
+    range_mvar: Limits  # of the groups, likewise
     violation_price: float  # in MW per p.u.
     start: Array  # the position before the first step
     ranges: Limits  # of the positions
@@ -161,12 +162,15 @@ def _fill_costs(cost: Array, problem: PathProblem, step: int, middle: Array, way
     model = model_at(problem.models, step)
     row = step % len(problem.vm_limits_pu.lowest)
     vm_limits_pu = Limits(problem.vm_limits_pu.lowest[row], problem.vm_limits_pu.highest[row])
+    row = step % len(problem.range_mvar.lowest)
+    range_mvar = Limits(problem.range_mvar.lowest[row], problem.range_mvar.highest[row])
+    shape = ModelShape(problem.shape.hessian, problem.shape.device_root, range_mvar)
     gives_up = 0.0  # if to stay keeps the limits, any violation rules a way out, and counts as 1 p.u. more
     for way in range(len(ways)):
         position = middle + ways[way]
         cost[way] = np.inf
         if _violation(position, problem.ranges) == 0:
-            held = held_at(position, model, problem.shape, vm_limits_pu, gives_up)
+            held = held_at(position, model, shape, vm_limits_pu, gives_up)
             violation_pu = held.violation_pu + gives_up * (held.violation_pu > _ROUNDING_PU)
             cost[way] = problem.weights[step] * held.objective_mw + problem.violation_price * violation_pu
             if way == _STAY and held.violation_pu < _ROUNDING_PU:

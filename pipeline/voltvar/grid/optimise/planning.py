@@ -13,6 +13,7 @@ from voltvar.grid.feeder import Feeder
 from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import (
     TOLERATED_PU,
+    Held,
     LocalModel,
     ModelShape,
     PathProblem,
@@ -47,7 +48,10 @@ def device_groups(feeder: Feeder, slope: Array) -> Array:
 
 
 class Planner:
-    """The objective's curvature hardly depends on the demand, so it is taken once, at `typical` conditions."""
+    """The objective's curvature hardly depends on the demand, so it is taken once, at `typical` conditions.
+
+    Where a method takes `range_mvar`, that is the devices' range at the step, and by default their rated one.
+    """
 
     def __init__(self, flow: PowerFlow, typical: Conditions, groups: Array | None = None) -> None:
         feeder = typical.feeder
@@ -66,16 +70,17 @@ class Planner:
         of_groups = self.groups.T @ own @ self.groups
         hessian = self._hessian(middle, here, of_groups)
         self._bend = np.diag(hessian)[size:]
-        range_mvar = Limits(devices.lowest @ (self.groups > 0), devices.highest @ (self.groups > 0))
-        self.shape = ModelShape(hessian, inverse_root(of_groups), range_mvar)
-        self._control_limits = Limits(
-            np.append(range_mvar.lowest, self.ranges.lowest), np.append(range_mvar.highest, self.ranges.highest)
-        )
+        self.shape = ModelShape(hessian, inverse_root(of_groups), self.group_range(devices.rated))
         local_step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)
         self.step_mw = max(local_step_mw, _least_step_mw(flow, middle))  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
         self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
         self.single_ways, self.ways = _ways(here.stepper_slope)
+
+    def group_range(self, range_mvar: Limits | None) -> Limits:
+        """The range of each group, from that of each device. It may have a row for each of several steps."""
+        lowest, highest = range_mvar or self.feeder.device_set.rated
+        return Limits(lowest @ (self.groups > 0), highest @ (self.groups > 0))
 
     def _hessian(self, middle: Conditions, here: LocalModel, of_groups: Array) -> Array:
         """By all controls. The steppers' rows are differences of gradients, made positive semidefinite."""
@@ -96,12 +101,12 @@ class Planner:
         way = np.where(self._steppers.clip(now.position + way) == now.position, -way, way)
         positions = now.position + np.vstack([0 * way, np.diag(way)])
         p_mw = np.tile(now.p_mw, (len(positions), 1))
-        return Conditions(self.feeder, p_mw, now.q_mvar + 0 * p_mw, now.source, None, positions).solve(
-            self.flow, setpoint_mvar
-        ), way
+        each = Conditions(self.feeder, p_mw, now.q_mvar + 0 * p_mw, now.source, now.device_p_mw, positions)
+        return each.solve(self.flow, setpoint_mvar), way
 
     def model(self, now: Conditions, setpoint_mvar: Array, way: Array | int = -1) -> LocalModel:
         """The steppers' columns are secants. It is NaN where the power flow diverges."""
+        setpoint_mvar = now.range_mvar.clip(setpoint_mvar)
         feeder, (vm_pu, slope, gradient, _) = self.feeder, now.linearise(self.flow, setpoint_mvar)
         solved, way = self.nudged(now, setpoint_mvar, way)
         objective_mw, limited = now.objective_mw(solved), feeder.limited
@@ -114,7 +119,9 @@ class Planner:
             np.ascontiguousarray(way[:, None] * (solved.vm_pu[1:] - vm_pu)[:, limited]),
         )
 
-    def relaxed(self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0) -> Array:
+    def relaxed(
+        self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0, range_mvar: Limits | None = None
+    ) -> Array:
         """The best controls, if the steppers could stand between their positions. Or those nearest to `wanted`."""
         slope = np.ascontiguousarray(np.hstack([model.device_slope, model.stepper_slope.T]))
         if wanted is None:
@@ -123,17 +130,24 @@ class Planner:
         else:
             root = np.diag(np.append(self.shape.range_mvar.span + 1e-9, 0.3 * self._steppers.wear))
         vm_limits_pu = self.vm_limits.narrowed(margin_pu)
-        program = Program(wanted, root, model.anchor, model.vm_pu, slope, slope, vm_limits_pu, self._control_limits)
+        control_limits = Limits(*map(np.append, self.group_range(range_mvar), self.ranges))
+        program = Program(wanted, root, model.anchor, model.vm_pu, slope, slope, vm_limits_pu, control_limits)
         return nearest_in_limits(program, 0.0).setpoint
 
-    def spread(self, controls: Array, setpoint_mvar: Array) -> Array:
+    def spread(self, controls: Array, setpoint_mvar: Array, range_mvar: Limits | None = None) -> Array:
         """These set points, moved to give their groups' `controls`."""
-        return self.feeder.device_set.clip(
-            setpoint_mvar + self.groups @ (controls[: self.size] - setpoint_mvar @ (self.groups > 0))
-        )
+        devices = self.feeder.device_set
+        moved_mvar = setpoint_mvar + self.groups @ (controls[: self.size] - setpoint_mvar @ (self.groups > 0))
+        return (range_mvar or devices.rated).clip(devices.clip(moved_mvar))
 
-    def setpoints(self, model: LocalModel, position: Array, near_mvar: Array) -> Array:
-        return self.spread(held_at(position, model, self.shape, self.vm_limits, 0.0).setpoint_mvar, near_mvar)
+    def setpoints(
+        self, model: LocalModel, position: Array, near_mvar: Array, range_mvar: Limits | None = None
+    ) -> Array:
+        return self.spread(self._held(model, position, range_mvar).setpoint_mvar, near_mvar, range_mvar)
+
+    def _held(self, model: LocalModel, position: Array, range_mvar: Limits | None) -> Held:
+        shape = self.shape._replace(range_mvar=self.group_range(range_mvar))
+        return held_at(position, model, shape, self.vm_limits, 0.0)
 
     def path(
         self,
@@ -146,10 +160,12 @@ class Planner:
         ways: Array | None = None,
         weights: Array | None = None,
         margin_pu: Array | float = 0.0,
+        range_mvar: Limits | None = None,
     ) -> Array:
         """The best position for each of the stacked `models`, at this price for a move, searched from a `path`.
 
-        The voltages keep `margin_pu` clear of their limits, which may be steps × buses.
+        The voltages keep `margin_pu` clear of their limits, which may be steps × buses. `range_mvar` too may have a
+        row for each step.
         """
         steps = len(models.anchor)
         problem = PathProblem(
@@ -157,6 +173,7 @@ class Planner:
             shape=self.shape,
             weights=np.ones(steps) if weights is None else weights,
             vm_limits_pu=self.vm_limits.narrowed(np.atleast_2d(margin_pu)),
+            range_mvar=Limits(*map(np.atleast_2d, self.group_range(range_mvar))),
             violation_price=self.violation_price(price_mw),
             start=start,
             ranges=self.ranges if ranges is None else ranges,
@@ -166,8 +183,8 @@ class Planner:
         guess = np.ascontiguousarray(guess)  # another layout would be compiled again
         return best_path(problem, guess, self.ways if ways is None else ways)
 
-    def _cost(self, model: LocalModel, position: Array) -> float:
-        held = held_at(position, model, self.shape, self.vm_limits, 0.0)
+    def _cost(self, model: LocalModel, position: Array, range_mvar: Limits) -> float:
+        held = self._held(model, position, range_mvar)
         return held.objective_mw + self.violation_price(0) * held.violation_pu
 
     def violation_price(self, price_mw: float) -> float:
@@ -179,19 +196,26 @@ class Planner:
         With a tight `tolerance`, or if that violates the limits, it searches again from the answer.
         """
         assert now.position is not None
-        position, tried = now.position, {}
+        position, tried, range_mvar = now.position, {}, now.range_mvar
         for attempt in range(_ROUNDS):
             if not np.isfinite((model := self.model(now.at(position), setpoint_mvar)).gradient.sum()):
                 break
-            rounded = self._steppers.clip(self.relaxed(model, margin_pu=self.rounding_pu)[self.size :])
-            guess = position if attempt else min(position, rounded, key=partial(self._cost, model))
+            rounded = self._steppers.clip(
+                self.relaxed(model, margin_pu=self.rounding_pu, range_mvar=range_mvar)[self.size :]
+            )
+            guess = (
+                position if attempt else min(position, rounded, key=partial(self._cost, model, range_mvar=range_mvar))
+            )
             ways = self.single_ways if tolerance > _EXACT and len(position) > _WHOLE_CUBE else self.ways
-            position = self.path(stacked([model]), position, 1e-4 * self.step_mw, path=guess[None], ways=ways)[0]
+            price_mw = 1e-4 * self.step_mw
+            (position,) = self.path(
+                stacked([model]), position, price_mw, path=guess[None], ways=ways, range_mvar=range_mvar
+            )
             if (key := position.tobytes()) in tried:
                 break
             here = now.at(position)
             with suppress(PowerFlowError):
-                start_mvar = self.setpoints(model, position, setpoint_mvar)
+                start_mvar = self.setpoints(model, position, setpoint_mvar, range_mvar)
                 setpoint_mvar = best_setpoints(here, self.flow, start_mvar=start_mvar, tolerance=tolerance)
                 solved = here.solve(self.flow, setpoint_mvar)
                 cost = here.objective_mw(solved) + self.violation_price(0) * self.feeder.violation_pu(solved.vm_pu)
@@ -237,7 +261,7 @@ def free_optimum(conditions: Conditions, flow: PowerFlow, tolerance: float) -> t
         try:
             setpoint_mvar, position = planner.best(conditions.select(row).at(position), setpoint_mvar, tolerance)
         except PowerFlowError:
-            setpoint_mvar, position = feeder.max_q_mvar, feeder.steppers.start
+            setpoint_mvar, position = conditions.select(row).range_mvar.highest, feeder.steppers.start
         setpoints.append(setpoint_mvar)
         positions.append(position)
     return conditions.at(np.array(positions)), np.array(setpoints)
@@ -254,14 +278,16 @@ def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, 
     planner, positions = Planner(flow, conditions.select(0)), []
     setpoint_mvar, position, stray = feeder.device_set.idle, steppers.start, None
     for first in range(0, rows, held):
-        model = planner.model(conditions.select(min(first + held // 2, rows - 1)).at(position), setpoint_mvar)
+        now = conditions.select(min(first + held // 2, rows - 1)).at(position)
+        model, range_mvar = planner.model(now, setpoint_mvar), now.range_mvar
         if stray is None or held == 1 or rng.random() < _NEW_STRAY:
             reach = _STRAY_STEPS * np.maximum(planner.ranges.span / 16, np.where(steppers.is_tap, 1, 0.7))
             stray = reach * rng.standard_normal(len(steppers))
         if np.isfinite(model.gradient.sum()):
-            wanted = planner.relaxed(model) + np.append(np.zeros(planner.size), stray)
-            controls = planner.relaxed(model, wanted, planner.rounding_pu)
-            setpoint_mvar, position = planner.spread(controls, setpoint_mvar), steppers.clip(controls[planner.size :])
+            wanted = planner.relaxed(model, range_mvar=range_mvar) + np.append(np.zeros(planner.size), stray)
+            controls = planner.relaxed(model, wanted, planner.rounding_pu, range_mvar)
+            setpoint_mvar = planner.spread(controls, setpoint_mvar, range_mvar)
+            position = steppers.clip(controls[planner.size :])
         positions += [position] * held
     return conditions.at(np.array(positions[:rows]))
 

@@ -20,12 +20,13 @@ from voltvar.opendss import elements
 from voltvar.opendss.engine import Engine
 from voltvar.readers.circuits.controls import control_warnings
 from voltvar.readers.circuits.freezing import frozen
-from voltvar.readers.circuits.inverters import store_limits
+from voltvar.readers.circuits.inverters import plants_at, store_limits
 from voltvar.readers.circuits.laws import law_of
 from voltvar.readers.circuits.line_to_line import line_to_line_rows, not_among
 from voltvar.readers.circuits.source import SourceCircuit
 from voltvar.readers.circuits.topology import Place, places
 from voltvar.readers.circuits.wiring import Wiring, wirings
+from voltvar.readers.grids.capability import contradictions, with_capabilities
 from voltvar.readers.grids.devices import add_devices, find_devices
 from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.model import MAX_DEVICES, Model
@@ -37,9 +38,16 @@ _Row = dict[str, Any]
 
 
 def circuit_model(
-    grid: SourceCircuit, name: str, params: GridParams, is_read: Callable[[str], bool] = lambda bus: False
+    grid: SourceCircuit,
+    name: str,
+    params: GridParams,
+    is_read: Callable[[str], bool] = lambda bus: False,
+    is_new: bool = False,
 ) -> Model:
-    """A bus whose voltage `is_read` gets rows, as one does that the parameters name."""
+    """A bus whose voltage `is_read` gets rows, as one does that the parameters name.
+
+    In a study that `is_new`, the devices get the capability that the script states, or else that of IEEE 1547.
+    """
     if params.transformer or any(bank.bus is not None for bank in params.banks if not isinstance(bank, str)):
         raise InputError(f"params.yaml: `grid` adds a transformer or a bank. For {grid.source}, add it to the script.")
     commands, plants, devices, inverters, notes = frozen(grid, params)
@@ -75,7 +83,13 @@ def circuit_model(
     devices = [
         each.changed({"bus": str(table.name[each.bus])}) if isinstance(each.bus, int) else each for each in devices
     ]
+    plant_names = [str(each.bus).strip().lower() for each in devices]
+    own_plants = [plants_at(each, sgens, table, inverters) for each in plant_names]
+    if is_new:
+        devices, assumed = with_capabilities(devices, own_plants)
+        remarks += assumed
     sgens = add_devices(net, sgens, devices, table.index[table.kind == "plant"])
+    remarks += contradictions(devices, own_plants, plant_names)
     remarks += store_limits(net, inverters)
     remarks += control_warnings(grid.script, engine, set(table.name[table.kind == "sensor"]))
     if to_neutral := [site for site in table.site[table.kind == "node"].unique() if wiring[site].neutral]:

@@ -74,6 +74,18 @@ def _check_steps(net: Net, source: str) -> None:
                 )
 
 
+def _at_little_power(points: pd.DataFrame, p_mw: float) -> dict[str, float]:
+    """A capability curve as a device's settings, for the range that it has at `p_mw`. A night mode is 1, and none 0."""
+    span_mvar = points.q_max_mvar - points.q_min_mvar
+    usual_mvar = np.interp(p_mw, points.p_mw.to_numpy(float), span_mvar.to_numpy(float))
+    full_vars_from_mw = max(points.p_mw[span_mvar >= usual_mvar - 1e-9].min(), 0.0)
+    return {
+        "night_mode": float(full_vars_from_mw == 0),
+        "no_vars_below_mw": max(points.p_mw[span_mvar > 0].min(), 0.0),
+        "full_vars_from_mw": full_vars_from_mw,
+    }
+
+
 def _capabilities(net: Net) -> list[str]:
     if net.pop("q_capability_characteristic", None) is None or "q_capability_curve_table" not in net:
         return []
@@ -85,6 +97,9 @@ def _capabilities(net: Net) -> list[str]:
             for side in ("min", "max") if len(points) else ():
                 curve = points[["p_mw", f"q_{side}_mvar"]].to_numpy(float).T
                 net[name].loc[row.Index, f"{side}_q_mvar"] = np.interp(row.p_mw, *curve)
+            if len(points):
+                for setting, value in _at_little_power(points, row.p_mw).items():
+                    net[name].loc[row.Index, setting] = value
             count += bool(len(points))
         net[name]["reactive_capability_curve"] = False
     return [f"{count} generators get the reactive limits that their capability curves give at their p_mw."] * bool(

@@ -58,6 +58,14 @@ def _ratings(sgens: pd.DataFrame) -> pd.Series:
     return sgens.sn_mva.astype(float).where(lambda sn_mva: sn_mva > 0, sgens.peak_p_mw.abs() / _RATED_POWER_FACTOR)
 
 
+def own_plants(sgens: pd.DataFrame, devices: Sequence[Device]) -> list[pd.DataFrame]:
+    """For each device, the rows of `sgens` that it names."""
+    return [
+        sgens.loc[find_rows(sgens, device.sgens, "sgen in service", f"grid.devices.{position}.sgens")]
+        for position, device in enumerate(devices)
+    ]
+
+
 def add_devices(net: Net, sgens: pd.DataFrame, devices: Sequence[Device], usable_buses: pd.Index) -> pd.DataFrame:
     """Give `net` an idle `sgen` for each device. Returns the plants: `sgens`, and those that the devices add."""
     sgens, taken = sgens.copy(), set[int]()
@@ -100,6 +108,6 @@ def add_devices(net: Net, sgens: pd.DataFrame, devices: Sequence[Device], usable
             peak_p_mw=peak_p_mw,
             shares=json.dumps(shares.pop("sgen", {})),
             other_shares=json.dumps(shares),
-            **capability_columns(device, peak_p_mw),
+            **capability_columns(device, abs(peak_p_mw or sgens.peak_p_mw[sgens.bus == bus].sum())),
         )
     return sgens

@@ -25,6 +25,8 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
             f"params.yaml: `grid.meters` is for up to {MOST_BUSES:,} buses, not {len(net.bus):,}. Cut out a feeder."
         )
     feeder, rows = Feeder.from_net(net), []
+    if capability := feeder.device_set.capability:  # a range that follows the active power needs its reading
+        rows += [(bus, DEVICE_P, 0.0, False) for bus in feeder.devices.bus[capability.varies]]
     for position, meter in enumerate(meters):
         setting = f"grid.meters.{position}.bus"
         if meter.bus is not None:

@@ -15,7 +15,8 @@ from voltvar.grid.circuit import is_circuit
 from voltvar.grid.net_json import empty_net
 from voltvar.grid.solver.balanced import can_model
 from voltvar.grid.steppers import Steppers
-from voltvar.readers.grids.devices import add_devices, find_devices
+from voltvar.readers.grids.capability import contradictions, with_capabilities
+from voltvar.readers.grids.devices import add_devices, find_devices, own_plants
 from voltvar.readers.grids.elements import added_notes, loads_of, sgens_of
 from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.source import SourceGrid
@@ -70,7 +71,8 @@ class Model:
         return f"{len(self.net.sgen)} devices, with {least:.4g} to {most:.4g} MVAr in all."
 
 
-def build_model(grid: SourceGrid, name: str, params: GridParams) -> Model:
+def build_model(grid: SourceGrid, name: str, params: GridParams, is_new: bool = False) -> Model:
+    """In a study that `is_new`, the devices get the capability that the file states, or else that of IEEE 1547."""
     if len(grid.net.bus) > MAX_BUSES:
         raise InputError(
             f"{grid.source} has {len(grid.net.bus):,} buses, and the limit is {MAX_BUSES:,}. Cut out a feeder."
@@ -93,7 +95,12 @@ def build_model(grid: SourceGrid, name: str, params: GridParams) -> Model:
         raise InputError(
             f"{grid.source} has {len(devices)} devices, and the limit is {MAX_DEVICES}. List fewer in `grid.devices`."
         )
+    plants = own_plants(sgens, devices)
+    if is_new:
+        devices, assumed = with_capabilities(devices, plants)
+        remarks += assumed
     sgens = add_devices(net, sgens, devices, usable)
+    remarks += contradictions(devices, plants, net.sgen.name.tolist())
     if len(held := sgens.origin[sgens.holds_voltage.astype(bool) & sgens.bus.isin(usable)]):
         # Their active power is demand, like any other plant's.
         net.gen = grid.net.gen.loc[held].assign(p_mw=0.0).drop(columns=["min_p_mw", "max_p_mw"], errors="ignore")
