@@ -57,6 +57,21 @@ def test_safety_is_judged_while_set_points_are_held():
     assert (against.verdict, against.our_hours) == ("less safe, less loss", pytest.approx(219))
 
 
+@pytest.mark.parametrize(
+    ("our_share", "their_share", "verdict"),
+    [
+        (0.012, 0.0, "as safe, less loss"),
+        (0.013, 0.0, "less safe, less loss"),
+        (0.012, 0.013, "safer, less loss"),
+        (0.03, 0.02, "less safe, less loss"),
+    ],
+)
+def test_a_budget_of_time_out_of_limits_alone_judges_safety(our_share, their_share, verdict):
+    ours = replace(trace([1, 1], 0.02), share_out_of_limits=np.full(192, our_share))
+    theirs = replace(trace([2, 2], 0.01), share_out_of_limits=np.full(192, their_share))
+    assert Comparison.of(ours, theirs, 1e-5, allowed_share=0.012).verdict == verdict
+
+
 def test_numbers_are_not_rounded_in_our_favour():
     assert [page.floored(value) for value in (99.99, 100, 75)] == ["99.9", "100", "75"]
     assert [page.rounded(value) for value in (1234.5, 0.012345, 0, np.nan)] == ["1,234", "0.0123", "0", "unknown"]

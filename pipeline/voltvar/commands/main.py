@@ -94,6 +94,9 @@ def _parser() -> argparse.ArgumentParser:
     snapshot.add_argument("method", metavar="METHOD")
     snapshot.add_argument("row", metavar="ROW", type=int, help="of its test steps, from 0")
     snapshot.add_argument("--output", metavar="FILE", type=Path, required=True)
+    snapshot.add_argument(
+        "--moment", type=int, choices=(1, 2, 3), help="of a step on a plant that moves on (default: the worst)"
+    )
     snapshot.set_defaults(run=_in_own_module("snapshot"))
 
     ui = command("ui", "open the MLflow UI on this study's store")

@@ -10,6 +10,8 @@ from voltvar.evaluation.scoring import Trace
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.simulation.held import HOURS_PER_YEAR
 
+_SHARE_DIGITS = 12  # so that equal counts of moments are equal, in whatever order they were added
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -30,8 +32,12 @@ class Comparison:
     verdict: str
 
     @classmethod
-    def of(cls, ours: Trace, theirs: Trace, tolerance_pu: float) -> Self:
-        """Mean violations within `tolerance_pu` count as equal, and so do losses within the doubt."""
+    def of(cls, ours: Trace, theirs: Trace, tolerance_pu: float, allowed_share: float | None = None) -> Self:
+        """Mean violations within `tolerance_pu` count as equal, and so do losses within the doubt.
+
+        With an `allowed_share` of the time out of limits, that alone judges safety: two that keep it are equally safe,
+        and otherwise the one that exceeds it less is safer.
+        """
         both = ~(ours.failed | theirs.failed)
         saved_mw = np.where(both, theirs.objective_mw - ours.objective_mw, 0)
         daily_mw = saved_mw.reshape(-1, STEPS_PER_DAY).mean(axis=1)
@@ -43,15 +49,19 @@ class Comparison:
 
         objective = "energy" if ours.saves_energy else "loss"
         amount = _three_ways(saved_mwh, np.nan_to_num(doubt_mwh), "less", "about the same", "more")
-        safety = _three_ways(their_pu - our_pu, tolerance_pu, "safer", "as safe", "less safe")
+        if allowed_share is None:
+            safety = _three_ways(their_pu - our_pu, tolerance_pu, "safer", "as safe", "less safe")
+        else:
+            lead = excess_share(theirs, allowed_share) - excess_share(ours, allowed_share)
+            safety = _three_ways(lead, 0.0, "safer", "as safe", "less safe")
         return cls(
             saved_mwh=saved_mwh,
             doubt_mwh=doubt_mwh,
             saved_percent=100 * saved_mw.sum() / theirs.objective_mw[both].sum() if both.any() else np.nan,
             our_violation_pu=our_pu,
             their_violation_pu=their_pu,
-            our_hours=_hours_out_of_limits(ours),
-            their_hours=_hours_out_of_limits(theirs),
+            our_hours=HOURS_PER_YEAR * mean_share(ours),
+            their_hours=HOURS_PER_YEAR * mean_share(theirs),
             verdict=f"{safety}, {amount} {objective}",
         )
 
@@ -66,15 +76,20 @@ class Comparison:
         return self.verdict.startswith(("safer", "as safe, less"))
 
 
+def excess_share(trace: Trace, allowed_share: float) -> float:
+    """By how much its share of the time out of limits exceeds what is allowed. It is 0 for one that keeps it."""
+    return round(max(mean_share(trace) - allowed_share, 0.0), _SHARE_DIGITS)
+
+
+def mean_share(trace: Trace) -> float:
+    return np.nan if trace.share_out_of_limits is None else float(trace.share_out_of_limits.mean())
+
+
 def _violation_pu(trace: Trace, other: Trace) -> float:
     """The mean while set points are held. Where one of the two lacks that, both are judged at their decisions."""
     if trace.held_violation_pu is None or other.held_violation_pu is None:
         return float(trace.violation_pu.mean())
     return float(trace.held_violation_pu.mean())
-
-
-def _hours_out_of_limits(trace: Trace) -> float:
-    return np.nan if trace.share_out_of_limits is None else HOURS_PER_YEAR * float(trace.share_out_of_limits.mean())
 
 
 def _three_ways(lead: float, tolerance: float, ahead: str, level: str, behind: str) -> str:

@@ -16,13 +16,17 @@ from voltvar.simulation.held import VIOLATING_PU
 _MOST_STEPPERS = 12
 
 
-def gap_against_moves(results: pd.DataFrame, budget: float, own: Sequence[str] = ()) -> Figure:
-    """A method that violates the limits more than the optimum does is pale."""
+def gap_against_moves(
+    results: pd.DataFrame, budget: float, own: Sequence[str] = (), allowed_share: float | None = None
+) -> Figure:
+    """A method is pale if it exceeds the `allowed_share` of time out of limits, or else the optimum's violation."""
     figure = style.new_figure(3.4, len(results) + 1)
     axes, least_pu = figure.subplots(), results.violation_pu[results.method == "optimum"].min()
     for row in results.itertuples():
         look = style.marker(row.method, own)
-        look["alpha"] = 0.3 if row.violation_pu > least_pu + VIOLATING_PU else 1.0
+        violates = row.violation_pu > least_pu + VIOLATING_PU
+        is_pale = violates if allowed_share is None else row.share_out_of_limits > allowed_share
+        look["alpha"] = 0.3 if is_pale else 1.0
         axes.plot(row.moves_per_day, row.gap_percent, linestyle="none", markersize=8, label=row.method, **look)
     axes.axvline(budget, color="#B2182B", linewidth=1, linestyle=":", label="budget")
     axes.set_xscale("symlog", linthresh=2 * budget, linscale=2)

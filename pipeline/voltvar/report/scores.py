@@ -11,18 +11,38 @@ from voltvar.report import style
 Curves = Mapping[str, pd.DataFrame]  # by method
 
 
-def loss_against_violation(results: pd.DataFrame, title: str, own: Sequence[str] = ()) -> Figure:
-    """A point for each row, so one for each seed."""
+def loss_against_violation(
+    results: pd.DataFrame, title: str, own: Sequence[str] = (), allowed_share: float | None = None
+) -> Figure:
+    """A point for each row, so one for each seed. With an `allowed_share`, the time out of limits is what counts."""
     figure = style.new_figure(3.6, results.method.nunique())
     axes = figure.subplots()
     for method, rows in results.groupby("method", sort=False):
         size, layer = {"optimum": (8, 3), "opf_calibrated": (11, 1.9)}.get(method, (8, 2))  # they nearly coincide
         look = style.marker(method, own)
         look.update(markersize=size, zorder=layer)
-        axes.plot(rows.gap_percent, rows.violation_pu, linestyle="none", label=method, **look)
+        outside = rows.violation_pu if allowed_share is None else 100 * rows.share_out_of_limits
+        axes.plot(rows.gap_percent, outside, linestyle="none", label=method, **look)
+    if allowed_share is not None:
+        style.budget_line(axes, allowed_share)
     style.score_axis(axes, "x", style.GAP)
-    style.score_axis(axes, "y", style.VIOLATION)
+    style.score_axis(axes, "y", style.VIOLATION if allowed_share is None else style.SHARE)
     axes.set_title(title)
+    style.add_legend(figure)
+    return figure
+
+
+def share_while_learning(days: Curves, budget_share: float) -> Figure:
+    """The time out of limits beyond the optimum's, over all of a method's days on the grid so far."""
+    figure = style.new_figure(3.0, len(days) + 1)
+    axes = figure.subplots()
+    for method, rows in days.items():
+        beyond = (rows.share_out_of_limits - rows.optimum_share_out_of_limits).expanding().mean().clip(lower=0)
+        axes.plot(rows.day, 100 * beyond, label=method, marker=".", linewidth=1.2, **style.line(method))
+    style.budget_line(axes, budget_share)
+    style.score_axis(axes, "y", style.SHARE)
+    axes.set(title="On the grid so far, beyond the optimum", xlabel="Days")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     style.add_legend(figure)
     return figure
 

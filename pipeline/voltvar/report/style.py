@@ -13,7 +13,8 @@ from voltvar.config.methods import ROWS
 
 WIDTH_IN = 5.2  # narrow enough to be read on a phone
 GAP, VIOLATION = "Gap to the optimum (%)", "Mean violation (p.u.)"
-_LINEAR_BELOW = {GAP: 0.1, VIOLATION: 1e-6}
+SHARE = "Time out of limits (%)"
+_LINEAR_BELOW = {GAP: 0.1, VIOLATION: 1e-6, SHARE: 1.0}
 
 _PARTS = {"_pretrained": None, "_actor_only": "^", "_layer_only": "v"}
 _OWN_COLOUR, _OWN_MARKERS = "#663300", "sodp^v<>"
@@ -67,6 +68,14 @@ def score_axis(axes: Axes, which: Literal["x", "y"], label: str) -> None:
     axes.autoscale(axis=which)
     if label == VIOLATION:
         axes.set_ylim(-0.3 * _LINEAR_BELOW[label], max(axes.get_ylim()[1], 2 * _LINEAR_BELOW[label]))
+    if label == SHARE:
+        axes.set_yticks([0, 0.5, 1, 2, 5, 10, 20, 50, 100])
+        axes.set_ylim(-0.08, 1.3 * max(axes.dataLim.ymax, 1))
+
+
+def budget_line(axes: Axes, allowed_share: float) -> None:
+    """On an axis of `SHARE`."""
+    axes.axhline(100 * allowed_share, color="#B2182B", linewidth=1, linestyle=":", label="budget")
 
 
 def _tick(value: float, label: str) -> str:

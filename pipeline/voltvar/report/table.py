@@ -12,6 +12,7 @@ from voltvar.study import Study
 # A column of results.csv, with its heading and its format.
 COLUMNS = {
     "loss_mw": ("loss, MW", "#.4g"),
+    "curtailed_mw": ("of it curtailed", "#.3g"),
     "energy_mw": ("energy, MW", "#.5g"),
     "gap_percent": ("gap, %", "+.3f"),
     "share_out_of_limits": ("out of limits", ".2%"),
@@ -32,6 +33,8 @@ def result_cells(study: Study) -> list[list[str]]:
     unused = {
         "energy_mw": study.params.objective != "energy",
         "moves_per_day": not any(float(row.get("moves_per_day") or 0) for row in rows),
+        "curtailed_mw": not any(float(row.get("curtailed_mw") or 0) for row in rows),
+        "held_violation_pu": study.params.true_grid.moves_on and not study.params.true_grid.plant,  # the violation
     }
     shown = {name: column for name, column in COLUMNS.items() if not unused.get(name)}
     cells = [
@@ -61,5 +64,7 @@ def verdicts(study: Study) -> dict[str, str]:
 
 def results_text(study: Study) -> str:
     notes = [f"{learner}: {verdict}" for learner, verdict in verdicts(study).items()]
+    if budget := study.params.grid.share_out_of_limits:
+        notes.append(f"The budget allows {100 * budget:g}% of the time out of limits, beyond the optimum's share.")
     heading = f"Scores on the test days, from {GRIDS[study.params.true_grid.kind]}"
     return "\n".join(["", heading, aligned(result_cells(study)), "", *notes])

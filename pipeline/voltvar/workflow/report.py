@@ -18,7 +18,7 @@ from voltvar.evaluation.steps_file import read_held_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
 from voltvar.report import moves, page, phases, provenance, scores, style, table, tree, worst_day
-from voltvar.report.answer import Comparison
+from voltvar.report.answer import Comparison, excess_share, mean_share
 from voltvar.report.experience import GRIDS, experience
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
@@ -44,15 +44,20 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     grid = TrueGrid.load(study, setting)
     traces = read_held_steps(study.steps, grid)
     day = worst_day.find_worst_day(traces[ours], traces["none"])
+    share_budget = params.grid.share_out_of_limits
+    allowed_share = share_budget + mean_share(traces["optimum"]) if share_budget else None
     with style.drawing():
-        figures = _score_figures(study) | _grid_figures(grid, traces, ours, day)
-        figures |= _move_figures(study, setting, traces, day) if setting.feeder.steppers else {}
+        figures = _score_figures(study, allowed_share) | _grid_figures(grid, traces, ours, day)
+        figures |= _move_figures(study, setting, traces, day, allowed_share) if setting.feeder.steppers else {}
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 
     alternatives = {name: method.summary for name, method in METHODS.items() if method.summary and name in traces}
     alternatives |= dict.fromkeys(params.compare.own, "yours")
     tolerance_pu = params.learner(ours).tolerance_pu
-    against = {name: Comparison.of(traces[ours], traces[name], tolerance_pu) for name in (*alternatives, "optimum")}
+    against = {
+        name: Comparison.of(traces[ours], traces[name], tolerance_pu, allowed_share)
+        for name in (*alternatives, "optimum")
+    }
     text = page.render(
         images,
         feeder=params.feeder,
@@ -60,6 +65,11 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
         unbalanced=setting.feeder.is_unbalanced,
         objective=params.objective,
         budget=params.grid.moves_per_day,
+        moves_on=grid.moves_on,
+        share_budget=share_budget,
+        allowed_share=allowed_share,
+        shares={name: mean_share(trace) for name, trace in traces.items()},
+        over_budget=[name for name, trace in traces.items() if allowed_share and excess_share(trace, allowed_share)],
         moves={name: trace.scores(trace)["moves_per_day"] for name, trace in traces.items()},
         experience=experience(read_description(study.learner(ours).champion), params.true_grid),
         scored_on=GRIDS[params.true_grid.kind],
@@ -109,7 +119,7 @@ def _meter_cells(study: Study, setting: Setting, learner: str) -> list[list[str]
     return [["bus", "name", "saves, MWh a year", "error now, p.u."], *rows]
 
 
-def _score_figures(study: Study) -> dict[str, Figure]:
+def _score_figures(study: Study, allowed_share: float | None) -> dict[str, Figure]:
     params, learning, stage_one, stage_two = study.params, _table(study.learning), {}, {}
     for method in params.trained:
         files = study.learner(method)
@@ -117,8 +127,12 @@ def _score_figures(study: Study) -> dict[str, Figure]:
             stage_one[method] = _table(files.pretrain_curves)
         multiplier = _table(files.finetune_curves).filter(["day", "lambda"])
         stage_two[method] = learning[learning.method == method].merge(multiplier, on="day")
-    results = scores.loss_against_violation(_table(study.results), f"{params.feeder}, test days", params.compare.own)
+    title = f"{params.feeder}, test days"
+    results = scores.loss_against_violation(_table(study.results), title, params.compare.own, allowed_share)
     curves = scores.learning_curves(stage_one, stage_two)
+    if params.grid.share_out_of_limits and "share_out_of_limits" in learning:
+        days = {method: learning[learning.method == method] for method in params.trained}
+        curves["share"] = scores.share_while_learning(days, params.grid.share_out_of_limits)
     return {"results": results} | {f"learning_{name}": figure for name, figure in curves.items()}
 
 
@@ -140,7 +154,9 @@ def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: s
     return figures | dict(zip(("feeder_none", "feeder_controlled"), drawn, strict=True))
 
 
-def _move_figures(study: Study, setting: Setting, traces: Mapping[str, Trace], day: slice) -> dict[str, Figure]:
+def _move_figures(
+    study: Study, setting: Setting, traces: Mapping[str, Trace], day: slice, allowed_share: float | None
+) -> dict[str, Figure]:
     feeder, shown = (
         setting.feeder,
         {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum") if name in traces},
@@ -148,7 +164,9 @@ def _move_figures(study: Study, setting: Setting, traces: Mapping[str, Trace], d
     vm_pu = {name: np.asarray(trace.vm_pu)[day] for name, trace in shown.items()}
     position = {name: np.asarray(trace.stepper_position(feeder))[day] for name, trace in shown.items()}
     return {
-        "moves": moves.gap_against_moves(_table(study.results), feeder.moves_per_day, study.params.compare.own),
+        "moves": moves.gap_against_moves(
+            _table(study.results), feeder.moves_per_day, study.params.compare.own, allowed_share
+        ),
         "day_of_positions": moves.day_of_positions(feeder, vm_pu, position),
     }
 
