@@ -11,7 +11,7 @@ import numpy as np
 
 from voltvar.estimation.instants import Instants, split_controls
 from voltvar.estimation.lasting_errors import with_lasting_errors
-from voltvar.estimation.logged import from_causes, instants_of, spread_rows
+from voltvar.estimation.logged import from_causes, instants_of, spread_rows, with_causes_first
 from voltvar.estimation.sparse_calibration import Slopes, fitted, prior_of, slopes_of
 from voltvar.readers.logs.log import Log, is_downstream, source_voltages
 from voltvar.runtime.types import Array
@@ -26,7 +26,7 @@ _KNOTS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)  # the quantiles of its voltage
 
 def fit_log(setting: Setting, log: Log) -> Posterior | None:
     """The posterior of the grid, or `None` if no grid near the model gives these readings."""
-    feeder, whole = setting.feeder, _with_causes_first(instants_of(setting, log))
+    feeder, whole = setting.feeder, with_causes_first(instants_of(setting, log))
     prior = with_lasting_errors(prior_of(setting, levels=True), setting, whole.places)
     usable = np.flatnonzero(log.usable)
     affordable = _MOST_SLOPES / len(whole.places) / len(prior.mean)
@@ -48,13 +48,6 @@ def fit_log(setting: Setting, log: Log) -> Posterior | None:
         return Slopes(slopes_of(expected, grid, hidden), of_first=at_calendar_demand)
 
     return fitted(whole.select(rows), prior, wider, steering, log.day[rows])
-
-
-def _with_causes_first(instants: Instants) -> Instants:
-    """The powers and the substation's voltage come before the voltages that they bring about."""
-    order = np.argsort(is_downstream(instants.setting.feeder, instants.places), kind="stable")
-    places, accuracy = instants.places[order], instants.accuracy[order]
-    return replace(instants, places=places, accuracy=accuracy, read=instants.read[:, order])
 
 
 def _with_source_around(instants: Instants) -> Instants:

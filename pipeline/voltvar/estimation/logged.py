@@ -16,12 +16,7 @@ _HARMONICS, _SEASONAL_DAYS = 6, 300
 
 def instants_of(setting: Setting, log: Log) -> Instants:
     """One for each step. Only the log's usable ones can be solved."""
-    steps = setting.history.days("pretrain").ravel()
-    times, profiles = setting.history.times(steps), setting.demand.profiles[steps].astype(float)
-    seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
-    known = _calendar(times, seasonal)
-    slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
-    expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, log.times), seasonal) @ slopes
+    expected, root = expected_profiles(setting, log.times)
     return Instants(
         setting,
         places=log.places[log.is_reading],
@@ -29,10 +24,21 @@ def instants_of(setting: Setting, log: Log) -> Instants:
         read=log.table[:, log.is_reading],
         controls=(log.controls,),
         profiles=expected,
-        profile_root=root_of(profiles - known @ slopes),
+        profile_root=root,
         loose=True,
         totals=log.totals,
     )
+
+
+def expected_profiles(setting: Setting, at: pd.DatetimeIndex) -> tuple[Array, Array]:
+    """What stage one's days have at these times of day, week and year, and the root of their covariance around that."""
+    steps = setting.history.days("pretrain").ravel()
+    times, profiles = setting.history.times(steps), setting.demand.profiles[steps].astype(float)
+    seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
+    known = _calendar(times, seasonal)
+    slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
+    expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, at), seasonal) @ slopes
+    return expected, root_of(profiles - known @ slopes)
 
 
 def from_causes(instants: Instants) -> Instants:
@@ -40,6 +46,13 @@ def from_causes(instants: Instants) -> Instants:
     return replace(
         instants, read=np.where(is_downstream(instants.setting.feeder, instants.places), np.nan, instants.read)
     )
+
+
+def with_causes_first(instants: Instants) -> Instants:
+    """The powers and the substation's voltage come before the voltages that they bring about."""
+    order = np.argsort(is_downstream(instants.setting.feeder, instants.places), kind="stable")
+    read = np.hstack([under_one[:, order] for under_one in np.hsplit(instants.read, len(instants.controls))])
+    return replace(instants, places=instants.places[order], accuracy=instants.accuracy[order], read=read)
 
 
 def spread_rows(rows: Array, count: int) -> Array:

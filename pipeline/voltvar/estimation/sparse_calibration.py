@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_tria
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
 from voltvar.estimation.lasting_errors import groups_of, with_lasting_errors, with_source_level
+from voltvar.estimation.logged import expected_profiles, with_causes_first
 from voltvar.readers.grids.totals import as_totals, metered_totals
-from voltvar.readers.logs.log import source_voltages
+from voltvar.readers.logs.log import is_downstream, source_voltages
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Factors, Posterior
@@ -75,11 +77,31 @@ def calibrate_sparse(setting: Setting, moves: Transitions, n_steps: int | None =
         totals=totals,
     ).select(is_whole)
     prior = with_lasting_errors(setting.posterior or prior_of(setting), setting, instants.places)
-    if prior.meters is not None and prior.levels is None:
-        prior = with_source_level(prior, _source_std(instants, prior, n_steps or len(moves)))
+    if prior.meters is not None:
+        # Against the year's mean, a winter's load would look like a power meter that reads high.
+        expected, root = expected_profiles(setting, setting.history.times(moves.step[is_whole]))
+        instants = with_causes_first(replace(instants, profiles=expected, profile_root=root))
+        if prior.levels is None:
+            prior = with_source_level(prior, _source_std(instants, prior, n_steps or len(moves)))
     if feeder.goal.share_out_of_limits is not None:  # the plant moves on while the set points are held
         instants = instants.drifting(prior, np.concatenate(np.diff(by_day, axis=1)), way=MOMENTS[0])
-    return fitted(instants, prior, _WIDER)
+    steering = None if prior.meters is None else partial(_slopes_from_causes, instants)
+    return fitted(instants, prior, _WIDER, steering)
+
+
+def _slopes_from_causes(instants: Instants, grid: Posterior, by_hidden: Array) -> Slopes:
+    """Slopes that do not follow the residuals. The instants have their causes first.
+
+    At a demand that was fitted to a row's own readings they would, and so favour any factor that lets less demand
+    explain as much: on `case33bw`, the substation's P meter then seemed to read 5% high. So the slopes of the causes
+    before the move are taken at the calendar's demand, and all others at the demand that those causes show.
+    """
+    n_causes = np.sum(~is_downstream(instants.setting.feeder, instants.places))
+    is_cause = np.arange(instants.read.shape[1]) < n_causes
+    hidden = replace(instants, read=np.where(is_cause, instants.read, np.nan)).explained(grid, by_hidden)
+    before = replace(instants, controls=instants.controls[:1])
+    at_calendar_demand = slopes_of(before, grid, np.zeros_like(hidden))[:, :n_causes]
+    return Slopes(slopes_of(instants, grid, hidden), of_first=at_calendar_demand)
 
 
 def _source_std(instants: Instants, prior: Posterior, n_steps: int) -> float:
@@ -144,7 +166,7 @@ def fitted(
     """
     standard = np.zeros(prior.root.shape[1])  # the unknowns, in standard deviations of the prior
     hidden = np.zeros((len(instants), instants.n_hidden))
-    for iteration in progress(range(_ITERATIONS), "calibrate") if steering else range(_ITERATIONS):
+    for iteration in progress(range(_ITERATIONS), "calibrate") if day is not None else range(_ITERATIONS):
         grid = prior.at(standard)
         by_hidden = instants.by_hidden(grid)
         if not np.isfinite(by_hidden).all():
