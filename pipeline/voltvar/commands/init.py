@@ -212,6 +212,8 @@ def _true_grid(draft: Draft, options: argparse.Namespace, model: Feeder) -> None
         for simulated in ("strays", "meters", "moves_on"):
             draft.changes.pop(f"true_grid.{simulated}", None)
         draft.note([f"The plant is your class {name}. It is first run by `dvc repro`."])
+        if model.device_set.has_varying_range:
+            draft.note(["Its measurements must have `device_p_mw`, or the inverters are taken to be asleep."])
     else:
         path, params = Path(options.true_grid), draft.params.grid
         case.second_feeder(second := read_source(path, params), model, params)

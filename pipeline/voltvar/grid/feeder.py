@@ -19,7 +19,7 @@ from voltvar.grid.devices import DeviceSet, device_rows
 from voltvar.grid.goal import Goal
 from voltvar.grid.limits import Limits
 from voltvar.grid.metering import Metering
-from voltvar.grid.meters import Meters, MeterSet, MetersEverywhere
+from voltvar.grid.meters import MeterErrors, Meters, MeterSet, MetersEverywhere
 from voltvar.grid.names import CircuitNames, Names
 from voltvar.grid.net_json import net_from_json, net_to_json
 from voltvar.grid.network import FeederNetwork, network_for
@@ -151,6 +151,14 @@ class Feeder:
         return bool(self.meters) or self.device_set.has_varying_range
 
     @property
+    def generation_share(self) -> Array:
+        """Each device's share of what the plants at its bus make. Where ranges vary, that goes by their size."""
+        weight = np.ones(self.n_devices)
+        if self.device_set.has_varying_range:
+            weight = self.devices.peak_p_mw.abs().to_numpy(float) + 1e-12
+        return weight / self.at_buses(weight)[self.device_bus]
+
+    @property
     def device_vm_limits(self) -> Array:
         """The lowest and the highest voltages at the devices' buses, as two rows."""
         return np.stack(self.goal.limits_at(self.device_bus))
@@ -237,8 +245,8 @@ class Feeder:
     def demand_terms(self) -> pd.DataFrame:
         return self.network.demand_terms()
 
-    def metered(self, values: Array, noise: Array | float = 0.0) -> Array:
-        return self.meter_set.metered(values, noise)
+    def metered(self, values: Array, noise: Array | float = 0.0, errors: MeterErrors | None = None) -> Array:
+        return self.meter_set.metered(values, noise, errors)
 
     def split_values(self, values: Array) -> Values:
         return self.places.split(values)

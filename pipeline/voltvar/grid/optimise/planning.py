@@ -82,6 +82,9 @@ class Planner:
         lowest, highest = range_mvar or self.feeder.device_set.rated
         return Limits(lowest @ (self.groups > 0), highest @ (self.groups > 0))
 
+    def shape_at(self, range_mvar: Limits | None) -> ModelShape:
+        return self.shape._replace(range_mvar=self.group_range(range_mvar))
+
     def _hessian(self, middle: Conditions, here: LocalModel, of_groups: Array) -> Array:
         """By all controls. The steppers' rows are differences of gradients, made positive semidefinite."""
         position, idle = here.anchor[self.size :], self.feeder.device_set.idle
@@ -146,8 +149,7 @@ class Planner:
         return self.spread(self._held(model, position, range_mvar).setpoint_mvar, near_mvar, range_mvar)
 
     def _held(self, model: LocalModel, position: Array, range_mvar: Limits | None) -> Held:
-        shape = self.shape._replace(range_mvar=self.group_range(range_mvar))
-        return held_at(position, model, shape, self.vm_limits, 0.0)
+        return held_at(position, model, self.shape_at(range_mvar), self.vm_limits, 0.0)
 
     def path(
         self,
