@@ -6,15 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from grids import stepped_net
 from helpers import replay_in_pandapower
-from voltvar.config.params import MeterParams, StrayParams
+from voltvar.config.params import MeterParams, Params, StrayParams
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import Droop, NoControl, RepeatedOPF
 from voltvar.errors import PowerFlowError
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
 from voltvar.evaluation.steps_file import read_steps, write_steps
+from voltvar.grid import Feeder
+from voltvar.readers import case
+from voltvar.readers.grids.source import SourceGrid
+from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.held import Instant
+from voltvar.simulation.true_grid import TrueGrid
 
 EVENING = np.arange(32_228, 32_234)
 WAYS = (1 / 6, 1 / 2, 5 / 6)
@@ -91,6 +97,60 @@ def test_the_optimum_and_droop_follow_the_load_and_a_repeated_opf_is_held(moving
         trace_controller(grid, RepeatedOPF(setting.feeder, setting.model), EVENING) for grid in (moving, true_grid)
     )
     np.testing.assert_allclose(held.moment_setpoint_mvar, np.tile(standing.setpoint_mvar, 3))
+
+
+def test_moves_within_a_step_all_count(moving):
+    params = Params(feeder="own", grid={"banks": "all", "substation_vm_pu": None})
+    feeder = Feeder.from_net(case.make_model(SourceGrid(stepped_net(), "own.json", []), params).net)
+    grid = TrueGrid(feeder, RecordedDemand(*np.zeros((2, 2, feeder.n_buses))), moving.params)
+    position = np.tile(feeder.steppers.start, (3, 2, 1))
+    position[1, 0, 0] += 1  # up and down again within the first step
+    position[2, 1, 0] += 1
+    assert Trace.of(grid, np.arange(2), np.zeros((2, 1)), position=position).moves.tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("priority", ["watt", "var"])
+def test_an_inverter_gives_what_it_can_at_each_moment_and_curtailing_is_loss(moving, priority):
+    net = copy.deepcopy(moving.feeder.net)
+    first = moving.feeder.devices.index[0]
+    net.sgen.loc[first, ["capability_rating_mva", "capability_peak_p_mw", "capability_priority"]] = 1.0, 1.5, priority
+    grid = replace(moving, feeder=Feeder.from_net(net))
+    sun_mw = grid.demand.device_p_mw(np.arange(30_000))[:, 0]
+    step = np.flatnonzero((sun_mw[:-1] < 0.95) & (sun_mw[1:] > 0.5) & (np.diff(sun_mw) < -0.05))[0]
+    p_mw = np.interp(WAYS, [0, 1], sun_mw[step : step + 2])
+
+    class Absorbing:
+        def decide(self, measurement):
+            return np.array([-0.95, 0, 0, 0])
+
+    trace = trace_controller(grid, Absorbing(), np.array([step]))
+    given_mvar = -np.sqrt(1 - p_mw**2) if priority == "watt" else np.full(3, -0.95)
+    curtailed_mw = p_mw - np.sqrt(1 - given_mvar**2)
+    np.testing.assert_allclose(trace.moment_setpoint_mvar[0, ::4], given_mvar)
+    assert trace.scores(trace)["curtailed_mw"] == pytest.approx(curtailed_mw.mean())
+
+    demand_mw, demand_mvar = np.mean([grid.demand.at(step), grid.demand.at(step + 1)], axis=0)
+    demand_mw[grid.feeder.device_bus[0]] += curtailed_mw[1]
+    lines_mw, _ = replay_in_pandapower(net, demand_mw, demand_mvar, np.array([given_mvar[1], 0, 0, 0]))
+    assert trace.moment_loss_mw[0, 1] == pytest.approx(lines_mw + curtailed_mw[1], abs=1e-7)
+
+
+def test_droop_on_rounded_readings_stops_hunting_near_its_curve(true_grid, setting):
+    class Counted(Droop):
+        rounds = 0
+
+        def decide(self, measurement):
+            self.rounds += 1
+            return super().decide(measurement)
+
+    rounded, droop = (
+        changed(true_grid, meters=MeterParams(voltage_step_pu=0.001)),
+        Counted(setting.feeder, setting.model),
+    )
+    hunting = trace_controller(rounded, droop, EVENING)
+    exact = trace_controller(true_grid, Droop(setting.feeder, setting.model), EVENING)
+    assert droop.rounds < 30 * len(EVENING)
+    np.testing.assert_allclose(hunting.vm_pu, exact.vm_pu, atol=0.001)
 
 
 def test_stored_moments_pass_the_cross_check_and_a_wrong_one_does_not(moving, setting, tmp_path):

@@ -15,6 +15,7 @@ from voltvar.simulation.plant import Measurement, Plant, all_finite
 
 SETTLED_MVAR = 1e-7  # set points that move less than this stand still
 _SETTLING_ROUNDS = 100
+_HUNTING_RETURNS = 3  # once the voltage readings have come back so often, a controller hunts between them
 _PLAUSIBLE_HALF_RANGES = 4  # a reported set point further than this from its command cannot be right
 
 
@@ -79,13 +80,21 @@ class ControlLoop:
         return [self.step(controller, step) for step in steps.ravel()]
 
     def _settle(self, controller: Controller, measured: Measurement) -> Measurement:
-        """Let a fast controller answer the plant until nothing moves any more."""
+        """Let a fast controller answer the plant until nothing moves any more.
+
+        Rounded readings may leave no point of rest. The rounds then end once the controller hunts between them.
+        """
+        seen, returns = {measured.vm_pu.tobytes()}, 0
         for _ in range(_SETTLING_ROUNDS):
             last = measured
             setpoint_mvar = controller.decide(last)
             measured = self._apply(setpoint_mvar, getattr(controller, "position", None))
             moved_mvar = np.abs(measured.setpoint_mvar - last.setpoint_mvar).max()
-            if self._is_in_position(last) and moved_mvar < SETTLED_MVAR:
+            readings = measured.vm_pu.tobytes()
+            if readings in seen and readings != last.vm_pu.tobytes():
+                returns += 1
+            seen.add(readings)
+            if self._is_in_position(last) and (moved_mvar < SETTLED_MVAR or returns >= _HUNTING_RETURNS):
                 break
         return measured
 
