@@ -145,9 +145,13 @@ def test_a_program_for_the_released_export_drives_a_new_one(logged):
     main(["export", "--output", "again"])
     folders = logged.root / "exports/stepped/alsac", logged.root / "again"
     old, new = map(CardProgram, folders)
-    assert new.graph_tensors() == old.graph_tensors()
-    assert new.model["inputs"] == old.model["inputs"]
-    assert new.model["outputs"] == old.model["outputs"]
+    for side in ("inputs", "outputs"):
+        for was, now in zip(old.model[side], new.model[side], strict=True):
+            if was["name"] in ("state", "next_state"):  # the interlock's elements follow those of the release
+                now = now | {"shape": was["shape"], "elements": now["elements"][: len(was["elements"])]}
+            assert now == was
+    tensors = new.model["inputs"] + new.model["outputs"]
+    assert new.graph_tensors() == [(each["name"], each["shape"], "tensor(double)") for each in tensors]
     for controller in (old, new, *map(ExportedController, folders)):
         assert_commands_as_scored(logged, controller, "alsac", 1e-4)
 

@@ -140,3 +140,20 @@ def test_the_pretrained_checkpoint_is_exported_with_or_without_stage_two(done, p
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_it_runs_on_the_lowest_onnxruntime(done, learner, tmp_path):
     check_export_on_the_lowest_onnxruntime(done, learner, tmp_path)
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_a_device_that_reports_the_wrong_sign_trips_the_interlock_with_every_bus_metered(done, true_grid, learner):
+    own, exported = (
+        load_controller(done.learner(learner).champion, true_grid.feeder),
+        ExportedController(folder(done, learner)),
+    )
+    plant, sign = true_grid.plant(), np.array([1, 1, 1, -1])
+    for step in range(20 * 96 + 70, 20 * 96 + 75):
+        seen = plant.measure(step)
+        seen = Measurement(seen.observation, sign * seen.setpoint_mvar)
+        setpoint_mvar = own.decide(seen)
+        np.testing.assert_allclose(exported.decide(seen), setpoint_mvar, atol=1e-4)
+        plant.apply(setpoint_mvar)
+    assert own.is_tripped and exported.is_tripped
+    assert (setpoint_mvar == 0).tolist() == [not own.acts_locally] * 3 + [True]

@@ -140,6 +140,7 @@ def test_a_fault_is_named_and_the_export_answers_it_alike(field, true, stressed,
         if alert is None
         else any(alert in text and step <= 96 for text, step in noting.alerts.items())
     )
+    assert not any("interlock" in text for text in noting.alerts)
     assert ours.violation_pu.mean() < 1e-4 or not name.startswith("meter")
 
 

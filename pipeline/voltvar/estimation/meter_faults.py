@@ -15,6 +15,10 @@ from voltvar.runtime.rows import any_of, on_rows, total
 from voltvar.runtime.types import Array
 
 FROZEN_STEPS = 3
+# A sound meter that is rounded to 0.001 p.u. repeats itself at one step in seven, but hardly ever twelve times.
+_ROUNDED_STEP = 0.25
+_FINEST_ROUNDING_PU = 1e-4
+_FAR_PU = 0.008  # a move that no rounding hides
 # A *score* is a reading's distance from what all the others say, in standard deviations.
 _OFF_PU, _GROSSLY_OFF_PU, _GROSS_SCORE = 0.005, 0.01, 12.0
 _SCORE_TO_LEAVE_OUT, _SCORE_TO_TAKE_BACK = 3.5, 2.0
@@ -40,6 +44,10 @@ class MeterMemory(NamedTuple):
     @property
     def is_frozen(self) -> Array:
         return self.steps_unchanged >= FROZEN_STEPS
+
+    @property
+    def is_left_out(self) -> Array:
+        return self.is_frozen | (self.is_off > 0)
 
 
 def screened(estimator: Estimator, values: Array, memory: MeterMemory) -> tuple[Estimate, MeterMemory]:
@@ -73,10 +81,20 @@ def steps_unchanged(memory: MeterMemory, readings: Array, is_voltage: Array) -> 
     """For how many steps each voltage has read the very same.
 
     A step counts only if most other voltages moved. Otherwise the feeder is quiet, or the whole link has stalled.
+    For a rounded reading it counts as a quarter, unless they moved far.
     """
     stands = is_voltage & (readings == memory.last_reading)
-    others_move = 2 * total(stands) < total(is_voltage & np.isfinite(readings))
-    return np.where(stands, memory.steps_unchanged + others_move, 0.0)
+    n_read = total(is_voltage & np.isfinite(readings))
+    others_move = 2 * total(stands) < n_read
+    others_move_far = 2 * total(is_voltage & (abs(readings - memory.last_reading) > _FAR_PU)) > n_read
+    weight = np.where(is_rounded(readings) & ~others_move_far, _ROUNDED_STEP, 1.0)
+    return np.where(stands, memory.steps_unchanged + weight * others_move, 0.0)
+
+
+def is_rounded(vm_pu: Array) -> Array:
+    """Whether each voltage has at most four decimals, give or take the error of single precision."""
+    units = vm_pu / _FINEST_ROUNDING_PU
+    return abs(units - np.rint(units)) < 1e-3
 
 
 def blamed_meter(estimate: Estimate, is_checked: Array) -> Array:

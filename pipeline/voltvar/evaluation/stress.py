@@ -18,6 +18,8 @@ from voltvar.simulation.true_grid import TrueGrid
 
 _BIASES = (0.7, 0.85, 1.0, 1.25, 1.5)
 _SUBSTATION_PU = (0.98, 1.02)
+_USUAL_KV = 12.47
+_DAMAGED_AT_DECISION = 8
 
 
 class Event(NamedTuple):
@@ -76,11 +78,43 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
         )
 
 
-class Noting:
-    """A learned controller, with the number of the decision at which it first gave each alert."""
+class WrongInput(NamedTuple):
+    """A fault between a sound plant and the learned controller, from the first test step on."""
 
-    def __init__(self, controller: LearnedController) -> None:
+    name: str
+    factor: Array | float = 1.0  # on each of a measurement's values
+    state: float | None = None  # what the whole state is overwritten with, once
+
+
+def wrong_inputs(model: Feeder) -> Iterator[WrongInput]:
+    """Those that the interlock is for, as far as the feeder has such inputs."""
+    places, metering = model.places, model.metering
+    voltages_at = metering.positions("vm_pu")
+    supply_at = metering.positions("p_mw")[model.substations]
+    scaled = {
+        "tap_sign": (places.position[model.steppers.is_tap], -1.0),
+        "device_q_sign": (places.setpoint_mvar, -1.0),
+        "device_q_in_kvar": (places.setpoint_mvar, 1e3),
+        "device_p_in_kw": (places.device_p_mw, 1e3),
+        "voltages_in_kv": (voltages_at, _USUAL_KV),
+        "substation_p_sign": (np.intersect1d(supply_at, model.meter_set.position), -1.0),
+    }
+    for name, (at, factor) in scaled.items():
+        if len(at):
+            yield WrongInput(name, np.where(np.isin(np.arange(places.size), at), factor, 1.0))
+    yield WrongInput("state_nan", state=np.nan)
+    yield WrongInput("state_infinite", state=np.inf)
+
+
+class Noting:
+    """A learned controller, with the number of the decision at which it first gave each alert.
+
+    A `wrong` input reaches the controller alone, so the plant is still scored by what it really does.
+    """
+
+    def __init__(self, controller: LearnedController, wrong: WrongInput | None = None) -> None:
         self._controller, self._decisions, self.alerts = controller, 0, dict[str, int]()
+        self._wrong = wrong
 
     position = property(attrgetter("_controller.position"))
 
@@ -92,7 +126,18 @@ class Noting:
         return self._controller.correction_mvar
 
     def decide(self, measurement: Measurement) -> Array:
+        if wrong := self._wrong:
+            measurement = measurement.with_values(wrong.factor * measurement.values)
+            if wrong.state is not None and self._decisions == _DAMAGED_AT_DECISION:
+                self._controller.state = np.full_like(self._controller.state, wrong.state)
         return self._controller.decide(measurement)
+
+
+def further_out_pu(feeder: Feeder, trace: Trace, uncontrolled: Trace) -> float:
+    """The most by which any voltage at any step is further out of its limits than without control."""
+    assert trace.vm_pu is not None and uncontrolled.vm_pu is not None
+    further_pu = feeder.excursion_pu(trace.vm_pu) - feeder.excursion_pu(uncontrolled.vm_pu)
+    return float(np.nanmax(further_pu, initial=0.0))
 
 
 def swing_mvar(trace: Trace) -> float:

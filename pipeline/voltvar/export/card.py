@@ -82,14 +82,13 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         inputs = [tensor(OBSERVATION, [readings[position] for position in model.readings]), tensor(PREVIOUS, own)]
         outputs = [tensor(SETPOINT, own)]
         if model.memory:
-            screened = [readings[at] for at in model.readings if feeder.meters or readings[at]["quantity"] == "vm_pu"]
-            state = _state_elements(model.memory, screened, own, steppers)
-            flags = [{"name": "is_out", "of": device["name"], "initial": 0.0} for device in own]
-            inputs += [
-                tensor(STATE, state),
-                tensor(REPORTED, [*flags, {"name": "is_switched", "of": None, "initial": 0.0}]),
-            ]
+            screened_at = feeder.meters.position if feeder.meters else metering.positions("vm_pu")
+            state = _state_elements(model.memory, [readings[at] for at in screened_at], own, steppers)
+            inputs.append(tensor(STATE, state))
             outputs.append(tensor(NEXT_STATE, state))
+        if model.takes_report:
+            flags = [{"name": "is_out", "of": device["name"], "initial": 0.0} for device in own]
+            inputs.append(tensor(REPORTED, [*flags, {"name": "is_switched", "of": None, "initial": 0.0}]))
         if model.steps:
             inputs += [tensor(PREVIOUS_POSITION, steppers), tensor(HOUR, [{"name": HOUR, "unit": "h"}])]
             outputs.append(tensor(POSITION, steppers))
@@ -116,7 +115,8 @@ def _state_elements(memory: Memory, readings: list[dict], devices: list[dict], s
     """Each number of the state, with the name of its field and of the reading, device or stepper that it is of."""
     owners = dict.fromkeys(("last_reading", "steps_unchanged", "own_score", "is_off", "shared_score"), readings)
     owners |= dict.fromkeys(("last_command", "command_before", "last_report", "steps_stuck"), devices)
-    owners |= dict.fromkeys(("moves_today", "last_position", "steps_missed"), steppers)
+    owners |= dict.fromkeys(("sent_mvar", "seen_mvar"), devices)
+    owners |= dict.fromkeys(("moves_today", "last_position", "steps_missed", "seen_position", "steps_astray"), steppers)
     return [
         {"name": field, "of": owner.get("name"), "initial": 0.0}
         for field in memory.names()

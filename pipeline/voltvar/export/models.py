@@ -27,23 +27,24 @@ class OnnxModel:
     readings: Array  # its inputs' positions among a measurement's values
     devices: Array
     memory: Memory | None  # the form of its state, if it has one
+    takes_report: bool  # whether it has the input `reported`
     steps: bool  # whether it moves the steppers
 
 
 def to_onnx(feeder: Feeder, parts: ControllerParts, metadata: Mapping[str, str]) -> dict[str, OnnxModel]:
     """By their files' names.
 
-    With meters at every bus and no steppers, `controller.onnx` decides each step as if it were the first.
+    The file of a local actor, or of a feeder with meters at every bus and no steppers, decides each step as if it were
+    the first. It has a twin with a state.
     """
-    if parts.is_local:
-        return {
-            f"device_{actor}.onnx": _model(feeder, parts, metadata, actor, False) for actor in range(feeder.n_devices)
-        }
-    remembers = bool(feeder.meters or parts.position_critic)
-    models = {"controller.onnx": _model(feeder, parts, metadata, 0, remembers)}
-    if parts.estimator and not remembers:
-        models["controller_with_state.onnx"] = _model(feeder, parts, metadata, 0, True)
-    return models
+    if not parts.is_local and (feeder.meters or parts.position_critic):
+        return {"controller.onnx": _model(feeder, parts, metadata, 0, remembers=True)}
+    stems = [f"device_{actor}" for actor in range(feeder.n_devices)] if parts.is_local else ["controller"]
+    return {
+        f"{stem}{ending}.onnx": _model(feeder, parts, metadata, actor, remembers)
+        for ending, remembers in (("", False), ("_with_state", True))
+        for actor, stem in enumerate(stems)
+    }
 
 
 def _model(
@@ -60,8 +61,13 @@ def _model(
     values = graph.scatter(values, places.setpoint_mvar[devices], graph.input(PREVIOUS, len(devices)))
     memory = mapped(graph.constant, blank)
     reported = graph.constant(np.zeros(feeder.n_devices + 1))
+    form = _part_of(blank, actor) if parts.is_local else blank
     if remembers:
-        memory = blank.from_vectors(graph.input(STATE, blank.size)[None])
+        memory = form.from_vectors(graph.input(STATE, form.size)[None])
+    if remembers and parts.is_local:
+        memory = mapped(np.add, memory, blank)  # which repeats its own part for every device
+    takes_report = remembers and not parts.is_local
+    if takes_report:
         reported = graph.input(REPORTED, len(reported))
     hour = graph.constant([np.nan])
     if blank.ledger:
@@ -75,15 +81,23 @@ def _model(
 
     outputs: dict[str, Value] = {SETPOINT: decision.setpoint_mvar[0, devices]}
     if remembers:
-        outputs[NEXT_STATE] = decision.memory.to_vectors()[0]
+        remembered = _part_of(decision.memory, actor) if parts.is_local else decision.memory
+        outputs[NEXT_STATE] = remembered.to_vectors()[0]
     if decision.position is not None:
         outputs[POSITION] = decision.position[0]
     content = graph.to_bytes(outputs, metadata)
-    return OnnxModel(content, reading_at, devices, blank if remembers else None, POSITION in outputs)
+    return OnnxModel(content, reading_at, devices, form if remembers else None, takes_report, POSITION in outputs)
+
+
+def _part_of(memory: Memory, actor: int) -> Memory:
+    """What one local actor remembers. A field has a column for each device, or a single one."""
+    return mapped(lambda field: field[:, [actor]] if field.shape[-1] > 1 else field, memory)
 
 
 def _reading_places(feeder: Feeder, parts: ControllerParts, actor: int) -> Array:
     """The places among a measurement's values of what an actor reads. The set points have a tensor of their own."""
     seen = feeder.meters.position if feeder.meters and not parts.is_local else parts.features.seen[actor]
-    setpoint_at = feeder.split_values(np.arange(len(feeder.value_names))).setpoint_mvar
-    return np.array([place for place in dict.fromkeys(seen) if place not in setpoint_at])
+    if feeder.device_set.has_varying_range:
+        powers_at = feeder.places.device_p_mw
+        seen = np.append(seen, powers_at[actor] if parts.is_local else powers_at)
+    return np.array([place for place in dict.fromkeys(seen) if place not in feeder.places.setpoint_mvar])

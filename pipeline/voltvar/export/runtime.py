@@ -1,13 +1,14 @@
 """An export, run by onnxruntime: as one of our controllers, and as one of pandapower's."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import onnxruntime
 import pandapower as pp
 from pandapower.control.basic_controller import Controller
 
+from voltvar.control.controller.trips import TRIP_FIELDS
 from voltvar.errors import InputError
 from voltvar.export.card import CARD, read_card
 from voltvar.export.models import (
@@ -39,22 +40,32 @@ _REACTIVE = {
 }
 
 
+class _Model(NamedTuple):
+    session: onnxruntime.InferenceSession
+    readings: list[int]  # their places among a measurement's values
+    devices: list[int]
+    state: slice  # its part of the controller's
+    takes_report: bool
+
+
 class ExportedController:
     """The controller in a folder that `voltvar export` wrote.
 
     `card` is its card, `state` what it remembers, and `position` where it last sent the taps and banks.
+    `is_tripped` and `reset_interlock` are as for a checkpoint's controller.
     """
 
     def __init__(self, folder: str | Path) -> None:
         folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
         if not (folder / CARD).is_file():
             raise InputError(f"{folder} has no {CARD}. Give the folder that `voltvar export` wrote.")
-        self.card, self._models = read_card(folder / CARD), []
+        self.card = read_card(folder / CARD)
+        self._models: list[_Model] = []
+        state_elements: list[dict[str, Any]] = []
         self.metering = Metering.everywhere(len(self.card["buses"]))
         names = self.metering.names(self.card["buses"])
         position, options = {name: number for number, name in enumerate(names)}, onnxruntime.SessionOptions()
         own_p = len(names) + sum(len(model["outputs"][0]["elements"]) for model in self.card["models"])
-        self.state: Array | None = None
         self.position: Array | None = None
         self.steppers: list[dict[str, Any]] = next(
             (each["elements"] for each in self.card["models"][0]["outputs"] if each["name"] == POSITION), []
@@ -65,22 +76,36 @@ class ExportedController:
             if not (path := folder / model["file"]).is_file() or sha256(path) != model["sha256"]:
                 raise InputError(f"{path} is missing, or is not the file of its card. Run `voltvar export` again.")
             session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
-            readings, devices, *more = (tensor["elements"] for tensor in model["inputs"])
+            elements = {tensor["name"]: tensor["elements"] for tensor in model["inputs"]}
+            readings, devices = elements[OBSERVATION], [each["device"] for each in elements[PREVIOUS]]
             places = [own_p + each["device"] if "device" in each else position[each["name"]] for each in readings]
-            self._models.append((session, places, [each["device"] for each in devices]))
-            self.state = np.array([each["initial"] for each in more[0]]) if more else None
+            first = len(state_elements)
+            state_elements += elements.get(STATE, [])
+            self._models.append(
+                _Model(session, places, devices, slice(first, len(state_elements)), REPORTED in elements)
+            )
+        self.state: Array | None = np.array([each["initial"] for each in state_elements]) if state_elements else None
+        self._state_names = np.array([each["name"] for each in state_elements], str)
+
+    @property
+    def is_tripped(self) -> bool:
+        return self.state is not None and bool(self.state[self._state_names == "is_tripped"].any())
+
+    def reset_interlock(self) -> None:
+        if self.state is not None:
+            self.state = np.where(np.isin(self._state_names, TRIP_FIELDS), 0.0, self.state)
 
     def decide(self, measurement: Measurement) -> Array:
         if len(measurement.observation) != len(self.metering):
             raise InputError(f"The controller takes {len(self.metering)} readings, not {len(measurement.observation)}.")
         values, previous_mvar, setpoints_mvar = measurement.values, np.asarray(measurement.setpoint_mvar, float), []
-        for session, readings, devices in self._models:
-            inputs = {OBSERVATION: values[readings], PREVIOUS: previous_mvar[devices]}
+        next_states = []
+        for model in self._models:
+            inputs = {OBSERVATION: values[model.readings], PREVIOUS: previous_mvar[model.devices]}
             if self.state is not None:
-                inputs |= {
-                    STATE: self.state,
-                    REPORTED: (measurement.report or PlantReport()).flags(len(devices), self.card["open"]),
-                }
+                inputs[STATE] = self.state[model.state]
+            if model.takes_report:
+                inputs[REPORTED] = (measurement.report or PlantReport()).flags(len(model.devices), self.card["open"])
             if self.steppers:
                 if measurement.position is None or len(measurement.position) != len(self.steppers):
                     raise InputError(f"The controller also takes a `position` of {len(self.steppers)} numbers.")
@@ -88,9 +113,12 @@ class ExportedController:
                     PREVIOUS_POSITION: np.array(measurement.position, float),
                     HOUR: np.array([measurement.hour], float),
                 }
-            outputs = dict(zip((SETPOINT, NEXT_STATE, POSITION), session.run(None, inputs), strict=False))
-            self.state, self.position = outputs.get(NEXT_STATE), outputs.get(POSITION)
+            outputs = dict(zip((SETPOINT, NEXT_STATE, POSITION), model.session.run(None, inputs), strict=False))
+            self.position = outputs.get(POSITION)
             setpoints_mvar.append(outputs[SETPOINT])
+            next_states.append(outputs.get(NEXT_STATE))
+        if self.state is not None:
+            self.state = np.concatenate(next_states)
         return np.concatenate(setpoints_mvar)
 
 

@@ -24,9 +24,11 @@ def model_files(checkpoint: Path, feeder: Path) -> dict[str, bytes]:
     def schema(**sizes: int) -> Schema:
         return Schema([TensorSpec(np.dtype("float64"), (-1, size), name) for name, size in sizes.items()])
 
-    own = {DEVICE_P: n_devices} if any(name.startswith(DEVICE_P) for name in identity.get("meters", ())) else {}
+    grid = Feeder.load(feeder)
+    power_is_metered = any(name.startswith(DEVICE_P) for name in identity.get("meters", ()))
+    own = {DEVICE_P: n_devices} if power_is_metered or grid.device_set.has_varying_range else {}
     more = {}
-    if "steppers" in identity and (controller := load_controller(checkpoint, Feeder.load(feeder))).moves_steppers:
+    if "steppers" in identity and (controller := load_controller(checkpoint, grid)).moves_steppers:
         own |= {"previous_position": len(identity["steppers"]), "hour": 1, "state": len(controller.state)}
         more = {"position": own["previous_position"], "next_state": own["state"]}
     inputs = schema(observation=len(Metering.everywhere(identity["buses"])), previous_setpoint_mvar=n_devices, **own)
@@ -48,9 +50,10 @@ class _Predictor:
         values = np.hstack([model_input["observation"], *own])
         if not controller.moves_steppers:
             return {"setpoint_mvar": controller.decide_rows(values, np.full(len(values), np.nan)).setpoint_mvar}
-        memory = controller.memory.from_vectors(np.array(model_input["state"], float))
+        state = np.array(model_input["state"], float)
+        memory = controller.memory.from_vectors(state)
         decision = controller.decide_rows(values, model_input["hour"], memory)
-        next_state = decision.memory.to_vectors()
+        next_state = decision.memory.to_vectors()[:, : state.shape[1]]  # an older signature has a shorter state
         return {"setpoint_mvar": decision.setpoint_mvar, "position": decision.position, "next_state": next_state}
 
 

@@ -1,20 +1,24 @@
 """The stress benchmark: a trained controller beside the classical ones, where things are not as in training."""
 
+from typing import Any
+
 import pandas as pd
 
 from voltvar.config.methods import METHODS
 from voltvar.control import Controller
 from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.parts import ControllerParts
-from voltvar.control.rivals.baselines import build_baseline
+from voltvar.control.rivals.baselines import NoControl, build_baseline
 from voltvar.errors import InputError
 from voltvar.estimation.fitting import fit_estimator
-from voltvar.evaluation.scoring import trace_controller, trace_optimum
-from voltvar.evaluation.stress import Noting, events, swing_mvar
+from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
+from voltvar.evaluation.stress import Noting, events, further_out_pu, swing_mvar, wrong_inputs
 from voltvar.files.stored import sha256, write_text
 from voltvar.files.text import aligned
+from voltvar.grid import Feeder
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
+from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
@@ -35,7 +39,8 @@ def stress(study: Study, log: RunLog) -> None:
     log.params(params.pick("feeder", "seed", "learners", "true_grid"))
     log.came_from(sha256(study.learner(params.learners[0]).champion))
 
-    optima, rows, cells, notes = {trained_on.feeder: trace_optimum(trained_on, days)}, [], [], []
+    optimum = trace_optimum(trained_on, days)
+    optima, rows, cells = {trained_on.feeder: optimum}, [], []
     for scenario, grid, fault in progress(list(events(feeder, trained_on, optima[trained_on.feeder])), "stress"):
         if grid.feeder not in optima:
             optima = {grid.feeder: trace_optimum(grid, days)}
@@ -49,20 +54,47 @@ def stress(study: Study, log: RunLog) -> None:
         traces = {name: trace_controller(grid, each, days, fault(grid.plant())) for name, each in controllers.items()}
         cells.append([scenario])
         for method, trace in (traces | {"optimum": optima[grid.feeder]}).items():
-            scores, alerts = trace.scores(optima[grid.feeder]), noting[method].alerts if method in noting else {}
-            first = min(alerts, key=alerts.__getitem__, default=None)
-            rows.append(
-                {"feeder": params.feeder, "scenario": scenario, "method": method, "seed": params.seed, **scores}
-            )
-            rows[-1] |= {"swing_mvar": swing_mvar(trace), "noticed_at_step": first and alerts[first], "alert": first}
-            cells[-1].append(
-                f"{scores['gap_percent']:+.2f} / " * (method != "optimum") + f"{scores['violation_pu']:.1e}"
-            )
-            notes += [f"{scenario}, step {alerts[first]}: {first}"] if first and method == params.learners[0] else []
+            row = _row(scenario, method, trace, optima[grid.feeder], noting[method].alerts if method in noting else {})
+            rows.append(row)
+            cells[-1].append(f"{row['gap_percent']:+.2f} / " * (method != "optimum") + f"{row['violation_pu']:.1e}")
     cells.insert(0, ["gap, % / violation, p.u.", *controllers, "optimum's"])
+    champions = {name: learned[name] for name in params.learners}
+    misled = _with_wrong_inputs(feeder, trained_on, days, optimum, champions)
+    rows += misled
 
+    table = pd.DataFrame(rows)
+    table.insert(0, "feeder", params.feeder)
+    table.insert(3, "seed", params.seed)
     path = study.reports / "stress.csv"
-    write_text(path, pd.DataFrame(rows).to_csv(index=False))
+    write_text(path, table.to_csv(index=False))
     log.artifact(path.name, path.read_bytes())
-    print(aligned(cells), "", f"The first alert of {params.learners[0]}:", *notes, sep="\n")
+    noticed = (row for row in rows if row["alert"] and row["method"] == params.learners[0])
+    notes = [f"{row['scenario']}, step {row['noticed_at_step']}: {row['alert']}" for row in noticed]
+    harm = [["wrong input", "method", "further out than no control, p.u.", "moves a day"]]
+    harm += [
+        [row["scenario"], row["method"], f"{row['further_out_pu']:.4f}", f"{row['moves_per_day']:.1f}"]
+        for row in misled
+    ]
+    print(aligned(cells), "", aligned(harm), "", f"The first alert of {params.learners[0]}:", *notes, sep="\n")
     print(f"\nAll scores are in {study.relative(path)}.")
+
+
+def _with_wrong_inputs(
+    feeder: Feeder, grid: TrueGrid, days: Array, optimum: Trace, learned: dict[str, ControllerParts]
+) -> list[dict[str, Any]]:
+    """The rows for the interlock. Its yardstick is the feeder without control, which no wrong input reaches."""
+    uncontrolled = trace_controller(grid, NoControl(feeder), days)
+    rows = []
+    for wrong in progress(list(wrong_inputs(feeder)), "wrong inputs"):
+        for method, parts in learned.items():
+            noting = Noting(LearnedController(feeder, parts), wrong)
+            trace = trace_controller(grid, noting, days)
+            row = _row(wrong.name, method, trace, optimum, noting.alerts)
+            rows.append(row | {"further_out_pu": further_out_pu(feeder, trace, uncontrolled)})
+    return rows
+
+
+def _row(scenario: str, method: str, trace: Trace, optimum: Trace, alerts: dict[str, int]) -> dict[str, Any]:
+    first = min(alerts, key=alerts.__getitem__, default=None)
+    noticed = {"noticed_at_step": first and alerts[first], "alert": first}
+    return {"scenario": scenario, "method": method, **trace.scores(optimum), "swing_mvar": swing_mvar(trace), **noticed}

@@ -4,25 +4,71 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltvar.control.controller.interlock import HELD_STEPS
+from voltvar.control.controller.fallback import HELD_STEPS
 from voltvar.control.controller.memory import FaultMemory, Memory
 from voltvar.control.controller.readings import Readings
+from voltvar.control.controller.trips import InterlockMemory
 from voltvar.control.ledger import MISSED_STEPS, Ledger
 from voltvar.estimation.estimator import Estimator
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.runtime.rows import selected
 
+_UNTIL_RESET = "It stays so until it is reset."
+# What each cause is, and when a trip for it ends.
+_CAUSES = {
+    "wrong_voltages": (
+        "the voltages cannot be right. Check that they are in p.u.",
+        "It resumes an hour after they are.",
+    ),
+    "wrong_device_p": (
+        "the devices' active power cannot be right. Check that it is in MW, and positive when they generate.",
+        "It resumes a day after it is.",
+    ),
+    "wrong_device_q": (
+        "the devices' reactive power cannot be right. Check that it is in MVAr, and positive when they inject.",
+        _UNTIL_RESET,
+    ),
+    "wrong_position": (
+        "the position of a tap changer or bank cannot be right. Check its sign and its neutral position.",
+        _UNTIL_RESET,
+    ),
+    "wrong_substation_power": (
+        "the substation's power has the wrong sign. Check that it is positive when the feeder draws power.",
+        "It resumes a day after it is.",
+    ),
+    "makes_it_worse": (
+        "the commands would leave the voltages further out of limits than no control. Check the meters and the model.",
+        _UNTIL_RESET,
+    ),
+}
+
 
 def alerts_of(feeder: Feeder, estimator: Estimator | None, readings: Readings | None, memory: Memory) -> list[str]:
     """After one decision, which had these `readings`."""
-    faults, ledger = selected(memory, 0)
-    alerts: list[str] = []
+    faults, ledger, interlock = selected(memory, 0)
+    alerts = list(_interlock_alerts(feeder, interlock))
+    if interlock.trip.is_tripped.all():
+        return alerts  # all else was judged by feedback that cannot be right
     if estimator and faults and readings:
         alerts += _fault_alerts(feeder, estimator, selected(readings, 0), faults)
     if ledger:
         alerts += _stepper_alerts(feeder, ledger)
     return alerts
+
+
+def _interlock_alerts(feeder: Feeder, memory: InterlockMemory) -> Iterator[str]:
+    trip = memory.trip
+    for column in np.flatnonzero(trip.is_stopped):
+        whose = f" of device {feeder.devices.name.iloc[column]}" if len(trip.is_tripped) > 1 else ""
+        for name, steps_left in trip.causes._asdict().items():
+            cause, end = _CAUSES[name]
+            if steps_left[column] and trip.is_tripped[column]:
+                yield f"The interlock{whose} has tripped and stopped control: {cause} {end}"
+            elif steps_left[column]:
+                yield f"The interlock{whose} holds the last commands: {cause}"
+    if memory.state_was_damaged:
+        yield "The state held numbers that were not finite, and they start again from zero."
 
 
 def _fault_alerts(feeder: Feeder, estimator: Estimator, readings: Readings, memory: FaultMemory) -> Iterator[str]:

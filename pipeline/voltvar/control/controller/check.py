@@ -29,7 +29,8 @@ def check(estimator: Estimator, span_mvar: Array, readings: Readings, memory: Fa
     """Run the detectors of faulty meters and devices. `span_mvar` is the width of each device's rated range."""
     assert memory is not None
     estimate, meters = screened(estimator, readings.values, memory.meters)
-    devices = memory.devices.after_report(readings.setpoint_mvar, span_mvar)
+    devices = memory.devices.within(readings.range_mvar, readings.setpoint_mvar)
+    devices = devices.after_report(readings.setpoint_mvar, span_mvar)
     return Findings(
         estimate=estimate,
         is_blind=all_of(estimate.is_missing),

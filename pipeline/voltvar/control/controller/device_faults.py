@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from voltvar.grid.limits import Limits
 from voltvar.runtime.rows import total
 from voltvar.runtime.types import Array
 
@@ -37,6 +38,17 @@ class DeviceMemory(NamedTuple):
     @property
     def is_late(self) -> Array:
         return self.lateness > _LATE_SHARE
+
+    def within(self, range_mvar: Limits, reported_mvar: Array) -> Self:
+        """With the commands cut to what each device can give now, which is at least what it reports.
+
+        So an inverter that has fallen asleep, or lost range to the sun, still follows its commands.
+        """
+        lowest_mvar = np.minimum(range_mvar.lowest, reported_mvar)
+        reach_mvar = Limits(lowest_mvar, np.maximum(range_mvar.highest, reported_mvar))
+        return self._replace(
+            last_command=reach_mvar.clip(self.last_command), command_before=reach_mvar.clip(self.command_before)
+        )
 
     def after_report(self, reported_mvar: Array, span_mvar: Array) -> Self:
         return self._replace(

@@ -28,7 +28,8 @@ class LearnedController:
     """The position critic moves the taps and banks, the actor proposes set points, and the safety layer corrects them.
 
     After each decision, `position` is where the taps and banks are to go, and `correction_mvar`, `fell_back` and
-    `alerts` say what happened. `memory` is all that it remembers. With `rng`, the policy is sampled.
+    `alerts` say what happened, and `is_tripped` whether the interlock has stopped control.
+    `memory` is all that it remembers. With `rng`, the policy is sampled.
     """
 
     def __init__(self, feeder: Feeder, parts: ControllerParts, rng: np.random.Generator | None = None) -> None:
@@ -58,10 +59,12 @@ class LearnedController:
         self.correction_mvar = setpoint_mvar - decision.proposal_mvar[0]
         self.fell_back = bool(decision.fell_back.item())
 
-        if report and is_switched and self._parts.knowledge:
+        if report and is_switched and self._parts.knowledge and not self.memory.interlock.trip.is_stopped.any():
             self.forget_faults()  # they were those of a grid that is no longer there
             opf = self._reconfigured.opf(report, self._parts.knowledge, self._parts.safety.margin_stds)
-            setpoint_mvar = opf.decide(measurement, self.position)
+            sent_mvar = self._readings.range_mvar.clip(opf.decide(measurement, self.position)[None])
+            self.memory = self.memory._replace(interlock=self.memory.interlock._replace(sent_mvar=sent_mvar))
+            setpoint_mvar = sent_mvar[0]
             self.correction_mvar = np.zeros(n_devices)
         return setpoint_mvar
 
@@ -86,6 +89,16 @@ class LearnedController:
         return alerts_of(self._feeder, self._parts.estimator, self._readings, self.memory)
 
     @property
+    def is_tripped(self) -> bool:
+        """Whether the interlock has stopped control, for local actors that of any device. `alerts` says why."""
+        return bool(self.memory.interlock.trip.is_tripped.any())
+
+    def reset_interlock(self) -> None:
+        """Resume control after a trip. The ledger of moves is kept, and a cause that is still there trips it again."""
+        interlock = self.memory.interlock._replace(trip=self.blank_memory().interlock.trip)
+        self.memory = self.memory._replace(interlock=interlock)
+
+    @property
     def state(self) -> Array:
         """The memory as one vector, like an export's. A change to it, such as to zeros, changes the memory."""
         vectors = self.memory.to_vectors()
@@ -104,8 +117,8 @@ class LearnedController:
         return blank_memory(self._feeder, self._parts, rows)
 
     def forget_faults(self) -> None:
-        """Forget all but the ledger of moves."""
-        self.memory = self.blank_memory()._replace(ledger=self.memory.ledger)
+        """Forget the faults of meters and devices. The ledger of moves and a trip are kept."""
+        self.memory = self.memory._replace(faults=self.blank_memory().faults)
 
     def use_actor(self, parts: ControllerParts) -> None:
         """Go on with the actor of these parts, and keep all else."""

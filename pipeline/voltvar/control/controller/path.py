@@ -1,6 +1,6 @@
 """One decision of a learned controller, from the readings to the commands.
 
-    readings → check → estimate → position → proposal → safety layer → interlock → commands
+    readings → check → estimate → position → proposal → safety layer → fallback → interlock → commands
 
 This is its one definition. Training, scoring and advice call it with NumPy arrays, and the export calls it with the
 tensors of an ONNX graph. Each array has a row for each decision, as `runtime.rows` explains.
@@ -13,6 +13,7 @@ import numpy as np
 
 from voltvar.control.controller.check import Findings
 from voltvar.control.controller.estimate import Situation
+from voltvar.control.controller.fallback import Wanted
 from voltvar.control.controller.interlock import Commands
 from voltvar.control.controller.memory import FaultMemory, Memory
 from voltvar.control.controller.position import Move
@@ -30,7 +31,8 @@ class Path(NamedTuple):
     position: Callable[[Readings, Findings, Situation, Ledger | None], Move]
     propose: Callable[[Situation, Array], Proposal]
     safety_layer: Callable[[Situation, Proposal], Array]
-    interlock: Callable[[Readings, Findings, Proposal, Array], Commands]
+    fallback: Callable[[Readings, Findings, Proposal, Array], Wanted]
+    interlock: Callable[[Readings, Findings, Move, Wanted, Memory], Commands]
 
 
 class Decision(NamedTuple):
@@ -44,16 +46,18 @@ class Decision(NamedTuple):
 @np.errstate(all="ignore")  # a reading may be NaN or infinite
 def decide(path: Path, readings: Readings, memory: Memory, noise: Array) -> Decision:
     """Standard normal `noise`, one number for each device, samples the policy. Zeros give its mean."""
+    memory = memory.repaired()
     findings = path.check(readings, memory.faults)
     situation = path.estimate(readings, findings)
     move = path.position(readings, findings, situation, memory.ledger)
     proposal = path.propose(move.situation, noise)
     safe_mvar = path.safety_layer(move.situation, proposal)
-    commands = path.interlock(readings, findings, proposal, safe_mvar)
+    wanted = path.fallback(readings, findings, proposal, safe_mvar)
+    commands = path.interlock(readings, findings, move, wanted, memory)
     return Decision(
         setpoint_mvar=commands.setpoint_mvar,
-        position=move.position,
+        position=commands.position,
         proposal_mvar=proposal.setpoint_mvar,
         fell_back=commands.fell_back,
-        memory=Memory(commands.memory, move.ledger),
+        memory=commands.memory,
     )
