@@ -256,7 +256,7 @@ def trace_controller(
         grid,
         steps,
         by_decision(setpoints),
-        failed=by_decision(failed).any(axis=0),
+        failed=np.asarray(by_decision(failed).any(axis=0)),
         correction_mvar=by_decision(corrections).mean(axis=0),
         decision_us=float(np.median(times)),
         measured=np.array(after),
