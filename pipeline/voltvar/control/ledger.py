@@ -17,6 +17,8 @@ from voltvar.runtime.types import Array
 MISSED_STEPS = 2  # a stepper that has missed so many commands in a row is left alone,
 _RETRY_STEPS = 16  # until the count has reached this, which is about four hours
 _DAYS_TO_RAISE_PRICE = 6.0  # a surplus of so many days' budget multiplies the price of a move by e
+_FREE_SURPLUS_DAYS = 1.0  # a surplus of up to so many days' budget costs no surcharge,
+_DAYS_TO_RAISE_SURCHARGE = 1.5  # and so many more multiply the surcharge by e
 _RESERVE = 3  # one in so many moves of a cap is kept for the limits
 _NO_CAP = 1e6
 _STEP_HOURS = 24 / STEPS_PER_DAY
@@ -108,6 +110,12 @@ def allowance(ledger: Ledger, rules: MoveRules) -> Allowance:
 def price_factor(ledger: Ledger, rules: MoveRules) -> Array:
     """Moves beyond the budget raise the price of the next ones, and moves that were saved lower it."""
     return np.exp(ledger.surplus_moves / rules.most_surplus)
+
+
+def surcharge(ledger: Ledger, rules: MoveRules) -> Array:
+    """What a saving must be beyond the price, as a factor. It holds the budget where the price alone does not."""
+    surplus_days = _DAYS_TO_RAISE_PRICE * ledger.surplus_moves / rules.most_surplus
+    return np.exp(np.maximum(surplus_days - _FREE_SURPLUS_DAYS, 0.0) / _DAYS_TO_RAISE_SURCHARGE)
 
 
 def booked(ledger: Ledger, rules: MoveRules, position: Array) -> Ledger:

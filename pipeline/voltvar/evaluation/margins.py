@@ -13,6 +13,7 @@ from voltvar.control.loop import Controller
 from voltvar.control.rivals.careful import Margin
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.meters import MeterErrors
 from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored, free_optimum
 from voltvar.history.series import STEPS_PER_DAY, hour_of
@@ -20,6 +21,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, held
 from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.lasting_errors import drawn_meter_errors
 from voltvar.simulation.setting import Setting
 
 FIRST_STDS = 2.0  # where the search for a margin starts
@@ -52,6 +54,7 @@ class _Steps(NamedTuple):
     hours: Array
     weight: Array  # which undoes the choice of steps
     meter_noise: Array
+    meter_errors: MeterErrors | None
     start_mvar: Array  # the set points that a controller finds, if it starts at this step
     excused_share: Array  # of the step, for which the optimum is out of limits too
 
@@ -65,7 +68,7 @@ class Trials:
 
     def __init__(self, setting: Setting, family: ModelFamily, switches: bool) -> None:
         self._feeder, self._switches = setting.feeder, switches
-        self._meter_errors = family.meter_errors(setting.feeder)
+        self._family = family
         self._days = setting.history.days("pretrain")
         rng = np.random.default_rng(setting.params.seed)
         chance = None if switches else self._chance(setting.demand, family.draw_with(setting.demand, rng)[0])
@@ -135,6 +138,10 @@ class Trials:
             hours=hour_of(steps),
             weight=weight,
             meter_noise=rng.standard_normal((len(steps), feeder.meter_set.n_noisy)),
+            # Single steps may each have meters of their own, which tries far more of them.
+            meter_errors=(
+                drawn_meter_errors(self._family, feeder, rng) if self._switches else self._family.meter_errors(feeder)
+            ),
             start_mvar=best_schedule(now, model, _ROUGH),
             excused_share=held.share_out_of_limits(np.array(violation_pu)),
         )
@@ -162,7 +169,7 @@ class Trials:
 
     def _measured(self, steps: _Steps, now: Conditions, setpoint_mvar: Array, rows: slice) -> list[Measurement]:
         exact = now.values(steps.model, now.executed(setpoint_mvar))
-        seen = self._feeder.meter_set.metered(exact, steps.meter_noise[rows], self._meter_errors)
+        seen = self._feeder.meter_set.metered(exact, steps.meter_noise[rows], steps.meter_errors)
         hours = steps.hours[rows]
         return [Measurement.of(values, self._feeder, hour) for values, hour in zip(seen, hours, strict=True)]
 

@@ -8,7 +8,10 @@ from scipy.cluster.hierarchy import fcluster, ward
 from voltvar.control.controller.position_critic import CLOCK_KNOTS, PositionCritic
 from voltvar.errors import TrainingError
 from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.noise import tolerance_pu
+from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import LocalModel, stacked
 from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY, hour_of
@@ -16,17 +19,26 @@ from voltvar.runtime.process import progress
 from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
+from voltvar.simulation.held import VIOLATING_PU, is_followed
+from voltvar.simulation.lasting_errors import drawn_meter_errors
 from voltvar.simulation.setting import Setting
 from voltvar.training.position_play import Days
 
 _DAYS_A_MEMBER, _PASSES, _STRAY_DAYS = 8, 1.5, 32
 _COMPONENTS, _ZONES = 8, 6
 _DOUBT_STDS, _LEAST_DOUBT, _MOST_DOUBT = 3.0, 0.03, 0.6
+_FIRST_ROOM_STDS = 1.0
+_USUAL_DRIFT_PU = 0.002  # of a voltage in one step. It stands in where no estimator has measured it
+_WIDEST_ROOM = 0.25  # of a bus's band
 _NO_CLOCK_SHARE = 0.03  # of the steps, so that it can do without the time of day
 
 
 class SimulatedDays:
-    """Each step is taken at about the best controls of the one before. A member's slopes are its steps' mean."""
+    """Each step is taken at about the best controls of the one before. A member's slopes are its steps' mean.
+
+    With few meters, the critic sees each step as it is estimated, so that its price allows for the moves that noise
+    brings about.
+    """
 
     def __init__(
         self, setting: Setting, family: ModelFamily, estimator: Estimator | None, rng: np.random.Generator, share: float
@@ -36,6 +48,7 @@ class SimulatedDays:
         count = _PASSES * share * setting.effort * len(days)
         order = np.resize(rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(count / _DAYS_A_MEMBER)))
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
+        can_hold, ranges_mvar = [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
         size = self._groups.shape[1]
         for some in progress(days[order].reshape(-1, _DAYS_A_MEMBER * STEPS_PER_DAY), "days for the position critic"):
@@ -53,9 +66,11 @@ class SimulatedDays:
                         nudged, ways = planner.nudged(now, setpoint_mvar, way)
                         readings = feeder.metering.read(nudged)
                         effects.append(ways[:, None] * (readings[1:] - readings[0]))
-                    controls = planner.relaxed(model)
+                    controls = planner.relaxed(model, range_mvar=now.range_mvar)
+                    ranges_mvar.append(planner.group_range(now.range_mvar))
+                    can_hold.append(_violation_pu(planner, model, controls) <= VIOLATING_PU)
                     setpoint_mvar, position = (
-                        planner.spread(controls, setpoint_mvar),
+                        planner.spread(controls, setpoint_mvar, now.range_mvar),
                         feeder.steppers.clip(controls[size:]),
                     )
             if models:
@@ -63,7 +78,8 @@ class SimulatedDays:
                 device_slope, stepper_slope = whole.device_slope.mean(axis=0), whole.stepper_slope.mean(axis=0)
                 members.append(whole._replace(device_slope=device_slope, stepper_slope=stepper_slope))
                 held = conditions.select(np.array(solved)).at(whole.anchor[:, size:])
-                values.append(held.values(flow, np.array(tried)).astype(np.float32))
+                seen = _as_seen(feeder, family, estimator, held.values(flow, np.array(tried)), rng)
+                values.append(seen.astype(np.float32))
                 planners.append(planner)
                 steps.append(some[solved])
         if not effects:
@@ -73,32 +89,45 @@ class SimulatedDays:
         vm_pu = np.vstack([member.vm_pu for member in members])
         (observation, setpoints, *_), self.position = feeder.split_values(np.vstack(values)), anchor[:, size:]
         self._observation, self._setpoint_mvar = observation, setpoints
-        self._known, self._vm_pu = np.hstack([observation, setpoints, self.position]), vm_pu
+        is_estimated = estimator is not None and feeder.meters is not None
+        self._known = np.hstack([observation, setpoints, self.position])
+        self._vm_pu = feeder.metering.split(observation).vm_pu[:, feeder.limited] if is_estimated else vm_pu
         self._hour = np.where(rng.random(len(anchor)) < _NO_CLOCK_SHARE, np.nan, hour_of(np.concatenate(steps)))
         self._effects = np.array(effects)
         self.step_mw = float(np.abs(gradient[:, size:]).mean() + planners[0].step_mw) / 2
         device_slopes = np.array([member.device_slope for member in members])
         self._device_slope = device_slopes.mean(axis=0)
-        margin_pu = np.zeros(feeder.n_buses)
+        std_pu = np.zeros(feeder.n_buses)
         if estimator and feeder.meters:
-            margin_pu = setting.params.safety.margin_stds * np.sqrt(
-                estimator.variances[1:] if len(estimator.edges) else estimator.variances
-            ).mean(axis=0)
+            std_pu = np.sqrt(estimator.variances[1:] if len(estimator.edges) else estimator.variances).mean(axis=0)
+        margin_pu = setting.params.safety.margin_stds * std_pu
+        self._spread_pu = np.hypot(std_pu, estimator.drift_pu if estimator else _USUAL_DRIFT_PU)
+        self._tolerance_pu = tolerance_pu(feeder, estimator)
+        self.true_limits_pu = planners[0].vm_limits
+        self.most_room_stds = _WIDEST_ROOM * float((self.true_limits_pu.span / self._spread_pu[feeder.limited]).min())
+        # The steps whose time out of limits counts: the next is of the same day, and some controls hold the limits.
+        history_steps = np.concatenate(steps)
+        self.counts = is_followed(history_steps) & ((history_steps + 1) % STEPS_PER_DAY > 0) & np.array(can_hold)
         self.play = Days(
             anchor=anchor,
             setpoint_mvar=anchor[:, :size].copy(),
             position=self.position.copy(),
             gradient=gradient,
             vm_pu=vm_pu,
+            error_pu=np.ascontiguousarray(self._vm_pu - vm_pu),
             member=np.repeat(np.arange(len(steps)), [len(own) for own in steps]),
             device_slope=device_slopes,
             stepper_slope=np.array([member.stepper_slope for member in members]),
             hessian=np.array([planner.shape.hessian for planner in planners]),
             root=np.array([planner.shape.device_root for planner in planners]),
             vm_limits_pu=planners[0].vm_limits.narrowed(margin_pu[feeder.limited]),
-            range_mvar=planners[0].shape.range_mvar,
+            range_mvar=Limits(*map(np.array, zip(*ranges_mvar, strict=True))),
             ends=planners[0].ranges,
         )
+
+    def with_room(self, room_pu: Array) -> Days:
+        """The days to play, with their limits narrowed by this much more at each bus."""
+        return self.play._replace(vm_limits_pu=self.play.vm_limits_pu.narrowed(room_pu[self._feeder.limited]))
 
     def critic(self, doubt: float, before: PositionCritic | None) -> PositionCritic:
         """With these days' slopes. One `before` keeps its inputs and weights."""
@@ -106,6 +135,7 @@ class SimulatedDays:
         doubt_pu = _DOUBT_STDS * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
         slopes = {"members": 1.0 * (self._groups > 0), "effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
         slopes["device_slope"] = self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT))
+        slopes |= {"tolerance_pu": self._tolerance_pu, "spread_pu": self._spread_pu, "heeds_surplus": np.ones(())}
         if before:
             return replace(before, **slopes)
         stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
@@ -124,6 +154,10 @@ class SimulatedDays:
             "by_setpoint": by_setpoint,
             "zones": zones,
             "step_mw": np.array(self.step_mw),
+            "room_stds": np.array(
+                min(_FIRST_ROOM_STDS, self.most_room_stds) if feeder.goal.share_out_of_limits else 0.0
+            ),
+            "surcharge": np.ones(()),
         }
         known |= {"mean": np.zeros(by_step.shape[1]), "scale": np.ones(by_step.shape[1])}
         raw = PositionCritic(**{field.name: np.zeros(0) for field in fields(PositionCritic)} | known | slopes)
@@ -160,3 +194,19 @@ class SimulatedDays:
         zone = fcluster(ward(reach), count, "maxclust") if len(reach) > 1 else np.ones(1)
         members = zone == np.unique(zone)[:, None]
         return np.kron(np.eye(2), members / members.sum(axis=1, keepdims=True))
+
+
+def _as_seen(
+    feeder: Feeder, family: ModelFamily, estimator: Estimator | None, values: Array, rng: np.random.Generator
+) -> Array:
+    """Rows of one member's true values, as the controller comes to see them."""
+    if estimator is None or not feeder.meters:
+        return values
+    noise = rng.standard_normal((len(values), feeder.meters.n_noisy))
+    return estimator.completed(feeder, feeder.meters.metered(values, noise, drawn_meter_errors(family, feeder, rng)))
+
+
+def _violation_pu(planner: Planner, model: LocalModel, controls: Array) -> float:
+    by_setpoint, by_position = np.split(controls - model.anchor, [planner.size])
+    vm_pu = model.vm_pu + model.device_slope @ by_setpoint + by_position @ model.stepper_slope
+    return float(abs(vm_pu - planner.vm_limits.clip(vm_pu)).sum())

@@ -20,11 +20,13 @@ _HASH_FACTOR, _HASH_PRIME = 1119, 16_777_213
 class Days(NamedTuple):
     """Local models of some steps, each on one member of the family. Devices that act alike count as one."""
 
-    anchor: Array  # for each step, like the next five: the set points and the position that its model is taken at
+    anchor: Array  # for each step, like the next seven: the set points and the position that its model is taken at
     setpoint_mvar: Array  # the first part of that
     position: Array  # and the second
     gradient: Array
     vm_pu: Array
+    error_pu: Array  # of the estimate of those voltages
+    range_mvar: Limits
     member: Array
 
     device_slope: Array  # for each member, like the next three
@@ -32,8 +34,7 @@ class Days(NamedTuple):
     hessian: Array
     root: Array
 
-    vm_limits_pu: Limits
-    range_mvar: Limits
+    vm_limits_pu: Limits  # less the margins
     ends: Limits  # of the positions
 
 
@@ -59,6 +60,7 @@ class Settled(NamedTuple):
 class Player(NamedTuple):
     inputs: Array  # the critic's, at each step's anchor
     search: SearchModel
+    surcharge: float
 
 
 @compiled
@@ -120,6 +122,11 @@ def held_costs(
     return costs
 
 
+@helper
+def range_at(step: int, days: Days) -> Limits:
+    return Limits(days.range_mvar.lowest[step], days.range_mvar.highest[step])
+
+
 @inlined
 def _slot(step: int, position: Array, days: Days, settled: Settled) -> int:
     """Where `settled` has this position at this step. It is worked out if it is not there yet."""
@@ -143,7 +150,7 @@ def _settle(step: int, slot: int, position: Array, days: Days, settled: Settled)
         device_slope=days.device_slope[own],
         stepper_slope=days.stepper_slope[own],
     )
-    shape = ModelShape(days.hessian[own], days.root[own], days.range_mvar)
+    shape = ModelShape(days.hessian[own], days.root[own], range_at(step, days))
     held = held_at(position, model, shape, days.vm_limits_pu, 0.0)
     settled.cost_mw[step, slot] = held.objective_mw
     settled.violation_pu[step, slot] = held.violation_pu
@@ -168,10 +175,11 @@ def _decided(
     start = SearchStart(
         inputs=_inputs(step, position, days, player),
         price=np.full(1, price),
-        vm_pu=days.vm_pu[step] + by_position_pu + by_setpoint_pu,
+        surcharge=np.full(1, player.surcharge),
+        vm_pu=days.vm_pu[step] + days.error_pu[step] + by_position_pu + by_setpoint_pu,
         vm_limits_pu=days.vm_limits_pu,
         setpoint_mvar=now_mvar,
-        range_mvar=days.range_mvar,
+        range_mvar=range_at(step, days),
         to_save=Limits(may_save * down, may_save * up),
         to_hold_limits=Limits(down, up),
     )

@@ -3,6 +3,9 @@
 The critic is of a position that is held for some steps, but for the moves that the limits need, and after which the
 controller chooses again. That is fitted value iteration on a coarser clock. Only the differences between positions
 under one and the same future are fitted, so the load to come, which no action changes, drops out.
+
+If the time out of limits has a budget too, a position must leave the devices room for a further margin. That room is
+widened or narrowed until the simulated days meet the budget.
 """
 
 from dataclasses import replace
@@ -20,6 +23,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.training.position_days import SimulatedDays
 from voltvar.training.position_network import GROUPS_A_BATCH, Groups, PositionNetwork, fit
 from voltvar.training.position_play import Player, Settled, followed, held_costs
+from voltvar.training.position_room import share_out_of_limits
 
 _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
@@ -32,9 +36,16 @@ _DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's pat
 _FIRST_PRICE = 0.25  # for each quarter of an hour that the budget leaves between two moves
 _FIRST_PRICE_WITHOUT_HORIZON = 0.5
 _PRICE_SPREAD = 0.3  # in log price, of the groups around the current one
-_MOST_PRICE_STEP = 0.4  # in log price
+_PRICE_STEPS = (-0.4, 0.8)  # the largest in log price. Where the limits need many moves, it has far to rise
 _ROUNDS_AT_FIRST_PRICE = 5  # until a new critic's moves say something of the price
 _LAST_PRICE_STEPS = (1.0, 0.7)  # shares of a whole step, taken with the finished critic on all days
+_SURCHARGE_STEP = 1.25  # its factor for as long as the moves are over the budget even so
+_MOST_SURCHARGE_STEPS = 8
+
+# The room is in standard deviations of a held voltage.
+_ROUNDS_A_ROOM = 3  # each change means that all set points are worked out again
+_ROOM_BY_LOG_SHARE = 0.6  # about so much more room divides the share out of limits by e
+_JUDGED_STRIDE = 2  # one in so many steps is judged
 
 
 def learn_positions(
@@ -68,7 +79,7 @@ def learn_positions(
     if rounds:
         for number in progress(range(rounds), "position critic"):
             curves.append(iteration.run_round(number, rounds, is_new=before is None))
-        iteration.settle_price()
+        iteration.settle()
     return iteration.critic, curves
 
 
@@ -87,7 +98,8 @@ class _ValueIteration:
     ) -> None:
         self._feeder = setting.feeder
         self._days = days
-        self._unlearned = critic  # all but its weights and its price
+        self._unlearned = critic  # its weights and its price are kept apart
+        self._play = days.with_room(critic.room_pu)
         self._network = network
         self._price = price
         self._gamma = gamma
@@ -109,8 +121,8 @@ class _ValueIteration:
         """Return the round's point of the curves. The steps of the weights and of the price shrink round by round."""
         share_left = 1 - number / rounds
         first_step = number * self._steps_a_round % len(self._inputs)
-        player = self._player()
-        path = followed(first_step, self._steps_a_round, self._price, self._days.play, self._settled, player)
+        player = self._player(surcharge=1.0)
+        path = followed(first_step, self._steps_a_round, self._price, self._play, self._settled, player)
         moves_per_day = self._moves_per_day(path)
 
         peak_rate = _LEARNING_RATE if is_new else _LEARNING_RATE / 2
@@ -118,18 +130,50 @@ class _ValueIteration:
         loss = fit(self._network, self._optimiser, self._groups(first_step, path, player), self._rng)
 
         price_mw = self._price * self._step_mw
+        point = {"move_price_mw": price_mw, "moves_per_day": moves_per_day, "position_critic_loss": loss}
         if not is_new or number >= _ROUNDS_AT_FIRST_PRICE:
             self._step_price(moves_per_day, share_left)
-        return {"move_price_mw": price_mw, "moves_per_day": moves_per_day, "position_critic_loss": loss}
+        if number % _ROUNDS_A_ROOM == 1:
+            point |= self._step_room(first_step, path, share_left)
+        return point
 
-    def settle_price(self) -> None:
-        """Fit the price to the finished critic, on all days."""
+    def settle(self) -> None:
+        """Fit the room and the price to the finished critic, on all days.
+
+        The critic knows only prices near those that it has learned at, so a surcharge makes up for what is missing.
+        """
+        if self._feeder.goal.share_out_of_limits:
+            self._step_room(0, self._path_on_all_days(surcharge=1.0), 1.0)
         for share in _LAST_PRICE_STEPS:
-            path = followed(0, len(self._inputs), self._price, self._days.play, self._settled, self._player())
-            self._step_price(self._moves_per_day(path), share)
+            self._step_price(self._moves_per_day(self._path_on_all_days(surcharge=1.0)), share)
+        surcharge = 1.0
+        for _ in range(_MOST_SURCHARGE_STEPS):
+            if self._moves_per_day(self._path_on_all_days(surcharge)) <= self._feeder.moves_per_day:
+                break
+            surcharge *= _SURCHARGE_STEP
+        self._unlearned = replace(self._unlearned, surcharge=np.array(surcharge))
 
-    def _player(self) -> Player:
-        return Player(self._inputs, self.critic.search_model(self._feeder))
+    def _path_on_all_days(self, surcharge: float) -> Array:
+        return followed(0, len(self._inputs), self._price, self._play, self._settled, self._player(surcharge))
+
+    def _player(self, surcharge: float) -> Player:
+        return Player(self._inputs, self.critic.search_model(self._feeder), surcharge)
+
+    def _step_room(self, first_step: int, path: Array, share_of_step: float) -> dict[str, float]:
+        """Towards the budget of time out of limits, if there is one. Return what the curves show of it."""
+        days, aim = self._days, self._feeder.goal.aimed_share_out_of_limits
+        steps = (first_step + np.arange(len(path))) % len(self._inputs)
+        judged = np.flatnonzero(days.counts[steps])[::_JUDGED_STRIDE]
+        if aim is None or len(judged) == 0:
+            return {}
+        share = share_out_of_limits(self._play, steps[judged], path[judged], days.true_limits_pu)
+        room_stds = float(self._unlearned.room_stds)
+        log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
+        wanted_stds = room_stds + share_of_step * _ROOM_BY_LOG_SHARE * log_overrun
+        self._unlearned = replace(self._unlearned, room_stds=np.array(np.clip(wanted_stds, 0, days.most_room_stds)))
+        self._play = days.with_room(self._unlearned.room_pu)
+        self._settled = Settled.empty(self._play)
+        return {"position_room_stds": room_stds, "position_share_out_of_limits": share}
 
     def _moves_per_day(self, path: Array) -> float:
         return float(self._feeder.steppers.moves(path, path[0]).mean() * STEPS_PER_DAY)
@@ -138,7 +182,7 @@ class _ValueIteration:
         """A whole step multiplies the price by the moves over the budget. A tenth of it is added to both, for zeros."""
         budget = self._feeder.aimed_moves_per_day
         log_overrun = np.log((moves_per_day + 0.1 * budget) / (1.1 * budget))
-        self._price *= float(np.exp(share * np.clip(log_overrun, -_MOST_PRICE_STEP, _MOST_PRICE_STEP)))
+        self._price *= float(np.exp(share * np.clip(log_overrun, *_PRICE_STEPS)))
 
     def _groups(self, first_step: int, path: Array, player: Player) -> Groups:
         """Positions on and around the controller's path, with what it costs to hold each."""
@@ -148,7 +192,9 @@ class _ValueIteration:
         steps = (first_step + rows) % len(self._inputs)
         prices = self._price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
         held = _HELD_STEPS if self._gamma else 0
-        costs = held_costs(steps, positions, prices, held, self._gamma, self._step_mw, days.play, self._settled, player)
+        costs = held_costs(
+            steps, positions, prices, held, self._gamma, self._step_mw, self._play, self._settled, player
+        )
         from_anchor = positions - days.position[steps, None]
         return Groups(self._inputs[steps, None] + from_anchor @ self._unlearned.by_step, prices, costs)
 

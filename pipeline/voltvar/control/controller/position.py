@@ -9,7 +9,7 @@ from voltvar.control.controller.estimate import Situation
 from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.control.controller.readings import Readings
 from voltvar.control.controller.search import SearchModel, SearchStart, best_move
-from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor
+from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor, surcharge
 from voltvar.grid import Feeder
 from voltvar.grid.limits import Limits
 from voltvar.runtime.rows import all_of, each_row
@@ -70,11 +70,14 @@ def _search_start(
     critic_applies = all_of(is_usual) & ~findings.grid_has_changed
 
     allowed = allowance(ledger, stepping.rules)
+    for_surplus = np.where(critic.heeds_surplus > 0, surcharge(ledger, stepping.rules), 1.0)
+    vm_limits_pu = situation.vm_limits_pu.narrowed(critic.room_pu)
     return SearchStart(
         inputs=np.where(is_usual, inputs, 0.0),
         price=critic.price * price_factor(ledger, stepping.rules),
+        surcharge=critic.surcharge * for_surplus,
         vm_pu=vm_pu,
-        vm_limits_pu=Limits(*(limit[..., feeder.limited] for limit in situation.vm_limits_pu)),
+        vm_limits_pu=Limits(*(limit[..., feeder.limited] for limit in vm_limits_pu)),
         setpoint_mvar=situation.setpoint_mvar @ critic.members,
         range_mvar=Limits(*(limit @ critic.members for limit in situation.range_mvar)),
         to_save=Limits(*((end - position) * critic_applies for end in allowed.to_save)),

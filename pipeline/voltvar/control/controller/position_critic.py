@@ -1,6 +1,6 @@
 """What a learned controller knows of its tap changers and capacitor banks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,6 +49,18 @@ class PositionCritic:
     effect: Array  # of a step on the observation
     doubt_pu: Array  # the uncertainty of that effect on each bus's voltage
 
+    # How it keeps the budgets. Checkpoints of earlier releases have none of these, and the defaults change nothing.
+    tolerance_pu: Array = field(default_factory=lambda: np.zeros(()))  # for each bus: an excursion that may be noise
+    spread_pu: Array = field(default_factory=lambda: np.zeros(()))  # of each bus's voltage, while set points are held
+    room_stds: Array = field(default_factory=lambda: np.zeros(()))  # so many of those make `room_pu`
+    surcharge: Array = field(default_factory=lambda: np.ones(()))  # a move must save so many times its price,
+    heeds_surplus: Array = field(default_factory=lambda: np.zeros(()))  # and if this is 1, the ledger's surcharge too
+
+    @property
+    def room_pu(self) -> Array:
+        """The margin that the devices must be able to keep at a position, beyond that of the safety layer."""
+        return self.room_stds * self.spread_pu
+
     @property
     def price(self) -> float:
         """The price of a move, in units of what a step is worth."""
@@ -78,6 +90,7 @@ class PositionCritic:
             device_slope=self.device_slope,
             stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy(),
             margin_by_step_pu=self.doubt_pu[:, feeder.limited].copy(),
+            tolerance_pu=np.broadcast_to(self.tolerance_pu, feeder.n_buses)[feeder.limited],
         )
 
 

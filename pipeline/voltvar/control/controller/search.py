@@ -43,6 +43,7 @@ class SearchModel(NamedTuple):
     device_slope: Array  # buses × devices, in p.u. per MVAr
     stepper_slope: Array  # steppers × buses, in p.u. a step
     margin_by_step_pu: Array  # what that may be wrong by
+    tolerance_pu: Array  # for each bus, the excursion that may be the meters' noise
 
 
 class SearchStart(NamedTuple):
@@ -50,6 +51,7 @@ class SearchStart(NamedTuple):
 
     inputs: Array  # the critic's
     price: Array  # one number: that of a move, in units of what a step is worth
+    surcharge: Array  # one number: a move must save so many times its price
     vm_pu: Array
     vm_limits_pu: Limits
     setpoint_mvar: Array
@@ -95,7 +97,10 @@ def _best_step(move: Array, start: SearchStart, model: SearchModel) -> np.intege
     candidates, so one is only worked out once it would be the best even with the least violation that it can have.
     """
     candidates = move + model.steps
-    violation_now_pu, left_pu = _violation_pu(move, candidates, start, model, 0.0)
+    violation_now_pu, left_pu = _violation_pu(move, candidates, start, model, 0.0, 0.0)
+    if (violation_now_pu > 0) & (np.sum(np.abs(move)) == 0):  # noise excuses no move, but a move must clear it all
+        beyond_noise_pu, _ = _violation_pu(move, candidates, start, model, 0.0, 1.0)
+        violation_now_pu = violation_now_pu if beyond_noise_pu > 0 else 0.0
     price_per_pu = 2 * np.sum(model.wear) / len(model.wear) / TOLERATED_PU  # so a violation always pays for a move
     gain = _gains(candidates, start, model) + price_per_pu * violation_now_pu
     gives_up = 0.0 if violation_now_pu > 0 else 1.0  # within limits now, any violation rules a candidate out
@@ -107,7 +112,7 @@ def _best_step(move: Array, start: SearchStart, model: SearchModel) -> np.intege
         best = np.argmax(hoped)
         if (best == _STAY) | (is_worked_out[best] > 0):
             break
-        found_pu, at_least_pu = _violation_pu(candidates[best], candidates, start, model, gives_up)
+        found_pu, at_least_pu = _violation_pu(candidates[best], candidates, start, model, gives_up, 0.0)
         left_pu = np.maximum(left_pu, at_least_pu)
         left_pu[best] = found_pu
         is_worked_out[best] = 1.0
@@ -119,7 +124,7 @@ def _gains(candidates: Array, start: SearchStart, model: SearchModel) -> Array:
     """What each candidate saves over the first by the critic, after the price of its moves."""
     price = start.price[0]
     value = critic_values(start.inputs + candidates @ model.inputs_by_step, price, model.network)
-    cost = value + price / (1 + price) * (np.abs(candidates) @ model.wear)
+    cost = value / start.surcharge[0] + price / (1 + price) * (np.abs(candidates) @ model.wear)
     gain = cost[_STAY] - cost - _ROUNDING
     gain = pick(_count_outside(candidates, start.to_save) > 0, np.minimum(gain, _RESERVED_GAIN), gain)
     return gain - _NEVER * _count_outside(candidates, start.to_hold_limits)
@@ -133,14 +138,15 @@ def _count_outside(candidates: Array, allowed: Limits) -> Array:
 
 @compiled
 def _violation_pu(
-    move: Array, others: Array, start: SearchStart, model: SearchModel, gives_up: float
+    move: Array, others: Array, start: SearchStart, model: SearchModel, gives_up: float, tolerates: float
 ) -> tuple[float, Array]:
     """The violation that the devices cannot take away after this move, and the least that each of the `others` has.
 
-    If it `gives_up`, it stops once it is plain that some violation is left, and reports more than 1 p.u.
+    If it `gives_up`, it stops once it is plain that some violation is left, and reports more than 1 p.u. If it
+    `tolerates` noise, the limits are that much wider.
     """
     vm_pu = start.vm_pu + move @ model.stepper_slope
-    margin_pu = np.abs(move) @ model.margin_by_step_pu
+    margin_pu = np.abs(move) @ model.margin_by_step_pu - tolerates * model.tolerance_pu
     lowest_pu = start.vm_limits_pu.lowest + margin_pu
     highest_pu = start.vm_limits_pu.highest - margin_pu
     violation_pu = 0.0

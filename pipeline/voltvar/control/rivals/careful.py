@@ -6,6 +6,7 @@ import numpy as np
 
 from voltvar.control.rivals.baselines import ModelOPF, Picture
 from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.noise import tolerance_pu
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
@@ -29,6 +30,12 @@ class CarefulOPF(ModelOPF):
     def __init__(self, feeder: Feeder, model: PowerFlow, estimator: Estimator | None, margin: Margin) -> None:
         super().__init__(feeder, model, estimator=estimator if feeder.meters else None, margin_stds=1.0)
         self.margin = margin
+        self._estimator = estimator
+
+    @property
+    def tolerance_pu(self) -> Array:
+        """For each bus, the excursion that may be the meters' noise."""
+        return tolerance_pu(self.feeder, self._estimator)
 
     def picture(self, measurement: Measurement) -> Picture | None:
         with_one_std = super().picture(measurement)

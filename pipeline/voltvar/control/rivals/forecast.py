@@ -47,12 +47,14 @@ class Forecast:
         return cls(projection, np.array(p_slopes), np.array(q_slopes), strays.source_correlation**_STEPS_AHEAD)
 
     def blocks(self, now: Conditions, hour: float) -> Conditions:
-        """The expected conditions, with a row for each block."""
+        """The expected conditions, with a row for each block. The devices are taken to keep their present range."""
         inputs = _inputs(self.projection, now.p_mw, now.q_mvar)
         time_of_day = int(hour / 24 * STEPS_PER_DAY)
         p_mw = np.tensordot(inputs, self.p_slopes[time_of_day], 1)
         q_mvar = np.tensordot(inputs, self.q_slopes[time_of_day], 1)
-        return Conditions(now.feeder, p_mw, q_mvar, source=1 + (now.source - 1) * self.source_kept)
+        source = 1 + (now.source - 1) * self.source_kept
+        device_p_mw = None if now.device_p_mw is None else np.tile(now.device_p_mw, (len(_BLOCKS), 1))
+        return Conditions(now.feeder, p_mw, q_mvar, source, device_p_mw)
 
 
 def _principal_components(p_mw: Array) -> Array:
