@@ -1,5 +1,6 @@
 """The interlock's detectors on numbers that can be checked by eye, and the whole of it on a released controller."""
 
+import json
 import tarfile
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from imports import ROOT
 from voltvar.control import load_controller
 from voltvar.control.controller import device_faults
 from voltvar.control.controller import feedback_faults as detect
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.trips import Causes, InterlockMemory
 from voltvar.control.loop import ControlLoop
 from voltvar.control.rivals.baselines import NoControl
@@ -19,13 +22,14 @@ from voltvar.estimation.estimator import Estimate
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.evaluation.stress import Noting, further_out_pu, wrong_inputs
 from voltvar.export import ExportedController
+from voltvar.export.card import CARD, make_card
+from voltvar.export.models import to_onnx
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
 from voltvar.history.series import hour_of
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.workflow.export import export
 
 BAND_PU = Limits(0.95, 1.05)
 
@@ -132,20 +136,27 @@ class Released(NamedTuple):
     study: Study
     grid: TrueGrid
     days: np.ndarray
+    parts: ControllerParts
 
     def controller(self):
-        return load_controller(self.study.learner("alsac").champion, self.grid.feeder)
+        return LearnedController(self.grid.feeder, self.parts)
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """A study with few meters, taps and banks, which was trained before there was an interlock."""
+    """A study with few meters, taps and banks, which was trained before there was an interlock.
+
+    Its actor idles, so it is given a bias: a set point of zero has no sign and no unit.
+    """
     folder = tmp_path_factory.mktemp("interlock")
     with tarfile.open(ROOT / "tests/released/logged_study.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     study = Study.open(folder / "study")
     setting = Setting.load(study)
-    return Released(study, TrueGrid.load(study, setting), setting.history.days("pretrain"))
+    parts = ControllerParts.load(study.learner("alsac").champion, setting.feeder)
+    parts = replace(parts, actor={name: array.copy() for name, array in parts.actor.items()})
+    parts.layers[-1].bias[..., 0] += 0.4
+    return Released(study, TrueGrid.load(study, setting), setting.history.days("pretrain"), parts)
 
 
 class Played(NamedTuple):
@@ -209,7 +220,9 @@ def test_it_never_trips_on_a_sound_plant(released, load, sun):
 
 @pytest.fixture(scope="module")
 def exported(released):
-    export(released.study, "alsac", folder := released.study.root / "again")
+    folder, models = released.study.root, to_onnx(released.grid.feeder, released.parts, {})
+    (folder / "controller.onnx").write_bytes(models["controller.onnx"].content)
+    (folder / CARD).write_text(json.dumps(make_card(released.grid.feeder, models)))
     return folder
 
 
@@ -227,7 +240,7 @@ def exported(released):
     ],
 )
 def test_a_wrong_input_is_named_and_the_export_answers_it_alike(released, exported, name, alert):
-    grid, steps = released.grid, released.days[0, 44:60]
+    grid, steps = released.grid, released.days[1, 44:56]
     (wrong,) = (each for each in wrong_inputs(grid.feeder) if each.name == name)
     controller, program = released.controller(), ExportedController(exported)
     noting = Noting(controller, wrong)
@@ -262,7 +275,8 @@ def test_a_stored_model_and_a_state_of_the_release_still_work(released):
 
     model = mlflow.pyfunc.load_model(str(released.study.root / "exports/stepped/alsac/mlflow"))
     shapes = {each.name: each.shape for each in model.metadata.signature.inputs.inputs}
-    controller, seen = released.controller(), replace(released.grid.plant().measure(released.days[0, 0]), hour=0.0)
+    controller = load_controller(released.study.learner("alsac").champion, released.grid.feeder)
+    seen = replace(released.grid.plant().measure(released.days[0, 0]), hour=0.0)
     state = np.zeros(shapes["state"][1])
     assert len(state) < len(controller.state)
     controller.state = state

@@ -13,11 +13,15 @@ from helpers import small_params, write_params
 from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.control import load_controller
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
 from voltvar.export import ExportedController, VoltVarController
+from voltvar.export.card import CARD, make_card
+from voltvar.export.models import to_onnx
 from voltvar.grid import Feeder, make_power_flow
 from voltvar.runtime.runlog import Recording
-from voltvar.simulation import Measurement
+from voltvar.simulation import Measurement, SimulatedPlant
 from voltvar.simulation.transitions import read_transitions
 from voltvar.study import Study
 from voltvar.workflow.evaluate import evaluate
@@ -157,3 +161,24 @@ def test_a_device_that_reports_the_wrong_sign_trips_the_interlock_with_every_bus
         plant.apply(setpoint_mvar)
     assert own.is_tripped and exported.is_tripped
     assert (setpoint_mvar == 0).tolist() == [not own.acts_locally] * 3 + [True]
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_a_sleeping_inverter_gets_no_command_and_raises_no_alert(done, setting, learner, tmp_path):
+    parts, net = ControllerParts.load(done.learner(learner).champion, setting.feeder), pp.from_json(str(done.true))
+    net.sgen["capability_no_vars_below_mw"] = np.where(net.sgen.bus.isin([17, 24]), 0.075, 0.0)
+    feeder = Feeder.from_net(net)
+    models = to_onnx(feeder, parts, {})
+    for name, model in models.items():
+        (tmp_path / name).write_bytes(model.content)
+    (tmp_path / CARD).write_text(json.dumps(make_card(feeder, models)))
+    own, exported = LearnedController(feeder, parts), ExportedController(tmp_path)
+    plant, was_asleep = SimulatedPlant(feeder, feeder.power_flow(), setting.demand), []
+    for step in range(180 * 96 + 60, 180 * 96 + 88):
+        seen = plant.measure(step)
+        setpoint_mvar = own.decide(seen)
+        np.testing.assert_allclose(exported.decide(seen), setpoint_mvar, atol=1e-4)
+        was_asleep.append(seen.device_p_mw[0] < 0.075)
+        assert (setpoint_mvar[0] == 0) == was_asleep[-1] and not own.alerts
+        plant.apply(setpoint_mvar)
+    assert was_asleep[-1] and not was_asleep[0]
