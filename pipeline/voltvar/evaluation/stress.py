@@ -117,6 +117,7 @@ class Noting:
         self._wrong = wrong
 
     position = property(attrgetter("_controller.position"))
+    acts_locally = property(attrgetter("_controller.acts_locally"))
 
     @property
     def correction_mvar(self) -> Array:

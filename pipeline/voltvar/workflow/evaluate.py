@@ -15,7 +15,7 @@ from voltvar.control.loop import Controller
 from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
-from voltvar.evaluation.learning import LearningScorer
+from voltvar.evaluation.learning import LATER_COLUMNS, LearningScorer
 from voltvar.evaluation.rivals import Informed, planned_rivals
 from voltvar.evaluation.scoring import scored_grid, trace_controller
 from voltvar.evaluation.steps_file import read_held_steps, write_steps
@@ -31,6 +31,7 @@ from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
 
 _LAST_COLUMNS = ["energy_mw", "moves_per_day", "share_out_of_limits", "held_violation_pu"]
+_LAST_COLUMNS += ["curtailed_mw", "learning_share_out_of_limits"]
 
 
 def evaluate(study: Study, log: RunLog) -> None:
@@ -58,6 +59,7 @@ def evaluate(study: Study, log: RunLog) -> None:
         traces |= read_held_steps(study.learner(name).test_steps, grid)
     learning = _learning(study, grid, trained)
     learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
+    learning_share = learning.groupby("method").share_out_of_limits.mean().to_dict()
     checked = 0 if grid.own_plant else check_against_reference(grid, traces, params.evaluate.checked_steps)
     log.metrics({f"steps_checked_by_{grid.feeder.reference_tool.lower()}": checked})
 
@@ -66,6 +68,7 @@ def evaluate(study: Study, log: RunLog) -> None:
     rows = [
         {"feeder": params.feeder, "method": method, "seed": params.seed, **row}
         | {"learning_violation_pu": learning_violation_pu.get(method)}
+        | {"learning_share_out_of_limits": learning_share.get(method)}
         for method, row in scores.items()
     ]
     champions = {name: sha256(study.learner(name).champion) for name in trained}
@@ -147,4 +150,4 @@ def _learning(study: Study, grid: TrueGrid, trained: Sequence[str]) -> pd.DataFr
         )
         scores["phase"] = ["learning"] * len(learned) + ["validation"] * len(validated)
         rows += scores.assign(feeder=study.params.feeder, method=name, seed=study.params.seed).to_dict("records")
-    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS, "phase", "moves_per_day"])
+    return pd.DataFrame(rows, columns=["feeder", "method", "seed", *LEARNING_COLUMNS, "phase", *LATER_COLUMNS])
