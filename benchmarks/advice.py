@@ -5,14 +5,22 @@
 For each true grid it writes the log, makes a study of it without a plant, and sets that study's advice beside what its
 controller saves in closed loop on the true grid on the same days. It also scores that controller on the test days.
 With `--shared`, the first true grid's controller serves the others too, and only the calibration is made anew.
+
+    python benchmarks/advice.py case33bw --grids 10 --hidden-errors --study STUDY --days 4 --draws 10
+
+With `--hidden-errors`, four voltage meters of each true grid read 0.5 to 1% high, and its loads are a random mix of
+constant power and constant impedance. The study is told neither. `--study` lends all grids the promoted checkpoint of
+a study of that feeder in `field`, so that nothing is trained.
 """
 
 import argparse
+import copy
 import io
 import os
 import tempfile
 from contextlib import redirect_stdout
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from voltvar.runtime.process import prepare_process
@@ -25,10 +33,12 @@ import numpy as np  # noqa: E402
 from voltvar.commands.main import main as voltvar  # noqa: E402
 from voltvar.config.inputs import LogFile, LogParams  # noqa: E402
 from voltvar.control import load_controller  # noqa: E402
+from voltvar.evaluation import advice as advising  # noqa: E402
 from voltvar.evaluation.advice import STEP_HOURS  # noqa: E402
 from voltvar.evaluation.scada import logged_days, plant_log  # noqa: E402
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum  # noqa: E402
 from voltvar.files.stored import write_bytes  # noqa: E402
+from voltvar.grid import Feeder  # noqa: E402
 from voltvar.runtime.runlog import Recording  # noqa: E402
 from voltvar.simulation.setting import Setting  # noqa: E402
 from voltvar.simulation.true_grid import TrueGrid  # noqa: E402
@@ -36,12 +46,45 @@ from voltvar.study import Study  # noqa: E402
 from voltvar.workflow.advise import advise_on  # noqa: E402
 from voltvar.workflow.stages import stages_of  # noqa: E402
 
-_DAYS = 60
+_HIGH_METERS, _HIGH_BY = 4, (0.005, 0.01)
+# The intervals that are checked, by the unit in this script's figures.
+_INTERVALS = {
+    "mwh": "saving_interval_mwh",
+    "pu_hours": "violation_saved_interval_pu_hours",
+    "hours_saved": "hours_out_of_limits_saved_interval",
+    "hours_left": "hours_out_of_limits_interval",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class GridWithHighMeters(TrueGrid):
+    @cached_property
+    def meter_factors(self) -> np.ndarray:
+        rng, metering = np.random.default_rng([self.params.seed, 1]), self.feeder.metering
+        voltages = np.intersect1d(metering.positions("vm_pu"), self.feeder.meter_set.position)
+        factors = np.ones(len(metering))
+        factors[rng.choice(voltages, _HIGH_METERS, replace=False)] += rng.uniform(*_HIGH_BY, _HIGH_METERS)
+        return factors
+
+
+def with_hidden_errors(grid: TrueGrid) -> TrueGrid:
+    """The loads at devices' buses keep constant power, since the devices would share their law."""
+    net = copy.deepcopy(grid.feeder.net)
+    responds = ~net.load.bus.isin(net.bus.index[grid.feeder.device_bus])
+    percent = np.random.default_rng([grid.params.seed, 2]).uniform(0, 100)
+    net.load.loc[responds, ["const_z_p_percent", "const_z_q_percent"]] = percent
+    params = grid.params.changed({"meters.voltage_bias": max(_HIGH_BY)})  # so that the plant applies the factors
+    own = {field: getattr(grid, field) for field in grid.__dataclass_fields__}
+    return GridWithHighMeters(**own | {"feeder": Feeder.from_net(net), "params": params})
 
 
 def made(folder: Path, *options: str) -> Study:
     voltvar(["init", str(folder), *options])
     return Study.open(folder)
+
+
+def about(options: argparse.Namespace) -> list[str]:
+    return ["--grid", options.feeder, "--objective", options.objective]
 
 
 def run(study: Study, *names: str) -> None:
@@ -50,17 +93,15 @@ def run(study: Study, *names: str) -> None:
             stage.run(study, Recording(), "alsac" if stage.each else None)
 
 
-def measured(plain: Study, seed: int, method: str, shared: bool) -> dict[str, float]:
+def measured(plain: Study, seed: int, options: argparse.Namespace, shared: bool) -> dict[str, float]:
     plain = replace(plain, params=plain.params.changed({"true_grid.seed": seed}))
     run(plain, "prepare_true_grid")
     grid, path = TrueGrid.load(plain, setting := Setting.load(plain)), plain.root / f"scada-{seed}.csv"
-    table = plant_log(grid, setting, method, days := logged_days(setting, _DAYS))
+    if options.hidden_errors:
+        grid = with_hidden_errors(grid)
+    table = plant_log(grid, setting, options.method, days := logged_days(setting, options.days))
     table.to_csv(path, float_format="%.7g")
-    study = (
-        plain
-        if shared
-        else made(plain.root.with_name(f"log-{seed}"), "--grid", plain.params.feeder, "--log", str(path))
-    )
+    study = plain if shared else made(plain.root.with_name(f"log-{seed}"), *about(options), "--log", str(path))
     if not shared:
         run(study)
         write_bytes(plain.learner("alsac").promoted, study.learner("alsac").promoted.read_bytes())
@@ -75,13 +116,18 @@ def measured(plain: Study, seed: int, method: str, shared: bool) -> dict[str, fl
         table.to_numpy()[:, -setting.feeder.n_devices - len(setting.feeder.steppers) :], [setting.feeder.n_devices]
     )
     logged, advised = Trace.of(grid, days.ravel(), setpoints, position=positions if positions.size else None), on(days)
+    logged, advised = logged.held(grid), advised.held(grid)
     found = {
         "true_mwh": STEP_HOURS * (logged.objective_mw - advised.objective_mw).sum(),
         "stated_mwh": advice["saving_mwh"],
+        "true_pu_hours": STEP_HOURS * (logged.held_violation_pu - advised.held_violation_pu).sum(),
+        "true_hours_saved": STEP_HOURS * (logged.share_out_of_limits - advised.share_out_of_limits).sum(),
+        "true_hours_left": STEP_HOURS * advised.share_out_of_limits.sum(),
+        "stated_hours_left": advice["hours_out_of_limits"],
+        "supported": advice["supported"],
     }
-    found |= dict(zip(("low_mwh", "high_mwh"), advice["saving_interval_mwh"], strict=True))
-    found |= {"true_pu_hours": STEP_HOURS * (logged.violation_pu - advised.violation_pu).sum()}
-    found |= dict(zip(("low_pu_hours", "high_pu_hours"), advice["violation_saved_interval_pu_hours"], strict=True))
+    for unit, name in _INTERVALS.items():
+        found[f"low_{unit}"], found[f"high_{unit}"] = advice[name]
     found["warnings"] = sum(note.startswith("Warning") for note in advice["notes"])
     if shared:
         return found
@@ -98,17 +144,26 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first true grid's seed")
     parser.add_argument("--method", choices=["droop", "own_controls"], default="droop")
     parser.add_argument("--shared", action="store_true")
+    parser.add_argument("--study", type=Path, help="whose promoted checkpoint serves all grids")
+    parser.add_argument("--days", type=int, default=60, help="of each log")
+    parser.add_argument("--draws", type=int, default=advising._DRAWS, help="fewer are quicker")
+    parser.add_argument("--objective", choices=["loss", "energy"], default="loss")
+    parser.add_argument("--hidden-errors", action="store_true")
     options, rows = parser.parse_args(), list[dict[str, float]]()
+    advising._DRAWS = options.draws
     with tempfile.TemporaryDirectory(prefix="voltvar-") as scratch:
         with redirect_stdout(io.StringIO()):
-            run(plain := made(Path(scratch) / "plain", "--grid", options.feeder, "--scenario", "field"), "prepare")
+            run(plain := made(Path(scratch) / "plain", *about(options), "--scenario", "field"), "prepare")
+        if options.study:
+            lent = Study.open(options.study).learner("alsac").promoted
+            write_bytes(plain.learner("alsac").promoted, lent.read_bytes())
         for seed in range(options.first, options.first + options.grids):
             with redirect_stdout(io.StringIO()):
-                rows.append(measured(plain, seed, options.method, options.shared and bool(rows)))
+                rows.append(measured(plain, seed, options, bool(options.study or (options.shared and rows))))
             print(f"grid {seed}:", *(f"{name} {value:.4g}" for name, value in rows[-1].items()), flush=True)
     errors = [100 * abs(row["stated_mwh"] / row["true_mwh"] - 1) for row in rows]
     print(f"The stated saving is off by {np.mean(errors):.1f}% on average, and by {max(errors):.1f}% at most.")
-    for unit in ("mwh", "pu_hours"):
+    for unit in _INTERVALS:
         held = sum(row[f"low_{unit}"] <= row[f"true_{unit}"] <= row[f"high_{unit}"] for row in rows)
         print(f"The interval in {unit} holds the truth {held} times in {len(rows)}.")
 

@@ -127,7 +127,8 @@ class Instants:
         made_mw = own.device_p_mw(steps) + more_mw
         return replace(now, p_mw=now.p_mw - feeder.at_buses(more_mw), q_mvar=q_mvar, device_p_mw=made_mw)
 
-    def under(self, now: Conditions, controls: Array) -> tuple[Conditions, Array]:
+    @staticmethod
+    def under(now: Conditions, controls: Array) -> tuple[Conditions, Array]:
         """The conditions at those controls' position, and their set points."""
         setpoint_mvar, position = split_controls(now.feeder, controls)
         return now.at(position if now.feeder.steppers else None), setpoint_mvar

@@ -9,10 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from voltvar.estimation.instants import Instants
+from voltvar.readers.logs.log import source_voltages
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior, prior_meter_errors
 from voltvar.simulation.setting import Setting
 
+UNKNOWN_SOURCE_STD = 0.03  # of a real source's mean voltage around the model's
+_SET_SOURCE_STD = 0.002  # the same, while the substation's meter bears the model's out
 _MOST_GROUPS = 120  # of lines, and of loads, that have a factor of their own
 _MOST_OWN_ERRORS = 500  # the limit of few meters. The errors of more readings than that average out
 
@@ -29,10 +33,34 @@ def with_lasting_errors(grid: Posterior, setting: Setting, read_at: Array) -> Po
     return _with_meter_factors(grid, setting, read_at)
 
 
-def with_source_level(grid: Posterior, std: float) -> Posterior:
-    """With an unknown factor on the source's voltage. The other level, of all reactive power, stays at 1."""
-    grown, levels = _grown(grid, np.array([[0.0], [std]]))
-    return replace(grown, levels=levels)
+def with_source_level(prior: Posterior, instants: Instants, n_steps: int) -> Posterior:
+    """With the source's level as uncertain as these instants leave it. They were picked from so many steps."""
+    std = _source_std(instants, prior, n_steps)
+    if prior.levels is None:
+        grown, levels = _grown(prior, np.array([[0.0], [std]]))  # the level of all reactive power stays at 1
+        return replace(grown, levels=levels)
+    _, source = prior.levels
+    root = prior.root.copy()
+    root[source] *= std / np.linalg.norm(root[source])
+    return replace(prior, root=root)
+
+
+def _source_std(instants: Instants, prior: Posterior, n_steps: int) -> float:
+    """How far the source's mean voltage over so many steps may be off the model's, as a share of it.
+
+    It is at least what the substation's meter shows. So a source that is set otherwise than the model says is not taken
+    for an error of all meters.
+    """
+    setting = instants.setting
+    is_source = np.tile(np.isin(instants.places, source_voltages(setting.feeder)), len(instants.controls))
+    ratios = instants.read[:, is_source] / instants.predicted(prior)[:, is_source]
+    if not np.isfinite(ratios).any():
+        return UNKNOWN_SOURCE_STD
+    shown = abs(np.nanmean(ratios) - 1)
+    laws = setting.params.uncertainty.strays
+    independent_steps = max(n_steps * (1 - laws.source_correlation) / (1 + laws.source_correlation), 1)
+    wandering = laws.source_noise / np.sqrt(independent_steps)
+    return float(max(shown, np.hypot(_SET_SOURCE_STD, wandering)))
 
 
 def _with_reactive_factors(grid: Posterior, setting: Setting) -> Posterior:

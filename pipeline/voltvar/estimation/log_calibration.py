@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltvar.estimation.instants import Instants, split_controls
-from voltvar.estimation.lasting_errors import with_lasting_errors
+from voltvar.estimation.lasting_errors import with_lasting_errors, with_source_level
 from voltvar.estimation.logged import from_causes, instants_of, spread_rows, with_causes_first
 from voltvar.estimation.sparse_calibration import Slopes, fitted, prior_of, slopes_of
 from voltvar.readers.logs.log import Log, is_downstream, source_voltages
@@ -31,6 +31,8 @@ def fit_log(setting: Setting, log: Log) -> Posterior | None:
     usable = np.flatnonzero(log.usable)
     affordable = _MOST_SLOPES / len(whole.places) / len(prior.mean)
     rows = spread_rows(usable, int(np.clip(affordable, _LEAST_ROWS, _MOST_ROWS)))
+    if prior.meters is not None:
+        prior = with_source_level(prior, whole.select(rows), len(usable))
     if feeder.steppers:  # neighbours at one position are solved together
         _, position = split_controls(feeder, log.controls[rows])
         rows = rows[np.lexsort(position.T)]

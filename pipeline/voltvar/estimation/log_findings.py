@@ -84,6 +84,7 @@ def calibrated_on(setting: Setting, log: Log) -> tuple[Calibration, Log]:
             "source": source,
         },
         "lines": _wrong_lines(setting, posterior),
+        "meters": _wrong_meters(log, posterior),
         "unknown": [*unknown_from(setting, log), *_unlearned_lines(setting, prior, posterior)],
         "notes": list(log.notes),
     }
@@ -151,6 +152,16 @@ def _wrong_lines(setting: Setting, posterior: Posterior) -> list[dict[str, Any]]
     ]
 
 
+def _wrong_meters(log: Log, posterior: Posterior) -> list[dict[str, Any]]:
+    """Those whose 90% interval of the ratio of reading to truth does not hold 1."""
+    is_fitted, unknowns = posterior.meter_unknowns(log.places)
+    mean, half_interval = posterior.mean[unknowns], _STDS_OF_90 * np.linalg.norm(posterior.root[unknowns], axis=1)
+    factors = np.exp(np.column_stack([mean, mean - half_interval, mean + half_interval]))
+    is_wrong = np.abs(mean) > half_interval
+    by_name = dict(zip(np.array(log.names)[is_fitted][is_wrong].tolist(), factors[is_wrong].tolist(), strict=True))
+    return [{"meter": name, "factor": factor} for name, factor in by_name.items()]
+
+
 def _unlearned_lines(setting: Setting, prior: Posterior, posterior: Posterior) -> list[str]:
     n_lines = setting.feeder.n_lines
 
@@ -180,4 +191,6 @@ def findings_text(findings: dict[str, Any]) -> list[str]:
     for line in findings["lines"]:
         parts = ("{} is {:.2f} ({:.2f} to {:.2f})".format(part, *line[part]) for part in "rx")
         told.append(f"{line['line']} looks wrong: its {' and its '.join(parts)} times the model's.")
+    for meter in findings.get("meters", []):  # which earlier releases did not look for
+        told.append("{!r} reads {:.3f} ({:.3f} to {:.3f}) times the truth.".format(meter["meter"], *meter["factor"]))
     return told + findings["unknown"]

@@ -20,6 +20,7 @@ from voltvar.simulation.transitions import Transitions
 def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Transitions]:
     """An episode a day, in which a step is a row of the log. The action and the metered outcome are as logged.
 
+    The readings are corrected by their meters' fitted factors.
     With meters at every bus, the observation keeps the model's error too, so that a move's effect is free of it.
     """
     feeder, whole = setting.feeder, instants_of(setting, log)
@@ -36,7 +37,8 @@ def log_transitions(setting: Setting, log: Log, grid: Posterior) -> Iterator[Tra
         best = best_schedule(now, model, tolerance=0.03)
         demand = RecordedDemand.of_day(now, quarters)
         moves = simulate_moves(feeder, model, demand, quarters, previous, actions, best, day, now.position)
-        error = np.nan_to_num(instants.read[:, is_observed] - as_totals(moves.outcome, log.totals)[:, metered])
+        corrected = instants.read[:, is_observed] / grid.meter_factors(metered)
+        error = np.nan_to_num(corrected - as_totals(moves.outcome, log.totals)[:, metered])
         for readings in (moves.outcome, *(() if feeder.meters else (moves.observation, moves.next_observation))):
             readings[:, metered] += error
         yield replace(moves, step=steps)

@@ -10,10 +10,10 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_tria
 
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
-from voltvar.estimation.lasting_errors import groups_of, with_lasting_errors, with_source_level
+from voltvar.estimation.lasting_errors import UNKNOWN_SOURCE_STD, groups_of, with_lasting_errors, with_source_level
 from voltvar.estimation.logged import expected_profiles, with_causes_first
 from voltvar.readers.grids.totals import as_totals, metered_totals
-from voltvar.readers.logs.log import is_downstream, source_voltages
+from voltvar.readers.logs.log import is_downstream
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Factors, Posterior
@@ -27,8 +27,7 @@ _SCATTER_FROM = 3  # the first iteration whose fit is near enough to show the sc
 _MOST_FACTOR = 10.0  # a fit that goes beyond it, either way, has run away
 _WIDER = 12.0  # the steps of a day are far from independent, so the load's variance counts this many times
 _OUTLIER = 2.5  # a row's residual may be so many times the usual, before it counts less
-_LOAD_STD, _REACTIVE_STD, _SOURCE_STD = 0.3, 0.3, 0.03  # of a real feeder as a whole, from its model and history
-_SET_SOURCE_STD = 0.002  # of a source's mean voltage around the set one, while the substation's meter bears that out
+_LOAD_STD, _REACTIVE_STD = 0.3, 0.3  # of a real feeder as a whole, from its model and history
 
 
 class Slopes(NamedTuple):
@@ -82,7 +81,7 @@ def calibrate_sparse(setting: Setting, moves: Transitions, n_steps: int | None =
         expected, root = expected_profiles(setting, setting.history.times(moves.step[is_whole]))
         instants = with_causes_first(replace(instants, profiles=expected, profile_root=root))
         if prior.levels is None:
-            prior = with_source_level(prior, _source_std(instants, prior, n_steps or len(moves)))
+            prior = with_source_level(prior, instants, n_steps or len(moves))
     if feeder.goal.share_out_of_limits is not None:  # the plant moves on while the set points are held
         instants = instants.drifting(prior, np.concatenate(np.diff(by_day, axis=1)), way=MOMENTS[0])
     steering = None if prior.meters is None else partial(_slopes_from_causes, instants)
@@ -104,24 +103,6 @@ def _slopes_from_causes(instants: Instants, grid: Posterior, by_hidden: Array) -
     return Slopes(slopes_of(instants, grid, hidden), of_first=at_calendar_demand)
 
 
-def _source_std(instants: Instants, prior: Posterior, n_steps: int) -> float:
-    """How far the source's mean voltage over so many steps may be off the model's, as a share of it.
-
-    It is at least what the substation's meter shows. So a source that is set otherwise than the model says is not taken
-    for an error of all meters.
-    """
-    setting = instants.setting
-    is_source = np.tile(np.isin(instants.places, source_voltages(setting.feeder)), len(instants.controls))
-    ratios = instants.read[:, is_source] / instants.predicted(prior)[:, is_source]
-    if not np.isfinite(ratios).any():
-        return _SOURCE_STD
-    shown = abs(np.nanmean(ratios) - 1)
-    laws = setting.params.uncertainty.strays
-    independent_steps = max(n_steps * (1 - laws.source_correlation) / (1 + laws.source_correlation), 1)
-    wandering = laws.source_noise / np.sqrt(independent_steps)
-    return float(max(shown, np.hypot(_SET_SOURCE_STD, wandering)))
-
-
 def prior_of(setting: Setting, levels: bool = False) -> Posterior:
     """What `uncertainty` says of the factors. With `levels`, the loads as a whole and the source may be off as well."""
     feeder, uncertainty = setting.feeder, setting.params.uncertainty
@@ -137,7 +118,7 @@ def prior_of(setting: Setting, levels: bool = False) -> Posterior:
     root = np.column_stack([np.diag(own_std), bias_std * is_line])
     if not levels:
         return Posterior(np.zeros(len(root)), root, groups)
-    root = block_diag(np.column_stack([root, _LOAD_STD * ~is_line]), _REACTIVE_STD, _SOURCE_STD)
+    root = block_diag(np.column_stack([root, _LOAD_STD * ~is_line]), _REACTIVE_STD, UNKNOWN_SOURCE_STD)
     return Posterior(np.zeros(len(root)), root, groups, levels=np.setdiff1d(np.arange(len(root)), groups))
 
 

@@ -9,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from voltvar.evaluation.advice import COVERAGE, STEP_HOURS, Advice
+from voltvar.evaluation.load_response import EXPONENTS
 from voltvar.report import page, style
 from voltvar.report.page import rounded
 
@@ -18,20 +19,37 @@ _SAVINGS = {
     "violation_pu_hours": ("violation_saved_pu_hours", "violation_saved_interval_pu_hours"),
     "hours_out_of_limits": ("hours_out_of_limits_saved", "hours_out_of_limits_saved_interval"),
 }
+_NOT_COVERED = (
+    "a wrong topology or switching state",
+    "meters that drift, or that are off by much more than 1%",
+    "a source that is off by just what hides an error of all voltage meters",
+    "loads that answer the voltage with an exponent outside {} to {}".format(*EXPONENTS),
+    "voltages within a quarter-hour and beyond the model's buses",
+    "other days than the log's",
+)
 
 
 def figures_of(advice: Advice, refusal: str | None) -> dict[str, Any]:
-    """After a `refusal` there are no savings. One is `supported` only if its whole interval lies above zero."""
+    """After a `refusal` there are no savings.
+
+    One is `supported` only if its whole interval lies above zero, and the advice keeps the budgets.
+    """
     feeder, found = advice.feeder, dict[str, Any]()
     if advice.failed_steps and not refusal:
         refusal = f"under the advice, the model's power flow fails at {advice.failed_steps} steps"
     for total, names in _SAVINGS.items():
         found |= dict(zip(names, (None, None) if refusal else advice.saving(total), strict=True))
         found[f"logged_{total}"] = None if refusal else float(advice.totals[total][:, 0].mean())
+    hours, interval = (None, None) if refusal else advice.left("hours_out_of_limits")
+    broken_budgets = [] if refusal else advice.broken_budgets
     found |= {
-        "supported": not refusal and found["saving_interval_mwh"][0] > 0,
+        "hours_out_of_limits": hours,
+        "hours_out_of_limits_interval": interval,
+        "supported": not refusal and not broken_budgets and found["saving_interval_mwh"][0] > 0,
         "refusal": refusal,
+        "broken_budgets": broken_budgets,
         "coverage": COVERAGE,
+        "not_covered": list(_NOT_COVERED),
     }
     found |= {"objective": "energy" if feeder.saves_energy else "loss", "steps": len(advice.times)}
     found |= {"start": advice.times[0].isoformat(), "end": advice.times[-1].isoformat()}
@@ -39,25 +57,46 @@ def figures_of(advice: Advice, refusal: str | None) -> dict[str, Any]:
     return found | {"answer": _answer(found, bool(feeder.steppers))}
 
 
-def _answer(found: dict[str, Any], steps: bool) -> list[str]:
+def _answer(found: dict[str, Any], has_steppers: bool) -> list[str]:
     if found["refusal"]:
         return [f"No saving can be stated: {found['refusal']}."]
-    (low, high), saved, days = found["saving_interval_mwh"], found["saving_mwh"], found["steps"] * STEP_HOURS / 24
+    told = [_of_saving(found), _of_hours(found)]
+    if has_steppers:
+        moves = "Taps and banks made {logged_moves_per_day:.1f} moves a day, and would have made {moves_per_day:.1f}."
+        told.append(moves.format_map(found))
+    limits = (
+        "The intervals allow for lasting errors of the meters, and for the loads' unknown response to voltage. They do "
+        f"not cover: {'; '.join(found['not_covered'])}."
+    )
+    return [*told, limits]
+
+
+def _of_saving(found: dict[str, Any]) -> str:
+    low, high = found["saving_interval_mwh"]
+    saved, days = found["saving_mwh"], found["steps"] * STEP_HOURS / 24
     interval = f"{COVERAGE:.0%} interval: {rounded(low)} to {rounded(high)} MWh"
     if found["supported"]:
         share = rounded(100 * saved / found["logged_energy_mwh"], 2)
-        first = f"On these {days:.4g} days the controller would have saved {rounded(saved)} MWh, or {share}% of the "
-        first += f"{found['objective']} ({interval})."
-    else:
-        first = (
-            f"No saving can be promised on these {days:.4g} days: the estimate is {rounded(saved)} MWh ({interval})."
+        return (
+            f"On these {days:.4g} days the controller would have saved {rounded(saved)} MWh, or {share}% of the "
+            f"{found['objective']} ({interval})."
         )
-    before, (least, most) = found["logged_hours_out_of_limits"], found["hours_out_of_limits_saved_interval"]
-    hours = (rounded(max(each, 0), 2) for each in (before, before - found["hours_out_of_limits_saved"]))
-    told = [first, "Some voltage was out of limits for about {} hours, and would have been for {}".format(*hours)]
-    told[1] += f" (saved: {rounded(least, 2)} to {rounded(most, 2)} hours)."
-    moves = "Taps and banks made {logged_moves_per_day:.1f} moves a day, and would have made {moves_per_day:.1f}."
-    return told + [moves.format_map(found)] * steps
+    told = f"No saving can be promised on these {days:.4g} days: the estimate is {rounded(saved)} MWh ({interval})."
+    if found["broken_budgets"]:
+        told += f" The advice breaks a budget: {'; '.join(found['broken_budgets'])}."
+    return told
+
+
+def _of_hours(found: dict[str, Any]) -> str:
+    def span(interval: list[float]) -> str:
+        low, high = interval
+        return f"{rounded(low, 2)} to {rounded(high, 2)} hours"
+
+    return (
+        f"Some voltage was out of limits for about {rounded(max(found['logged_hours_out_of_limits'], 0), 2)} hours, "
+        f"and would have been for {rounded(found['hours_out_of_limits'], 2)} "
+        f"({span(found['hours_out_of_limits_interval'])}; saved: {span(found['hours_out_of_limits_saved_interval'])})."
+    )
 
 
 def setpoints_csv(advice: Advice, headings: Sequence[str]) -> str:

@@ -11,9 +11,10 @@ from voltvar.config.inputs import LogParams
 from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
+from voltvar.estimation.lasting_errors import with_lasting_errors
 from voltvar.estimation.log_findings import LEAST_DAYS, calibrated_on, findings_text, unknown_from, whole_days
 from voltvar.estimation.sparse_calibration import prior_of
-from voltvar.evaluation.advice import Advice, unsupported
+from voltvar.evaluation.advice import Advice, allowing_for_lasting_errors, unsupported
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256, write_json, write_text
 from voltvar.files.text import listed
@@ -41,12 +42,12 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
         raise InputError(f"{folder} has one of {listed(list(_FILES))}, and no earlier advice. Give another --output.")
     recorded = read_log(setting, paths, params)
     notes = [*recorded.notes, *_lost_meters(recorded), *_lost_phases(recorded)]
-    calibration = None
-    if study.params.log.files:
-        calibration = Calibration.load(study.calibration, setting.feeder)
-    elif len(whole_days(recorded)) >= LEAST_DAYS:
-        calibration, _ = calibrated_on(setting, recorded)
+    calibration = _calibration(
+        study, setting, recorded, is_own=(paths, params) == (study.log_files(), study.params.log)
+    )
+    setting = allowing_for_lasting_errors(setting)
     grid = calibration.posterior if calibration else prior_of(setting, levels=True)
+    grid = with_lasting_errors(grid, setting, recorded.places[recorded.is_reading])
     refusal = (
         unsupported(setting, recorded, grid) if calibration else f"it takes {LEAST_DAYS} days to calibrate the model"
     )
@@ -61,6 +62,23 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     write_text(setpoints, setpoints_csv(advice, [headings[at] for at in setting.feeder.control_places]))
     write_text(page, text)
     return found
+
+
+def _calibration(study: Study, setting: Setting, recorded: Log, is_own: bool) -> Calibration | None:
+    """On the study's own log, or without one on the `recorded` log, if that is long enough.
+
+    The stored calibration may have taken the meters for better than advice may, so the own log is fitted again. If its
+    files are gone, the stored one serves.
+    """
+    if not study.params.log.files:
+        if len(whole_days(recorded)) < LEAST_DAYS:
+            return None
+    elif not all(path.is_file() for path in study.log_files().values()):
+        return Calibration.load(study.calibration, setting.feeder)
+    elif not is_own:
+        recorded = read_log(setting, study.log_files(), study.params.log)
+    calibration, _ = calibrated_on(allowing_for_lasting_errors(setting), recorded)
+    return calibration
 
 
 def _lost_phases(recorded: Log) -> list[str]:
