@@ -45,7 +45,7 @@ def test_a_margin_that_misses_the_aim_is_not_chosen_for_being_cheap():
 def test_with_meters_at_every_bus_the_tuned_margin_keeps_the_share_on_other_steps(setting, monkeypatch):
     monkeypatch.setattr(margins, "_MODELS", 8)
     feeder = Feeder.from_net(setting.feeder.net)
-    vars(feeder)["goal"] = replace(feeder.goal, share_out_of_limits=0.01)
+    vars(feeder)["goal"] = replace(feeder.goal, share_out_of_limits=0.005)
     own = replace(setting, feeder=feeder, history=simbench_history(HistoryParams()))
     informed = Informed(own, own.model, own.family, estimator=None, margin_stds=0.0)
     others = Trials(replace(own, params=own.params.changed({"seed": 1})), own.family, switches=False)
@@ -53,7 +53,7 @@ def test_with_meters_at_every_bus_the_tuned_margin_keeps_the_share_on_other_step
     def share_at(multiple):
         return others.outcome(informed.opf, informed.opf_estimated(multiple).margin).share_out_of_limits
 
-    assert 0.002 < share_at(1.0) < 0.016 < share_at(0.0)
+    assert 0.001 < share_at(1.0) < 0.008 < share_at(0.0)
 
 
 def test_the_tolerance_is_what_the_meters_noise_does_to_the_estimate(setting):
