@@ -103,11 +103,8 @@ class Capability(NamedTuple):
         """The same for a device that is asked for so much, and gives up active power if its priority allows."""
         apparent_mva = np.maximum(np.hypot(self._most_mw(p_mw), asked_mvar), _TINY_MW)
         at_power_factor_mvar = abs(asked_mvar) * np.minimum(self.rating_mva / apparent_mva, 1.0)
-        return np.select(
-            [self.priority == "watt", self.priority == "power_factor"],
-            [self.spare_mvar(p_mw), at_power_factor_mvar],
-            self.rating_mva,
-        )
+        curtailing_mvar = np.where(self.priority == "power_factor", at_power_factor_mvar, self.rating_mva)
+        return np.where(self.priority == "watt", self.spare_mvar(p_mw), curtailing_mvar)
 
     def curtailed_mw(self, given_mvar: Array, p_mw: Array) -> Array:
         """The active power that each device gives up for the reactive power that it gives.

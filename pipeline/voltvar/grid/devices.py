@@ -82,9 +82,10 @@ class DeviceSet:
 
     def curtailed_mw(self, setpoint: Array, device_p_mw: Array | None) -> Array:
         """The active power that each device gives up when it is told these set points."""
-        if self.capability is None:
-            return np.zeros(np.shape(setpoint))
-        return self.capability.curtailed_mw(self.executed(setpoint, device_p_mw), self._or_unknown(device_p_mw))
+        p_mw = self._or_unknown(device_p_mw)
+        if self.capability is None or (np.abs(setpoint) <= self.capability.spare_mvar(p_mw)).all():
+            return np.zeros(np.broadcast(setpoint, p_mw).shape)
+        return self.capability.curtailed_mw(self.executed(setpoint, p_mw), p_mw)
 
     def clip(self, setpoint: Array) -> Array:
         """The nearest set points that the devices can take."""
