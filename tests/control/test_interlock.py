@@ -240,7 +240,7 @@ def exported(released):
     ],
 )
 def test_a_wrong_input_is_named_and_the_export_answers_it_alike(released, exported, name, alert):
-    grid, steps = released.grid, released.days[1, 44:56]
+    grid, steps = released.grid, released.days[0 if name == "device_p_in_kw" else 1, 44:56]  # with sun, or a tap move
     (wrong,) = (each for each in wrong_inputs(grid.feeder) if each.name == name)
     controller, program = released.controller(), ExportedController(exported)
     noting = Noting(controller, wrong)

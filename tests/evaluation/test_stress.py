@@ -24,7 +24,11 @@ def test_every_scenario_changes_the_outcome(study, monkeypatch, capsys):
     write_params(study.root)
     monkeypatch.chdir(study.root)
     main(["stress"])
-    scores = pd.read_csv(study.reports / "stress.csv").pivot(index="scenario", columns="method", values="loss_mw")
+    table = pd.read_csv(study.reports / "stress.csv")
+    misled = table[table.further_out_pu.notna()].set_index("scenario")
+    assert len(misled) == 7 and misled.further_out_pu.max() < 0.02
+    assert misled.alert.drop("device_p_in_kw").str.contains("interlock|not finite").all()  # that one is not read
+    scores = table[table.further_out_pu.isna()].pivot(index="scenario", columns="method", values="loss_mw")
     assert set(scores) == {"alsac", "alsac_pretrained", "opf_feedback", "droop", "optimum"}
     assert len(scores) == 19 and scores.alsac.nunique() >= 17
     assert (

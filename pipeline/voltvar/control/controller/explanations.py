@@ -37,19 +37,19 @@ class Suspects(NamedTuple):
 
     @classmethod
     def of(cls, feeder: Feeder, estimator: Estimator) -> Self:
-        """With meters at every bus, the positions are the only one of these inputs that the estimator can judge."""
+        """With meters at every bus, the estimator does not read what the devices report."""
         places, metering = feeder.places, feeder.metering
 
-        def marked(at: Array, can_be_judged: bool = bool(feeder.meters)) -> Array:
+        def marked(at: Array, can_be_judged: bool = True) -> Array:
             return np.isin(np.arange(places.size), at) & can_be_judged
 
         # Without a meter before it, a tap changer with the wrong sign looks like a change of the source's voltage.
         source_is_metered = bool(np.isin(metering.positions("vm_pu")[feeder.substations], estimator.reading_at).all())
         return cls(
             estimator=estimator,
-            device_p=marked(places.device_p_mw),
-            device_q=marked(places.setpoint_mvar),
-            position=marked(places.position, True),
+            device_p=marked(places.device_p_mw, bool(feeder.meters)),
+            device_q=marked(places.setpoint_mvar, bool(feeder.meters)),
+            position=marked(places.position),
             taps=marked(places.position[feeder.steppers.is_tap], source_is_metered),
             substation_p=marked(metering.positions("p_mw")[feeder.substations]),
             substation_q=marked(metering.positions("q_mvar")[feeder.substations]),
