@@ -13,7 +13,9 @@ from voltvar.config.inputs import Meter
 from voltvar.config.methods import METHODS
 from voltvar.config.scenarios import SCENARIOS
 from voltvar.control.rivals.baselines import ModelOPF
+from voltvar.estimation.estimator import Estimator
 from voltvar.estimation.fitting import fit_estimator
+from voltvar.estimation.meter_faults import MeterMemory, screened
 from voltvar.estimation.placement import meter_savings
 from voltvar.estimation.sparse_calibration import calibrate_sparse
 from voltvar.grid import Feeder, variants
@@ -27,6 +29,14 @@ from voltvar.simulation.setting import Setting
 
 FIELD = [Meter(**meter) for meter in SCENARIOS["field"]["grid.meters"]]
 LAWS = Params(uncertainty={"strays": SCENARIOS["field"]["uncertainty.strays"]})
+BIASED = LAWS.changed(
+    {
+        "uncertainty.voltage_bias": 0.004,
+        "uncertainty.shared_voltage_bias": 0.002,
+        "uncertainty.power_bias": 0.015,
+        "uncertainty.strays.reactive_spread": 0.25,
+    }
+)
 ONE_MODEL = METHODS["alsac_one_model"].dataset
 
 
@@ -133,3 +143,46 @@ def test_a_meter_saves_most_where_the_ranking_says(metered):
 
     best, middling, worst = loss_mw() - np.array([loss_mw(int(bus)) for bus in savings.index[[0, 20, -1]]])
     assert best > max(middling, worst) and best == pytest.approx(savings.iloc[0], rel=0.5) and len(savings) == 30
+
+
+def test_without_a_prior_for_them_meters_have_no_lasting_errors(metered):
+    setting = metered(FIELD)
+    assert setting.family.meter_errors(setting.feeder) is None
+
+
+def test_the_check_of_meters_bears_the_errors_that_the_prior_allows(metered):
+    setting, rng = metered(FIELD, BIASED), np.random.default_rng(3)
+    estimator = fit_estimator(setting, setting.family)
+    _, seen = drawn(setting, rng, 40)
+    seen[:, [66, 66 + 21]] *= [1.01, 0.99]  # two and a half standard deviations, either way
+    memory = MeterMemory.blank(estimator.n_readings)
+    for row in seen:
+        _, memory = screened(estimator, row[None], memory)
+        assert not memory.is_off.any() and not memory.steps_changed.any()
+
+
+def test_calibration_finds_a_meters_own_error_and_keeps_a_margin_for_the_shared_one(metered):
+    setting, rng = metered(FIELD, BIASED), np.random.default_rng(4)
+    feeder, steps = setting.feeder, setting.history.spread_days("finetune", 6).ravel()[::2]
+    true, demand = setting.family.draw_with(setting.demand, rng, steps=5000)
+    factor = np.ones(feeder.places.size)
+    factor[[66 + 17, 66 + 29]] = 1.008, 0.992
+
+    def read(values):
+        return factor * feeder.metered(values, rng.standard_normal((len(values), 13)))
+
+    best = best_schedule(Conditions.of(feeder, demand, steps), true, 0.03)
+    moves = simulate_moves(
+        feeder, true, demand, steps, *(scattered(feeder, best, 0.1, 0.1, rng) for _ in range(2)), best, 0
+    )
+    before, after = read(moves.values()), read(moves.values(after=True))
+    seen = replace(moves, observation=before[:, :99], outcome=after[:, :99], reward=None, cost=None)
+    family = replace(setting.family, posterior=calibrate_sparse(setting, seen, n_steps=2 * len(steps)))
+    estimator = Estimator.stored(fit_estimator(setting, family).arrays())
+
+    missed = (estimator.meter_errors.factor - factor[feeder.meters.position])[estimator.is_voltage]
+    assert np.abs(missed - missed.mean()).max() < 0.002
+    state, std_pu = estimator.states(feeder, after)
+    error_pu = (state - moves.outcome)[:, 66:]
+    assert error_pu.std() < 0.0015 < std_pu.min()
+    assert np.mean(np.abs(error_pu) < 1.96 * std_pu) > 0.9
