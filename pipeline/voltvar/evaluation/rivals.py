@@ -179,7 +179,8 @@ def trace_foresight(grid: TrueGrid, optimum: Trace) -> Trace:
             np.nan_to_num(part, copy=False)
         low, high, within = np.log(guess_mw) - reach, np.log(guess_mw) + reach, None
         for _ in range(halvings):
-            path = planner.path(models, steppers.start, np.exp(middle := (low + high) / 2), path=path)
+            middle = (low + high) / 2
+            path = planner.path(models, steppers.start, np.exp(middle), path=path, range_mvar=conditions.range_mvar)
             fits = steppers.moves(path).mean() * STEPS_PER_DAY <= feeder.moves_per_day
             low, high, within = (low, middle, path) if fits else (middle, high, within)
         path, guess_mw, reach = path if within is None else within, np.exp(high), 1.0

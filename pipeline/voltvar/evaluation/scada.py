@@ -40,7 +40,10 @@ def plant_log(grid: TrueGrid, setting: Setting, method: str, days: Array) -> pd.
     controller, exact = controls[method]
     loop = ControlLoop(feeder, grid.with_device_sensors(exact) if exact else grid.plant(_STREAM))
     metered = ControlLoop(feeder, grid.plant(_STREAM)) if exact else None
-    places = np.append(feeder.meter_set.position, feeder.places.controls)
+    readings = feeder.meter_set.position
+    if feeder.reads_device_power and not feeder.meters:
+        readings = np.append(readings, feeder.places.device_p_mw)
+    places = np.append(readings, feeder.places.controls)
     rows = []
     for number in progress(days.ravel(), f"log {method}"):
         first, *later = acting_instants(grid, controller, number)

@@ -71,9 +71,7 @@ class ProfileDemand:
         totals, powers = np.zeros((4, len(names), feeder.n_buses)), terms[["p_mw", "q_mvar"]].to_numpy(float).T
         for total, power in zip(totals, [*powers, *(powers * (terms.table == "load").to_numpy(bool))], strict=True):
             np.add.at(total, (profile, terms.position), power)
-        device_mw = (totals[2] - totals[0])[:, feeder.device_bus] / np.bincount(feeder.device_bus, minlength=1)[
-            feeder.device_bus
-        ]
+        device_mw = (totals[2] - totals[0])[:, feeder.device_bus] * feeder.generation_share
         return cls(np.ascontiguousarray(history.profiles.to_numpy()), totals[0], totals[1], totals[2:], device_mw)
 
     def straying(self, laws: StrayParams, rng: np.random.Generator, steps: int, lasting: Array | None = None) -> Self:
