@@ -116,7 +116,7 @@ class ExportedController:
             outputs = dict(zip((SETPOINT, NEXT_STATE, POSITION), model.session.run(None, inputs), strict=False))
             self.position = outputs.get(POSITION)
             setpoints_mvar.append(outputs[SETPOINT])
-            next_states.append(outputs.get(NEXT_STATE))
+            next_states.append(outputs.get(NEXT_STATE, np.zeros(0)))
         if self.state is not None:
             self.state = np.concatenate(next_states)
         return np.concatenate(setpoints_mvar)
