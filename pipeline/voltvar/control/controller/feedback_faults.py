@@ -12,7 +12,7 @@ from voltvar.runtime.rows import any_of, total
 from voltvar.runtime.types import Array
 
 ASTRAY_STEPS = 2  # an operator's move, or a late report, leads away from the command only once
-HARM_PU = 0.012  # beyond what meters that err by 1% can feign, and short of the 0.02 p.u. that must not be reached
+HARM_PU = 0.018  # beyond what meters that err by 1% can feign, and short of the 0.02 p.u. that must not be reached
 _TELLING_MISFIT = 36.0  # six standard deviations, squared
 _WHOLE_STEP = 0.25  # a position further than this from a whole number is none
 _BETTER_FIT = 5.0  # so many times. A switched feeder or an unusual load fits badly under every explanation
