@@ -69,13 +69,19 @@ class MeasuredScore:
     failed_steps: int
     drawn_mw: float = 0.0  # by the loads, if the objective has that
     moves_per_day: float = 0.0
-    share_out_of_limits: float = 0.0  # while set points are held. It is only worked out if it has a budget
+    share_out_of_limits: float | None = None  # while set points are held. It is only worked out if it has a budget
     moves_budget_use: float = 0.0  # as `budget_use` gives it, like the next
     time_budget_use: float = 0.0
 
     @property
     def objective_mw(self) -> float:
         return self.loss_mw + self.drawn_mw
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """By name, for files and logs. A share that was not worked out is left out, so that nobody reads it as 0."""
+        unknown = ("share_out_of_limits", "time_budget_use") if self.share_out_of_limits is None else ()
+        return {name: value for name, value in vars(self).items() if name not in unknown}
 
     @classmethod
     def of(
@@ -123,7 +129,7 @@ class MeasuredScore:
             failed_steps=failed,
             drawn_mw=float(np.mean(drawn or np.nan)),
             moves_per_day=STEPS_PER_DAY * float(np.mean(moves or 0)),
-            share_out_of_limits=float(np.mean(daily_shares or 0)),
+            share_out_of_limits=float(np.mean(daily_shares)) if daily_shares else None,
             moves_budget_use=budget_use(daily_moves, feeder.goal.moves_per_day),
             time_budget_use=budget_use(daily_shares, allowed_share and allowed_share + unavoidable),
         )

@@ -121,7 +121,7 @@ class OnlineRun:
         self._operation.note(steps[-1].after, controller.state)
         moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
         return {
-            **vars(self._sensing.score(self.twin, steps)),
+            **self._sensing.score(self.twin, steps).figures,
             "intervention_share": len(moved_mvar) / len(steps),
             "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
             "fallback_steps": fallbacks,

@@ -63,7 +63,7 @@ class PaperRun:
                         raise TrainingError("A loss is not finite. Try a lower paper.learning_rate.")
             measured = to_transitions(steps, None, feeder, features)
             replay.add(measured.select(slice(-1, None)))
-            yield measured, vars(MeasuredScore.of([steps], feeder, features)) | pd.DataFrame(updates).mean().to_dict()
+            yield measured, MeasuredScore.of([steps], feeder, features).figures | pd.DataFrame(updates).mean().to_dict()
 
 
 @dataclass(frozen=True, eq=False)

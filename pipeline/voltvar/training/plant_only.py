@@ -63,7 +63,7 @@ class PlantOnlyRun:
             self._replay.add(measured)
             if number + 1 >= probing:
                 self._learn(number + 1, probing)
-            yield measured, vars(MeasuredScore.of([steps], feeder, features)) | self.agent.take_metrics()
+            yield measured, MeasuredScore.of([steps], feeder, features).figures | self.agent.take_metrics()
 
     def _new_agent(self, probed: Transitions) -> Agent:
         rows = probed.select(probed.valid)

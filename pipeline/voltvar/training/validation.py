@@ -63,7 +63,7 @@ class FamilyValidation:
         }
         if feeder.steppers:
             scores |= {"moves_per_day": score.moves_per_day, "moves_budget_use": score.moves_budget_use}
-        if feeder.goal.share_out_of_limits:
+        if score.share_out_of_limits is not None:
             scores |= {"share_out_of_limits": score.share_out_of_limits, "time_budget_use": score.time_budget_use}
         return scores
 

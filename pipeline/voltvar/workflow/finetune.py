@@ -36,7 +36,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     before, after = run.validate()
     line_scale = None if run.line_scale is None else run.line_scale.tolist()
     reason = after.worse_than(before, params.tolerance_pu(learner), price_mw=run.agent.parts.move_price_mw)
-    run.agent.save(files.finetuned, replace(run.description, validation=vars(after)), {"line_scale": line_scale})
+    run.agent.save(files.finetuned, replace(run.description, validation=after.figures), {"line_scale": line_scale})
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
 
     curves = pd.DataFrame(run.progress.curves).sort_index(axis=1)
@@ -48,14 +48,14 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
         verdict += f" Warning: neither keeps its budgets. The champion had {broken}."
     champion = "promoted" if reason else "finetuned"
     summary = {"format_version": 1, "champion": champion, "verdict": verdict, **counts}
-    summary |= {"promoted": vars(before), "finetuned": vars(after), "events": run.progress.events}
+    summary |= {"promoted": before.figures, "finetuned": after.figures, "events": run.progress.events}
     summary["line_scale"] = line_scale
     write_text(files.finetune_curves, curves.to_csv(index=False))
     write_json(files.finetune_summary, summary)
     files.finetune_resume.unlink()
 
-    log.metrics({f"validation_{name}": value for name, value in vars(after).items()})
-    log.metrics({f"promoted_validation_{name}": value for name, value in vars(before).items()})
+    log.metrics({f"validation_{name}": value for name, value in after.figures.items()})
+    log.metrics({f"promoted_validation_{name}": value for name, value in before.figures.items()})
     log.tags({"champion": champion})
     log.artifact("finetune.json", files.finetune_summary.read_bytes())
     log.produced(sha256(files.finetuned))

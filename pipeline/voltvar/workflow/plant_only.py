@@ -61,8 +61,8 @@ def train_on_plant(study: Study, log: RunLog, setting: Setting, method: str) -> 
             log.metrics(point, int(point["day"]))
     description = Description("finetune", method, params.seed, feeder.identity(), "", None, {}, params.true_grid.kind)
     for path in (files.finetuned, files.champion):
-        agent.save(path, replace(description, validation=vars(scores[penalty]) if tunes else {}))
-    tried = [{"penalty": each, **vars(score)} for each, score in scores.items()]
+        agent.save(path, replace(description, validation=scores[penalty].figures if tunes else {}))
+    tried = [{"penalty": each, **score.figures} for each, score in scores.items()]
     write_text(files.finetune_curves, pd.DataFrame(curves).sort_index(axis=1).to_csv(index=False))
     write_json(
         files.finetune_summary, {"format_version": 1, "champion": "finetuned", "verdict": verdict, "penalties": tried}
