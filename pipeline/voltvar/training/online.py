@@ -156,8 +156,8 @@ class OnlineRun:
             margin_stds = max(parts.safety.margin_stds, _PROBING_MARGIN_STDS)
             parts = replace(parts, safety=parts.safety.changed({"margin_stds": margin_stds}))
         controller = LearnedController(self._feeder, parts, rng)
-        if len(self.progress.state or ()) == len(controller.state):
-            controller.state = np.array(self.progress.state or [])
+        if self.progress.state:
+            controller.state = np.array(self.progress.state)
         return controller
 
     def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
