@@ -23,7 +23,7 @@ _FAR_PU = 0.008  # a move that no rounding hides
 _OFF_PU, _GROSSLY_OFF_PU, _GROSS_SCORE = 0.005, 0.01, 12.0
 _SCORE_TO_LEAVE_OUT, _SCORE_TO_TAKE_BACK = 3.5, 2.0
 _SCORE_OF_A_CHANGED_GRID = 3.0
-_AGREEING_MISFIT = 3  # a reading, where sound meters have about 1
+_AGREEING_MISFIT = 3  # the misfit for each reading, below which meters agree. Sound ones have about 1
 
 
 class MeterMemory(NamedTuple):

@@ -13,7 +13,8 @@ from voltvar.grid.limits import Limits
 from voltvar.runtime.rows import any_of
 from voltvar.runtime.types import Array
 
-SHORT_HANDED = 0.5  # of the margin, once a device is out or the grid is switched: all of it would cost far more loss
+# Once a device is out or the grid is switched, the whole margin would cost far more loss.
+MARGIN_SHARE_IN_FAULT = 0.5
 _LATE_STDS = 2.5  # late readings add so many standard deviations of a step's change of voltage to the margins
 _WIDEST_MARGIN = 0.4  # of a bus's band, so that some of it is always left
 _DEAD_BUS_PU = 0.1  # a bus without supply has a lower limit of about zero, and needs no margin
@@ -75,7 +76,7 @@ def from_every_bus(feeder: Feeder, readings: Readings, found: Estimate) -> State
 
 def margin_pu(margins: Margins, std_pu: Array, findings: Findings) -> Array:
     """How far inside its limits each bus is kept, for what the controller does not know."""
-    stds = np.where(any_of(findings.is_out), SHORT_HANDED * margins.stds, margins.stds)
+    stds = np.where(any_of(findings.is_out), MARGIN_SHARE_IN_FAULT * margins.stds, margins.stds)
     wanted_pu = stds * std_pu + _LATE_STDS * findings.readings_are_late * margins.drift_pu
     limits = margins.vm_limits_pu
     return np.minimum(wanted_pu, _WIDEST_MARGIN * limits.span) * (limits.lowest > _DEAD_BUS_PU)

@@ -70,7 +70,7 @@ def propose(feeder: Feeder, actors: Actors, situation: Situation, noise: Array) 
 
 def _policy(actors: Actors, seen: Array) -> tuple[Array, Array]:
     """The mean and the log standard deviation of each device's action, before its tanh."""
-    features = seen.swapaxes(0, 1).astype(np.float32) @ actors.projection
+    features = seen.swapaxes(0, 1).astype(np.float32) @ actors.projection  # actors × rows × features
     hidden = features
     for layer in actors.hidden_layers:
         hidden = actors.activation(hidden @ layer.weight + layer.bias)
@@ -78,7 +78,7 @@ def _policy(actors: Actors, seen: Array) -> tuple[Array, Array]:
 
     # An actor gives the means of its devices, and then their log standard deviations.
     n_actors, rows, _ = outputs.shape
-    by_kind = outputs.astype(float).reshape((n_actors, rows, 2, -1)).swapaxes(0, 2)
+    by_kind = outputs.astype(float).reshape((n_actors, rows, 2, -1)).swapaxes(0, 2)  # 2 × rows × actors × devices
     mean, log_std = by_kind.reshape((2, rows, -1))
     return mean, log_std
 

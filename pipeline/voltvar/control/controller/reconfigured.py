@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltvar.control.controller.estimate import SHORT_HANDED
+from voltvar.control.controller.estimate import MARGIN_SHARE_IN_FAULT
 from voltvar.control.rivals.baselines import ModelOPF
 from voltvar.estimation.knowledge import Knowledge
 from voltvar.grid import Feeder, variants
@@ -48,6 +48,8 @@ class ReconfiguredControl:
             calibrated = knowledge.calibrated(feeder)
             estimator = knowledge.estimator(feeder, calibrated.family)
             margin_pu = 0.0 if estimator else _MARGIN_PU
-            self._opf = ModelOPF(feeder, calibrated.model, True, estimator, SHORT_HANDED * margin_stds, margin_pu)
+            self._opf = ModelOPF(
+                feeder, calibrated.model, True, estimator, MARGIN_SHARE_IN_FAULT * margin_stds, margin_pu
+            )
             self._knowledge = knowledge
         return self._opf

@@ -19,6 +19,8 @@ from voltvar.runtime.rows import all_of, any_of, each_row, on_rows
 from voltvar.runtime.types import Array
 
 _PASSES = 5
+# Pass 2 is the first to hold to its directions, so only its result has the right margin, and pass 3 may accept it.
+_FIRST_PASS_TO_STOP = 3
 _SLACK_PU, _STANDING_MVAR = 1e-6, 1e-9  # for rounding
 _MEAN_SLOPE_ERROR = 0.25  # at any state, the sensitivities stay within this share of their mean
 _LEAST_SLOPE = 1e-9
@@ -111,8 +113,8 @@ def _later_pass(safety: Safety, number: int, problem: _Problem, trial: _Trial) -
         np.where(direction > 0, start_mvar, problem.range_mvar.lowest),
         np.where(direction > 0, problem.range_mvar.highest, start_mvar),
     )
-    # Only a pass that held to its directions has the right margin, and a standing device must have had its turn.
-    may_stop = number >= np.where(any_of(stands), 4, 3)
+    # A standing device takes one more pass, in which it has its turn in the other direction.
+    may_stop = number >= np.where(any_of(stands), _FIRST_PASS_TO_STOP + 1, _FIRST_PASS_TO_STOP)
     return _improved(safety, problem._replace(range_mvar=one_way_mvar), trial.setpoint_mvar, direction, may_stop)
 
 
