@@ -46,6 +46,8 @@ def calibrated(folder, name):
     table = pd.read_csv(INPUTS / name, index_col=0)
     table.assign(**{"roof Q (kvar)": 0.0, "roof P (kW)": 0.0}).to_csv(folder / name)
     main(["init", str(folder / "study"), "--grid", str(CIRCUIT), "--log", str(folder / name)])
+    params = folder / "study" / "params.yaml"  # the plant makes nothing in these logs, so it needs a night mode
+    params.write_text(params.read_text().replace("night_mode: false", "night_mode: true"))
     study = Study.open(folder / "study")
     prepare(study, Recording())
     calibrate(study, Recording())
