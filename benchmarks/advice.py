@@ -74,8 +74,7 @@ def with_hidden_errors(grid: TrueGrid) -> TrueGrid:
     percent = np.random.default_rng([grid.params.seed, 2]).uniform(0, 100)
     net.load.loc[responds, ["const_z_p_percent", "const_z_q_percent"]] = percent
     params = grid.params.changed({"meters.voltage_bias": max(_HIGH_BY)})  # so that the plant applies the factors
-    own = {field: getattr(grid, field) for field in grid.__dataclass_fields__}
-    return GridWithHighMeters(**own | {"feeder": Feeder.from_net(net), "params": params})
+    return GridWithHighMeters(Feeder.from_net(net), grid.demand, params, history=grid.history)
 
 
 def made(folder: Path, *options: str) -> Study:
@@ -117,6 +116,8 @@ def measured(plain: Study, seed: int, options: argparse.Namespace, shared: bool)
     )
     logged, advised = Trace.of(grid, days.ravel(), setpoints, position=positions if positions.size else None), on(days)
     logged, advised = logged.held(grid), advised.held(grid)
+    assert logged.held_violation_pu is not None and advised.held_violation_pu is not None
+    assert logged.share_out_of_limits is not None and advised.share_out_of_limits is not None
     found = {
         "true_mwh": STEP_HOURS * (logged.objective_mw - advised.objective_mw).sum(),
         "stated_mwh": advice["saving_mwh"],

@@ -81,9 +81,8 @@ class Estimator:
         own["first_factor_at"], own["second_factor_at"] = own.pop("factors")
         lowest, highest, own["accuracy"] = own.pop("bounds")
         own["is_voltage"] = own["is_voltage"] > 0
-        if "meter_factor" in own:
-            own["meter_errors"] = MeterErrors(own.pop("meter_factor"), own.pop("meter_root"))  # type: ignore[assignment]
-        return cls(plausible=Limits(lowest, highest), **own)
+        errors = MeterErrors(own.pop("meter_factor"), own.pop("meter_root")) if "meter_factor" in own else None
+        return cls(plausible=Limits(lowest, highest), meter_errors=errors, **own)
 
     def arrays(self) -> dict[str, Array]:
         """For a checkpoint. Earlier releases also need each reading's place on the diagonal of a flat matrix."""
