@@ -33,7 +33,7 @@ stages:
     cmd: python stages/build_dataset.py
     params: [uncertainty, dataset]
     deps: [*approximate_file, *history_file,
-      *config, *files, *grid, *history, *opendss, *runtime, *simulation, *study,
+      *config, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/build_dataset.py]
     outs: [&transitions_file "datasets/${feeder}/transitions.parquet"]
 

@@ -5,7 +5,8 @@
     python benchmarks/utility.py STUDY
 
 It prints each method's gap and its share of the time out of limits on the test days, and adds what the pipeline does
-not score: the same controller when it decides every five minutes, and `droop` on the days on which `alsac` learned.
+not score: the same controller when it decides every five minutes, `opf_estimated` with a narrower and a wider margin,
+which lets one compare the two at the same share, and `droop` on the days on which `alsac` learned.
 """
 
 import argparse
@@ -25,8 +26,10 @@ from voltvar.evaluation.steps_file import read_held_steps  # noqa: E402
 from voltvar.simulation.setting import Setting  # noqa: E402
 from voltvar.simulation.true_grid import TrueGrid  # noqa: E402
 from voltvar.study import Study  # noqa: E402
+from voltvar.workflow.evaluate import informed_by  # noqa: E402
 
 _SCORES = ["gap_percent", "share_out_of_limits", "moves_per_day"]
+_MARGIN_MULTIPLES = (0.8, 1.25)
 
 
 def scored_days(study: Study, setting: Setting, grid: TrueGrid) -> pd.DataFrame:
@@ -36,6 +39,10 @@ def scored_days(study: Study, setting: Setting, grid: TrueGrid) -> pd.DataFrame:
         trace = trace_controller(grid, champion, setting.history.days("test"), each_third=True)
         optimum = read_held_steps(study.baselines, grid)["optimum"]
         scores.loc["alsac, every 5 minutes"] = trace.scores(optimum)
+        informed = informed_by(study.learner("alsac"), setting)
+        for multiple in _MARGIN_MULTIPLES:
+            trace = trace_controller(grid, informed.opf_estimated(multiple), setting.history.days("test"))
+            scores.loc[f"opf_estimated, margin × {multiple}"] = trace.scores(optimum)
     return scores
 
 

@@ -285,3 +285,13 @@ def test_a_stored_model_and_a_state_of_the_release_still_work(released):
     found = model.predict({name: np.array([given[name]]) for name in shapes})
     np.testing.assert_array_equal(found["setpoint_mvar"][0], controller.decide(seen))
     np.testing.assert_array_equal(found["next_state"][0], controller.state[: len(state)])
+
+
+def test_a_new_cause_holds_the_commands_at_the_step_at_which_an_old_one_clears():
+    nothing = Causes._make(np.zeros((1, 1), bool) for _ in Causes._fields)
+    trip = InterlockMemory.blank(2, 0, is_local=False).trip
+    for found in 2 * [nothing._replace(wrong_voltages=np.ones((1, 1), bool))] + 3 * [nothing]:
+        trip = trip.after(found)
+    assert trip.is_tripped
+    assert not trip.after(nothing).is_stopped
+    assert trip.after(nothing._replace(wrong_device_p=np.ones((1, 1), bool))).is_holding

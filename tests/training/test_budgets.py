@@ -5,7 +5,8 @@ import pytest
 
 from voltvar.config.params import GateParams
 from voltvar.files.checkpoints import Description
-from voltvar.training.measured import MeasuredScore, budget_use
+from voltvar.grid.conditions import Conditions
+from voltvar.training.measured import MeasuredScore, budget_use, without_unavoidable
 
 FINE = {"gap_percent": 1.0, "excess_violation_pu": 0.0, "failed_steps": 0}
 
@@ -43,3 +44,9 @@ def test_a_broken_budget_loses_to_a_higher_loss_and_to_a_smaller_breach():
     assert often_out.worse_than(keeps, 1e-5) == "3.00% of the time out of limits, which is over the budget"
     assert keeps.worse_than(restless, 1e-5) is None
     assert often_out.worse_than(restless, 1e-5) is None
+
+
+def test_a_step_that_the_optimum_cannot_hold_does_not_count_against_the_budget(setting):
+    load_mw = np.outer([0.02, 0.3, 0.3], np.ones(33))  # no set point holds the limits at the higher load
+    day = Conditions(setting.feeder, load_mw, load_mw / 2)
+    assert without_unavoidable(np.array([1 / 3, 1.0, 0.0]), day, setting.model).tolist() == [1 / 3, 0.0, 0.0]

@@ -27,7 +27,7 @@ from voltvar.simulation.setting import Setting
 FIRST_STDS = 2.0  # where the search for a margin starts
 _STRIDE = 1.4  # the factor between two margins that it tries
 _MOST_TRIES = 7
-_LEAST_SHARE = 0.1  # of the aim. A smaller share counts as this much, since its logarithm is interpolated
+_LEAST_SHARE = 0.1  # of the aim. Shares are floored here, which keeps their logarithm finite
 
 _MODELS = 32
 _SINGLE_STEPS = 64  # on each model
@@ -96,7 +96,9 @@ class Trials:
             shares.append(held.share_out_of_limits(self._feeder.violation_pu(vm_pu)) - steps.excused_share)
             midway = now.towards(steps.then, 0.5)
             solved = midway.solve(steps.model, midway.executed(setpoint_mvar))
-            objectives_mw.append(np.nan_to_num(midway.objective_mw(solved)) + midway.curtailed_mw(setpoint_mvar))
+            objective_mw = midway.objective_mw(solved) + midway.curtailed_mw(setpoint_mvar)
+            worst_mw = np.nanmax(objective_mw, initial=0.0)  # which stands in where a power flow failed
+            objectives_mw.append(np.nan_to_num(objective_mw, nan=worst_mw))
         weights = [steps.weight for steps in self._steps]
         share = np.average(shares, weights=weights)
         return Outcome(margin, float(share), float(np.average(objectives_mw, weights=weights)))

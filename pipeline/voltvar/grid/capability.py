@@ -100,7 +100,7 @@ class Capability(NamedTuple):
         return np.sqrt(np.maximum(self.rating_mva**2 - output_mw * output_mw, 0.0))
 
     def most_mvar(self, asked_mvar: Array, p_mw: Array) -> Array:
-        """The same for a device that is asked for so much, and gives up active power if its priority allows."""
+        """The cap on Q for a device that is asked for so much, and gives up active power if its priority allows."""
         apparent_mva = np.maximum(np.hypot(self._most_mw(p_mw), asked_mvar), _TINY_MW)
         at_power_factor_mvar = abs(asked_mvar) * np.minimum(self.rating_mva / apparent_mva, 1.0)
         curtailing_mvar = np.where(self.priority == "power_factor", at_power_factor_mvar, self.rating_mva)

@@ -18,7 +18,7 @@ from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
-from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits
+from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits, without_unavoidable
 
 _MOST_DAYS = 7  # side by side
 _MOST_BUSES = 1000  # of all of those days together, which bounds the memory that a large feeder takes
@@ -76,6 +76,8 @@ class RecordedDays:
         failed = trace.unsolved[steps] | np.isnan(solution.loss_mw)
         error_pu = feeder.metering.split(self.model_error[rows]).vm_pu
         share = shares_out_of_limits(conditions, self.episodes.model, setpoint_mvar, error_pu)
+        if share is not None:
+            share = without_unavoidable(share, conditions, self.episodes.model)
         return Outcomes(readings, feeder.metering.split(readings).loss_mw, failed, moves, share)
 
 

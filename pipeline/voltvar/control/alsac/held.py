@@ -15,7 +15,7 @@ from voltvar.control.alsac.rows import Observation, Outcome
 _RAMP = 0.1
 _MOST_LAMBDA = 100.0  # at which a budget that cannot be met has stopped buying anything
 _OUT_OF_LIMITS = 3e-5  # the worst signal's excursion, at which those of a feeder's buses add up to about 1e-4
-_UNAVOIDABLE = 1e-4
+_UNAVOIDABLE = 1e-4  # a step whose least cost is above it is excused whole
 
 
 class HeldImpl(ChangeImpl):
@@ -38,7 +38,7 @@ class HeldImpl(ChangeImpl):
         return 2 * multiplier * ramp
 
     def measure_violation(self, excursions: Tensor, outcome: Outcome) -> float:
-        """The predicted share of the moments out of limits, without the steps at which no action holds them."""
+        """The predicted share of the moments out of limits. A step that no action holds counts as within them."""
         is_out = (excursions.detach() > _OUT_OF_LIMITS) & (outcome.least_cost <= _UNAVOIDABLE)
         return (outcome.weight * is_out).mean().item()
 

@@ -93,8 +93,8 @@ def interlock(
         is_harmful = _is_harmful(known, known.response, feedback, findings, passed)
         found = found._replace(makes_it_worse=is_harmful & ~found.is_any)
 
-    objects = any_of(found.is_any | own.trip.is_stopped)
-    return on_rows(objects, partial(_overruled, known), readings, found, passed, before, otherwise=passed)
+    must_overrule = any_of(found.is_any | own.trip.is_stopped)
+    return on_rows(must_overrule, partial(_overruled, known), readings, found, passed, before, otherwise=passed)
 
 
 def _feedback(known: Interlock, readings: Readings, before: Memory) -> _Feedback:

@@ -1,6 +1,6 @@
 """What the interlock remembers: why it has tripped, and for how long that still holds."""
 
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple, Self
 
@@ -27,14 +27,15 @@ class Causes(NamedTuple):
 
 
 # For how many steps a cause must stay away before it counts as gone. A wrong power hides while it is near zero, so it
-# takes a day. Those with 0 cannot show at all while nothing is commanded, so they hold until a reset.
+# takes a day. Some cannot show at all while nothing is commanded, so they hold until a reset.
+_UNTIL_RESET = 0
 _STEPS_TO_CLEAR = {
     "wrong_voltages": 4,
     "wrong_device_p": STEPS_PER_DAY,
-    "wrong_device_q": 0,
-    "wrong_position": 0,
+    "wrong_device_q": _UNTIL_RESET,
+    "wrong_position": _UNTIL_RESET,
     "wrong_substation_power": STEPS_PER_DAY,
-    "makes_it_worse": 0,
+    "makes_it_worse": _UNTIL_RESET,
 }
 
 
@@ -43,27 +44,31 @@ class Trip(NamedTuple):
 
     is_tripped: Array
     is_holding: Array  # a cause has shown for the first time, and the last commands are repeated
-    causes: Causes  # above zero for each one that holds
+    causes: Causes  # for each, the steps that are left until it clears. One that needs a reset stays at 1
 
     @property
     def is_stopped(self) -> Array:
         return self.is_tripped + self.is_holding > 0
 
     def after(self, found: Causes) -> "Trip":
-        """One bad step may be a glitch, and only holds the commands. The second in a row trips the interlock."""
-        was_tripped = self.is_tripped > 0
-        trips_now = found.is_any & (self.is_holding > 0)
+        """One bad step may be a glitch, and only holds the commands. A second, of any cause, trips the interlock."""
+        steps_to_clear = tuple(_STEPS_TO_CLEAR[name] for name in Causes._fields)
+        old_causes = mapped(_steps_left, self.causes, found, steps_to_clear)
+        new_causes = mapped(_steps_at_first, found, steps_to_clear)
+        stays_tripped = (self.is_tripped > 0) & mapped(lambda steps: steps > 0, old_causes).is_any
+        is_tripped = stays_tripped | (found.is_any & (self.is_holding > 0))
+        causes = mapped(partial(np.where, stays_tripped), old_causes, new_causes)
+        return Trip(1.0 * is_tripped, 1.0 * (found.is_any & ~is_tripped), causes)
 
-        def steps_left(before: Array, is_found: Array, steps_to_clear: int) -> Array:
-            afresh = float(max(steps_to_clear, 1))
-            counted_down = np.maximum(before - 1, 0.0) if steps_to_clear else before
-            while_tripped = np.where(is_found & (before > 0), afresh, counted_down)
-            return np.where(was_tripped, while_tripped, afresh * is_found)
 
-        causes = mapped(steps_left, self.causes, found, tuple(_STEPS_TO_CLEAR[name] for name in Causes._fields))
-        has_cause = mapped(lambda steps: steps > 0, causes).is_any
-        is_tripped = has_cause & (was_tripped | trips_now)
-        return Trip(1.0 * is_tripped, 1.0 * (has_cause & ~is_tripped), causes)
+def _steps_at_first(is_found: Array, steps_to_clear: int) -> Array:
+    return float(max(steps_to_clear, 1)) * is_found
+
+
+def _steps_left(before: Array, is_found: Array, steps_to_clear: int) -> Array:
+    """Of a cause of the trip. It starts afresh whenever it shows again."""
+    counted_down = before if steps_to_clear == _UNTIL_RESET else np.maximum(before - 1, 0.0)
+    return np.where(is_found & (before > 0), _steps_at_first(is_found, steps_to_clear), counted_down)
 
 
 TRIP_FIELDS = ("is_tripped", "is_holding", *Causes._fields)  # a reset puts these elements of a state to zero
