@@ -54,7 +54,7 @@ class RotatedAdam(torch.optim.Optimizer):
         super().__init__(parameters, {"lr": learning_rate})
 
     @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
+    def step(self) -> None:  # type: ignore[override, unused-ignore]
         for group in self.param_groups:
             parameters = group["params"]
             states = [self._state_of(parameter) for parameter in parameters]
