@@ -19,3 +19,8 @@ def drawn_meter_errors(family: ModelFamily, feeder: Feeder, rng: np.random.Gener
     covariance = known.covariance - np.square(noise_root)
     lasting = rng.multivariate_normal(np.zeros(len(covariance)), covariance)
     return MeterErrors(known.factor * (1 + lasting), noise_root)
+
+
+def simulated_meter_errors(family: ModelFamily, feeder: Feeder, rng: np.random.Generator) -> MeterErrors | None:
+    """Those for a day in closed loop. Where nothing switches, each step draws its own, which tries far more of them."""
+    return drawn_meter_errors(family, feeder, rng) if feeder.steppers else family.meter_errors(feeder)

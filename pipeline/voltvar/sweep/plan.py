@@ -160,7 +160,8 @@ def _has_its_means(method: Method, study: Study) -> bool:
     steppers = params.grid.taps or params.grid.banks
     if steppers and method.balanced_only and (path.suffix == ".dss" if path else params.feeder in IEEE_FEEDERS):
         return False
-    return bool((params.grid.meters or params.log.files or not method.careful) and (steppers or not method.switches))
+    keeps_a_margin = params.grid.meters or params.log.files or params.grid.share_out_of_limits
+    return bool((keeps_a_margin or not method.careful) and (steppers or not method.switches))
 
 
 def _only(base: Params, values: Mapping[str, Any], trained: str | None) -> Params:

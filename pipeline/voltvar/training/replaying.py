@@ -16,6 +16,7 @@ from voltvar.runtime.rows import joined, selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.demand import RecordedDemand
+from voltvar.simulation.lasting_errors import simulated_meter_errors
 from voltvar.simulation.transitions import Transitions
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
 from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits, without_unavoidable
@@ -57,9 +58,8 @@ class RecordedDays:
         noise = np.vstack([_meter_noise(feeder, day) for day in days])[rows] if feeder.meters else None
         demand = RecordedDemand(conditions.p_mw, conditions.q_mvar, conditions.source, conditions.device_p_mw)
         hours = hour_of(measured.step)[rows]
-        episodes = Episodes(
-            model, demand, rows, hours, noise, model_error[rows], elapsed < lengths, twin.family.meter_errors(feeder)
-        )
+        errors = simulated_meter_errors(twin.family, feeder, np.random.default_rng(0))  # the same in every replay
+        episodes = Episodes(model, demand, rows, hours, noise, model_error[rows], elapsed < lengths, errors)
         return cls(days, episodes, conditions, model_error)
 
     def outcomes(self, number: int, trace: Trace, start: Handover) -> Outcomes:

@@ -14,6 +14,7 @@ from voltvar.history.series import hour_of
 from voltvar.runtime.rows import selected
 from voltvar.runtime.types import Array
 from voltvar.simulation.held import VIOLATING_PU
+from voltvar.simulation.lasting_errors import simulated_meter_errors
 from voltvar.simulation.setting import Setting
 from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_of
 from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits
@@ -35,7 +36,7 @@ class FamilyValidation:
         for steps in setting.history.spread_days("validation", count):
             model, demand = setting.family.draw_with(setting.demand, rng)
             day = Episodes(model, demand, steps[:, None], hour_of(steps)[:, None], self._noise(steps))
-            self._days.append(replace(day, meter_errors=setting.family.meter_errors(feeder)))
+            self._days.append(replace(day, meter_errors=simulated_meter_errors(setting.family, feeder, rng)))
             conditions, best_mvar = free_optimum(Conditions.of(feeder, demand, steps), model, 1e-4)
             best = conditions.solve(model, best_mvar)
             objectives_mw.append(feeder.objective_mw(best))

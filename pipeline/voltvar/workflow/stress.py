@@ -22,7 +22,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
-from voltvar.workflow.evaluate import on_the_twin
+from voltvar.workflow.evaluate import informed_by
 
 
 def stress(study: Study, log: RunLog) -> None:
@@ -36,6 +36,7 @@ def stress(study: Study, log: RunLog) -> None:
         for name, path in ((learner, files.champion), (f"{learner}_pretrained", files.promoted))
     }
     estimator = fit_estimator(setting, setting.family) if feeder.meters else None
+    informed = informed_by(study.learner(params.learners[0]), setting) if feeder.meters else None
     log.params(params.pick("feeder", "seed", "learners", "true_grid"))
     log.came_from(sha256(study.learner(params.learners[0]).champion))
 
@@ -46,8 +47,8 @@ def stress(study: Study, log: RunLog) -> None:
             optima = {grid.feeder: trace_optimum(grid, days)}
         noting = {name: Noting(LearnedController(feeder, parts)) for name, parts in learned.items()}
         controllers: dict[str, Controller] = {**noting}
-        if feeder.meters:
-            controllers["opf_estimated"] = on_the_twin(study.learner(params.learners[0]), setting)["opf_estimated"]
+        if informed:
+            controllers["opf_estimated"] = informed.opf_estimated()
         controllers |= {
             name: build_baseline(METHODS[name], feeder, setting.model, estimator) for name in ("opf_feedback", "droop")
         }
