@@ -127,7 +127,7 @@ def test_pandapower_and_mlflow_run_the_export(switched, true):
 
     own, seen = load_controller(switched.learner("alsac").champion, true.feeder), true.plant().measure(4000)
     given = {"observation": seen.observation, "previous_setpoint_mvar": seen.setpoint_mvar, "hour": [16.0]}
-    given |= {"previous_position": seen.position, "state": own.state}
+    given |= {"previous_position": seen.position, "state": own.state, "device_p_mw": seen.device_p_mw}
     model = mlflow.pyfunc.load_model(str(switched.root / "export/mlflow"))
     found = model.predict({name: np.array([value]) for name, value in given.items()})
     np.testing.assert_array_equal(found["setpoint_mvar"][0], own.decide(replace(seen, hour=16.0)))

@@ -18,7 +18,7 @@ from voltvar.simulation.held import VIOLATING_PU, held_voltages, share_out_of_li
 
 _ROUGH = 0.01  # the tolerance of an optimum, as a share of a device's half range
 _CONFIDENT_STDS = 1.65  # one-sided, 95%
-_LEAST_DAILY_SPREAD = 0.3  # of a daily mean. A few days may happen to agree, but days differ by at least this
+_LEAST_DAILY_SPREAD = 0.5  # of a daily mean. A few days may happen to agree, but days differ by at least this
 
 
 def as_measured(steps: list[Step]) -> tuple[Array, Array]:
