@@ -61,4 +61,8 @@ def test_from_files_to_an_exported_controller(tmp_path, monkeypatch):
     for code in documented_code("export.md"):
         exec(code, names)
     assert names["setpoint_mvar"].shape == (9,) and names["predicted"]["setpoint_mvar"].shape == (1, 9)
-    assert names["net"].sgen.q_mvar.abs().sum() > 0
+    net = names["net"]
+    assert not net.sgen.q_mvar.any()  # the file has each plant at its full rating, where any Q would curtail
+    net.sgen.p_mw /= 2
+    names["run_timeseries"](net, time_steps=range(3, 5))
+    assert net.sgen.q_mvar.abs().sum() > 0

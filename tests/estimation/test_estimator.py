@@ -125,7 +125,7 @@ def test_a_meter_saves_most_where_the_ranking_says(metered):
             [],
         )
         opf = ModelOPF(tried.feeder, tried.model, True, fit_estimator(tried, tried.family), 2.0)
-        for _ in range(30):
+        for _ in range(60):
             now = Conditions.of(
                 tried.feeder, tried.family.draw_with(tried.demand, rng)[1], rng.integers(35136, size=40)
             )

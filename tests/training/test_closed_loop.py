@@ -57,12 +57,12 @@ def test_the_guards_week_goes_on_from_day_to_day_also_after_a_restart(stepped):
         week = LastWeek(setting.feeder, handovers)
         for number, day in enumerate(days, 1):
             week.add(number, day)
-        return vars(week.scores(twin, {"learner": parts})["learner"])
+        return week.scores(twin, {"learner": parts})["learner"].figures
 
     handovers = {}
     for evening in (1, 2, 3):
         handovers = json.loads(json.dumps(handovers))
         score = week_of(days[:evening], handovers)
-    in_turn = vars(twin.replay_score(parts, days))
+    in_turn = twin.replay_score(parts, days).figures
     assert score == pytest.approx(in_turn, rel=1e-4, abs=1e-7)
     assert week_of(days, {}) != pytest.approx(in_turn, rel=1e-4, abs=1e-7)

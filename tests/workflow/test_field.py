@@ -194,7 +194,10 @@ def test_a_plant_of_the_first_release_is_cut_down_to_the_meters(field, true):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(["--meter", "33"], "33, which is no bus"), (["--scenario", "feild"], "Choose from ideal, field, utility, switched")],
+    [
+        (["--meter", "33"], "33, which is no bus"),
+        (["--scenario", "feild"], "Choose from ideal, field, utility, switched"),
+    ],
 )
 def test_init_refuses_what_does_not_exist(tmp_path, capsys, arguments, message):
     with pytest.raises(SystemExit, match="2"):

@@ -91,7 +91,8 @@ def test_the_calibration_keeps_the_total_and_the_circuits_own_imbalance(totals):
     moves = Transitions.join(list(read_transitions(totals.logged, feeder)))
     first_kw = 1e3 * feeder.metering.split(moves.outcome).p_mw[0, feeder.substations]
     by_phase_kw = pd.read_csv(INPUTS / "line_to_line.csv").iloc[0, 1:4].to_numpy(float)  # the same hour
-    assert first_kw.sum() == pytest.approx(735.9, abs=0.1)
+    factors = Setting.load_calibrated(totals).posterior.meter_factors(Places(feeder).supply("P"))
+    assert first_kw.sum() * factors.mean() == pytest.approx(735.9, abs=0.1)  # less the meter's fitted error
     np.testing.assert_allclose(first_kw, by_phase_kw, rtol=0.05)
 
 
@@ -114,7 +115,7 @@ def test_the_estimate_rests_on_the_sum_of_a_totals_places_alone(totals):
     feeder, estimator = setting.feeder, fit_estimator(setting, setting.family)
     model, demand = setting.family.draw_with(setting.demand, np.random.default_rng(0))
     true = Conditions.of(feeder, demand, np.arange(0, 2000, 37)).values(model, np.zeros(1))
-    by_phase = feeder.metered(true)
+    by_phase = feeder.metered(true, np.zeros(estimator.n_readings), estimator.meter_errors)
     in_thirds = as_totals(by_phase, metered_totals(feeder))
     assert np.nanmax(np.abs(by_phase - in_thirds)) > 0.05
     one, other = (estimator.states(feeder, values)[0] for values in (by_phase, in_thirds))

@@ -102,7 +102,9 @@ def test_the_transitions_are_the_log_without_the_days_held_out(logged, known):
     held = json.loads(logged.findings.read_text())["held_out_days"]
     assert len(moves) == 96 * (DAYS - len(held)) and not set(stored.time.dt.strftime("%Y-%m-%d")) & set(held)
     np.testing.assert_allclose(moves.action, table.loc[stored.time].iloc[:, -4:], atol=1e-6)
-    np.testing.assert_allclose(moves.outcome[:, 66 + 17], table.loc[stored.time, "bus 17 V (p.u.)"], atol=1e-6)
+    factor = Setting.load_calibrated(logged).posterior.meter_factors(np.array([66 + 17]))  # which they are freed of
+    assert factor == pytest.approx(1, abs=0.003)
+    np.testing.assert_allclose(factor * moves.outcome[:, 66 + 17], table.loc[stored.time, "bus 17 V (p.u.)"], atol=1e-6)
 
 
 def test_the_stated_saving_is_that_of_the_advised_set_points_on_the_true_grid(advise, known, tmp_path):
@@ -192,4 +194,4 @@ def test_a_plant_can_be_added_later_and_stage_two_starts_from_the_log(logged, tm
     assert any(needed.stage == "calibrate" for task in job.evaluation.inputs for needed in task.inputs)
     stages["prepare_true_grid"].run(study, Recording(), None), stages["finetune"].run(study, Recording(), "alsac")
     line_scale = json.loads(study.learner("alsac").finetune_summary.read_text())["line_scale"]
-    assert np.corrcoef(np.ravel(line_scale), Setting.load_calibrated(study).line_scale.ravel())[0, 1] > 0.5
+    assert np.corrcoef(np.ravel(line_scale), Setting.load_calibrated(study).calibrated.line_scale.ravel())[0, 1] > 0.5

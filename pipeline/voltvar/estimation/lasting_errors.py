@@ -30,7 +30,7 @@ def with_lasting_errors(grid: Posterior, setting: Setting, read_at: Array) -> Po
     """With the unknowns that `uncertainty` asks for and that it lacks, for readings at these places."""
     if grid.reactive is None:
         grid = _with_reactive_factors(grid, setting)
-    return _with_meter_factors(grid, setting, read_at)
+    return with_meter_factors(grid, setting, read_at)
 
 
 def with_source_level(prior: Posterior, instants: Instants, n_steps: int) -> Posterior:
@@ -73,7 +73,7 @@ def _with_reactive_factors(grid: Posterior, setting: Setting) -> Posterior:
     return replace(grown, reactive=unknowns[group])
 
 
-def _with_meter_factors(grid: Posterior, setting: Setting, read_at: Array) -> Posterior:
+def with_meter_factors(grid: Posterior, setting: Setting, read_at: Array) -> Posterior:
     """The feeder's own meters get one even if they are not read, so that the controller knows of them all."""
     feeder = setting.feeder
     if grid.meters is not None:

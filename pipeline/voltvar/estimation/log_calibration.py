@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltvar.estimation.instants import Instants, split_controls
-from voltvar.estimation.lasting_errors import with_lasting_errors, with_source_level
+from voltvar.estimation.lasting_errors import with_lasting_errors, with_meter_factors, with_source_level
 from voltvar.estimation.logged import from_causes, instants_of, spread_rows, with_causes_first
 from voltvar.estimation.sparse_calibration import Slopes, fitted, prior_of, slopes_of
 from voltvar.readers.logs.log import Log, is_downstream, source_voltages
@@ -27,7 +27,9 @@ _KNOTS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)  # the quantiles of its voltage
 def fit_log(setting: Setting, log: Log) -> Posterior | None:
     """The posterior of the grid, or `None` if no grid near the model gives these readings."""
     feeder, whole = setting.feeder, with_causes_first(instants_of(setting, log))
-    prior = with_lasting_errors(prior_of(setting, levels=True), setting, whole.places)
+    # With a power factor for each phase of each load of a circuit, the fit to a short log does not settle.
+    with_unknowns = with_meter_factors if feeder.is_unbalanced else with_lasting_errors
+    prior = with_unknowns(prior_of(setting, levels=True), setting, whole.places)
     usable = np.flatnonzero(log.usable)
     affordable = _MOST_SLOPES / len(whole.places) / len(prior.mean)
     rows = spread_rows(usable, int(np.clip(affordable, _LEAST_ROWS, _MOST_ROWS)))

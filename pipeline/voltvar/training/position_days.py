@@ -103,8 +103,8 @@ class SimulatedDays:
         margin_pu = setting.params.safety.margin_stds * std_pu
         self._spread_pu = np.hypot(std_pu, estimator.drift_pu if estimator else _USUAL_DRIFT_PU)
         self._tolerance_pu = tolerance_pu(feeder, estimator)
-        self.true_limits_pu = planners[0].vm_limits
-        self.most_room_stds = _WIDEST_ROOM * float((self.true_limits_pu.span / self._spread_pu[feeder.limited]).min())
+        self.stated_limits_pu = planners[0].vm_limits
+        self.most_room_stds = _WIDEST_ROOM * float((self.stated_limits_pu.span / self._spread_pu[feeder.limited]).min())
         # The steps whose time out of limits counts: the next is of the same day, and some controls hold the limits.
         history_steps = np.concatenate(steps)
         self.counts = is_followed(history_steps) & ((history_steps + 1) % STEPS_PER_DAY > 0) & np.array(can_hold)

@@ -9,7 +9,7 @@ from voltvar.simulation import held
 from voltvar.training.position_play import Days, range_at
 
 
-def share_out_of_limits(days: Days, steps: Array, path: Array, true_limits_pu: Limits) -> float:
+def share_out_of_limits(days: Days, steps: Array, path: Array, stated_limits_pu: Limits) -> float:
     """At these steps and positions, with the set points held until the step after each.
 
     The devices keep the days' margins from the voltages that they see, which are off by the estimate's error.
@@ -17,7 +17,7 @@ def share_out_of_limits(days: Days, steps: Array, path: Array, true_limits_pu: L
     chosen = zip(steps, path, strict=True)
     controls = np.hstack([[_setpoint_mvar(days, step, position) for step, position in chosen], path])
     vm_pu = held.interpolated_voltages(_voltages_pu(days, steps, controls), _voltages_pu(days, steps + 1, controls))
-    violation_pu = abs(vm_pu - true_limits_pu.clip(vm_pu)).sum(axis=-1)
+    violation_pu = abs(vm_pu - stated_limits_pu.clip(vm_pu)).sum(axis=-1)
     return float(held.share_out_of_limits(violation_pu).mean())
 
 

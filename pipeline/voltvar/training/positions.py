@@ -166,7 +166,7 @@ class _ValueIteration:
         judged = np.flatnonzero(days.counts[steps])[::_JUDGED_STRIDE]
         if aim is None or len(judged) == 0:
             return {}
-        share = share_out_of_limits(self._play, steps[judged], path[judged], days.true_limits_pu)
+        share = share_out_of_limits(self._play, steps[judged], path[judged], days.stated_limits_pu)
         room_stds = float(self._unlearned.room_stds)
         log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
         wanted_stds = room_stds + share_of_step * _ROOM_BY_LOG_SHARE * log_overrun
