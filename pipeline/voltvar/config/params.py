@@ -1,6 +1,5 @@
 """The schema of `params.yaml`. `docs/parameters.md` explains each setting."""
 
-import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -276,10 +275,6 @@ class Params(Section):
     def learner(self, name: str) -> LearnerParams:
         section: LearnerParams = getattr(self, METHODS[name].section)
         return section
-
-    def tolerance_pu(self, learner: str) -> float:
-        """Violations this close count as equal. Under a budget of time out of limits, that budget alone judges."""
-        return math.inf if self.grid.share_out_of_limits else self.learner(learner).tolerance_pu
 
     def budget_pu(self, learner: str) -> float:
         section = self.learner(learner)

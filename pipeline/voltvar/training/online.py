@@ -76,6 +76,11 @@ class OnlineRun:
         """The factors on the lines' r and x, once this stage has calibrated them."""
         return self.twin.calibrated.line_scale if self.progress.calibrated_on_day else None
 
+    @property
+    def tolerance_pu(self) -> float:
+        """Violations this close count as equal. Under a budget of time out of limits, that budget alone judges."""
+        return np.inf if self._feeder.goal.share_out_of_limits else self._params.learner(self._learner).tolerance_pu
+
     def run(self, log: RunLog) -> None:
         curves, done = self.progress.curves, len(self.progress.curves)
         if done:
@@ -205,9 +210,8 @@ class OnlineRun:
         scores = self._week.scores(self.twin, {"learner": self.agent.parts, "promoted": self.start})
         if scores is None:
             return 0
-        tolerance_pu = self._params.tolerance_pu(self._learner)
         share, price_mw = self._params.finetune.rollback_loss_percent / 100, self.agent.parts.move_price_mw
-        reason = scores["learner"].worse_than(scores["promoted"], tolerance_pu, share, price_mw)
+        reason = scores["learner"].worse_than(scores["promoted"], self.tolerance_pu, share, price_mw)
         if reason is None:
             return 0
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")

@@ -35,7 +35,7 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
 
     before, after = run.validate()
     line_scale = None if run.line_scale is None else run.line_scale.tolist()
-    reason = after.worse_than(before, params.tolerance_pu(learner), price_mw=run.agent.parts.move_price_mw)
+    reason = after.worse_than(before, run.tolerance_pu, price_mw=run.agent.parts.move_price_mw)
     run.agent.save(files.finetuned, replace(run.description, validation=after.figures), {"line_scale": line_scale})
     write_bytes(files.champion, (files.promoted if reason else files.finetuned).read_bytes())
 
