@@ -41,14 +41,14 @@ def inspected(path, capsys, grid=CIRCUIT):
     return json.loads(capsys.readouterr().out)
 
 
-def calibrated(folder, name):
+def calibrated(folder, name, changes=None):
     """A study of that log, with the plant's reactive power added."""
     table = pd.read_csv(INPUTS / name, index_col=0)
     table.assign(**{"roof Q (kvar)": 0.0, "roof P (kW)": 0.0}).to_csv(folder / name)
     main(["init", str(folder / "study"), "--grid", str(CIRCUIT), "--log", str(folder / name)])
     params = folder / "study" / "params.yaml"  # the plant makes nothing in these logs, so it needs a night mode
     params.write_text(params.read_text().replace("night_mode: false", "night_mode: true"))
-    study = Study.open(folder / "study")
+    study = Study(folder / "study", Study.open(folder / "study").params.changed(changes or {}))
     prepare(study, Recording())
     calibrate(study, Recording())
     return study
@@ -56,7 +56,8 @@ def calibrated(folder, name):
 
 @pytest.fixture(scope="module")
 def totals(tmp_path_factory):
-    return calibrated(tmp_path_factory.mktemp("totals"), "three_phase_total.csv")
+    """The log's power meters are exact, and the study says so. Their readings are then taken as they are."""
+    return calibrated(tmp_path_factory.mktemp("totals"), "three_phase_total.csv", {"uncertainty.power_bias": 0.0})
 
 
 def test_the_total_of_three_phases_is_matched(capsys):
@@ -91,8 +92,7 @@ def test_the_calibration_keeps_the_total_and_the_circuits_own_imbalance(totals):
     moves = Transitions.join(list(read_transitions(totals.logged, feeder)))
     first_kw = 1e3 * feeder.metering.split(moves.outcome).p_mw[0, feeder.substations]
     by_phase_kw = pd.read_csv(INPUTS / "line_to_line.csv").iloc[0, 1:4].to_numpy(float)  # the same hour
-    factors = Setting.load_calibrated(totals).posterior.meter_factors(Places(feeder).supply("P"))
-    assert first_kw.sum() * factors.mean() == pytest.approx(735.9, abs=0.1)  # less the meter's fitted error
+    assert first_kw.sum() == pytest.approx(735.9, abs=0.1)
     np.testing.assert_allclose(first_kw, by_phase_kw, rtol=0.05)
 
 
@@ -115,7 +115,7 @@ def test_the_estimate_rests_on_the_sum_of_a_totals_places_alone(totals):
     feeder, estimator = setting.feeder, fit_estimator(setting, setting.family)
     model, demand = setting.family.draw_with(setting.demand, np.random.default_rng(0))
     true = Conditions.of(feeder, demand, np.arange(0, 2000, 37)).values(model, np.zeros(1))
-    by_phase = feeder.metered(true, np.zeros(estimator.n_readings), estimator.meter_errors)
+    by_phase = feeder.metered(true)
     in_thirds = as_totals(by_phase, metered_totals(feeder))
     assert np.nanmax(np.abs(by_phase - in_thirds)) > 0.05
     one, other = (estimator.states(feeder, values)[0] for values in (by_phase, in_thirds))
