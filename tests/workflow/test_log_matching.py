@@ -56,8 +56,9 @@ def calibrated(folder, name, changes=None):
 
 @pytest.fixture(scope="module")
 def totals(tmp_path_factory):
-    """The log's power meters are exact, and the study says so. Their readings are then taken as they are."""
-    return calibrated(tmp_path_factory.mktemp("totals"), "three_phase_total.csv", {"uncertainty.power_bias": 0.0})
+    """The log's meters have no lasting error, and the study says so. Only then do its voltages show the imbalance."""
+    exact = {f"uncertainty.{name}": 0.0 for name in ("voltage_bias", "shared_voltage_bias", "power_bias")}
+    return calibrated(tmp_path_factory.mktemp("totals"), "three_phase_total.csv", exact)
 
 
 def test_the_total_of_three_phases_is_matched(capsys):
