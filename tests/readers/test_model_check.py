@@ -164,7 +164,12 @@ def test_the_exported_controller_moves_any_kind_of_device(monkeypatch, kind):
     device = {"bus": 4, "sgens": [0], "min_q_mvar": -1, "max_q_mvar": 1}
     feeder = Feeder.from_net(build_model(grid, "a", GridParams(devices=[device])).net)
     card = make_card(
-        feeder, {"a.onnx": SimpleNamespace(devices=[0], readings=[], content=b"", state=None, steps=False, memory=None)}
+        feeder,
+        {
+            "a.onnx": SimpleNamespace(
+                devices=[0], readings=[], content=b"", steps=False, memory=None, takes_report=False
+            )
+        },
     )
     if "without" in kind:
         del card["models"][0]["outputs"][0]["elements"][0]["others"]
