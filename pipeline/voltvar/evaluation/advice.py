@@ -16,7 +16,6 @@ from voltvar.evaluation.load_response import EXPONENTS, responding
 from voltvar.files.text import listed
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.optimise.planning import free_optimum
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.readers.logs.log import Log
 from voltvar.runtime.process import progress
@@ -24,7 +23,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import SimulatedPlant
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import Posterior
-from voltvar.simulation.held import VIOLATING_PU, held_voltages, is_followed, share_out_of_limits
+from voltvar.simulation.held import held_voltages, is_followed, is_unavoidable, share_out_of_limits
 from voltvar.simulation.meters import ShiftedPlant, behind_meters
 from voltvar.simulation.setting import Setting
 
@@ -99,7 +98,7 @@ class Advice:
                 parts.append(_outcomes(now, model, logged[rows], own, usable[rows]))
                 if feeder.goal.share_out_of_limits is not None:
                     violates = np.flatnonzero(parts[-1].share_out_of_limits[_ADVISED] > 0)
-                    unavoidable += stride * _unavoidable_steps(now.select(violates), model)
+                    unavoidable += stride * int(is_unavoidable(now.select(violates), model, tolerance=0.03).sum())
             rows, found = np.concatenate(days[number % stride :: stride]), np.dstack([each.by_step for each in parts])
             draws_of_these_days = len(range(number % stride, _DRAWS, stride))
             hours_out += STEP_HOURS * sum(each.steps_out[_PAIR] for each in parts) / draws_of_these_days
@@ -220,14 +219,6 @@ def _outcomes(now: Conditions, model: PowerFlow, logged: Array, advised: Array, 
         steps_out = share_out_of_limits(excursion_pu).sum(axis=0)
         cases.append(_Outcomes(objective_mw, violation_pu.mean(axis=0), share_out_of_limits(violation_pu), steps_out))
     return _Outcomes(*map(np.stack, zip(*cases, strict=True)))
-
-
-def _unavoidable_steps(now: Conditions, model: PowerFlow) -> int:
-    """At how many of these steps the optimum is out of limits as well."""
-    if not len(now.p_mw):
-        return 0
-    at_best, best_mvar = free_optimum(now, model, tolerance=0.03)
-    return int(np.sum(now.feeder.violation_pu(at_best.solve(model, best_mvar).vm_pu) > VIOLATING_PU))
 
 
 def _interval(drawn: Array, unmodelled_share: float) -> tuple[float, float]:

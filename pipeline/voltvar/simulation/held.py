@@ -11,6 +11,7 @@ import numpy as np
 
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.optimise.planning import free_optimum
 from voltvar.runtime.types import Array
 
 MOMENTS = (1 / 6, 1 / 2, 5 / 6)  # of the way to the next step: the middle of each third
@@ -59,3 +60,12 @@ def share_out_of_limits(violation_pu: Array) -> Array:
 def is_followed(steps: Array) -> Array:
     """For each of some steps, whether the next of them is the very next quarter-hour."""
     return np.append(np.diff(steps) == 1, False)
+
+
+def is_unavoidable(now: Conditions, model: PowerFlow, tolerance: float) -> Array:
+    """For each of these steps, whether the model's optimum, found to this tolerance, is out of limits too."""
+    if not len(now.p_mw):
+        return np.zeros(0, bool)
+    at_best, best_mvar = free_optimum(now, model, tolerance)
+    violation_pu = now.feeder.violation_pu(at_best.solve(model, best_mvar).vm_pu)
+    return violation_pu > VIOLATING_PU

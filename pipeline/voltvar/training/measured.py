@@ -11,10 +11,9 @@ from voltvar.control.loop import Step
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.metering import Metering
-from voltvar.grid.optimise.planning import free_optimum
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
-from voltvar.simulation.held import VIOLATING_PU, held_voltages, share_out_of_limits
+from voltvar.simulation.held import held_voltages, is_unavoidable, share_out_of_limits
 
 _ROUGH = 0.01  # the tolerance of an optimum, as a share of a device's half range
 _CONFIDENT_STDS = 1.65  # one-sided, 95%
@@ -56,11 +55,9 @@ def shares_out_of_limits(
 def without_unavoidable(share: Array, day: Conditions, model: PowerFlow) -> Array:
     """Each step's share of the time out of limits, but 0 where the model's optimum breaks the limits too."""
     (out,) = np.nonzero(share)
-    if not len(out):
-        return share
-    conditions, best_mvar = free_optimum(day.select(out), model, _ROUGH)
+    excused = out[is_unavoidable(day.select(out), model, _ROUGH)]
     avoidable = share.copy()
-    avoidable[out[day.feeder.violation_pu(conditions.solve(model, best_mvar).vm_pu) > VIOLATING_PU]] = 0.0
+    avoidable[excused] = 0.0
     return avoidable
 
 
