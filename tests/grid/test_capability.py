@@ -7,6 +7,8 @@ import pandapower as pp
 import pytest
 
 from voltvar.config import Device, GridParams, Params
+from voltvar.control.controller.estimate import Situation
+from voltvar.control.controller.proposal import Actors, Layer, propose, relu
 from voltvar.control.rivals.baselines import Droop, ModelOPF
 from voltvar.errors import InputError
 from voltvar.files.stored import check_identity
@@ -109,6 +111,25 @@ def test_droop_comes_to_rest_with_a_sleeping_inverter(feeder):
         seen = plant.apply(droop.decide(seen))
     assert seen.setpoint_mvar[0] == 0 and seen.setpoint_mvar[2] > 0.1
     assert droop.is_at_rest(droop.decide(seen), seen.setpoint_mvar)
+
+
+def test_the_actor_proposes_nothing_for_a_sleeping_inverter(feeder):
+    size = len(feeder.metering)
+    wants_all = Layer(np.zeros((1, 1, 8)), np.array([[[9.0] * 4 + [0.0] * 4]]))
+    actors = Actors(
+        plausible=Limits(-9.0, 9.0),
+        centre=np.zeros(size + 8),
+        views=np.array([[0]]),
+        projection=np.zeros((1, 1, 1)),
+        hidden_layers=[],
+        activation=relu,
+        last_layer=wants_all,
+        shortcut=np.zeros((1, 1, 8)),
+        range_mvar=feeder.device_set.rated,
+    )
+    nothing = np.zeros((1, 4))
+    night = Situation(np.zeros((1, size)), nothing, nothing, feeder.device_set.range_at(nothing), None)
+    assert propose(feeder, actors, night, nothing).setpoint_mvar[0] == pytest.approx([0.0, 0.8, 0.8, 0.5])
 
 
 def setting_with(**grid):

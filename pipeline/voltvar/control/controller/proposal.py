@@ -60,6 +60,8 @@ def propose(feeder: Feeder, actors: Actors, situation: Situation, noise: Array) 
     mean, log_std = _policy(actors, seen)
     action = np.tanh(mean + np.exp(log_std.clip(MIN_LOG_STD, MAX_LOG_STD)) * noise)
     wanted_mvar = actors.range_mvar.lowest + (action + 1) / 2 * actors.range_mvar.span
+    # In training an action beyond what a device can give is cut off. Left in, the safety layer would make up for it.
+    wanted_mvar = feeder.device_set.range_at(situation.device_p_mw).clip(wanted_mvar)
     held_mvar = actors.range_mvar.clip(situation.setpoint_mvar)
     return Proposal(
         setpoint_mvar=np.where(lacks_reading, held_mvar, wanted_mvar),
