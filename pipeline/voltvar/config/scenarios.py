@@ -9,23 +9,39 @@ from voltvar.errors import InputError
 
 _STRAYS = {"load_spread": 0.15, "load_noise": 0.1, "source_noise": 0.005}
 ENDS = {"at": "ends", "quantity": "vm_pu", "accuracy": 0.002}
+_FIELD: dict[str, Any] = {
+    "grid.meters": [
+        {"at": "substation", "quantity": "p_mw", "accuracy": 0.01},
+        {"at": "substation", "quantity": "q_mvar", "accuracy": 0.01},
+        {"at": "substation", "quantity": "vm_pu", "accuracy": 0.002},
+        {"at": "devices", "quantity": "device_p_mw", "accuracy": 0.0},
+        {"at": "devices", "quantity": "vm_pu", "accuracy": 0.002},
+        ENDS,
+    ],
+    "true_grid.strays": _STRAYS,
+    "uncertainty.strays": _STRAYS,
+    "alsac.budget_pu": 8e-5,  # the safety layer keeps a margin of its own
+    "gate.max_gap_percent": 60.0,  # until stage two, the margins cover all of the model's doubt
+}
+# What any user may assume before measuring: sensors of class 0.5 with some common error, and unsure power factors.
+LASTING_ERRORS = {
+    "uncertainty.voltage_bias": 0.004,
+    "uncertainty.shared_voltage_bias": 0.002,
+    "uncertainty.power_bias": 0.015,
+    "uncertainty.strays": _STRAYS | {"reactive_spread": 0.25},
+}
 SCENARIOS: dict[str, dict[str, Any]] = {
     "ideal": {},
-    "field": {
-        "grid.meters": [
-            {"at": "substation", "quantity": "p_mw", "accuracy": 0.01},
-            {"at": "substation", "quantity": "q_mvar", "accuracy": 0.01},
-            {"at": "substation", "quantity": "vm_pu", "accuracy": 0.002},
-            {"at": "devices", "quantity": "device_p_mw", "accuracy": 0.0},
-            {"at": "devices", "quantity": "vm_pu", "accuracy": 0.002},
-            ENDS,
-        ],
-        "true_grid.strays": _STRAYS,
-        "uncertainty.strays": _STRAYS,
-        "alsac.budget_pu": 8e-5,  # the safety layer keeps a margin of its own
-        "gate.max_gap_percent": 60.0,  # until stage two, the margins cover all of the model's doubt
+    "field": _FIELD,
+    "utility": {
+        **_FIELD,
+        **LASTING_ERRORS,
+        "grid.share_out_of_limits": 0.01,
+        "true_grid.moves_on": True,
+        "true_grid.meters": {"voltage_bias": 0.003, "power_bias": 0.01, "voltage_step_pu": 0.001},
+        "true_grid.strays": _STRAYS | {"reactive_spread": 0.3},
+        "safety.margin_stds": 0.5,  # the actor keeps the margin that the budget asks for
     },
-    "utility": {},
     "switched": {
         "grid.taps": "all",
         "grid.banks": "all",
@@ -35,22 +51,6 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "agent.gamma": 0.99,
         "gate.max_gap_percent": 60.0,  # the optimum switches freely
     },
-}
-# What any user may assume before measuring: sensors of class 0.5 with some common error, and unsure power factors.
-LASTING_ERRORS = {
-    "uncertainty.voltage_bias": 0.004,
-    "uncertainty.shared_voltage_bias": 0.002,
-    "uncertainty.power_bias": 0.015,
-    "uncertainty.strays": _STRAYS | {"reactive_spread": 0.25},
-}
-SCENARIOS["utility"] = {
-    **SCENARIOS["field"],
-    **LASTING_ERRORS,
-    "grid.share_out_of_limits": 0.01,
-    "true_grid.moves_on": True,
-    "true_grid.meters": {"voltage_bias": 0.003, "power_bias": 0.01, "voltage_step_pu": 0.001},
-    "true_grid.strays": _STRAYS | {"reactive_spread": 0.3},
-    "safety.margin_stds": 0.5,  # the actor keeps the margin that the budget asks for
 }
 _IEEE_MOVES_PER_DAY = {"ieee13": 11.0, "ieee34": 199.9, "ieee123": 52.0}
 _LARGE_CIRCUIT = 1000
