@@ -114,6 +114,14 @@ stages:
         *study, pipeline/voltvar/workflow/own_method.py]
       outs: ["models/${feeder}/${item}/test-steps.parquet"]
 
+  tuned_settings: # Fit the settings of the feeder's local controls
+    cmd: python stages/tuned_settings.py
+    params: [seed, learners, uncertainty]
+    deps: [*approximate_file, *history_file, "models/${feeder}",
+      *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+      pipeline/voltvar/workflow/tuned_settings.py]
+    outs: [&tuned_settings_file "datasets/${feeder}/tuned_settings.json"]
+
   evaluate_baselines: # Score the baselines on the test days
     cmd: python stages/evaluate_baselines.py
     params: [true_grid, uncertainty]
@@ -125,10 +133,10 @@ stages:
   evaluate: # Score what was trained on the test days
     cmd: python stages/evaluate.py
     params: [seed, learners, compare, true_grid, uncertainty, evaluate]
-    deps: [*approximate_file, *history_file, *true_file, true_grid, reports/baselines.parquet, "models/${feeder}",
-      "datasets/${feeder}/online",
+    deps: [*approximate_file, *history_file, *true_file, true_grid, reports/baselines.parquet, *tuned_settings_file,
+      "models/${feeder}", "datasets/${feeder}/online",
       *config, *control, *estimation, *evaluation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation,
-      *study, pipeline/voltvar/workflow/evaluate.py]
+      *study, pipeline/voltvar/workflow/evaluate.py, pipeline/voltvar/workflow/tuned_settings.py]
     outs: [reports/steps.parquet, reports/results.csv, reports/learning.csv]
     metrics: [reports/metrics.json]
 

@@ -80,6 +80,7 @@ class Study:
     approximate, true = _Place("datasets/{feeder}/approximate.json"), _Place("datasets/{feeder}/true.json")
     history, transitions = _Place("datasets/{feeder}/history.parquet"), _Place("datasets/{feeder}/transitions.parquet")
     calibration, logged = _Place("datasets/{feeder}/calibration.safetensors"), _Place("datasets/{feeder}/log.parquet")
+    settings = _Place("datasets/{feeder}/tuned_settings.json")
     findings = _Place("reports/calibration.json")
     baselines, steps = _Place("reports/baselines.parquet"), _Place("reports/steps.parquet")
     results, learning, metrics = (

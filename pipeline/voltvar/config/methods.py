@@ -59,6 +59,7 @@ _TABLE = (
     Method("droop", "baseline", ("#CC79A7", "P", "-"), "the IEEE 1547 curve", "Droop"),
     Method("own_controls", "baseline", ("#CC79A7", "s", "--"), "dead bands on taps and banks", switches=True),
     Method("foresight", "baseline", ("#000000", "P", ":"), switches=True),
+    Method("tuned_settings", "calibrated", ("#CC79A7", "o", "-."), "the local controls, retuned"),
     Method("opf_hysteresis", "calibrated", ("#56B4E9", "<", "-."), "an OPF with a price on each move", switches=True),
     Method("mpc", "calibrated", ("#56B4E9", ">", ":"), "an OPF that plans over a forecast", switches=True),
     Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the twin of stage two", "ModelOPF"),

@@ -17,7 +17,6 @@ from voltvar.runtime.rows import joined, mapped
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 from voltvar.simulation.calibrated import CalibratedModel, MeterQuality
-from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions
 
@@ -56,9 +55,7 @@ def calibrated_on_every_bus(setting: Setting, days: Sequence[Transitions]) -> Ca
     doubt = min(max(doubt, LEAST_DOUBT), setting.family.sensitivity_doubt)
     noise_share = min(max(noise_pu / (uncertainty.voltage_noise + 1e-12), 1 - trust, _LEAST_NOISE_SHARE), 1.0)
     meters = MeterQuality(trust, noise_share, voltage_error_pu=float(np.sqrt(np.nanmean(np.square(error_pu)))))
-
-    narrow = uncertainty.changed({"min_bias": 1 - doubt / 2, "max_bias": 1 + doubt / 2, "spread": doubt})
-    return CalibratedModel(model, line_scale, ModelFamily(model, setting.feeder.n_lines, narrow), doubt, meters)
+    return CalibratedModel(model, line_scale, setting.family.around(model, doubt), doubt, meters)
 
 
 def conditions_seen(setting: Setting, values: Array) -> Conditions:

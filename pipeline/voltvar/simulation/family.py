@@ -153,6 +153,11 @@ class ModelFamily:
         bounds = self.uncertainty
         return min(max(abs(1 - bounds.min_bias), abs(bounds.max_bias - 1), bounds.spread / 2, 0.05), 0.8)
 
+    def around(self, model: PowerFlow, doubt: float) -> Self:
+        """The copies of a calibrated model, whose sensitivities may still be wrong by the share `doubt`."""
+        narrow = self.uncertainty.changed({"min_bias": 1 - doubt / 2, "max_bias": 1 + doubt / 2, "spread": doubt})
+        return type(self)(model, self.n_lines, narrow)
+
     def meter_errors(self, feeder: Feeder) -> MeterErrors | None:
         """What is known of the lasting errors of the feeder's few meters, if they may have any."""
         if feeder.meters is None:

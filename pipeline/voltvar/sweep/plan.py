@@ -128,7 +128,9 @@ def plan_jobs(
                 if params.learners and not params.safety.enabled:
                     rows = [method for method in rows if not method.endswith("_only")]
                 if params.learners and not params.finetune.calibrate:
-                    rows = [method for method in rows if ROWS[method].group != "calibrated"]
+                    rows = [
+                        method for method in rows if ROWS[method].group != "calibrated" or method == "tuned_settings"
+                    ]
                 rows = [
                     method for method in rows if method not in ROWS or _has_its_means(ROWS[method], Study(root, params))
                 ]
@@ -175,6 +177,8 @@ def _evaluation(params: Params, given: Mapping[str, bytes]) -> Task:
     """Each task's inputs are the earlier tasks, and the user's files, that have what its stage depends on."""
     made: list[tuple[Path, Task]] = []
     for name, stage in stages_of(params).items():
+        if name == "tuned_settings" and not params.learners:  # they are scored beside a learner
+            continue
         for item in _setting(params, stage.each) if stage.each else [None]:
             deps, outs = (
                 [Path(str(path).replace(ITEM, item or "")) for path in paths]

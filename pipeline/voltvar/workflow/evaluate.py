@@ -16,8 +16,9 @@ from voltvar.control.rivals.baselines import build_baseline
 from voltvar.evaluation.crosscheck import check_against_reference
 from voltvar.evaluation.learning import COLUMNS as LEARNING_COLUMNS
 from voltvar.evaluation.learning import LATER_COLUMNS, LearningScorer
+from voltvar.evaluation.local_settings import hunting_steps, trace_settings
 from voltvar.evaluation.rivals import Informed, planned_rivals
-from voltvar.evaluation.scoring import scored_grid, trace_controller
+from voltvar.evaluation.scoring import Trace, scored_grid, trace_controller
 from voltvar.evaluation.steps_file import read_held_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
 from voltvar.files.stored import reading, sha256, write_json, write_text
@@ -29,9 +30,16 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import LearnerFiles, Study
+from voltvar.workflow.tuned_settings import settings_of
 
-_LAST_COLUMNS = ["energy_mw", "moves_per_day", "share_out_of_limits", "held_violation_pu"]
-_LAST_COLUMNS += ["curtailed_mw", "learning_share_out_of_limits"]
+_LAST_COLUMNS = [
+    "energy_mw",
+    "moves_per_day",
+    "share_out_of_limits",
+    "held_violation_pu",
+    "curtailed_mw",
+    "learning_share_out_of_limits",
+]
 
 
 def evaluate(study: Study, log: RunLog) -> None:
@@ -53,6 +61,7 @@ def evaluate(study: Study, log: RunLog) -> None:
         log.came_from(sha256(study.baselines))
 
     traces, days = read_held_steps(study.baselines, grid), setting.history.days("test")
+    traces |= _tuned_settings(study, setting, grid, log) if params.learners else {}
     for method, controller in progress(controllers.items(), "evaluate"):
         traces[method] = trace_controller(grid, controller, days)
     for name in params.compare.own:
@@ -89,6 +98,20 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.produced(sha256(study.results))
 
 
+def _tuned_settings(study: Study, setting: Setting, grid: TrueGrid, log: RunLog) -> dict[str, Trace]:
+    """Their row, where they can be run. On a simulated grid, they are also tried for hunting."""
+    settings = settings_of(study, setting.feeder)
+    trace = trace_settings(grid, setting, settings, setting.history.days("test"))
+    if trace is None:
+        return {}
+    if not grid.own_plant:
+        hunting = hunting_steps(grid, settings, trace)
+        log.metrics({"tuned_settings_hunting_steps": hunting})
+        if hunting:
+            print(f"Warning: on the true grid, the tuned settings hunt at {hunting} steps. Widen `uncertainty`.")
+    return {"tuned_settings": trace}
+
+
 def _readable(scores: Mapping[str, float]) -> dict[str, float]:
     """The time out of limits in units that need no exponent, which MLflow's table would cut off."""
     share = scores["share_out_of_limits"]
@@ -101,7 +124,7 @@ def informed_by(files: LearnerFiles, setting: Setting) -> Informed:
         line_scale = read_checkpoint(files.finetuned)[1]["progress"]["line_scale"]
         twin = setting.model.with_line_scale(np.array(line_scale)) if line_scale else setting.model
     parts = ControllerParts.load(files.finetuned, setting.feeder)
-    family = parts.knowledge.calibrated(setting.feeder).family if parts.knowledge else setting.family
+    family = (parts.calibrated(setting.feeder) or setting).family
     return Informed(setting, twin, family, parts.estimator, parts.safety.margin_stds)
 
 

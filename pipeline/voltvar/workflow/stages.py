@@ -32,6 +32,7 @@ _STUDY = Study(Path(), Params.model_construct(feeder="${feeder}"))
 _OWN = _STUDY.learner(ITEM)
 _MODEL = _STUDY.approximate, _STUDY.history
 _PLANT = (*_MODEL, _STUDY.true, _STUDY.true_inputs)
+_MODELS = _OWN.champion.parents[1]
 _SCORES = _STUDY.steps, _STUDY.results, _STUDY.learning
 
 
@@ -100,6 +101,13 @@ STAGES = {
         (_OWN.test_steps,),
         "compare.own",
     ),
+    "tuned_settings": Stage(
+        "tuned_settings",
+        "Fit the settings of the feeder's local controls",
+        ("seed", "learners", "uncertainty"),
+        (*_MODEL, _MODELS),
+        (_STUDY.settings,),
+    ),
     "evaluate_baselines": Stage(
         "evaluate_baselines",
         "Score the baselines on the test days",
@@ -111,14 +119,14 @@ STAGES = {
         "evaluate",
         "Score what was trained on the test days",
         ("seed", "learners", "compare", "true_grid", "uncertainty", "evaluate"),
-        (*_PLANT, _STUDY.baselines, _OWN.champion.parents[1], _OWN.online.parent),
+        (*_PLANT, _STUDY.baselines, _STUDY.settings, _MODELS, _OWN.online.parent),
         (*_SCORES, _STUDY.metrics),
     ),
     "report": Stage(
         "report",
         "Write the report, and print the results",
         (),
-        (*_PLANT, _STUDY.transitions, *_SCORES, _OWN.champion.parents[1]),
+        (*_PLANT, _STUDY.transitions, *_SCORES, _MODELS),
         (_STUDY.reports / "index.html", _STUDY.reports / "results.png"),
         registry="cite",
     ),
@@ -134,7 +142,7 @@ CALIBRATE = Stage(
     (_STUDY.inputs, *_MODEL),
     (_STUDY.calibration, _STUDY.logged, _STUDY.findings),
 )
-_STAGE_ONE = ("prepare", "calibrate", "build_dataset", "pretrain", "promote")
+_WITHOUT_A_PLANT = ("prepare", "calibrate", "tuned_settings", "build_dataset", "pretrain", "promote")
 
 
 def stages_of(params: Params) -> dict[str, Stage]:
@@ -147,6 +155,11 @@ def stages_of(params: Params) -> dict[str, Stage]:
             "calibrate": CALIBRATE,
         } | stages
         for name, stage in stages.items():
-            if stage.work in ("build_dataset", "pretrain", "finetune"):
+            if stage.work in ("build_dataset", "pretrain", "finetune", "tuned_settings"):
                 stages[name] = replace(stage, deps=stage.deps + CALIBRATE.outs[: 1 + (stage.work == "build_dataset")])
-    return {name: stage for name, stage in stages.items() if params.true_grid.enabled or name in _STAGE_ONE}
+    if params.true_grid.enabled:
+        return stages
+    # The settings then need no training, so they come before it.
+    tuning = stages["tuned_settings"]
+    stages["tuned_settings"] = replace(tuning, deps=tuple(path for path in tuning.deps if path != _MODELS))
+    return {name: stages[name] for name in _WITHOUT_A_PLANT if name in stages}

@@ -18,6 +18,7 @@ from voltvar.files.stored import check_identity, reading
 from voltvar.files.tensors import prefixed, under
 from voltvar.grid import Feeder
 from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import CalibratedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,16 @@ class ControllerParts:
                 knowledge=Knowledge.stored(uncertainty, under("knowledge", arrays)) if uncertainty else None,
                 position_critic=PositionCritic(**position_critic) if position_critic else None,
             )
+
+    def calibrated(self, feeder: Feeder) -> CalibratedModel | None:
+        """What a calibration had found when this checkpoint was made, if there was one."""
+        if self.knowledge is None or self.knowledge.line_scale is None:
+            return None
+        known = self.knowledge.calibrated(feeder)
+        if self.knowledge.posterior is not None:
+            return known
+        doubt = float(self.voltage_model.move_margin)  # with meters at every bus, this is all that is kept of it
+        return replace(known, family=known.family.around(known.model, doubt), sensitivity_doubt=doubt)
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint's header holds of it."""

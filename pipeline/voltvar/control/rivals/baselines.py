@@ -8,6 +8,7 @@ import numpy as np
 
 from voltvar.config.methods import Method
 from voltvar.control.loop import SETTLED_MVAR, Controller
+from voltvar.control.rivals.curves import Curves
 from voltvar.errors import PowerFlowError
 from voltvar.estimation.estimator import Estimator
 from voltvar.estimation.meter_faults import MeterMemory, screened
@@ -19,9 +20,6 @@ from voltvar.grid.values import ValuePlaces
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
-# The Volt/VAR curve of IEEE 1547-2018, category B, with reactive power as a share of the rated apparent power.
-_DROOP_VM_PU = (0.92, 0.98, 1.02, 1.08)
-_DROOP_SHARE = (0.44, 0.0, 0.0, -0.44)
 _AT_REST = 0.01  # of a half range
 _TOLERANCE = 1e-5  # of a half range: an OPF's search ends with a step below this
 
@@ -210,7 +208,7 @@ def _refresh(known: Array, readings: Array | float) -> None:
 
 
 class Droop:
-    """Each device follows the Volt/VAR curve at its own bus, and holds if that reading is lost.
+    """Each device follows its curve, or else the standard's default. It holds if its own bus's reading is lost.
 
     A decision is one damped move towards the curve. The damping comes from the model's
     sensitivities, and changes how fast the equilibrium is reached but not where it lies. As a real inverter does, a
@@ -219,13 +217,12 @@ class Droop:
 
     settles: Literal[True] = True
 
-    def __init__(self, feeder: Feeder, model: PowerFlow) -> None:
+    def __init__(self, feeder: Feeder, model: PowerFlow, curves: Curves | None = None) -> None:
         self._devices = feeder.device_set
-        self._rating_mva = feeder.devices.sn_mva.to_numpy(float)
+        self._curves = curves or Curves.default(feeder)
         idle = np.zeros(feeder.n_buses)
         coupling = model.linearise(idle, idle, feeder.device_bus).sensitivity_pu_per_mvar[feeder.device_bus]
-        full_output_pu, dead_band_pu, _, _ = _DROOP_VM_PU
-        steepness = self._rating_mva * max(_DROOP_SHARE) / (dead_band_pu - full_output_pu)
+        steepness = np.abs(self._curves.slopes).max(axis=1)
         self._damping = 1 / (1 + steepness * np.abs(coupling).sum(axis=1))
 
     def decide(self, measurement: Measurement) -> Array:
@@ -238,7 +235,7 @@ class Droop:
 
     def moved(self, vm_pu: Array, setpoint_mvar: Array, device_p_mw: Array | None = None) -> Array:
         """The set points after one damped move. The arguments may have rows."""
-        share = np.interp(vm_pu[..., self._devices.bus], _DROOP_VM_PU, _DROOP_SHARE)
-        way_mvar = self._devices.executed(share * self._rating_mva, device_p_mw) - setpoint_mvar
+        wanted_mvar = self._curves.at(vm_pu[..., self._devices.bus])
+        way_mvar = self._devices.executed(wanted_mvar, device_p_mw) - setpoint_mvar
         moved_mvar = setpoint_mvar + self._damping * np.where(np.isnan(way_mvar), 0.0, way_mvar)
         return self._devices.executed(moved_mvar, device_p_mw)

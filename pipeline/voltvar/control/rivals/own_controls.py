@@ -8,6 +8,7 @@ from voltvar.control.rivals.baselines import Droop
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
+from voltvar.grid.steppers import Steppers
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
@@ -34,7 +35,7 @@ class OwnControls:
         self.band_pu = Limits(*band_pu)
         self.position = feeder.steppers.start
         self._droop = Droop(feeder, model)
-        self._raising = _raising_directions(feeder, model)
+        self._raising = raising_directions(feeder, model)
         self._began = self.position
         self._hour: float | None = None
 
@@ -68,15 +69,14 @@ class OwnControls:
         moved_mvar = self._droop.moved(vm_pu, setpoint_mvar, device_p_mw)
         devices_rest = self._droop.is_at_rest(moved_mvar, setpoint_mvar)
 
-        below_pu = band_pu.lowest - vm_pu[..., steppers.bus]
-        above_pu = vm_pu[..., steppers.bus] - band_pu.highest
-        wanted = self._raising * (1.0 * (below_pu > 0) - (above_pu > 0))
-        has_room = steppers.clip(position + wanted) != position
+        own_pu = vm_pu[..., steppers.bus]
+        wanted = wanted_steps(steppers, self._raising, band_pu, own_pu, position)
         turns_back = wanted * (position - began) < 0
-        move = np.where(has_room & ~turns_back, wanted, 0.0)
+        move = np.where(turns_back, 0.0, wanted)
 
         # Adding 1 p.u. for a tap puts it before any bank.
-        urgency = np.where(move != 0, np.maximum(below_pu, above_pu) + steppers.is_tap, 0.0)
+        outside_pu = np.maximum(band_pu.lowest - own_pu, own_pu - band_pu.highest)
+        urgency = np.where(move != 0, outside_pu + steppers.is_tap, 0.0)
         is_first = np.arange(len(steppers)) == urgency.argmax(axis=-1)[..., None]
         return Answer(
             setpoint_mvar=moved_mvar,
@@ -85,9 +85,17 @@ class OwnControls:
         )
 
 
-def _raising_directions(feeder: Feeder, model: PowerFlow) -> Array:
+def wanted_steps(steppers: Steppers, raising: Array, band_pu: Limits, vm_pu: Array, position: Array) -> Array:
+    """For each tap and bank, the step towards its band: 1 or −1. It is 0 inside the band, and at the end of its range."""
+    towards = raising * np.subtract(vm_pu < band_pu.lowest, vm_pu > band_pu.highest, dtype=position.dtype)
+    return (position + towards).clip(steppers.lowest, steppers.highest) - position
+
+
+def raising_directions(feeder: Feeder, model: PowerFlow) -> Array:
     """For each tap and bank, 1 if a higher position raises the voltage of its bus, and −1 if it lowers it."""
     steppers = feeder.steppers
+    if not steppers:
+        return np.zeros(0)
     no_load = np.zeros((len(steppers), feeder.n_buses))
 
     def own_vm_pu(end: Array) -> Array:

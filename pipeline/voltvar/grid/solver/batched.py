@@ -1,5 +1,6 @@
 """The fast power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -36,6 +37,15 @@ class BatchedFlow:
                 results[:2, ..., first] -= share
                 results[:2, ..., bus] += share
         return Solution(results[0], results[1], results[2])
+
+    def solve_with_phasors(
+        self, p_mw: Array, q_mvar: Array, source: Array | float, position: Array | None
+    ) -> tuple[Solution, Callable[[Array], Array]]:
+        """For a batch of a circuit. The second gives the complex voltages in p.u. of the nodes that it is asked for."""
+        rank = self.network.layout.rank
+        phasors = np.empty((len(p_mw), len(rank)), complex)
+        results = self._solved(_plain(p_mw), _plain(q_mvar), np.asarray(source), position, phasors)
+        return Solution(*results), lambda nodes: phasors[:, rank[nodes]]
 
     def _solved(self, p_mw: Array, q_mvar: Array, source: Array | None, position: Array | None, nodes: Array) -> Array:
         shape, n_buses = p_mw.shape, self.network.n_buses

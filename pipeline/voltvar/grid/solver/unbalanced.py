@@ -28,8 +28,7 @@ _Block = tuple[list[str], Array]  # nodes, and the admittances between them in s
 def unbalanced_flow(net: Net) -> BatchedFlow:
     """A source is its impedance, behind which lies a slack node for each phase."""
     circuit, steppers = circuit_of(commands_of(net)), Steppers.of(net)
-    dead = set(net.dead_nodes.name)
-    bases_kv = {node: base for node, base in circuit.bases_kv.items() if node not in dead}
+    bases_kv = live_nodes(net)
     set_pu, source_blocks, slack_kv = (
         dict(zip(net.ext_grid.name, net.ext_grid.vm_pu, strict=True)),
         [],
@@ -57,7 +56,7 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return sparse.coo_array((values, (rows, columns)), (len(number), len(number)))
 
-    stepped = _stepped_branches(commands_of(net), _commands_by_offset(net, steppers), _members(net, steppers))
+    stepped = branches_by_position(net)
     branches, changes = dict(circuit.branches), []
     for stepper, names in enumerate(_members(net, steppers)):
         count = int(steppers.highest[stepper] - steppers.lowest[stepper]) + 1
@@ -100,6 +99,18 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         matrix(source_blocks),
     )
     return BatchedFlow(network, impedance).with_line_scale(net.line[["r_ohm_per_km", "x_ohm_per_km"]].to_numpy(float).T)
+
+
+def live_nodes(net: Net) -> dict[str, float]:
+    """The base voltage in kV of each node that has supply, in the order in which the solver numbers them."""
+    dead = set(net.dead_nodes.name)
+    return {node: base for node, base in circuit_of(commands_of(net)).bases_kv.items() if node not in dead}
+
+
+def branches_by_position(net: Net) -> list[dict[str, elements.Branch]]:
+    """Each element that moves, at its lowest position and at each one above that."""
+    steppers = Steppers.of(net)
+    return _stepped_branches(commands_of(net), _commands_by_offset(net, steppers), _members(net, steppers))
 
 
 def _members(net: Net, steppers: Steppers) -> tuple[tuple[str, ...], ...]:

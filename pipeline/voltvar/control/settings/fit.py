@@ -1,0 +1,151 @@
+"""The fit of all of a feeder's local controls together.
+
+It takes turns between the tap changers and banks and the inverters' curves. Each turn sees how the other kind answers,
+and works on linear models that are taken anew around where the last turn left the controls.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voltvar.control.rivals.curves import Curves
+from voltvar.control.rivals.own_controls import raising_directions
+from voltvar.control.settings.bands import Bands
+from voltvar.control.settings.controls import come_to_rest
+from voltvar.control.settings.episodes import drawn_episodes
+from voltvar.control.settings.fit_bands import BandSearch
+from voltvar.control.settings.fit_curves import DAMPING, CurveFit, fit_curves, stable_default
+from voltvar.control.settings.linear import Controls, linearised, placed
+from voltvar.control.settings.settings import LocalSettings
+from voltvar.control.settings.stability import loop_gain
+from voltvar.grid import Feeder
+from voltvar.grid.sensors import sensors_of
+from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.process import progress
+from voltvar.runtime.types import Array
+from voltvar.simulation.calibrated import CalibratedModel
+from voltvar.simulation.held import VIOLATING_PU, is_unavoidable
+from voltvar.simulation.setting import Setting
+
+DEFAULT_SHARE = 0.004  # of the time out of limits that is aimed at, in a study that states no budget
+_PACES = (1.0, 0.5, 0.25)  # a turn for each, whose steps are so large
+_GENERATIONS = 30  # of the bands' search, in a turn
+_LEAST_RANGE_MVAR = 1e-3  # a smaller device only stands in for one, and gets no curve
+_OPTIMA = 100  # that are solved to find the share that no control avoids
+
+
+def fit_settings(setting: Setting, known: CalibratedModel, basis: str = "") -> LocalSettings:
+    """The settings with the least objective on the grids that `known` leaves open, within the goal's budgets."""
+    fit = _Fit(setting, known)
+    for turn, pace in enumerate(progress(_PACES, "tuned_settings")):
+        if setting.feeder.steppers:
+            fit.improve_bands(pace, is_first=turn == 0)
+        is_last = turn == len(_PACES) - 1
+        if has_curves(setting.feeder).any() and not (is_last and setting.feeder.steppers):
+            fit.improve_curves(pace)  # the bands have the last word, since only their search counts the moves
+        if turn == 0:
+            fit.excuse_the_unavoidable()
+    return replace(fit.settings, expected=fit.expected(), basis=basis)
+
+
+def has_curves(feeder: Feeder) -> Array:
+    """For each device, whether it is worth a curve."""
+    return feeder.device_set.rated.span >= _LEAST_RANGE_MVAR
+
+
+class _Fit:
+    """The settings so far, and the linear models around where they take the controls."""
+
+    def __init__(self, setting: Setting, known: CalibratedModel) -> None:
+        self._feeder = feeder = setting.feeder
+        self._rng = np.random.default_rng(setting.params.seed)
+        self._episodes = drawn_episodes(setting, known.family, known.model, self._rng)
+        self._sensors = sensors_of(feeder)
+        self._raising = raising_directions(feeder, known.model)
+        self._aimed_share = feeder.goal.aimed_share_out_of_limits or DEFAULT_SHARE
+        self._unavoidable_share = 0.0
+        self._price = 1.0
+
+        shape = (len(self._episodes), len(self._episodes[0].weight), 1)
+        self._anchor = Controls(np.tile(feeder.device_set.idle, shape), np.tile(feeder.steppers.start, shape))
+        self._models = linearised(self._episodes, self._sensors, self._anchor, self._rng)
+        self._take(stable_default(feeder, self._models), Bands.none(), self._anchor)
+
+    def improve_bands(self, pace: float, is_first: bool) -> None:
+        curves, bands = self.settings.curves, self.settings.bands
+        if is_first:  # the positions in the feeder's file may be far from the right ones, and the models with them
+            bands = self._band_search().first_guess(self._allowed_share)
+            self._take(curves, bands, self._band_search().controls(bands))
+        search = self._band_search()
+        bands = search.improved(bands, self._allowed_share, _GENERATIONS, pace, self._rng)
+        self._take(curves, bands, search.controls(bands))
+
+    def improve_curves(self, pace: float) -> None:
+        start = CurveFit(self.settings.curves, self.settings.bands, self._anchor, self._price)
+        loss_mw = self._outcomes()["loss_mw"]
+        found = fit_curves(self._episodes, self._models, start, self._allowed_share, loss_mw, pace, self._rng)
+        self._price = found.price
+        self._take(found.curves, found.bands, found.controls)
+
+    def excuse_the_unavoidable(self) -> None:
+        """The budget counts beyond the optimum's share. That is found on a sample of the steps now out of limits."""
+        weight = np.array([episode.weight for episode in self._episodes]) * self._is_out()
+        if not weight.any():
+            return
+        counts = self._rng.multinomial(_OPTIMA, weight.ravel() / weight.sum()).reshape(weight.shape)
+        unavoidable = 0
+        for episode, own in zip(self._episodes, counts, strict=True):
+            rows = np.flatnonzero(own)
+            now = episode.now.select(rows)
+            unavoidable += own[rows] @ is_unavoidable(now, episode.flow, tolerance=0.01)
+        self._unavoidable_share = weight.sum() * unavoidable / _OPTIMA
+
+    def expected(self) -> dict[str, float]:
+        """The figures on the simulated steps, from power flows."""
+        position, weight = self._anchor.position, self._models.weight[..., 0]
+        moves = abs(np.diff(position, axis=1, prepend=position[:, :1])) @ self._feeder.steppers.wear
+        return self._outcomes() | {
+            "share_out_of_limits": float((weight * self._is_out()).sum()),
+            "unavoidable_share": float(self._unavoidable_share),
+            "moves_per_day": STEPS_PER_DAY * float((weight * moves).sum()),
+            "loop_gain": loop_gain(self.settings.curves, self._models.device_sensitivity),
+        }
+
+    @property
+    def _allowed_share(self) -> float:
+        return self._aimed_share + self._unavoidable_share
+
+    def _band_search(self) -> BandSearch:
+        return BandSearch(self._episodes, self._models, self._anchor, self.settings.curves, self._raising)
+
+    def _take(self, curves: Curves, bands: Bands, near: Controls) -> None:
+        """Adopt these settings. At the positions `near`, the inverters come to rest, and the models are taken there."""
+        curves = curves._replace(q_mvar=curves.q_mvar * has_curves(self._feeder)[:, None])
+        self.settings = LocalSettings(curves, bands)
+        setpoints = []
+        for episode, own in zip(self._episodes, map(Controls, *near), strict=True):
+            now, factor = placed(episode, own), episode.meter_factor
+            rest = come_to_rest(
+                self.settings, now, episode.flow, own.setpoint_mvar, meter_factor=factor, damping=DAMPING
+            )
+            setpoints.append(rest.setpoint_mvar)
+        self._anchor = Controls(np.array(setpoints), near.position)
+        self._models = linearised(self._episodes, self._sensors, self._anchor, self._rng)
+
+    def _outcomes(self) -> dict[str, float]:
+        """The mean loss and objective at the anchor. Both count what is curtailed."""
+        loss_mw = objective_mw = 0.0
+        for episode, own in zip(self._episodes, map(Controls, *self._anchor), strict=True):
+            now = placed(episode, own)
+            state, curtailed_mw = now.solve(episode.flow, own.setpoint_mvar), now.curtailed_mw(own.setpoint_mvar)
+            loss_mw += np.nansum(episode.weight * (state.loss_mw + curtailed_mw))
+            objective_mw += np.nansum(episode.weight * (now.objective_mw(state) + curtailed_mw))
+        return {"loss_mw": float(loss_mw), "objective_mw": float(objective_mw)}
+
+    def _is_out(self) -> Array:
+        """For each episode and step at the anchor, by the voltages of all buses. A failed power flow is out of limits."""
+        is_out = []
+        for episode, own in zip(self._episodes, map(Controls, *self._anchor), strict=True):
+            vm_pu = placed(episode, own).solve(episode.flow, own.setpoint_mvar).vm_pu
+            is_out.append(~(self._feeder.violation_pu(vm_pu) <= VIOLATING_PU))
+        return np.array(is_out)

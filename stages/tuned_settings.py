@@ -1,0 +1,5 @@
+"""Fit the settings of the feeder's local controls."""
+
+from _launch import run
+
+run("tuned_settings")
