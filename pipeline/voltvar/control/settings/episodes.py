@@ -7,6 +7,7 @@ import numpy as np
 
 from voltvar.grid import Feeder, PowerFlow
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.family import ModelFamily, prior_meter_errors
@@ -14,7 +15,9 @@ from voltvar.simulation.setting import Setting
 
 # Curves have no memory, so they are fitted to single steps of many grids. Tap changers and banks need whole days.
 _GRIDS, _STEPS_A_GRID = 128, 32
-_DAYS = 48
+_LEAST_DAYS, _MOST_DAYS = 64, 160  # fewer on a feeder whose simulation costs more
+_STRAY_STEPS = 401  # before the loads' and the source's deviations repeat. Two days then seldom share theirs
+_TOLERANCE_PU = 1e-7  # of their power flows
 # Before a day come some steps from all over the year, and then an evening. They leave the tap changers and banks
 # where a long operation would, and are not scored.
 _PAST_STEPS, _EVENING_STEPS = 4, 4
@@ -55,9 +58,10 @@ def _days(setting: Setting, twin: PowerFlow, rng: np.random.Generator) -> tuple[
     days = setting.history.days("pretrain")
     lowest_pu, highest_pu = _idle_extremes_pu(setting, twin, days[:, ::_SURVEY_STRIDE])
     chance = _chance(lowest_pu.min(axis=1), highest_pu.max(axis=1))
-    drawn = _stratified(chance, _DAYS, rng)
-    past = rng.choice(days.ravel(), (_DAYS, _PAST_STEPS))
-    evening = rng.choice(days, _DAYS)[:, -_EVENING_STEPS:]
+    count = max(_LEAST_DAYS, int(setting.effort * _MOST_DAYS))
+    drawn = _stratified(chance, count, rng)
+    past = rng.choice(days.ravel(), (count, _PAST_STEPS))
+    evening = rng.choice(days, count)[:, -_EVENING_STEPS:]
     steps = np.hstack([past, evening, days[drawn]])
     is_scored = np.arange(steps.shape[1]) >= _PAST_STEPS + _EVENING_STEPS
     return steps, is_scored / chance[drawn, None]
@@ -98,4 +102,5 @@ def _drawn_grid(
         is_fitted, _ = drawn.meter_unknowns(places)
         meter_factor = np.where(is_fitted, drawn.meter_factors(places), meter_factor)
         family = replace(family, posterior=replace(drawn, root=np.zeros((len(drawn.mean), 0))))
-    return *family.draw_with(demand, rng), meter_factor
+    flow, demand = family.draw_with(demand, rng, _STRAY_STEPS)
+    return replace(flow, tolerance_pu=_TOLERANCE_PU) if isinstance(flow, BatchedFlow) else flow, demand, meter_factor

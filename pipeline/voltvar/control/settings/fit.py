@@ -10,6 +10,8 @@ import numpy as np
 
 from voltvar.control.rivals.curves import Curves
 from voltvar.control.rivals.own_controls import raising_directions
+from voltvar.control.settings.band_days import BandDays
+from voltvar.control.settings.band_shape import BandRules
 from voltvar.control.settings.bands import Bands
 from voltvar.control.settings.controls import come_to_rest
 from voltvar.control.settings.episodes import drawn_episodes
@@ -29,7 +31,6 @@ from voltvar.simulation.setting import Setting
 
 DEFAULT_SHARE = 0.004  # of the time out of limits that is aimed at, in a study that states no budget
 _PACES = (1.0, 0.5, 0.25)  # a turn for each, whose steps are so large
-_GENERATIONS = 30  # of the bands' search, in a turn
 _LEAST_RANGE_MVAR = 1e-3  # a smaller device only stands in for one, and gets no curve
 _OPTIMA = 100  # that are solved to find the share that no control avoids
 
@@ -37,9 +38,11 @@ _OPTIMA = 100  # that are solved to find the share that no control avoids
 def fit_settings(setting: Setting, known: CalibratedModel, basis: str = "") -> LocalSettings:
     """The settings with the least objective on the grids that `known` leaves open, within the goal's budgets."""
     fit = _Fit(setting, known)
+    if setting.feeder.steppers:
+        fit.guess_bands()
     for turn, pace in enumerate(progress(_PACES, "tuned_settings")):
         if setting.feeder.steppers:
-            fit.improve_bands(pace, is_first=turn == 0)
+            fit.improve_bands(pace)
         is_last = turn == len(_PACES) - 1
         if has_curves(setting.feeder).any() and not (is_last and setting.feeder.steppers):
             fit.improve_curves(pace)  # the bands have the last word, since only their search counts the moves
@@ -71,14 +74,16 @@ class _Fit:
         self._models = linearised(self._episodes, self._sensors, self._anchor, self._rng)
         self._take(stable_default(feeder, self._models), Bands.none(), self._anchor)
 
-    def improve_bands(self, pace: float, is_first: bool) -> None:
-        curves, bands = self.settings.curves, self.settings.bands
-        if is_first:  # the positions in the feeder's file may be far from the right ones, and the models with them
-            bands = self._band_search().first_guess(self._allowed_share)
-            self._take(curves, bands, self._band_search().controls(bands))
+    def guess_bands(self) -> None:
+        """The positions in the feeder's file may be far from the right ones, so the models are taken anew after this."""
         search = self._band_search()
-        bands = search.improved(bands, self._allowed_share, _GENERATIONS, pace, self._rng)
-        self._take(curves, bands, search.controls(bands))
+        bands = search.first_guess()
+        self._take(self.settings.curves, bands, search.days.controls(bands))
+
+    def improve_bands(self, pace: float) -> None:
+        search = self._band_search()
+        bands = search.improved(self.settings.bands, pace, self._rng)
+        self._take(self.settings.curves, bands, search.days.controls(bands))
 
     def improve_curves(self, pace: float) -> None:
         start = CurveFit(self.settings.curves, self.settings.bands, self._anchor, self._price)
@@ -116,26 +121,32 @@ class _Fit:
         return self._aimed_share + self._unavoidable_share
 
     def _band_search(self) -> BandSearch:
-        return BandSearch(self._episodes, self._models, self._anchor, self.settings.curves, self._raising)
+        days = BandDays(self._episodes, self._models, self._anchor, self.settings.curves, self._raising)
+        return BandSearch(self._feeder, days, BandRules(self._feeder, self._models), self._allowed_share)
 
     def _take(self, curves: Curves, bands: Bands, near: Controls) -> None:
         """Adopt these settings. At the positions `near`, the inverters come to rest, and the models are taken there."""
         curves = curves._replace(q_mvar=curves.q_mvar * has_curves(self._feeder)[:, None])
         self.settings = LocalSettings(curves, bands)
+        if has_curves(self._feeder).any():
+            near = near._replace(setpoint_mvar=self._at_rest_mvar(near))
+        self._anchor = near
+        self._models = linearised(self._episodes, self._sensors, near, self._rng)
+
+    def _at_rest_mvar(self, near: Controls) -> Array:
         setpoints = []
-        for episode, own in zip(self._episodes, map(Controls, *near), strict=True):
+        for episode, own in zip(self._episodes, near.by_episode(), strict=True):
             now, factor = placed(episode, own), episode.meter_factor
             rest = come_to_rest(
                 self.settings, now, episode.flow, own.setpoint_mvar, meter_factor=factor, damping=DAMPING
             )
             setpoints.append(rest.setpoint_mvar)
-        self._anchor = Controls(np.array(setpoints), near.position)
-        self._models = linearised(self._episodes, self._sensors, self._anchor, self._rng)
+        return np.array(setpoints)
 
     def _outcomes(self) -> dict[str, float]:
         """The mean loss and objective at the anchor. Both count what is curtailed."""
         loss_mw = objective_mw = 0.0
-        for episode, own in zip(self._episodes, map(Controls, *self._anchor), strict=True):
+        for episode, own in zip(self._episodes, self._anchor.by_episode(), strict=True):
             now = placed(episode, own)
             state, curtailed_mw = now.solve(episode.flow, own.setpoint_mvar), now.curtailed_mw(own.setpoint_mvar)
             loss_mw += np.nansum(episode.weight * (state.loss_mw + curtailed_mw))
@@ -145,7 +156,7 @@ class _Fit:
     def _is_out(self) -> Array:
         """For each episode and step at the anchor, by the voltages of all buses. A failed power flow is out of limits."""
         is_out = []
-        for episode, own in zip(self._episodes, map(Controls, *self._anchor), strict=True):
+        for episode, own in zip(self._episodes, self._anchor.by_episode(), strict=True):
             vm_pu = placed(episode, own).solve(episode.flow, own.setpoint_mvar).vm_pu
             is_out.append(~(self._feeder.violation_pu(vm_pu) <= VIOLATING_PU))
         return np.array(is_out)

@@ -7,18 +7,20 @@ import numpy as np
 from voltvar.control.settings.episodes import Episode
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.planning import Planner
 from voltvar.grid.sensors import Sensed, Sensors
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
 OUT_OF_LIMITS_PU = 3e-5  # the worst bus's excursion, at which those of all buses add up to about 1e-4
-_NUDGE_MVAR = 1e-3  # for the slopes by a device's reactive power
+_NUDGE_SHARE, _LEAST_NUDGE_MVAR = 0.02, 1e-3  # of a device's half range, for the slopes by its reactive power
+_SHARING_STEPS = 8  # of a day. So many in a row share their slopes, which saves most of the power flows
+
 _MOST_WATCHED = 120  # buses whose voltages the models follow
-# To find those buses, the controls are scattered by up to so many steps, and by this share of a half range.
+_WATCHED_SHARE = 0.998  # of the cases in which some bus is nearest to a limit, that those buses cover
+# To find them, the controls are scattered by up to so many steps, and by this share of a half range.
 _SCATTERED_STEPS, _SCATTERED_SHARE = 2, 0.3
-_NEAR_PU = 0.01  # a bus counts for less by a factor of e, for each such distance from its limit
+_NEAR_PU = 0.01  # a case counts for less by a factor of e, for each such distance from the limit
 
 
 class Controls(NamedTuple):
@@ -31,6 +33,9 @@ class Controls(NamedTuple):
         """By one move of all controls at each step. Positions are rounded."""
         of_devices, of_steppers = np.split(move[:, :, 0], [feeder.n_devices], axis=-1)
         return type(self)(self.setpoint_mvar + of_devices, feeder.steppers.clip(self.position + of_steppers))
+
+    def by_episode(self) -> list[Self]:
+        return list(map(type(self), self.setpoint_mvar, self.position))
 
 
 class Linear(NamedTuple):
@@ -56,20 +61,27 @@ class SensedModel(NamedTuple):
         return Sensed(*(each.after(moves) for each in self))
 
     @property
+    def values(self) -> Sensed:
+        return Sensed(*(each.value for each in self))
+
+    @property
     def slopes(self) -> Sensed:
         return Sensed(*(each.slope for each in self))
 
 
 class StepModels(NamedTuple):
-    """Each array begins with the axes episodes × steps. The controls are the set points and then the positions."""
+    """Each array begins with the axes episodes × steps. The controls are the set points and then the positions.
+
+    A step without a power flow lies far below its limits, which no move changes, and has no objective.
+    """
 
     objective_mw: Linear  # one quantity, without what the inverters curtail
     hessian: Array  # of that
     off_middle_pu: Linear  # each watched voltage, less the middle of its limits
-    half_band_pu: Array
+    half_band_pu: Array  # from that middle to the limits
     device_pu: Linear  # as the devices read it
     sensed: SensedModel
-    weight: Array
+    weight: Array  # with one entry
 
     @property
     def device_sensitivity(self) -> Array:
@@ -85,7 +97,7 @@ class StepModels(NamedTuple):
         return abs(self.off_middle_pu.after(moves)) - self.half_band_pu
 
     def through(self, follows: Array) -> Self:
-        """The same models by other controls. Each row of `follows` has the move that one unit of such a control makes."""
+        """The same models by other controls. Each row of `follows` is the move that one unit of such a control makes."""
         follows = follows.astype(np.float32)
         return self._replace(
             objective_mw=self.objective_mw.through(follows),
@@ -96,55 +108,81 @@ class StepModels(NamedTuple):
         )
 
 
+class _Solved(NamedTuple):
+    """What the models follow, with a row for each power flow."""
+
+    objective_mw: Array
+    off_middle_pu: Array
+    device_pu: Array
+    sensed: Sensed
+
+
 def linearised(episodes: list[Episode], sensors: Sensors, anchor: Controls, rng: np.random.Generator) -> StepModels:
-    """Around the `anchor`. A step without a power flow has no voltage, which no move changes, and no objective."""
-    feeder = episodes[0].now.feeder
-    own_controls = [Controls(*each) for each in zip(*anchor, strict=True)]
-    watched = _watched(feeder, episodes, own_controls, rng)
-    hessian = _hessian(episodes[0], own_controls[0])
-    models = [
-        _of_episode(each, sensors, own, watched, hessian) for each, own in zip(episodes, own_controls, strict=True)
-    ]
-    return mapped(lambda *arrays: np.stack(arrays), *models)
+    """The models of all steps, around the `anchor`."""
+    anchors = anchor.by_episode()
+    watched = _watched(episodes, anchors, rng)
+    hessian = _hessian(episodes[0], anchors[0])
+    models = [_of_episode(each, sensors, own, watched, hessian) for each, own in zip(episodes, anchors, strict=True)]
+    return mapped(lambda *arrays: np.stack(arrays, dtype=np.float32), *models)
 
 
-def placed(episode: Episode, controls: Controls) -> Conditions:
-    """The episode's conditions at these positions."""
-    return episode.now.at(controls.position if episode.now.feeder.steppers else None)
+def placed(episode: Episode, controls: Controls, rows: Array | slice = slice(None)) -> Conditions:  # noqa: B008
+    """The conditions of some of the episode's steps, at the positions that `controls` has for those."""
+    return episode.now.select(rows).at(controls.position if episode.now.feeder.steppers else None)
 
 
 def _of_episode(episode: Episode, sensors: Sensors, anchor: Controls, watched: Array, hessian: Array) -> StepModels:
-    """Slopes are differences. All steps are solved at the anchor and then with each control nudged, in one batch."""
-    feeder, (n_steps, n_devices) = episode.now.feeder, anchor.setpoint_mvar.shape
-    step = np.where(anchor.position < feeder.steppers.highest, 1.0, -1.0)
-    nudge = np.hstack([np.full((n_steps, n_devices), _NUDGE_MVAR), step])
+    feeder, n_steps = episode.now.feeder, len(episode.weight)
+    limits_pu = feeder.goal.limits_at(watched)
+
+    def solved(rows: Array, controls: Array) -> _Solved:
+        tried = Controls(*np.hsplit(controls, [feeder.n_devices]))
+        now = placed(episode, tried, rows)
+        state, sensed = sensors.solve(now, episode.flow, tried.setpoint_mvar)
+        return _Solved(
+            objective_mw=now.objective_mw(state)[:, None],
+            off_middle_pu=state.vm_pu[:, watched] - (limits_pu.lowest + limits_pu.span / 2),
+            device_pu=episode.meter_factor * state.vm_pu[:, feeder.device_bus],
+            sensed=sensed,
+        )
+
+    # Slopes are differences. Some steps are solved again with each control nudged, and lend theirs to their neighbours.
+    controls, (lenders, lender_of) = np.hstack(anchor), _lenders(feeder, n_steps)
+    nudge = _nudges(feeder, anchor.position[lenders])
     n_controls = nudge.shape[1]
-    moves = np.eye(1 + n_controls, n_controls, -1)[:, None] * nudge  # the anchor and each control × steps × controls
-    tried = Controls(*np.hsplit(np.concatenate(np.hstack(anchor) + moves), [n_devices]))
-    repeated = episode._replace(now=episode.now.select(np.tile(np.arange(n_steps), 1 + n_controls)))
-    now = placed(repeated, tried)
-    state, sensed = sensors.solve(now, episode.flow, tried.setpoint_mvar)
+    at_anchor = solved(np.arange(n_steps), controls)
+    nudged_controls = controls[lenders] + np.eye(n_controls)[:, None] * nudge  # nudged control × lenders × controls
+    nudged = solved(np.tile(lenders, n_controls), np.concatenate(nudged_controls))
 
-    def linear(solved: Array) -> Linear:
-        by_step = solved.reshape(1 + n_controls, n_steps, -1).swapaxes(0, 1)
-        value, nudged = np.split(by_step, [1], axis=1)
-        slope = (nudged - value) / nudge[..., None]
-        return Linear(np.nan_to_num(value).astype(np.float32), np.nan_to_num(slope).astype(np.float32))
+    def linear(value: Array, when_nudged: Array, when_failed: float = 0.0) -> Linear:
+        change = when_nudged.reshape(n_controls, len(lenders), -1).swapaxes(0, 1) - value[lenders, None]
+        slope = np.nan_to_num(change / nudge[..., None])[lender_of] * np.isfinite(value[:, None])
+        return Linear(np.nan_to_num(value[:, None], nan=when_failed), slope)
 
-    objective = linear(now.objective_mw(state))
-    secant_excess = (nudge * np.diag(hessian) / 2)[..., None].astype(np.float32)
-    limits_pu = Limits(feeder.min_vm_pu[watched], feeder.max_vm_pu[watched])
-    off_middle_pu = linear(state.vm_pu[:, watched] - (limits_pu.lowest + limits_pu.span / 2))
-    off_middle_pu.value[np.isnan(state.vm_pu[:n_steps, 0])] = -1.0
+    objective = linear(at_anchor.objective_mw, nudged.objective_mw)
+    secant_excess = nudge * np.diag(hessian) / 2
     return StepModels(
-        objective_mw=objective._replace(slope=objective.slope - secant_excess),
-        hessian=np.broadcast_to(hessian.astype(np.float32), (n_steps, *hessian.shape)),
-        off_middle_pu=off_middle_pu,
-        half_band_pu=np.broadcast_to((limits_pu.span / 2).astype(np.float32), off_middle_pu.value.shape),
-        device_pu=linear(episode.meter_factor * state.vm_pu[:, feeder.device_bus]),
-        sensed=SensedModel(*map(linear, sensed)),
-        weight=episode.weight[:, None].astype(np.float32),
+        objective_mw=objective._replace(slope=objective.slope - secant_excess[lender_of, :, None]),
+        hessian=np.broadcast_to(hessian, (n_steps, *hessian.shape)),
+        off_middle_pu=linear(at_anchor.off_middle_pu, nudged.off_middle_pu, when_failed=-1.0),
+        half_band_pu=np.broadcast_to(limits_pu.span / 2, (n_steps, 1, len(watched))),
+        device_pu=linear(at_anchor.device_pu, nudged.device_pu),
+        sensed=SensedModel(*map(linear, at_anchor.sensed, nudged.sensed)),
+        weight=episode.weight[:, None],
     )
+
+
+def _lenders(feeder: Feeder, n_steps: int) -> tuple[Array, Array]:
+    """The steps whose slopes are worked out, and for each step the number of the one whose slopes it takes."""
+    sharing = _SHARING_STEPS if feeder.steppers else 1  # without taps and banks, an episode's steps are unrelated
+    return np.arange(sharing // 2, n_steps, sharing), np.arange(n_steps) // sharing
+
+
+def _nudges(feeder: Feeder, position: Array) -> Array:
+    """For each row, how far each control is moved to find its slopes. One at its highest position steps down."""
+    of_devices = np.maximum(_NUDGE_SHARE * feeder.half_range_mvar, _LEAST_NUDGE_MVAR)
+    of_steppers = np.where(position < feeder.steppers.highest, 1.0, -1.0)
+    return np.hstack([np.tile(of_devices, (len(position), 1)), of_steppers])
 
 
 def _hessian(episode: Episode, anchor: Controls) -> Array:
@@ -158,19 +196,23 @@ def _hessian(episode: Episode, anchor: Controls) -> Array:
     return np.nan_to_num(typical.linearise(episode.flow, anchor.setpoint_mvar[row]).loss_hessian)
 
 
-def _watched(feeder: Feeder, episodes: list[Episode], anchors: list[Controls], rng: np.random.Generator) -> Array:
+def _watched(episodes: list[Episode], anchors: list[Controls], rng: np.random.Generator) -> Array:
     """The buses that are most often nearest to a limit, under controls at the anchor and around it."""
+    feeder = episodes[0].now.feeder
     limited, limits_pu = feeder.limited, feeder.goal.limits_at(feeder.limited)
     count = np.zeros(len(limited))
     for episode, anchor in zip(episodes, anchors, strict=True):
-        is_scattered = rng.integers(2, size=(len(anchor.position), 1))
-        steps = rng.integers(-_SCATTERED_STEPS, _SCATTERED_STEPS + 1, len(feeder.steppers))
-        shares = rng.uniform(-_SCATTERED_SHARE, _SCATTERED_SHARE, anchor.setpoint_mvar.shape)
+        rows, _ = _lenders(feeder, len(episode.weight))
+        is_scattered = rng.integers(2, size=(len(rows), 1))
+        steps = rng.integers(-_SCATTERED_STEPS, _SCATTERED_STEPS + 1, (len(rows), len(feeder.steppers)))
+        shares = rng.uniform(-_SCATTERED_SHARE, _SCATTERED_SHARE, (len(rows), feeder.n_devices))
         tried = Controls(
-            anchor.setpoint_mvar + is_scattered * shares * feeder.half_range_mvar,
-            feeder.steppers.clip(anchor.position + is_scattered * steps),
+            anchor.setpoint_mvar[rows] + is_scattered * shares * feeder.half_range_mvar,
+            feeder.steppers.clip(anchor.position[rows] + is_scattered * steps),
         )
-        vm_pu = placed(episode, tried).solve(episode.flow, tried.setpoint_mvar).vm_pu[:, limited]
+        vm_pu = placed(episode, tried, rows).solve(episode.flow, tried.setpoint_mvar).vm_pu[:, limited]
         for beyond_pu in map(np.nan_to_num, (limits_pu.lowest - vm_pu, vm_pu - limits_pu.highest)):
             np.add.at(count, beyond_pu.argmax(axis=1), np.exp(beyond_pu.max(axis=1).clip(max=0) / _NEAR_PU))
-    return limited[np.argsort(-count)[: min(_MOST_WATCHED, np.count_nonzero(count))]]
+    ranked = np.argsort(-count)
+    enough = 1 + np.searchsorted(np.cumsum(count[ranked]), _WATCHED_SHARE * count.sum())
+    return limited[ranked[: min(enough, _MOST_WATCHED)]]
