@@ -90,6 +90,12 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--pretrained", action="store_true", help="the promoted checkpoint, tuned to no true grid")
     export.set_defaults(run=_export)
 
+    settings = command(
+        "settings", "write the fitted settings of inverters, regulators and banks, with a sheet to print"
+    )
+    settings.add_argument("--output", metavar="DIR", type=Path, help="default: exports/<feeder>/settings")
+    settings.set_defaults(run=_in_own_module("settings"))
+
     snapshot = command("snapshot", "write a scored step as a pandapower net or .dss file that solves to its figures")
     snapshot.add_argument("method", metavar="METHOD")
     snapshot.add_argument("row", metavar="ROW", type=int, help="of its test steps, from 0")

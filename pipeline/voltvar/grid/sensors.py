@@ -18,7 +18,7 @@ from voltvar.opendss.engine import Engine
 from voltvar.runtime.types import Array
 
 _PHASE_PU = 0.5  # a node whose voltage without load is above this is a phase, and no neutral
-_USUAL_SECONDARY_V = (100.0, 140.0)
+USUAL_SECONDARY_V = (100.0, 140.0)
 
 
 class Sensed(NamedTuple):
@@ -123,7 +123,7 @@ def _regulator(engine: Engine, control: str, branch: elements.Branch, feeder: Fe
 
     is_line_to_line = circuit.idle_vm_pu.get(across[1], 0.0) > _PHASE_PU
     base_v = 1e3 * circuit.bases_kv[across[0]] * (np.sqrt(3) if is_line_to_line else 1.0)
-    pt_ratio, (lowest_v, highest_v) = float(setting(control, "ptratio")), _USUAL_SECONDARY_V
+    pt_ratio, (lowest_v, highest_v) = float(setting(control, "ptratio")), USUAL_SECONDARY_V
     if not lowest_v <= base_v / pt_ratio <= highest_v:  # it was meant for a remote bus, or was never set
         pt_ratio = base_v / 120
     return Regulator(control, phase, base_v, pt_ratio, float(setting(control, "ctprim")), across, first + phase - 1)

@@ -32,6 +32,12 @@ def inverter_limits(engine: Engine) -> dict[str, InverterLimits]:
     }
 
 
+def stated_peak_mw(engine: Engine, inverter: str) -> float:
+    """The power that an inverter's `%PminNoVars` and `%PminkvarMax` are shares of. Its name has its class."""
+    engine.circuit.SetActiveElement(inverter)
+    return float(engine.circuit.ActiveCktElement.Properties(_PEAK_PROPERTY[inverter.partition(".")[0]]).Val) / 1e3
+
+
 def _limits(element: Any, peak_property: str, stated: dict[str, Any]) -> InverterLimits:
     """`stated` has the properties that the script sets."""
 
