@@ -16,6 +16,7 @@ from voltvar.simulation.setting import Setting
 # Curves have no memory, so they are fitted to single steps of many grids. Tap changers and banks need whole days.
 _GRIDS, _STEPS_A_GRID = 128, 32
 _LEAST_DAYS, _MOST_DAYS = 64, 160  # fewer on a feeder whose simulation costs more
+_MOST_USES = 2  # of each day of a short history, on average
 _STRAY_STEPS = 401  # before the loads' and the source's deviations repeat. Two days then seldom share theirs
 _TOLERANCE_PU = 1e-7  # of their power flows
 # Before a day come some steps from all over the year, and then an evening. They leave the tap changers and banks
@@ -50,7 +51,8 @@ def _single_steps(setting: Setting, twin: PowerFlow, rng: np.random.Generator) -
     days = setting.history.days("pretrain")
     lowest_pu, highest_pu = _idle_extremes_pu(setting, twin, days)
     chance = _chance(lowest_pu.ravel(), highest_pu.ravel())
-    drawn = _stratified(chance, _GRIDS * _STEPS_A_GRID, rng).reshape(_GRIDS, _STEPS_A_GRID)
+    count = min(_GRIDS, _MOST_USES * days.size // _STEPS_A_GRID)
+    drawn = _stratified(chance, count * _STEPS_A_GRID, rng).reshape(count, _STEPS_A_GRID)
     return days.ravel()[drawn], 1 / chance[drawn]
 
 
@@ -58,7 +60,7 @@ def _days(setting: Setting, twin: PowerFlow, rng: np.random.Generator) -> tuple[
     days = setting.history.days("pretrain")
     lowest_pu, highest_pu = _idle_extremes_pu(setting, twin, days[:, ::_SURVEY_STRIDE])
     chance = _chance(lowest_pu.min(axis=1), highest_pu.max(axis=1))
-    count = max(_LEAST_DAYS, int(setting.effort * _MOST_DAYS))
+    count = min(max(_LEAST_DAYS, int(setting.effort * _MOST_DAYS)), _MOST_USES * len(days))
     drawn = _stratified(chance, count, rng)
     past = rng.choice(days.ravel(), (count, _PAST_STEPS))
     evening = rng.choice(days, count)[:, -_EVENING_STEPS:]

@@ -23,16 +23,18 @@ from voltvar.runtime.types import Array
 
 DAMPING = 1 / (1 + MOST_LOOP_GAIN / 2)  # with it, each round leaves at most a third of the way to the point of rest
 _ROUNDS = 3
-_UPDATES, _BATCH = 200, 256
+_UPDATES, _BATCH = 140, 256
 _NEAR_PU, _NEAR_CHANCE = 0.003, 0.5  # steps so near to a limit make up so much of a batch
 _SURVEY_UPDATES = 20  # after so many updates, all steps are solved to find those
-_VOLTAGE_STEP_PU, _LEVEL_STEP_PU, _GAIN_STEP = 0.003, 0.0005, 0.04  # Adam's, at first
+_VOLTAGE_STEP_PU, _LEVEL_STEP_PU, _GAIN_STEP = 0.006, 0.001, 0.08  # Adam's, at first
 _LAST_STEP_SHARE = 0.03
 
 _RAMP_PU = 0.001  # the price of a voltage begins so far inside its limit, and is full as far outside
+# The budget counts time, not depth. So further out than this, a voltage pays only a share of the price.
+_FAR_PU, _FAR_SHARE = 0.003, 0.1
 _PRICE_UNIT_PU = 0.01  # a price is in mean losses for so much excursion
-_PRICES = Limits(1e-3, 100.0)
-_PRICE_STEP, _NEWEST_SHARE = 0.06, 0.3
+_PRICES = Limits(1e-3, 300.0)
+_PRICE_STEP, _NEWEST_SHARE = 0.08, 0.3
 _STABILITY_WEIGHT, _STABILITY_SLACK = 10.0, 0.02
 _MVAR_DECIMALS = 5
 
@@ -101,7 +103,7 @@ def fit_curves(
         moves = _moves_to_rest(curves, shift_pu, rows)
         objective_mw = rows.models.objective_after(moves) + _curtailed_mw(feeder, rows, moves)
         worst_pu = rows.models.excursions_after(moves).amax(-1)
-        cost = (rows.models.weight * (objective_mw / loss_mw + price * _ramp(worst_pu))).sum()
+        cost = (rows.models.weight * (objective_mw / loss_mw + price * _penalty(worst_pu))).sum()
         too_steep = (loop_gain_of(curves.slopes, sensitive) - (MOST_LOOP_GAIN - _STABILITY_SLACK)).relu()
 
         optimiser.zero_grad()
@@ -195,11 +197,15 @@ def _curtailed_mw(feeder: Feeder, rows: _Rows, moves: Tensor) -> Tensor | float:
     return (rows.output_mw[..., is_rated].clamp(max=rating_mva) - room_mw).relu().sum(-1)
 
 
-def _ramp(worst_pu: Tensor) -> Tensor:
-    """A smooth hinge on the worst excursion."""
-    into_ramp_pu = (worst_pu + _RAMP_PU).relu()
-    hinge_pu = functional.smooth_l1_loss(into_ramp_pu, torch.zeros_like(worst_pu), reduction="none", beta=2 * _RAMP_PU)
-    return hinge_pu / _PRICE_UNIT_PU
+def _penalty(worst_pu: Tensor) -> Tensor:
+    """Of a step with this worst excursion, for a price of 1."""
+    return (_hinge(worst_pu) - (1 - _FAR_SHARE) * _hinge(worst_pu - _FAR_PU)) / _PRICE_UNIT_PU
+
+
+def _hinge(beyond_pu: Tensor) -> Tensor:
+    """max(0, x), with its corner rounded."""
+    into_ramp_pu = (beyond_pu + _RAMP_PU).relu()
+    return functional.smooth_l1_loss(into_ramp_pu, torch.zeros_like(beyond_pu), reduction="none", beta=2 * _RAMP_PU)
 
 
 def _typed(curves: Curves, feeder: Feeder, sensitivity: Array) -> Curves:
