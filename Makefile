@@ -53,7 +53,7 @@ PARTS := ideal field switched circuits ablations budget moves horizon paper
 sweep = .venv/bin/python -m voltvar sweep --name $@ --seeds 0 1 2
 SMALL := @case33bw,case69
 BALANCED := --feeders case33bw case69 case118zh
-ALSAC := none optimum droop alsac alsac_pretrained alsac_actor_only
+ALSAC := none optimum droop tuned_settings alsac alsac_pretrained alsac_actor_only
 OPFS := opf_feedback opf_repeated opf_calibrated
 PLANNED := own_controls opf_hysteresis mpc
 UNGUARDED := --feeders case33bw --scenarios ideal --set safety.enabled=false

@@ -52,7 +52,7 @@ def test_common_work_is_planned_once():
         "pretrain": 12,
         "promote": 12,
     }
-    assert task_counts(jobs) == shared | {"finetune": 24, "evaluate": 28}
+    assert task_counts(jobs) == shared | {"finetune": 24, "tuned_settings": 24, "evaluate": 28}
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ RUNS = [
     *[(name, None) for name in ("prepare", "prepare_true_grid", "build_dataset", "evaluate_baselines")],
     *[(name, learner) for learner in ("alsac", "alsac_local") for name in ("pretrain", "promote", "finetune")],
     *[(f"{name}_ablation", method) for method in ABLATIONS for name in ("pretrain", "finetune")],
-    *[("train_paper", "alsac_paper"), ("own_method", "mine"), ("evaluate", None)],
+    *[("train_paper", "alsac_paper"), ("own_method", "mine"), ("tuned_settings", None), ("evaluate", None)],
 ]
 
 
@@ -62,7 +62,8 @@ def test_a_stage_declares_every_parameter_that_it_reads(study):
     for name, item in RUNS:
         read = settings_read(study.params, partial(STAGES[name].run, study, Recording(), item))
         declared = [each.replace(ITEM, str(item)) for each in STAGES[name].params]
-        declared += ["feeder", "log.files"]  # the one is in the paths, and the other chooses the table of stages
+        declared += ["feeder"]  # it is in the paths
+        declared += ["log.files", "true_grid.enabled"]  # they choose the table of stages
         assert (read or item == "sac_tuned") and {
             each for each in read if not f"{each}.".startswith(tuple(f"{d}." for d in declared))
         } == set()

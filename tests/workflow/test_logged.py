@@ -78,7 +78,8 @@ def test_a_method_that_needs_every_bus_metered_is_refused_by_a_logs_few_meters(l
 def test_the_columns_are_the_meters_and_there_is_no_true_grid(logged, known):
     assert Setting.load(logged).feeder.identity() == known[0].feeder.identity()
     stages = YAML(typ="safe").load(logged.root / "dvc.yaml")["stages"]
-    assert list(stages) == ["prepare", "calibrate", "build_dataset", "pretrain", "promote"] and not logged.true.exists()
+    assert list(stages) == ["prepare", "calibrate", "tuned_settings", "build_dataset", "pretrain", "promote"]
+    assert not logged.true.exists()
 
 
 def test_calibration_finds_the_sensitivities_within_its_doubt(logged, known):

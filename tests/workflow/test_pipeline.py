@@ -22,7 +22,7 @@ from voltvar.tracking.runs import find_runs
 from voltvar.tracking.store import open_store
 
 METHODS = {"none", "optimum", "opf_approximate", "opf_feedback", "droop", "alsac_pretrained", "alsac"}
-METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated", "opf_repeated"}
+METHODS |= {"alsac_actor_only", "alsac_layer_only", "opf_calibrated", "opf_repeated", "tuned_settings"}
 MODELS = Path("models/case33bw/alsac")
 
 
@@ -136,6 +136,7 @@ def test_a_new_true_grid_leaves_stage_one_alone(folder):
         "prepare_true_grid",
         "promote@alsac",
         "finetune@alsac",
+        "tuned_settings",
         "evaluate_baselines",
         "evaluate",
         "report",

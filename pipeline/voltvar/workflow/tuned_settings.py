@@ -17,7 +17,7 @@ BASES = {
 
 
 def tuned_settings(study: Study, log: RunLog) -> None:
-    log.params(study.params.pick("feeder", "objective", "seed", "uncertainty"))
+    log.params(study.params.pick("feeder", "seed", "uncertainty"))
     settings = _fitted(study)
     settings.save(study.settings, Feeder.load(study.approximate))
     parent = {"stated": study.approximate, "log": study.calibration}.get(settings.basis)
