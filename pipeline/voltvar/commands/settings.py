@@ -7,7 +7,6 @@ from voltvar.errors import InputError
 from voltvar.export.settings_script import settings_script
 from voltvar.export.settings_table import HEADINGS, Retuning, settings_csv
 from voltvar.files.stored import write_text
-from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.grid.controlled_net import controlled_net
 from voltvar.grid.installed import MARK
@@ -43,7 +42,7 @@ def settings(study: Study, options: argparse.Namespace) -> None:
     }
     for name, text in files.items():
         write_text(folder / name, text)
-    print(f"{summary(fitted)}\n{folder} has {listed(list(files))}.")
+    print(f"{summary(fitted)}\n{folder} has {_SHEET}, {_TABLE} and {model}.")
 
 
 def _is_earlier_output(path: Path) -> bool:

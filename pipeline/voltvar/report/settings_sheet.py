@@ -36,7 +36,7 @@ class _Card(NamedTuple):
 
 def settings_sheet(retuning: Retuning, expected: Mapping[str, float], basis: str, scores: list[list[str]]) -> str:
     """`basis` says what the settings were fitted to, and `scores` has the cells of their results, if any."""
-    images, inverters = {}, []
+    images, inverters = {}, list[_Card]()
     with style.drawing():
         for device, curve in retuning.curves.items():
             inverter = retuning.installed.inverters[device]
