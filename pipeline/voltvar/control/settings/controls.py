@@ -16,7 +16,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
 _MOST_ROUNDS = 300
-_STILL = 1e-4  # of a device's half range
+_STILL = 1e-4  # of a device's half range: one that would move less is at rest
 
 
 class LocalControls:
@@ -32,6 +32,7 @@ class LocalControls:
     ) -> None:
         self.position = feeder.steppers.start_or_none
         self._steppers = feeder.steppers
+        self._still_mvar = _STILL * feeder.half_range_mvar
         self._bands = settings.bands
         self._sense = sense
         self._droop = Droop(feeder, model, settings.curves)
@@ -40,10 +41,12 @@ class LocalControls:
     def decide(self, measurement: Measurement) -> Array:
         moved_mvar = self._droop.decide(measurement)
         self.position = position = measurement.position
-        if position is not None and self._droop.is_at_rest(moved_mvar, measurement.setpoint_mvar):
+        if (abs(moved_mvar - measurement.setpoint_mvar) > self._still_mvar).any():
+            return moved_mvar
+        if position is not None:
             sensed = self._sense(measurement)
             self.position = position + next_steps(self._bands, self._steppers, self._raising, sensed, position)
-        return moved_mvar
+        return measurement.setpoint_mvar
 
 
 class Rest(NamedTuple):
