@@ -147,3 +147,7 @@ paper: # for the methods of compare.paper, which learn on the plant alone
 
 evaluate:
   checked_steps: 8 # of each method, solved again by pandapower
+
+prices: # in any one currency, for the report and for advice. A change retrains nothing
+  energy_per_mwh: null
+  per_move: null # of a tap changer or bank

@@ -9,7 +9,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.evaluation.advice import Advice
+from voltvar.evaluation.advice_replay import ReplayedDay, player
 from voltvar.evaluation.load_response import responding
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
@@ -79,3 +82,14 @@ def test_advice_is_supported_only_within_its_budgets_and_for_any_loads(figures, 
     assert found["supported"] == (reason == "would have saved")
     assert reason in found["answer"][0]
     assert "do not cover: a wrong topology" in found["answer"][-1]
+
+
+def test_grids_played_side_by_side_get_the_controls_that_each_would_alone(setting, pretrained_study):
+    feeder, steps = setting.feeder, np.arange(40, 46)
+    parts = ControllerParts.load(pretrained_study.learner("alsac").pretrained, feeder)
+    now, error = Conditions.of(feeder, setting.demand, steps), np.zeros((len(steps), feeder.places.size))
+    days = [ReplayedDay(setting.model.with_line_scale(np.full((2, feeder.n_lines), x)), now, error) for x in (0.8, 1.4)]
+    alone = [day.played(LearnedController(feeder, parts), steps / 4, feeder.device_set.idle) for day in days]
+    together = player(lambda: LearnedController(feeder, parts), 2)(days, steps / 4, feeder.device_set.idle)
+    np.testing.assert_allclose(together, alone, atol=1e-5)
+    assert np.abs(alone[0] - alone[1]).max() > 1e-4

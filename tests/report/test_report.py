@@ -136,5 +136,7 @@ def test_the_page_stands_alone_agrees_with_the_scores_and_keeps_names_as_text(st
         assert f"{page.rounded(abs(8760 * (loss_mw[other] - loss_mw['alsac'])))} MWh" in shown.text
     hours = 8760 * pd.read_csv(study.results, index_col="method").share_out_of_limits
     assert f"{page.rounded(hours['none'], 1)} → {page.rounded(hours['alsac'], 1)} hours a year" in shown.text
+    assert f"tuned_settings{page.rounded(8760 * loss_mw['tuned_settings'], 4)}" in shown.text
+    assert shown.text.count("(recommended)") == 1
     plots = [call[1] for name, call in log.calls if name == "artifact" and call[0].startswith("plots/")]
-    assert len(plots) == shown.tags.count("img") == 8 and all(plot.startswith(b"\x89PNG") for plot in plots)
+    assert len(plots) == shown.tags.count("img") == 9 and all(plot.startswith(b"\x89PNG") for plot in plots)

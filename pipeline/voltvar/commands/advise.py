@@ -4,6 +4,7 @@ import argparse
 import json
 
 from voltvar.commands.options import log_params
+from voltvar.files.text import aligned
 from voltvar.study import Study
 from voltvar.workflow.advise import advise_on
 
@@ -15,4 +16,5 @@ def advise(study: Study, options: argparse.Namespace) -> None:
     found = advise_on(study, learner, paths, params, folder)
     if options.json:
         return print(json.dumps(found, allow_nan=False))
-    print("\n".join([*found["notes"], *found["answer"], f"{folder} has the set points, and index.html."]))
+    ladder = [found["recommendation"], "", aligned(found["ladder_table"]), ""] if found["ladder"] else []
+    print("\n".join([*found["notes"], *ladder, *found["answer"], f"{folder} has the set points, and index.html."]))

@@ -175,6 +175,19 @@ class EvaluateParams(Section):
     checked_steps: Count = 8
 
 
+class PriceParams(Section):
+    """In any one currency. Only the report and advice read them."""
+
+    energy_per_mwh: Annotated[float, Field(ge=1e-6, le=1e12)] | None = None
+    per_move: Annotated[float, Field(ge=0, le=1e12)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.per_move is not None and self.energy_per_mwh is None:
+            raise ValueError("moves are weighed against energy, so `per_move` needs `energy_per_mwh`. Give that too")
+        return self
+
+
 def _without_repeats(names: Any) -> Any:
     if isinstance(names, list) and any(names.count(name) > 1 for name in names):
         raise ValueError("each name may stand once")
@@ -237,6 +250,7 @@ class Params(Section):
     finetune: FinetuneParams = FinetuneParams()
     paper: PaperParams = PaperParams()
     evaluate: EvaluateParams = EvaluateParams()
+    prices: PriceParams = PriceParams()
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,35 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.stats import t as student
 
-from voltvar.control.loop import Controller, ControlLoop
+from voltvar.control.loop import Controller
+from voltvar.control.settings.settings import LocalSettings
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.log_findings import MOST_MISFIT, errors
-from voltvar.estimation.logged import instants_of
-from voltvar.evaluation.load_response import EXPONENTS, responding
+from voltvar.evaluation.advice_draws import STEP_HOURS, AtInstants, Case, Draw, DrawnTotals, Held, LoggedDays
+from voltvar.evaluation.advice_rungs import RetunedControls, SampledOptimum, sampled_optimum
+from voltvar.evaluation.load_response import EXPONENTS
 from voltvar.files.text import listed
-from voltvar.grid import Feeder, PowerFlow
-from voltvar.grid.conditions import Conditions
-from voltvar.history.series import STEPS_PER_DAY, hour_of
+from voltvar.grid import Feeder
+from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers.logs.log import Log
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
-from voltvar.simulation import SimulatedPlant
-from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.family import Posterior
-from voltvar.simulation.held import held_voltages, is_followed, is_unavoidable, share_out_of_limits
-from voltvar.simulation.meters import ShiftedPlant, behind_meters
+from voltvar.simulation.held import is_unavoidable
 from voltvar.simulation.setting import Setting
 
-STEP_HOURS, COVERAGE = 24 / STEPS_PER_DAY, 0.9
+COVERAGE = 0.9
 # A share of each saving, as the standard deviation of what the draws leave out: that a season's loads stray together.
 _UNMODELLED = {"energy_mwh": 0.03, "violation_pu_hours": 0.1, "hours_out_of_limits": 0.1}
-_DRAWS, _DRAWN_ROWS = 32, 900
+_DRAWS = 32
 # Advice allows for at least these lasting errors, whatever the study assumes. Sensors of class 0.5 may each be off by
 # half a percent, and those of one make and age may all be off the same way.
 _LEAST_UNCERTAINTY = {"voltage_bias": 0.005, "shared_voltage_bias": 0.005, "power_bias": 0.015}
@@ -40,18 +38,24 @@ _LOGGED, _ADVISED = 0, 1
 _PAIR, _ALL_ADVISED = slice(_ADVISED + 1), slice(_ADVISED, None)
 
 
-class _Outcomes(NamedTuple):
-    """Of some steps. All but the objective are of the time for which the controls are held."""
+@dataclass(frozen=True, eq=False)
+class Alternatives:
+    """The log (`today`), the retuned settings (`retuned`) and the advice (`central`), over all of the log's steps."""
 
-    objective_mw: Array  # cases × steps, like the next two. It is NaN where a power flow fails
-    violation_pu: Array
-    share_out_of_limits: Array
-    steps_out: Array  # cases × buses
+    drawn_mwh: dict[str, Array]  # each draws × kinds of load: the model's, and then those of the `EXPONENTS`
+    hours_out_of_limits: dict[str, float]  # at the log's instants, since local controls do not hold their set points
+    logged_loss_mwh: float
+    retuned_moves_per_day: float
+    retuned_failed_steps: int  # at which they leave no power flow, or never come to rest
+    optimum: SampledOptimum
 
     @property
-    def by_step(self) -> Array:
-        """The first three, in the order of `_UNMODELLED`."""
-        return np.stack([self.objective_mw, self.violation_pu, self.share_out_of_limits])
+    def energy_mwh(self) -> dict[str, float]:
+        return {name: float(drawn[:, 0].mean()) for name, drawn in self.drawn_mwh.items()}
+
+    def saving_interval_mwh(self, one: str, other: str) -> tuple[float, float]:
+        """Of what the one saves against the other, for any kind of load."""
+        return _interval(self.drawn_mwh[other] - self.drawn_mwh[one], _UNMODELLED["energy_mwh"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,56 +76,36 @@ class Advice:
     hours_out: Array  # pair × buses
     failed_steps: int  # at which the advice leaves no power flow
     unavoidable_hours: float = 0.0  # for which the optimum is out of limits too. Only a budget of time needs them
+    alternatives: Alternatives | None = None  # only with settings
 
     @classmethod
-    def of(cls, setting: Setting, log: Log, grid: Posterior, new_controller: Callable[[], Controller]) -> Self:
-        feeder, usable = setting.feeder, np.flatnonzero(log.usable)
-        instants, rng = instants_of(setting, log).select(usable), np.random.default_rng(0)
-        by_hidden = np.nan_to_num(instants.by_hidden(grid))
-        days = np.split(np.arange(len(usable)), np.flatnonzero(np.diff(usable // STEPS_PER_DAY)) + 1)
-        logged, controller, hours = instants.controls[0], new_controller(), hour_of(usable)
-        advised = logged.copy()
-        for rows in days:
-            hidden = (some := instants.select(rows)).explained(grid, by_hidden)
-            advised[rows] = _played(some, grid, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
+    def of(
+        cls,
+        setting: Setting,
+        log: Log,
+        grid: Posterior,
+        new_controller: Callable[[], Controller],
+        settings: LocalSettings | None = None,
+    ) -> Self:
+        days = LoggedDays.of(setting, log, grid, _DRAWS)
+        advised = days.advised(grid, new_controller())
+        tally = _Tally(days, settings and RetunedControls(setting, settings))
+        draws = days.draws(grid, new_controller, advised)
+        for _ in progress(range(_DRAWS), "advise"):
+            tally.add(next(draws))
 
-        stride = int(np.clip(len(usable) // _DRAWN_ROWS, 1, _DRAWS // 4))  # a draw has one in so many days
-        sums = np.zeros((len(_UNMODELLED), 2 + len(EXPONENTS), len(usable)))
-        counts, hours_out = np.zeros(len(usable)), np.zeros((2, feeder.n_buses))
-        draws, failed, unavoidable = [], 0, 0
-        for number in progress(range(_DRAWS), "advise"):
-            drawn, controller, parts = grid.drawn(rng), new_controller(), []
-            for rows in days[number % stride :: stride]:
-                hidden = (some := instants.select(rows)).explained(drawn, by_hidden, rng=rng)
-                own = _played(some, drawn, hidden, controller, hours[rows], advised[max(rows[0] - 1, 0)])
-                now, model = some.conditions(drawn, hidden), some.model(drawn)
-                parts.append(_outcomes(now, model, logged[rows], own, usable[rows]))
-                if feeder.goal.share_out_of_limits is not None:
-                    violates = np.flatnonzero(parts[-1].share_out_of_limits[_ADVISED] > 0)
-                    unavoidable += stride * int(is_unavoidable(now.select(violates), model, tolerance=0.03).sum())
-            rows, found = np.concatenate(days[number % stride :: stride]), np.dstack([each.by_step for each in parts])
-            draws_of_these_days = len(range(number % stride, _DRAWS, stride))
-            hours_out += STEP_HOURS * sum(each.steps_out[_PAIR] for each in parts) / draws_of_these_days
-            objective_mw, *_ = found
-            solved = np.isfinite(objective_mw).all(axis=0)
-            failed += stride * np.sum(np.isfinite(objective_mw[_LOGGED]) & ~np.isfinite(objective_mw[_ADVISED]))
-            sums[..., rows[solved]] += found[..., solved]
-            counts[rows[solved]] += 1
-            draws.append((rows[solved], found[..., solved].sum(axis=2)))
-        means = sums / counts.clip(1)
-        apart = np.stack([own - means[..., rows].sum(axis=2) for rows, own in draws], axis=1)
-        totals = means.sum(axis=2)[:, None] + stride * np.sqrt(_DRAWS / (_DRAWS - stride)) * apart
-        objective_mw, violation_pu, _ = means[:, _PAIR]
+        objective_mw, violation_pu, _ = tally.held.means[:, _PAIR]
         return cls(
-            feeder=feeder,
-            times=log.times[usable],
-            controls=np.stack([logged, advised]),
+            feeder=setting.feeder,
+            times=log.times[days.steps],
+            controls=np.stack([days.logged, advised]),
             objective_mw=objective_mw,
             violation_pu=violation_pu,
-            totals=dict(zip(_UNMODELLED, STEP_HOURS * totals, strict=True)),
-            hours_out=hours_out,
-            failed_steps=round(failed / _DRAWS),
-            unavoidable_hours=STEP_HOURS * unavoidable / _DRAWS,
+            totals=dict(zip(_UNMODELLED, tally.held.totals, strict=True)),
+            hours_out=tally.hours_out,
+            failed_steps=round(tally.failed_steps),
+            unavoidable_hours=STEP_HOURS * tally.unavoidable_steps,
+            alternatives=settings and tally.alternatives(sampled_optimum(days.instants, grid, days.by_hidden, advised)),
         )
 
     def saving(self, name: str) -> tuple[float, list[float]]:
@@ -156,7 +140,7 @@ class Advice:
 
     @property
     def moves_per_day(self) -> list[float]:
-        _, positions = _split_controls(self.feeder, self.controls)
+        _, positions = np.split(self.controls, [self.feeder.n_devices], axis=-1)
         first = positions[0, 0]
         return [STEPS_PER_DAY * float(self.feeder.steppers.moves(each, first).mean()) for each in positions]
 
@@ -185,40 +169,63 @@ def unsupported(setting: Setting, log: Log, grid: Posterior) -> str | None:
     return None
 
 
-def _played(day: Instants, grid: Posterior, hidden: Array, controller: Controller, hours: Array, start: Array) -> Array:
-    """In closed loop on that grid, whose readings are shifted to be the log's under the log's controls."""
-    feeder, now = day.setting.feeder, day.conditions(grid, hidden)
-    error = np.full((len(day), feeder.places.size), np.nan)  # what the log does not have is not read
-    error[:, feeder.places.controls] = 0.0
-    error[:, day.places] = day.read - day.predicted(grid, hidden) / grid.meter_factors(day.places)
-    plant = SimulatedPlant(feeder, day.model(grid), RecordedDemand(now.p_mw, now.q_mvar, now.source, now.device_p_mw))
-    loop = ControlLoop(feeder, behind_meters(ShiftedPlant(plant, error), feeder, None))
-    loop.restore(*_split_controls(feeder, start))
-    ends = (loop.step(controller, row, hour).after for row, hour in enumerate(hours))
-    return np.array([np.append(end.setpoint_mvar, [] if end.position is None else end.position) for end in ends])
+class _Tally:
+    """Gathers the outcomes of the draws."""
 
+    def __init__(self, days: LoggedDays, retuned: RetunedControls | None) -> None:
+        self._days, self._retuned = days, retuned
+        self.held = DrawnTotals(days)  # the quantities of `_UNMODELLED` × cases
+        self._at_instants = DrawnTotals(days)  # those of `AtInstants` × cases, and then the settings' cases
+        self.hours_out = np.zeros((2, days.instants.setting.feeder.n_buses))
+        self.failed_steps = self.unavoidable_steps = self._retuned_failed_steps = self._retuned_moves = 0.0
 
-def _split_controls(feeder: Feeder, controls: Array) -> list[Array]:
-    """The set points, and the positions."""
-    return np.split(controls, [feeder.n_devices], axis=-1)
+    def add(self, draw: Draw) -> None:
+        now, model = draw.now, draw.model
+        logged = Case(*Instants.under(now, self._days.logged[draw.rows]))
+        logged_pu = logged.solved(model).vm_pu
+        cases = [logged, *Case(*Instants.under(now, draw.advised)).on_each_kind_of_load(model, logged_pu)]
+        at_instants = np.stack([case.at_instants(model) for case in cases], axis=1)
+        objective_mw = AtInstants(*at_instants).objective_mw
+        held = Held.stacked([case.held(model, self._days.steps[draw.rows]) for case in cases])
+        objective_mw[np.isnan(held.violation_pu)] = np.nan  # a failed moment fails its step
 
+        is_solved = np.isfinite(objective_mw)
+        counted = is_solved.all(axis=0)
+        self.held.add(draw.rows, counted, np.stack([objective_mw, held.violation_pu, held.share_out_of_limits]))
+        self.hours_out += STEP_HOURS * draw.weight * held.steps_out[_PAIR]
+        self.failed_steps += draw.weight * np.sum(is_solved[_LOGGED] & ~is_solved[_ADVISED])
+        if now.feeder.goal.share_out_of_limits is not None:
+            violates = np.flatnonzero(held.share_out_of_limits[_ADVISED] > 0)
+            self.unavoidable_steps += draw.weight * is_unavoidable(now.select(violates), model, tolerance=0.03).sum()
+        if self._retuned:
+            retuned = self._retuned_outcomes(self._retuned, draw, logged_pu, counted)
+            retuned = np.where(np.isnan(retuned), at_instants[:, [_LOGGED]], retuned)  # a failed step saves nothing
+            self._at_instants.add(draw.rows, counted, np.hstack([at_instants, retuned]))
 
-def _outcomes(now: Conditions, model: PowerFlow, logged: Array, advised: Array, steps: Array) -> _Outcomes:
-    """Of each case, from the logged and the advised controls."""
-    as_logged, as_advised = Instants.under(now, logged), Instants.under(now, advised)
-    logged_pu, advised_pu = (start.solve(model, told_mvar).vm_pu for start, told_mvar in (as_logged, as_advised))
-    start, advised_mvar = as_advised
-    on_other_loads = [(responding(start, exponent, logged_pu, advised_pu), advised_mvar) for exponent in EXPONENTS]
+    def _retuned_outcomes(self, controls: RetunedControls, draw: Draw, logged_pu: Array, counted: Array) -> Array:
+        rest, moves = controls.played(draw.grid, draw.now, draw.model, draw.days)
+        at_rest = Case(draw.now.at(rest.position if draw.now.feeder.steppers else None), rest.setpoint_mvar)
+        cases = at_rest.on_each_kind_of_load(draw.model, logged_pu)
+        outcomes = np.stack([case.at_instants(draw.model) for case in cases], axis=1)
+        fails = rest.hunts | np.isnan(AtInstants(*outcomes).objective_mw[0])
+        self._retuned_failed_steps += draw.weight * np.sum(fails & counted)
+        self._retuned_moves += draw.weight * moves.sum()
+        return outcomes
 
-    following, cases = np.arange(len(steps)) + is_followed(steps), []
-    for start, setpoint_mvar in [as_logged, as_advised, *on_other_loads]:
-        objective_mw = start.objective_mw(start.solve(model, setpoint_mvar)) + start.curtailed_mw(setpoint_mvar)
-        excursion_pu = now.feeder.excursion_pu(held_voltages(model, start, start.select(following), setpoint_mvar))
-        violation_pu = excursion_pu.sum(axis=-1)
-        objective_mw[np.isnan(violation_pu).any(axis=0)] = np.nan  # a failed moment fails its step
-        steps_out = share_out_of_limits(excursion_pu).sum(axis=0)
-        cases.append(_Outcomes(objective_mw, violation_pu.mean(axis=0), share_out_of_limits(violation_pu), steps_out))
-    return _Outcomes(*map(np.stack, zip(*cases, strict=True)))
+    def alternatives(self, optimum: SampledOptimum) -> Alternatives:
+        totals = AtInstants(*self._at_instants.totals)
+        n_cases = 2 + len(EXPONENTS)
+        cases = {"today": slice(_ADVISED), "central": slice(_ADVISED, n_cases), "retuned": slice(n_cases, None)}
+        return Alternatives(
+            drawn_mwh={name: totals.objective_mw[:, own] for name, own in cases.items()},
+            hours_out_of_limits={
+                name: max(float(totals.is_out_of_limits[:, own][:, 0].mean()), 0.0) for name, own in cases.items()
+            },
+            logged_loss_mwh=float(totals.loss_mw[:, _LOGGED].mean()),
+            retuned_moves_per_day=float(STEPS_PER_DAY * self._retuned_moves / len(self._days.steps)),
+            retuned_failed_steps=round(self._retuned_failed_steps),
+            optimum=optimum,
+        )
 
 
 def _interval(drawn: Array, unmodelled_share: float) -> tuple[float, float]:

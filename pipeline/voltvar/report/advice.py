@@ -11,6 +11,9 @@ from matplotlib.figure import Figure
 from voltvar.evaluation.advice import COVERAGE, STEP_HOURS, Advice
 from voltvar.evaluation.load_response import EXPONENTS
 from voltvar.report import page, style
+from voltvar.report.ladder import Ladder
+from voltvar.report.ladder_figure import draw_ladder
+from voltvar.report.ladder_text import ladder_cells, ladder_figures, ladder_section, recommendation
 from voltvar.report.page import rounded
 
 _SHOWN, _PAIR = 12, {"logged": style.colour("droop"), "advised": style.colour("alsac")}
@@ -55,6 +58,19 @@ def figures_of(advice: Advice, refusal: str | None) -> dict[str, Any]:
     found |= {"start": advice.times[0].isoformat(), "end": advice.times[-1].isoformat()}
     found |= dict(zip(("logged_moves_per_day", "moves_per_day"), advice.moves_per_day, strict=True))
     return found | {"answer": _answer(found, bool(feeder.steppers))}
+
+
+def recommended(ladder: Ladder | None) -> dict[str, Any]:
+    """The figures of the ladder. Advice that was refused has none."""
+    if ladder is None:
+        return dict.fromkeys(("ladder", "ladder_table", "recommended", "recommendation"))
+    rung = ladder.recommended
+    return {
+        "ladder": ladder_figures(ladder),
+        "ladder_table": ladder_cells(ladder),
+        "recommended": rung and rung.level,
+        "recommendation": recommendation(ladder),
+    }
 
 
 def _answer(found: dict[str, Any], has_steppers: bool) -> list[str]:
@@ -109,10 +125,13 @@ def setpoints_csv(advice: Advice, headings: Sequence[str]) -> str:
     return table.to_csv(float_format="%.7g", lineterminator="\n")
 
 
-def advice_page(advice: Advice, found: dict[str, Any], source: str, calibration: Sequence[str]) -> str:
+def advice_page(
+    advice: Advice, found: dict[str, Any], source: str, calibration: Sequence[str], ladder: Ladder | None = None
+) -> str:
     feeder, size = advice.feeder, advice.feeder.n_devices
     with style.drawing():
         figures = {} if found["refusal"] else {"by_day": _by_day(advice), "by_hour": _by_hour(advice)}
+        figures |= {"ladder": draw_ladder(ladder)} if ladder else {}
         images = {name: style.to_png(figure) for name, figure in (figures | {"setpoints": _setpoints(advice)}).items()}
     worst = np.argsort(-advice.hours_out.max(axis=0), kind="stable")[:_SHOWN]
     buses = [
@@ -138,6 +157,7 @@ def advice_page(advice: Advice, found: dict[str, Any], source: str, calibration:
         feeder=feeder.identity()["name"],
         source=source,
         found=found,
+        ladder=ladder and ladder_section(ladder),
         calibration=calibration,
         **tables,
     )

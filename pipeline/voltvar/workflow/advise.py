@@ -21,12 +21,14 @@ from voltvar.files.text import listed
 from voltvar.readers.grids.totals import metered_totals
 from voltvar.readers.logs.log import Log
 from voltvar.readers.logs.places import Places
-from voltvar.report.advice import advice_page, figures_of, setpoints_csv
+from voltvar.report.advice import advice_page, figures_of, recommended, setpoints_csv
+from voltvar.report.advice_ladder import advice_ladder
 from voltvar.report.experience import experience
 from voltvar.simulation.calibrated import Calibration
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 from voltvar.workflow.calibrate import read_log
+from voltvar.workflow.tuned_settings import settings_of
 
 _FORMAT, _FILES = "voltvar.advice", ("advice.json", "setpoints.csv", "index.html")
 
@@ -51,12 +53,16 @@ def advise_on(study: Study, learner: str, paths: Mapping[str, Path], params: Log
     refusal = (
         unsupported(setting, recorded, grid) if calibration else f"it takes {LEAST_DAYS} days to calibrate the model"
     )
-    advice = Advice.of(setting, recorded, grid, partial(LearnedController, setting.feeder, parts))
+    settings = None if refusal else settings_of(study, setting.feeder)
+    advice = Advice.of(setting, recorded, grid, partial(LearnedController, setting.feeder, parts), settings)
     found = {"format": _FORMAT, "format_version": 1, "learner": learner, "checkpoint_sha256": sha256(checkpoint)}
     found |= figures_of(advice, refusal) | {"steps_left_out": int((~recorded.usable).sum()), "notes": notes}
     found |= {"unknown": unknown_from(setting, recorded)}
     found["controller"] = experience(read_description(checkpoint), study.params.true_grid).statement
-    text = advice_page(advice, found, ", ".join(paths), findings_text(calibration.findings) if calibration else [])
+    ladder = None if found["refusal"] else advice_ladder(advice, learner, study.params.prices)
+    found |= recommended(ladder)
+    findings = findings_text(calibration.findings) if calibration else []
+    text = advice_page(advice, found, ", ".join(paths), findings, ladder)
     write_json(summary, found)
     headings = Places(setting.feeder).headings
     write_text(setpoints, setpoints_csv(advice, [headings[at] for at in setting.feeder.control_places]))

@@ -20,6 +20,9 @@ from voltvar.files.stored import reading, sha256, write_bytes, write_text
 from voltvar.report import moves, page, phases, provenance, scores, style, table, tree, worst_day
 from voltvar.report.answer import Comparison, excess_share, mean_share
 from voltvar.report.experience import GRIDS, experience
+from voltvar.report.ladder_figure import draw_ladder
+from voltvar.report.ladder_text import ladder_section, ladder_text
+from voltvar.report.scored_ladder import scored_ladder
 from voltvar.runtime.runlog import RunLog
 from voltvar.runtime.types import Array
 from voltvar.simulation.held import HOURS_PER_YEAR
@@ -31,7 +34,7 @@ _SPLITS = {"pretrain": "stage one", "finetune": "stage two", "validation": "vali
 
 
 def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None) -> None:
-    """The page answers for the first learner. `versions` names the registered checkpoints by their hashes."""
+    """After the ladder, the page is about the first learner. `versions` names registered checkpoints by their hash."""
     params, setting = study.params, Setting.load(study)
     ours, history, n_devices = params.learners[0], setting.history, setting.feeder.n_devices
     log.params(params.pick("feeder", "learners"))
@@ -46,8 +49,10 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     day = worst_day.find_worst_day(traces[ours], traces["none"])
     share_budget = params.grid.share_out_of_limits
     allowed_share = share_budget + mean_share(traces["optimum"]) if share_budget else None
+    ladder = scored_ladder(traces, setting.feeder, params)
     with style.drawing():
-        figures = _score_figures(study, allowed_share) | _grid_figures(grid, traces, ours, day)
+        figures = {"ladder": draw_ladder(ladder)}
+        figures |= _score_figures(study, allowed_share) | _grid_figures(grid, traces, ours, day)
         figures |= _move_figures(study, setting, traces, day, allowed_share) if setting.feeder.steppers else {}
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 
@@ -61,6 +66,7 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     text = page.render(
         images,
         feeder=params.feeder,
+        ladder=ladder_section(ladder),
         ours=ours,
         unbalanced=setting.feeder.is_unbalanced,
         objective=params.objective,
@@ -98,6 +104,7 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     log.artifact("index.html", text.encode())
     for name, image in images.items():
         log.artifact(f"plots/{name}.png", image)
+    print(f"\n{ladder_text(ladder)}")
     print(table.results_text(study))
     if len(meters) > 1:
         print(f"One more voltage meter would save most at bus {meters[1][0]}: about {meters[1][2]} MWh a year.")
