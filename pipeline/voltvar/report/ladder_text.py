@@ -44,9 +44,10 @@ def _why_not(ladder: Ladder, other: Rung, chosen: Rung) -> str:
     rule, name = ladder.rule, _name(other)
     if fault := rule.faults(ladder.choices).get(other):
         return f"with {name}, {_fault(rule, other, fault)}"
-    if rule.saves_clearly(chosen, other):
+    is_simpler = ladder.choices.index(other) < ladder.choices.index(chosen)
+    if is_simpler and rule.saves_clearly(chosen, other):
         return f"that saves {_amount(rule, rule.net_saving(chosen, other).mwh)} against {name}"
-    if ladder.choices.index(other) < ladder.choices.index(chosen):
+    if is_simpler:
         return f"another rung clearly beats {name}"
     more_mwh = rule.net_saving(other, chosen).mwh
     if more_mwh <= 0:
