@@ -89,7 +89,7 @@ class Advice:
     ) -> Self:
         days = LoggedDays.of(setting, log, grid, _DRAWS)
         advised = days.advised(grid, new_controller())
-        tally = _Tally(days, settings and RetunedControls(setting, settings))
+        tally = _Tally(days, RetunedControls(setting, settings) if settings else None)
         draws = days.draws(grid, new_controller, advised)
         for _ in progress(range(_DRAWS), "advise"):
             tally.add(next(draws))
@@ -105,7 +105,7 @@ class Advice:
             hours_out=tally.hours_out,
             failed_steps=round(tally.failed_steps),
             unavoidable_hours=STEP_HOURS * tally.unavoidable_steps,
-            alternatives=settings and tally.alternatives(sampled_optimum(days.instants, grid, days.by_hidden, advised)),
+            alternatives=tally.alternatives(grid, advised) if settings else None,
         )
 
     def saving(self, name: str) -> tuple[float, list[float]]:
@@ -190,7 +190,7 @@ class _Tally:
         objective_mw[np.isnan(held.violation_pu)] = np.nan  # a failed moment fails its step
 
         is_solved = np.isfinite(objective_mw)
-        counted = is_solved.all(axis=0)
+        counted = np.asarray(is_solved.all(axis=0))
         self.held.add(draw.rows, counted, np.stack([objective_mw, held.violation_pu, held.share_out_of_limits]))
         self.hours_out += STEP_HOURS * draw.weight * held.steps_out[_PAIR]
         self.failed_steps += draw.weight * np.sum(is_solved[_LOGGED] & ~is_solved[_ADVISED])
@@ -212,7 +212,7 @@ class _Tally:
         self._retuned_moves += draw.weight * moves.sum()
         return outcomes
 
-    def alternatives(self, optimum: SampledOptimum) -> Alternatives:
+    def alternatives(self, grid: Posterior, advised: Array) -> Alternatives:
         totals = AtInstants(*self._at_instants.totals)
         n_cases = 2 + len(EXPONENTS)
         cases = {"today": slice(_ADVISED), "central": slice(_ADVISED, n_cases), "retuned": slice(n_cases, None)}
@@ -224,7 +224,7 @@ class _Tally:
             logged_loss_mwh=float(totals.loss_mw[:, _LOGGED].mean()),
             retuned_moves_per_day=float(STEPS_PER_DAY * self._retuned_moves / len(self._days.steps)),
             retuned_failed_steps=round(self._retuned_failed_steps),
-            optimum=optimum,
+            optimum=sampled_optimum(self._days.instants, grid, self._days.by_hidden, advised),
         )
 
 

@@ -69,7 +69,7 @@ class RetunedControls:
             running = np.flatnonzero([time < len(rows) for rows in days])
             if not len(running):
                 continue
-            rows, last = np.array([days[day][time] for day in running]), before[running]
+            rows, last = np.array([days[day][time] for day in running.tolist()]), before[running]
             rest = rest_at(now.select(rows).at(found.position[last]), found.setpoint_mvar[last])
             moves[rows] = abs(rest.position - found.position[last]) @ feeder.steppers.wear
             found.setpoint_mvar[rows], found.position[rows], found.hunts[rows] = rest
