@@ -47,7 +47,7 @@ def assert_within_ieee_1547(curves, range_mvar):
 def test_any_unknowns_give_curves_that_the_standard_allows():
     rng, count = np.random.default_rng(0), 2000
     range_mvar = Limits(-rng.uniform(0, 2, count) * rng.integers(2, size=count), rng.uniform(0.01, 2, count))
-    scale = DeviceScale(mapped(tensor, range_mvar), tensor(rng.uniform(0.005, 0.1, count)))
+    scale = DeviceScale(*map(tensor, range_mvar), tensor(rng.uniform(0.005, 0.1, count)))
     voltages = rng.uniform(0.85, 1.15, (2, count))
     shape = CurveShape(*map(tensor, (*voltages, rng.normal(0, 0.05, count), rng.normal(0, 1, (count, 3)))))
     shape.keep_in_ranges(scale)

@@ -117,7 +117,7 @@ def test_the_stated_saving_is_that_of_the_advised_set_points_on_the_true_grid(ad
     assert abs(found["saving_mwh"] - true_mwh) < high - low < true_mwh
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
     assert 0 < float(re.search(r"<td>\d+</td><td>([\d.]+)", page)[1]) <= found["logged_hours_out_of_limits"] + 0.05
-    assert "&lt;b&gt;log.csv" in page and page.count("<img") == 3
+    assert "&lt;b&gt;log.csv" in page and page.count("<img") == 4
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ class OwnControls:
 
 
 def wanted_steps(steppers: Steppers, raising: Array, band_pu: Limits, vm_pu: Array, position: Array) -> Array:
-    """For each tap and bank, the step towards its band: 1 or −1. It is 0 inside the band, and at the end of its range."""
+    """For each tap and bank, the step towards its band: 1 or −1. It is 0 inside the band, and at an end."""
     towards = raising * np.subtract(vm_pu < band_pu.lowest, vm_pu > band_pu.highest, dtype=position.dtype)
     return (position + towards).clip(steppers.lowest, steppers.highest) - position
 

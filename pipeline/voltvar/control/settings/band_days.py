@@ -71,7 +71,7 @@ class BandDays:
             moving = np.arange(n_episodes)  # in most episodes nothing moves, or only once
             for _ in range(_MOST_ROUNDS):
                 steps = next_steps(candidates, steppers, self._raising, sensed.after(moves), position[moving])
-                has_moved = steps.any(axis=(1, 2))
+                has_moved = np.asarray(steps.any(axis=(1, 2)))
                 if not has_moved.any():
                     break
                 position[moving] += steps

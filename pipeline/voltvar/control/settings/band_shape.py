@@ -7,15 +7,14 @@ import numpy as np
 from voltvar.control.settings.bands import Bands
 from voltvar.control.settings.linear import StepModels
 from voltvar.grid import Feeder
-from voltvar.grid.limits import Limits
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
 VOLT_PU = 1 / 120  # settings are typed in on a base of 120 V
 _RESOLUTION_PU = 0.1 * VOLT_PU
 # What common controls accept.
-_SETPOINT_PU = Limits(100 * VOLT_PU, 135 * VOLT_PU)
-_COMPENSATION_PU = Limits(0.0, 24 * VOLT_PU)
+_SETPOINT_PU = (100 * VOLT_PU, 135 * VOLT_PU)
+_COMPENSATION_PU = (0.0, 24 * VOLT_PU)
 _LEAST_BAND_PU, _WIDEST_TAP_BAND_PU, _WIDEST_BANK_BAND_PU = 1 * VOLT_PU, 6 * VOLT_PU, 15 * VOLT_PU
 LEAST_BAND_STEPS = 1.5  # a band is at least so many of its own steps wide, so that no step can jump across it
 
@@ -61,8 +60,8 @@ class BandRules:
 
     def bands(self, shapes: BandShape) -> Bands:
         """For each row, the nearest settings that can be typed in and that cannot hunt."""
-        r_pu = self.has_active * _typed(_COMPENSATION_PU.clip(shapes.active_boost_pu / self._swing_pu))
-        x_pu = self.has_reactive * _typed(_COMPENSATION_PU.clip(shapes.reactive_boost_pu / self._swing_pu))
+        r_pu = self.has_active * _typed(np.clip(shapes.active_boost_pu / self._swing_pu, *_COMPENSATION_PU))
+        x_pu = self.has_reactive * _typed(np.clip(shapes.reactive_boost_pu / self._swing_pu, *_COMPENSATION_PU))
         wanted = Bands(shapes.level_pu, np.exp(shapes.log_width), r_pu, x_pu, np.tile(self._delay_s, (len(r_pu), 1)))
 
         largest_step_pu = abs(self._own_step_ends.vm_pu - wanted.drop_pu(self._own_step_ends)).max(axis=0)
@@ -70,7 +69,7 @@ class BandRules:
         widest_pu = np.where(self._is_tap, _WIDEST_TAP_BAND_PU, _WIDEST_BANK_BAND_PU)
         width_pu = np.maximum(np.minimum(wanted.bandwidth_pu, widest_pu), least_pu)
         return wanted._replace(
-            setpoint_pu=_typed(_SETPOINT_PU.clip(shapes.level_pu - wanted.drop_pu(self._mean))),
+            setpoint_pu=_typed(np.clip(shapes.level_pu - wanted.drop_pu(self._mean), *_SETPOINT_PU)),
             bandwidth_pu=2 * _typed(width_pu / 2),  # so that both ends of the band can be typed in
         )
 

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from voltvar.control.rivals.curves import Curves
-from voltvar.grid.limits import Limits
 from voltvar.runtime.types import Array
 
 VOLTAGE_DECIMALS = 3
 _ROUNDING_PU = 10.0**-VOLTAGE_DECIMALS  # each range is so much narrower, so that rounded voltages keep to it
 # The standard's table 8. VRef is taken halfway between V2 and V3.
-_REFERENCE_PU = Limits(0.95, 1.05).narrowed(_ROUNDING_PU)
-_INNER_PU = Limits(0.002, 0.03 - _ROUNDING_PU / 2)  # from VRef to V2 and V3. It may be 0, but no tool takes that
+_REFERENCE_PU = (0.95 + _ROUNDING_PU, 1.05 - _ROUNDING_PU)
+_INNER_PU = (0.002, 0.03 - _ROUNDING_PU / 2)  # from VRef to V2 and V3. It may be 0, but no tool takes that
 _LEAST_OUTER_PU = 0.02 + _ROUNDING_PU  # from V2 to V1, and from V3 to V4
 _FURTHEST_PU = 0.18 - _ROUNDING_PU  # from VRef to V1 and V4
 _LEAST_GAIN = 1e-3
@@ -27,7 +26,8 @@ _LEAST_GAIN = 1e-3
 class DeviceScale(NamedTuple):
     """What is given of each device."""
 
-    range_mvar: Limits
+    lowest_mvar: Tensor
+    highest_mvar: Tensor
     own_slope: Tensor  # of its voltage by its own Q, in p.u. per MVAr
 
 
@@ -49,7 +49,7 @@ class CurveShape(NamedTuple):
         return shape
 
     def curves(self, scale: DeviceScale) -> Curves:
-        lowest_mvar, highest_mvar = scale.range_mvar
+        lowest_mvar, highest_mvar, _ = scale
         below, _, above = self.steepness(scale).T
         q2_mvar, q3_mvar = self._middle_mvar(scale)
         least_pu, most_pu = torch.tensor(_LEAST_OUTER_PU), self._most_outer_pu
@@ -58,7 +58,7 @@ class CurveShape(NamedTuple):
         q1_mvar = (q2_mvar + below * below_pu).clamp(max=highest_mvar)
         q4_mvar = (q3_mvar - above * above_pu).clamp(min=lowest_mvar)
         vm_pu = torch.stack([self.v2_pu - below_pu, self.v2_pu, self.v3_pu, self.v3_pu + above_pu], dim=1)
-        return Curves(vm_pu, torch.stack([q1_mvar, q2_mvar, q3_mvar, q4_mvar], dim=1))  # type: ignore[arg-type]
+        return Curves(vm_pu, torch.stack([q1_mvar, q2_mvar, q3_mvar, q4_mvar], dim=1))
 
     def steepness(self, scale: DeviceScale) -> Tensor:
         """Of each segment, in MVAr per p.u. A device with little range left has less than this."""
@@ -70,7 +70,7 @@ class CurveShape(NamedTuple):
         inner_pu = ((self.v3_pu - self.v2_pu) / 2).clamp(*_INNER_PU)
         self.v2_pu.copy_(reference_pu - inner_pu)
         self.v3_pu.copy_(reference_pu + inner_pu)
-        self.q2_pu.clamp_(*(end_mvar * scale.own_slope for end_mvar in scale.range_mvar))
+        self.q2_pu.clamp_(scale.lowest_mvar * scale.own_slope, scale.highest_mvar * scale.own_slope)
         self.gain.clamp_(min=_LEAST_GAIN)
 
         # Q1 must inject and Q4 must absorb, so each outer segment is steep enough to reach zero.
@@ -87,7 +87,7 @@ class CurveShape(NamedTuple):
         """Q2 and Q3."""
         _, between, _ = self.steepness(scale).T
         q2_mvar = self.q2_pu / scale.own_slope
-        return q2_mvar, (q2_mvar - between * (self.v3_pu - self.v2_pu)).clamp(min=scale.range_mvar.lowest)
+        return q2_mvar, (q2_mvar - between * (self.v3_pu - self.v2_pu)).clamp(min=scale.lowest_mvar)
 
 
 def tensor(values: Array) -> Tensor:

@@ -95,7 +95,7 @@ def _stratified(chance: Array, count: int, rng: np.random.Generator) -> Array:
 def _drawn_grid(
     feeder: Feeder, family: ModelFamily, demand: ProfileDemand, rng: np.random.Generator
 ) -> tuple[PowerFlow, ProfileDemand, Array]:
-    """A grid, its demand and its devices' meter factors. A calibration ties the three together, so they are one draw."""
+    """A grid, its demand and its devices' meter factors. A calibration ties them together, so they are one draw."""
     places = feeder.metering.positions("vm_pu")[feeder.device_bus]
     own_std, shared_std = prior_meter_errors(feeder, family.uncertainty, places)
     meter_factor = 1 + own_std * rng.standard_normal(len(places)) + shared_std * rng.standard_normal()

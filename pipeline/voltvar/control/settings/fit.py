@@ -75,7 +75,7 @@ class _Fit:
         self._take(stable_default(feeder, self._models), Bands.none(), self._anchor)
 
     def guess_bands(self) -> None:
-        """The positions in the feeder's file may be far from the right ones, so the models are taken anew after this."""
+        """The positions in the feeder's file may be far from the right ones, so the models are then taken anew."""
         search = self._band_search()
         bands = search.first_guess()
         self._take(self.settings.curves, bands, search.days.controls(bands))
@@ -154,7 +154,7 @@ class _Fit:
         return {"loss_mw": float(loss_mw), "objective_mw": float(objective_mw)}
 
     def _is_out(self) -> Array:
-        """For each episode and step at the anchor, by the voltages of all buses. A failed power flow is out of limits."""
+        """For each episode and step at the anchor, by the voltages of all buses. A failed power flow is out."""
         is_out = []
         for episode, own in zip(self._episodes, self._anchor.by_episode(), strict=True):
             vm_pu = placed(episode, own).solve(episode.flow, own.setpoint_mvar).vm_pu

@@ -43,8 +43,8 @@ class BandSearch(NamedTuple):
             BandShape(
                 level_pu=lowest_pu + span_pu * np.where(is_tap, tap_level, bank_level),
                 log_width=np.log(np.where(is_tap, tap_width_pu, span_pu / 2)),
-                active_boost_pu=boost_pu * is_tap,
-                reactive_boost_pu=0.0 * is_tap,
+                active_boost_pu=np.where(is_tap, boost_pu, 0.0),
+                reactive_boost_pu=np.zeros(len(is_tap)),
             )
             for tap_level, tap_width_pu, boost_pu, bank_level in product(
                 _TAP_LEVELS, _TAP_WIDTHS_PU, _BOOSTS_PU, _BANK_LEVELS

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from voltvar.control.rivals.curves import Curves
+from voltvar.control.rivals.curves import Curves, Values
 from voltvar.control.settings.bands import Bands
 from voltvar.control.settings.curve_shape import VOLTAGE_DECIMALS, CurveShape, DeviceScale, array, tensor
 from voltvar.control.settings.episodes import Episode
@@ -33,7 +33,7 @@ _RAMP_PU = 0.001  # the price of a voltage begins so far inside its limit, and i
 # The budget counts time, not depth. So further out than this, a voltage pays only a share of the price.
 _FAR_PU, _FAR_SHARE = 0.003, 0.1
 _PRICE_UNIT_PU = 0.01  # a price is in mean losses for so much excursion
-_PRICES = Limits(1e-3, 300.0)
+_PRICES = (1e-3, 300.0)
 _PRICE_STEP, _NEWEST_SHARE = 0.08, 0.3
 _STABILITY_WEIGHT, _STABILITY_SLACK = 10.0, 0.02
 _MVAR_DECIMALS = 5
@@ -50,9 +50,9 @@ class _Rows(NamedTuple):
     """The steps, as tensors with a row for each."""
 
     models: StepModels
-    anchor_mvar: Tensor
+    anchor_mvar: Values
     reach_mvar: Limits  # what each device can give at that step
-    output_mw: Tensor  # the active power that each could curtail
+    output_mw: Values  # the active power that each could curtail
 
 
 def stable_default(feeder: Feeder, models: StepModels) -> Curves:
@@ -81,7 +81,7 @@ def fit_curves(
     every_step = _rows(episodes, models.through(follows), start.controls)
     sensitive = tensor(most_sensitive(sensitivity))
     own_slope = abs(np.diag(sensitivity.mean(axis=0))) + 1e-6
-    scale = DeviceScale(mapped(tensor, feeder.device_set.rated), tensor(own_slope))
+    scale = DeviceScale(tensor(feeder.min_q_mvar), tensor(feeder.max_q_mvar), tensor(own_slope))
 
     shape = CurveShape.of(start.curves, scale)
     shift_pu = torch.zeros(int(feeder.steppers.is_tap.sum()), requires_grad=True)  # of each tap changer's set point
@@ -112,11 +112,11 @@ def fit_curves(
         schedule.step()
         shape.keep_in_ranges(scale)
         share += _NEWEST_SHARE * (float((rows.models.weight * (worst_pu > OUT_OF_LIMITS_PU)).sum()) - share)
-        price = float(_PRICES.clip(price * np.exp(_PRICE_STEP * min(share / allowed_share - 1, 1.0))))
+        price = float(np.clip(price * np.exp(_PRICE_STEP * min(share / allowed_share - 1, 1.0)), *_PRICES))
 
     curves = _typed(mapped(array, shape.curves(scale)), feeder, sensitivity)
-    moves = array(_moves_to_rest(mapped(tensor, curves), shift_pu, every_step))
-    controls = start.controls.moved(feeder, moves.reshape(*follows.shape[:2], 1, -1) @ follows)
+    to_rest = array(_moves_to_rest(mapped(tensor, curves), shift_pu, every_step))
+    controls = start.controls.moved(feeder, to_rest.reshape(*follows.shape[:2], 1, -1) @ follows)
     setpoint_pu = start.bands.setpoint_pu.copy()
     setpoint_pu[feeder.steppers.is_tap] += array(shift_pu)
     return CurveFit(curves, start.bands._replace(setpoint_pu=setpoint_pu), controls, price)
@@ -181,7 +181,7 @@ def _moves_to_rest(curves: Curves, shift_pu: Tensor, rows: _Rows) -> Tensor:
     shifted = Linear(reading.value + shifts_pu @ reading.slope[:, n_devices:], reading.slope[:, :n_devices])
     move_mvar = torch.zeros_like(rows.anchor_mvar)
     for _ in range(_ROUNDS):
-        wanted_mvar = rows.reach_mvar.clip(curves.at(shifted.after(move_mvar)))
+        wanted_mvar: Values = rows.reach_mvar.clip(curves.at(shifted.after(move_mvar)))
         move_mvar = torch.lerp(move_mvar, wanted_mvar - rows.anchor_mvar, DAMPING)
     return torch.cat([move_mvar, shifts_pu], dim=-1)
 

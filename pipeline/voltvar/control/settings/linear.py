@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from voltvar.control.rivals.curves import Values
 from voltvar.control.settings.episodes import Episode
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
@@ -41,14 +42,14 @@ class Controls(NamedTuple):
 class Linear(NamedTuple):
     """Some quantities, and how they answer a move of the controls. Any axes may come before these."""
 
-    value: Array  # 1 × quantities
-    slope: Array  # controls × quantities
+    value: Values  # 1 × quantities
+    slope: Values  # controls × quantities
 
-    def after(self, moves: Array) -> Array:
+    def after(self, moves: Values) -> Values:
         """For each of several moves, which are the rows of a matrix."""
         return self.value + moves @ self.slope
 
-    def through(self, follows: Array) -> Self:
+    def through(self, follows: Values) -> Self:
         return type(self)(self.value, follows @ self.slope)
 
 
@@ -57,7 +58,7 @@ class SensedModel(NamedTuple):
     active_pu: Linear
     reactive_pu: Linear
 
-    def after(self, moves: Array) -> Sensed:
+    def after(self, moves: Values) -> Sensed:
         return Sensed(*(each.after(moves) for each in self))
 
     @property
@@ -76,28 +77,28 @@ class StepModels(NamedTuple):
     """
 
     objective_mw: Linear  # one quantity, without what the inverters curtail
-    hessian: Array  # of that
+    hessian: Values  # of that
     off_middle_pu: Linear  # each watched voltage, less the middle of its limits
-    half_band_pu: Array  # from that middle to the limits
+    half_band_pu: Values  # from that middle to the limits
     device_pu: Linear  # as the devices read it
     sensed: SensedModel
-    weight: Array  # with one entry
+    weight: Values  # with one entry
 
     @property
-    def device_sensitivity(self) -> Array:
+    def device_sensitivity(self) -> Values:
         """Of each device's reading to each device's Q while taps and banks stand still, with one axis for all steps."""
         n_devices = self.device_pu.slope.shape[-1]
         return self.device_pu.slope[..., :n_devices, :].reshape(-1, n_devices, n_devices)
 
-    def objective_after(self, moves: Array) -> Array:
+    def objective_after(self, moves: Values) -> Values:
         return self.objective_mw.after(moves)[..., 0] + 0.5 * ((moves @ self.hessian) * moves).sum(-1)
 
-    def excursions_after(self, moves: Array) -> Array:
+    def excursions_after(self, moves: Values) -> Values:
         """How far each watched voltage lies outside its limits. It is negative inside them."""
         return abs(self.off_middle_pu.after(moves)) - self.half_band_pu
 
-    def through(self, follows: Array) -> Self:
-        """The same models by other controls. Each row of `follows` is the move that one unit of such a control makes."""
+    def through(self, follows: Values) -> Self:
+        """The same models by other controls. Each row of `follows` is the move that one unit of such a one makes."""
         follows = follows.astype(np.float32)
         return self._replace(
             objective_mw=self.objective_mw.through(follows),
@@ -126,7 +127,7 @@ def linearised(episodes: list[Episode], sensors: Sensors, anchor: Controls, rng:
     return mapped(lambda *arrays: np.stack(arrays, dtype=np.float32), *models)
 
 
-def placed(episode: Episode, controls: Controls, rows: Array | slice = slice(None)) -> Conditions:  # noqa: B008
+def placed(episode: Episode, controls: Controls, rows: Array | slice = slice(None)) -> Conditions:
     """The conditions of some of the episode's steps, at the positions that `controls` has for those."""
     return episode.now.select(rows).at(controls.position if episode.now.feeder.steppers else None)
 
