@@ -18,7 +18,7 @@ BASES = {
 
 def tuned_settings(study: Study, log: RunLog) -> None:
     log.params(study.params.pick("feeder", "seed", "uncertainty"))
-    settings = _fitted(study)
+    settings = fitted_settings(study)
     settings.save(study.settings, Feeder.load(study.approximate))
     parent = {"stated": study.approximate, "log": study.calibration}.get(settings.basis)
     log.came_from(sha256(parent or study.learner(study.params.learners[0]).finetuned))
@@ -31,7 +31,7 @@ def tuned_settings(study: Study, log: RunLog) -> None:
 
 def settings_of(study: Study, feeder: Feeder) -> LocalSettings:
     """Those that the stage stored. If it has not run, or the study's dvc.yaml lacks it, they are fitted now."""
-    return LocalSettings.load(study.settings, feeder) if study.settings.exists() else _fitted(study)
+    return LocalSettings.load(study.settings, feeder) if study.settings.exists() else fitted_settings(study)
 
 
 def summary(settings: LocalSettings) -> str:
@@ -43,7 +43,7 @@ def summary(settings: LocalSettings) -> str:
     )
 
 
-def _fitted(study: Study) -> LocalSettings:
+def fitted_settings(study: Study) -> LocalSettings:
     params, setting = study.params, Setting.load_calibrated(study)
     checkpoint = study.learner(params.learners[0]).finetuned
     if params.true_grid.enabled and checkpoint.exists():
