@@ -118,6 +118,7 @@ def _regulator(engine: Engine, control: str, branch: elements.Branch, feeder: Fe
     phase = int(stated_phase) if stated_phase.isdecimal() and int(stated_phase) <= branch.phases else 1
     first = (winding - 1) * len(branch.nodes) // branch.terminals
     connection = setting(branch.name, "conns").strip("[] ").replace(",", " ").split()[winding - 1]
+    # A winding in delta ends on the next phase. Any other ends on the conductor that follows the phases.
     other = phase % branch.phases if connection == "delta" and branch.phases > 1 else branch.phases
     across = branch.nodes[first + phase - 1], branch.nodes[first + other]
 
@@ -150,10 +151,10 @@ class CircuitSensors:
         steppers, regulators = feeder.steppers, regulators_of(feeder)
         bases_kv, by_position = live_nodes(feeder.net), branches_by_position(feeder.net)
         number = {node: at for at, node in enumerate(bases_kv)}
-        elements_of = dict(zip(steppers.members.stepper[::-1], stepped_of(feeder.net)[::-1], strict=True))  # the first
+        members = stepped_of(feeder.net)
         windings = []
-        for stepper in np.flatnonzero(steppers.is_tap):
-            name = elements_of[stepper].element
+        for stepper in np.flatnonzero(steppers.is_tap).tolist():
+            name = members[steppers.members.stepper.tolist().index(stepper)].element  # the first, if in parallel
             regulator, nodes = regulators[name], by_position[0][name].nodes
             base_v = 1e3 * np.array([bases_kv.get(node, 0.0) for node in nodes])
             signs = np.zeros(len(nodes))
@@ -173,7 +174,7 @@ class CircuitSensors:
         assert isinstance(flow, BatchedFlow)
         steppers = self.feeder.steppers
         state, phasors = flow.solve_with_phasors(*now.net_demand(setpoint_mvar), now.source, now.position)
-        vm_pu = state.vm_pu[:, steppers.bus]
+        vm_pu = state.vm_pu[:, steppers.bus]  # a bank's row already has the mean of its phases
         current_pu = np.zeros(vm_pu.shape, complex)
         above_lowest = (now.positions - steppers.lowest).astype(int)
         for stepper, nodes, to_voltage, to_current in self.windings:

@@ -27,6 +27,13 @@ class Scores(NamedTuple):
     moves_per_day: Array  # candidates × steppers
 
 
+class _Played(NamedTuple):
+    """Episodes × steps × candidates × steppers."""
+
+    position: Array
+    moves: Array  # all that it took to get there. So controls that chase each other overdraw their budget
+
+
 class BandDays:
     """The `models` are taken around the `anchor`, at which the inverters are on their `curves`."""
 
@@ -42,43 +49,43 @@ class BandDays:
 
     def scores(self, candidates: Bands) -> Scores:
         """Each row of the `candidates` is one."""
-        models, position = self._models, self._positions(candidates)
-        moves = position - self._anchor_position
-        worst_pu = models.excursions_after(moves).max(axis=-1)
+        models, played = self._models, self._played(candidates)
+        from_anchor = played.position - self._anchor_position
+        worst_pu = models.excursions_after(from_anchor).max(axis=-1)
         is_out = ((worst_pu - OUT_OF_LIMITS_PU) / (2 * _BLUR_PU) + 0.5).clip(0, 1)
-        steps = abs(np.diff(position, axis=1, prepend=position[:, :1]))
         weight = models.weight[..., 0].astype(float)
         return Scores(
-            objective_mw=np.tensordot(weight, models.objective_after(moves)),
+            objective_mw=np.tensordot(weight, models.objective_after(from_anchor)),
             share_out_of_limits=np.tensordot(weight, is_out),
             excursion_pu=np.tensordot(weight, worst_pu.clip(0)),
-            moves_per_day=STEPS_PER_DAY * np.tensordot(weight, steps),
+            moves_per_day=STEPS_PER_DAY * np.tensordot(weight, played.moves),
         )
 
     def controls(self, bands: Bands) -> Controls:
         """Where one candidate takes the controls."""
-        moves = self._positions(mapped(np.atleast_2d, bands)) - self._anchor_position
-        return self._anchor.moved(self._feeder, moves @ self._follows)
+        from_anchor = self._played(mapped(np.atleast_2d, bands)).position - self._anchor_position
+        return self._anchor.moved(self._feeder, from_anchor @ self._follows)
 
-    def _positions(self, candidates: Bands) -> Array:
-        """Episodes × steps × candidates × steppers. Every episode starts where the feeder's file has them."""
+    def _played(self, candidates: Bands) -> _Played:
+        """Every episode starts where the feeder's file has the tap changers and banks."""
         steppers, candidates = self._feeder.steppers, mapped(np.float32, candidates)
         n_episodes, n_candidates = len(self._anchor_position), len(candidates.setpoint_pu)
         position = np.tile(steppers.start.astype(np.float32), (n_episodes, n_candidates, 1))
-        path = []
-        for step, sensed in enumerate(self._sensed_by_step):
-            moves = position - self._anchor_position[:, step]
+        by_step = []
+        for step, model in enumerate(self._sensed_by_step):
+            moves = np.zeros_like(position)
             moving = np.arange(n_episodes)  # in most episodes nothing moves, or only once
             for _ in range(_MOST_ROUNDS):
-                steps = next_steps(candidates, steppers, self._raising, sensed.after(moves), position[moving])
-                has_moved = np.asarray(steps.any(axis=(1, 2)))
+                sensed = model.after(position[moving] - self._anchor_position[moving, step])
+                change = next_steps(candidates, steppers, self._raising, sensed, position[moving])
+                has_moved = np.asarray(change.any(axis=(1, 2)))
                 if not has_moved.any():
                     break
-                position[moving] += steps
-                moving, moves = moving[has_moved], (moves + steps)[has_moved]
-                sensed = _of_episodes(sensed, has_moved)
-            path.append(position.copy())
-        return np.stack(path, axis=1)
+                position[moving] += change
+                moves[moving] += abs(change)
+                moving, model = moving[has_moved], _of_episodes(model, has_moved)
+            by_step.append(_Played(position.copy(), moves))
+        return mapped(lambda *arrays: np.stack(arrays, axis=1), *by_step)
 
 
 def _at_step(sensed: SensedModel, step: int) -> SensedModel:
@@ -90,7 +97,11 @@ def _of_episodes(sensed: SensedModel, is_chosen: Array) -> SensedModel:
 
 
 def _with_inverters_following(episodes: list[Episode], models: StepModels, anchor: Controls, curves: Curves) -> Array:
-    """How the controls follow one step of each tap changer and bank, once the inverters are on their curves again."""
+    """How the controls follow one step of each tap changer and bank, once the inverters are on their curves again.
+
+    With A the inverters' first answer to each other's Q and B that to a step, they settle at B (I − A)⁻¹. The result
+    has the axes episodes × steps × steppers × controls.
+    """
     feeder = episodes[0].now.feeder
     read_pu = models.device_pu.value[:, :, 0]
     reaches_mvar = [feeder.device_set.reach_at(episode.now.device_p_mw) for episode in episodes]

@@ -54,13 +54,13 @@ class BandSearch(NamedTuple):
         return _one(candidates, self._costs(candidates).argmin())
 
     def improved(self, start: Bands, spread: float, rng: np.random.Generator) -> Bands:
-        """The best candidate that CMA-ES meets, which may be the start."""
+        """The best candidate that CMA-ES meets. Each generation also tries its mean, which at first is the start."""
         is_tap = self.feeder.steppers.is_tap
         units = BandShape(
             level_pu=np.where(is_tap, _UNIT_PU, _BANK_UNIT_PU),
             log_width=np.full(len(is_tap), _UNIT_LOG_WIDTH),
-            active_boost_pu=_UNIT_PU * self.rules.has_active,
-            reactive_boost_pu=_UNIT_PU * self.rules.has_reactive,
+            active_boost_pu=np.where(self.rules.has_active, _UNIT_PU, 0.0),
+            reactive_boost_pu=np.where(self.rules.has_reactive, _UNIT_PU, 0.0),
         )
         origin = np.array(self.rules.shape(start))
         directions = np.diag(np.ravel(units))[np.ravel(units) > 0]

@@ -127,6 +127,10 @@ def _with_taps_holding(feeder: Feeder, models: StepModels, bands: Bands, anchor:
 
     On average a tap changer undoes what the inverters do to its voltage. Without that, curves would be fitted to lower
     a voltage that it raises again. One at an end of its range, and every bank, is taken to stand still.
+
+    With T the effect of the taps on their own voltages and B that of the devices, the taps move by (shift − Δq B) T⁻¹.
+    Taps that read nearly the same voltage make T singular, and share the move. The result has the axes episodes ×
+    steps × the devices and then the shifts × controls.
     """
     steppers, n_devices = feeder.steppers, feeder.n_devices
     taps = np.flatnonzero(steppers.is_tap)

@@ -1,4 +1,7 @@
-"""Each simulated step as a linear model around where its controls stand. The fit works on these, not on power flows."""
+"""Each simulated step as a linear model. The fit works on these, and not on power flows.
+
+The *anchor* is where the controls stand when the models are taken, and a *move* is a change of all controls from there.
+"""
 
 from typing import NamedTuple, Self
 
@@ -13,7 +16,8 @@ from voltvar.grid.sensors import Sensed, Sensors
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 
-OUT_OF_LIMITS_PU = 3e-5  # the worst bus's excursion, at which those of all buses add up to about 1e-4
+# Scores count a step as out of limits once all buses' excursions add up to 1e-4 p.u. The worst one then has about this.
+OUT_OF_LIMITS_PU = 3e-5
 _NUDGE_SHARE, _LEAST_NUDGE_MVAR = 0.02, 1e-3  # of a device's half range, for the slopes by its reactive power
 _SHARING_STEPS = 8  # of a day. So many in a row share their slopes, which saves most of the power flows
 
@@ -71,7 +75,7 @@ class SensedModel(NamedTuple):
 
 
 class StepModels(NamedTuple):
-    """Each array begins with the axes episodes × steps. The controls are the set points and then the positions.
+    """Each array begins with the axes episodes × steps. At first, the controls are the set points and the positions.
 
     A step without a power flow lies far below its limits, which no move changes, and has no objective.
     """
@@ -161,7 +165,7 @@ def _of_episode(episode: Episode, sensors: Sensors, anchor: Controls, watched: A
         return Linear(np.nan_to_num(value[:, None], nan=when_failed), slope)
 
     objective = linear(at_anchor.objective_mw, nudged.objective_mw)
-    secant_excess = nudge * np.diag(hessian) / 2
+    secant_excess = nudge * np.diag(hessian) / 2  # a difference has some of the curvature in it, beside the slope
     return StepModels(
         objective_mw=objective._replace(slope=objective.slope - secant_excess[lender_of, :, None]),
         hessian=np.broadcast_to(hessian, (n_steps, *hessian.shape)),
