@@ -89,4 +89,4 @@ def _delays_s(is_tap: Array, effect_pu: Array) -> Array:
 
 
 def _typed(value_pu: Array) -> Array:
-    return _RESOLUTION_PU * np.round(value_pu / _RESOLUTION_PU)
+    return _RESOLUTION_PU * np.round(value_pu / _RESOLUTION_PU).astype(float)

@@ -15,7 +15,7 @@ from voltvar.grid.sensors import Sensed, Sensors
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
-_MOST_ROUNDS = 300
+_MOST_ROUNDS = 2000  # undamped inverters may take a hundred after each step of a regulator
 _STILL = 1e-4  # of a device's half range: one that would move less is at rest
 
 
