@@ -31,24 +31,27 @@ from voltvar.simulation.setting import Setting
 
 DEFAULT_SHARE = 0.004  # of the time out of limits. A study that states no budget gets half of the usual aim
 _PACES = (1.0, 0.5, 0.2)  # a turn for each, whose steps are so large
+_SHARE_SLACK = 1.25  # from the aim to the budget itself
 _LEAST_RANGE_MVAR = 1e-3  # a smaller device only stands in for one, and gets no curve
 _OPTIMA = 100  # that are solved to find the share that no control avoids
 
 
 def fit_settings(setting: Setting, known: CalibratedModel, basis: str = "") -> LocalSettings:
     """The settings with the least objective on the grids that `known` leaves open, within the goal's budgets."""
-    fit = _Fit(setting, known)
-    if setting.feeder.steppers:
+    feeder, fit, found = setting.feeder, _Fit(setting, known), []
+    if feeder.steppers:
         fit.guess_bands()
+    paces_of_curves = iter(_PACES)
     for turn, pace in enumerate(progress(_PACES, "tuned_settings")):
-        if setting.feeder.steppers:
+        # With tap changers or banks, their search has the last word in a turn, since only it counts the moves.
+        if has_curves(feeder).any() and (turn > 0 or not feeder.steppers):
+            fit.improve_curves(next(paces_of_curves))
+        if feeder.steppers:
             fit.improve_bands(pace)
-        is_last = turn == len(_PACES) - 1
-        if has_curves(setting.feeder).any() and not (is_last and setting.feeder.steppers):
-            fit.improve_curves(pace)  # the bands have the last word, since only their search counts the moves
         if turn == 0:
             fit.excuse_the_unavoidable()
-    return replace(fit.settings, expected=fit.expected(), basis=basis)
+        found.append(replace(fit.settings, expected=fit.expected(), basis=basis))
+    return min(found, key=fit.rank) if feeder.steppers else found[-1]
 
 
 def has_curves(feeder: Feeder) -> Array:
@@ -115,6 +118,12 @@ class _Fit:
             "moves_per_day": STEPS_PER_DAY * float((weight * moves).sum()),
             "loop_gain": loop_gain(self.settings.curves, self._models.device_sensitivity),
         }
+
+    def rank(self, settings: LocalSettings) -> tuple[float, float]:
+        """A turn on linear models may make things worse. The budgets come first, and then the objective."""
+        expected = settings.expected
+        time_use = expected["share_out_of_limits"] / (_SHARE_SLACK * self._allowed_share)
+        return max(time_use, expected["moves_per_day"] / self._feeder.moves_per_day, 1.0), expected["objective_mw"]
 
     @property
     def _allowed_share(self) -> float:

@@ -28,6 +28,7 @@ _NEAR_PU, _NEAR_CHANCE = 0.003, 0.5  # steps so near to a limit make up so much 
 _SURVEY_UPDATES = 20  # after so many updates, all steps are solved to find those
 _VOLTAGE_STEP_PU, _LEVEL_STEP_PU, _GAIN_STEP = 0.006, 0.001, 0.08  # Adam's, at first
 _LAST_STEP_SHARE = 0.03
+_MOST_SHIFT_PU = 0.005  # of a set point in one turn. A tap changer with a wide band follows it only roughly
 
 _RAMP_PU = 0.001  # the price of a voltage begins so far inside its limit, and is full as far outside
 # The budget counts time, not depth. So further out than this, a voltage pays only a share of the price.
@@ -111,6 +112,7 @@ def fit_curves(
         optimiser.step()
         schedule.step()
         shape.keep_in_ranges(scale)
+        shift_pu.data.clamp_(-pace * _MOST_SHIFT_PU, pace * _MOST_SHIFT_PU)
         share += _NEWEST_SHARE * (float((rows.models.weight * (worst_pu > OUT_OF_LIMITS_PU)).sum()) - share)
         price = float(np.clip(price * np.exp(_PRICE_STEP * min(share / allowed_share - 1, 1.0)), *_PRICES))
 

@@ -220,4 +220,21 @@ def _watched(episodes: list[Episode], anchors: list[Controls], rng: np.random.Ge
             np.add.at(count, beyond_pu.argmax(axis=1), np.exp(beyond_pu.max(axis=1).clip(max=0) / _NEAR_PU))
     ranked = np.argsort(-count)
     enough = 1 + np.searchsorted(np.cumsum(count[ranked]), _WATCHED_SHARE * count.sum())
-    return limited[ranked[: min(enough, _MOST_WATCHED)]]
+    return np.union1d(limited[ranked[: min(enough, _MOST_WATCHED)]], _ends_of_zones(episodes[0], anchors[0]))
+
+
+def _ends_of_zones(episode: Episode, anchor: Controls) -> Array:
+    """The lowest and the highest bus behind each tap changer, at light and at heavy load.
+
+    They may be far from their limits now. But if none were watched, nothing would hold that tap changer's set point.
+    """
+    feeder, steppers = episode.now.feeder, episode.now.feeder.steppers
+    load_mw = episode.now.p_mw.sum(axis=1)
+    one_tap = np.eye(len(steppers))[steppers.is_tap] * steppers.highest.max(initial=0)
+    found = [np.zeros(0, int)]
+    for row in (load_mw.argmin(), load_mw.argmax()) if len(one_tap) else ():
+        position = steppers.clip(anchor.position[row] + np.vstack([one_tap, -one_tap]))
+        now = episode.now.select(np.full(len(position), row)).at(position)
+        vm_pu = np.nan_to_num(now.solve(episode.flow, anchor.setpoint_mvar[row]).vm_pu[:, feeder.limited], nan=1.0)
+        found += [vm_pu.argmin(axis=1), vm_pu.argmax(axis=1)]
+    return feeder.limited[np.concatenate(found)]
