@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltvar.grid.solver.load_laws import NUDGE_PU, factors_at
+from voltvar.grid.solver.load_laws import NUDGE_PU, are_usual, factors_at, usual_factors
 from voltvar.grid.solver.system import (
     BUS,
     BY_LAW,
@@ -155,8 +155,12 @@ def _settle(
             bus = terminals[at, BUS]
             here = load(work.idle_across, at) + load(x, terminals[at, FROM_NODE]) - load(x, terminals[at, TO_NODE])
             vm_pu = laws[at, SCALE] * root(inner(here, here))
+            is_usual = are_usual(vm_pu, laws, at)
+            on_each_p, on_each_q = usual_factors(vm_pu, laws, at)
             for lane in range(count):
-                on_p, on_q = factors_at(lane_of(vm_pu, lane), laws, at)
+                on_p, on_q = lane_of(on_each_p, lane), lane_of(on_each_q, lane)
+                if not is_usual:
+                    on_p, on_q = factors_at(lane_of(vm_pu, lane), laws, at)
                 power[at, 0, lane] = laws[at, SHARE] * on_p * p_mw[lane * n_buses + bus]
                 power[at, 1, lane] = -laws[at, SHARE] * on_q * q_mvar[lane * n_buses + bus]
         change = in_all(0.0)

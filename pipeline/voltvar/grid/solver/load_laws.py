@@ -8,11 +8,14 @@ current runs in a line from that of `P_BELOW` and `Q_BELOW` to that of its nomin
 import numpy as np
 
 from voltvar.runtime.compiled import compiled, leaf
+from voltvar.runtime.lanes import Lanes, any_above, in_all
 from voltvar.runtime.types import Array
 
 P_Z, P_I, P_R, P_E, Q_Z, Q_I, Q_R, Q_E, COLLAPSED, LOWEST, HIGHEST, P_BELOW, Q_BELOW, P_ABOVE, Q_ABOVE = range(15)
 CONSTANT = np.array([0, 0, 1, 0, 0, 0, 1, 0, 0, 0, 1e6, 1, 1, 1, 1], float)
 NUDGE_PU = 1e-6
+# Within these, the series of `usual_factors` are exact to 1e-13.
+_USUAL_LOWEST_PU, _USUAL_HIGHEST_PU, _USUAL_EXPONENT = 0.75, 1.3, 5.0
 
 
 def zip_laws(shares: Array) -> Array:
@@ -40,6 +43,48 @@ def factors_at(vm_pu: float, laws: Array, row: int) -> tuple[float, float]:
         (laws[row, P_Z] * vm_pu + laws[row, P_I]) * vm_pu + laws[row, P_R] * p_rest,
         (laws[row, Q_Z] * vm_pu + laws[row, Q_I]) * vm_pu + laws[row, Q_R] * q_rest,
     )
+
+
+@leaf
+def are_usual(vm_pu: Lanes, laws: Array, row: int) -> bool:
+    """Whether `usual_factors` holds in every lane."""
+    is_high = any_above(vm_pu, min(laws[row, HIGHEST], _USUAL_HIGHEST_PU))
+    is_low = any_above(-vm_pu, -max(laws[row, LOWEST], _USUAL_LOWEST_PU))
+    return not (is_high or is_low or max(abs(laws[row, P_E]), abs(laws[row, Q_E])) > _USUAL_EXPONENT)
+
+
+@leaf
+def usual_factors(vm_pu: Lanes, laws: Array, row: int) -> tuple[Lanes, Lanes]:
+    """`factors_at` for four voltages at once. The C library's power takes one at a time, and most of a power flow."""
+    p_rest = q_rest = in_all(1.0)
+    if laws[row, P_E] != 0 or laws[row, Q_E] != 0:
+        log_pu = _log_near_one(vm_pu)
+        p_rest, q_rest = _small_exp(laws[row, P_E] * log_pu), _small_exp(laws[row, Q_E] * log_pu)
+    return (
+        (laws[row, P_Z] * vm_pu + laws[row, P_I]) * vm_pu + laws[row, P_R] * p_rest,
+        (laws[row, Q_Z] * vm_pu + laws[row, Q_I]) * vm_pu + laws[row, Q_R] * q_rest,
+    )
+
+
+@leaf
+def _log_near_one(value: Lanes) -> Lanes:
+    """log v = 2 (z + z³/3 + z⁵/5 + …), where z = (v − 1) / (v + 1)."""
+    ratio = (value - 1.0) / (value + 1.0)
+    series = in_all(0.0)
+    for odd in range(15, 0, -2):
+        series = series * (ratio * ratio) + 2.0 / odd
+    return ratio * series
+
+
+@leaf
+def _small_exp(value: Lanes) -> Lanes:
+    """Taylor's series of an eighth of it, squared three times."""
+    result = in_all(1.0)
+    for order in range(9, 0, -1):
+        result = 1.0 + result * (value * (0.125 / order))
+    for _ in range(3):
+        result = result * result
+    return result
 
 
 @compiled
