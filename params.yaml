@@ -27,6 +27,7 @@ grid:
   moves_per_day: 6.0 # the budget of all taps and banks together, on average
   budget_share: 0.97 # that controllers aim at, so that chance seldom takes them above it
   share_out_of_limits: null # of the time, such as 0.01. With null, only the instant of each decision is held in limits
+  reduce: false # train on a reduced copy of a large circuit: see docs/large-feeders.md
   impedance_unit: null # of a MATPOWER file: pu or ohm
   power_unit: null # MW or kW
 

@@ -78,6 +78,7 @@ class Study:
     inputs, true_inputs, reports = _Place("inputs"), _Place("true_grid"), _Place("reports")
     datasets, noted_objective = _Place("datasets/{feeder}"), _Place("datasets/objective.txt")
     approximate, true = _Place("datasets/{feeder}/approximate.json"), _Place("datasets/{feeder}/true.json")
+    whole = _Place("datasets/{feeder}/whole.json")  # of a circuit whose approximate model is reduced
     history, transitions = _Place("datasets/{feeder}/history.parquet"), _Place("datasets/{feeder}/transitions.parquet")
     calibration, logged = _Place("datasets/{feeder}/calibration.safetensors"), _Place("datasets/{feeder}/log.parquet")
     settings = _Place("datasets/{feeder}/tuned_settings.json")

@@ -18,6 +18,7 @@ from voltvar.config.params import Params, TrueGridParams
 from voltvar.config.scenarios import effort_settings
 from voltvar.control.rivals.circuit_controls import own_moves_per_day
 from voltvar.errors import InputError
+from voltvar.estimation.fitting import can_be_supervised
 from voltvar.files.notes import arranged, is_warning
 from voltvar.files.text import first_bytes, listed
 from voltvar.grid import Feeder
@@ -106,13 +107,11 @@ def _budget(draft: Draft, setting: Setting) -> None:
 
 
 def _effort(draft: Draft, feeder: Feeder) -> None:
-    days = draft.params.history
     draft.changes |= effort_settings(feeder.n_buses, draft.params) if feeder.is_unbalanced else {}
-    if (fewer := draft.params.history) != days:
-        counts = f"{fewer.pretrain_days} for stage one, {fewer.validation_days} for validation"
-        draft.note(
-            [f"So large a circuit gets a short run, of fewer days: {counts} and {fewer.test_days} for the test."]
-        )
+    if feeder.is_unbalanced and not can_be_supervised(feeder):
+        draft.set("grid", reduce=True)
+    if draft.params.grid.reduce:
+        draft.note([f"With {feeder.n_buses:,} rows, it is reduced for training. Scores come from the whole circuit."])
 
 
 def _history(draft: _WarningsLast, options: argparse.Namespace, grid: Source, model: Model) -> Any:

@@ -202,6 +202,7 @@ class GridParams(Section):
     moves_per_day: Annotated[float, Field(gt=0, le=10_000)] = 6.0
     budget_share: Annotated[float, Field(gt=0, le=1)] = 0.97
     share_out_of_limits: Annotated[float, Field(gt=0, le=0.5)] | None = None
+    reduce: bool = False
     impedance_unit: Literal["pu", "ohm"] | None = None
     power_unit: Literal["MW", "kW"] | None = None
 

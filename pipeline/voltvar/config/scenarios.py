@@ -87,14 +87,6 @@ def circuit_settings(source: str) -> dict[str, Any]:
 
 
 def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
-    """A circuit has a row for each load and each phase, so its study does less of all that grows with the rows."""
-    if n_buses <= _LARGE_CIRCUIT:
-        return {"agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
-    days = {"pretrain_days": 24, "validation_days": 1, "test_days": 2}
-    return {f"history.{name}": min(count, getattr(params.history, name)) for name, count in days.items()} | {
-        "dataset.passes": 1,
-        "agent.position_rounds": 12,
-        "pretrain.updates": 1500,
-        "finetune.days": min(params.finetune.days, 3),
-        "evaluate.checked_steps": 2,
-    }
+    """A circuit has a row for each load and each phase, so its study does less of what grows with the rows."""
+    settings = {"agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
+    return settings | ({"grid.reduce": True, "evaluate.checked_steps": 2} if n_buses > _LARGE_CIRCUIT else {})

@@ -18,7 +18,7 @@ from voltvar.simulation.family import ModelFamily, prior_meter_errors
 from voltvar.simulation.setting import Setting
 
 _MOST_PAIRED_CONTROLS = 10  # of more, the mean has the squares alone, and no product of two different ones
-_MOST_CHECKED_BUSES = 600
+MOST_CHECKED_BUSES = 600
 _BEST_ACCURACY = 1e-4  # no meter is taken to be better
 _UNKNOWN_SPLIT = 10.0  # the error in a phase's part of a total, in units of that part: so wide that it says nothing
 _PLAUSIBLE_PU = 0.25  # how far a voltage may lie beyond those that were simulated
@@ -50,9 +50,14 @@ class _Gaussian(NamedTuple):
     variance: Array
 
 
+def can_be_supervised(feeder: Feeder) -> bool:
+    """Whether it gets an estimator, and with that the checks of its meters and devices."""
+    return bool(feeder.meters) or feeder.n_buses <= MOST_CHECKED_BUSES
+
+
 def fit_estimator(setting: Setting, family: ModelFamily, voltage_noise: float | None = None) -> Estimator | None:
     """On stage one's days. A large grid with meters at every bus has none, and so no check of its meters."""
-    if not setting.feeder.meters and setting.feeder.n_buses > _MOST_CHECKED_BUSES:
+    if not can_be_supervised(setting.feeder):
         return None
     steps = setting.history.days("pretrain").ravel()
     return fitted_estimator(setting.feeder, family, setting.demand, steps, np.random.default_rng(0), voltage_noise)

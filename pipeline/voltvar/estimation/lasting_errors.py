@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from voltvar.estimation.instants import Instants
+from voltvar.grid import Feeder
 from voltvar.readers.logs.log import source_voltages
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import Posterior, prior_meter_errors
@@ -18,12 +19,14 @@ from voltvar.simulation.setting import Setting
 UNKNOWN_SOURCE_STD = 0.03  # of a real source's mean voltage around the model's
 _SET_SOURCE_STD = 0.002  # the same, while the substation's meter bears the model's out
 _MOST_GROUPS = 120  # of lines, and of loads, that have a factor of their own
+_MOST_REDUCED_GROUPS = 48  # a reduced circuit's are sums already, in which single errors cancel
 _MOST_OWN_ERRORS = 500  # the limit of few meters. The errors of more readings than that average out
 
 
-def groups_of(count: int) -> Array:
+def groups_of(feeder: Feeder, count: int) -> Array:
     """The group of each of so many lines or buses. Where they are too many, neighbours share one."""
-    return np.arange(count) * min(count, _MOST_GROUPS) // max(count, 1)
+    most = _MOST_REDUCED_GROUPS if feeder.is_reduced else _MOST_GROUPS
+    return np.arange(count) * min(count, most) // max(count, 1)
 
 
 def with_lasting_errors(grid: Posterior, setting: Setting, read_at: Array) -> Posterior:
@@ -67,7 +70,7 @@ def _with_reactive_factors(grid: Posterior, setting: Setting) -> Posterior:
     spread = setting.params.uncertainty.strays.reactive_spread
     if not spread:
         return grid
-    group = groups_of(setting.feeder.n_buses)
+    group = groups_of(setting.feeder, setting.feeder.n_buses)
     uniform_std = spread / np.sqrt(3)
     grown, unknowns = _grown(grid, uniform_std * np.eye(group.max() + 1))
     return replace(grown, reactive=unknowns[group])

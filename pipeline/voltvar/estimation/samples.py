@@ -11,6 +11,7 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.process import progress
 from voltvar.runtime.rows import joined
 from voltvar.runtime.types import Array
 from voltvar.simulation.dataset import scattered
@@ -82,7 +83,8 @@ def simulate_samples(
     else:
         models, simulated = _CHECK_MODELS, _rows_to_check
         size = max(ROWS, _CHECK_ROWS_PER_BUS * feeder.n_buses) // models
-    rows = joined([simulated(feeder, family, demand, bands, size, rng) for _ in range(models)])
+    draws = progress(range(models), "state estimator", if_slow=True)
+    rows = joined([simulated(feeder, family, demand, bands, size, rng) for _ in draws])
     band_of_row = np.tile(np.repeat(np.arange(len(bands)), size), models)
 
     observations = feeder.split_values(rows.values).observation

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, qr, solve_triangular
 
 from voltvar.estimation.calibration import line_priors
 from voltvar.estimation.instants import NUDGE, Instants, root_of
@@ -27,6 +27,7 @@ _SCATTER_FROM = 3  # the first iteration whose fit is near enough to show the sc
 _MOST_FACTOR = 10.0  # a fit that goes beyond it, either way, has run away
 _WIDER = 12.0  # the steps of a day are far from independent, so the load's variance counts this many times
 _OUTLIER = 2.5  # a row's residual may be so many times the usual, before it counts less
+_COMPONENTS, _ROWS_A_COMPONENT, _LEAST_COMPONENT = 32, 2, 1e-3  # of the regression of the slopes
 _LOAD_STD, _REACTIVE_STD = 0.3, 0.3  # of a real feeder as a whole, from its model and history
 
 
@@ -106,7 +107,7 @@ def _slopes_from_causes(instants: Instants, grid: Posterior, by_hidden: Array) -
 def prior_of(setting: Setting, levels: bool = False) -> Posterior:
     """What `uncertainty` says of the factors. With `levels`, the loads as a whole and the source may be off as well."""
     feeder, uncertainty = setting.feeder, setting.params.uncertainty
-    line_group, load_group = groups_of(feeder.n_lines), groups_of(feeder.n_buses)
+    line_group, load_group = groups_of(feeder, feeder.n_lines), groups_of(feeder, feeder.n_buses)
     line_groups, load_groups = len(np.unique(line_group)), len(np.unique(load_group))
     kinds = np.repeat(["r", "x", "load"], [line_groups, line_groups, load_groups])  # of each unknown
     r, x, load = (np.flatnonzero(kinds == kind) for kind in ("r", "x", "load"))
@@ -128,11 +129,40 @@ def prior_roots(prior: Posterior) -> PriorRoots:
 
 
 def slopes_of(instants: Instants, grid: Posterior, hidden: Array) -> Array:
-    """Rows × readings × the columns of the grid's root. Each column costs a power flow of all rows."""
+    """Rows × readings × the columns of the grid's root.
+
+    Each column costs a power flow of each row, which on a circuit would take many minutes. But a row's slopes are about
+    linear in its readings and controls. So there they are worked out for some rows, and regressed for the others.
+    """
+    if not instants.setting.feeder.is_unbalanced:
+        return _differenced(instants, grid, hidden)
+    predicted = instants.predicted(grid, hidden)
+    solved = np.flatnonzero(np.isfinite(predicted).all(axis=1))
+    if len(solved) < 2 * _ROWS_A_COMPONENT * _COMPONENTS:
+        return _differenced(instants, grid, hidden)
+    components = _main_components(np.hstack([predicted, *instants.controls])[solved])
+    _, _, most_telling = qr(components.T, mode="economic", pivoting=True)
+    evenly = np.linspace(0, len(solved) - 1, (_ROWS_A_COMPONENT - 1) * components.shape[1]).astype(int)
+    chosen = np.union1d(most_telling[: components.shape[1]], evenly)
+    of_chosen = _differenced(instants.select(solved[chosen]), grid, hidden[solved[chosen]])
+    weights = np.zeros((len(predicted), len(chosen)), np.float32)
+    weights[solved] = components @ np.linalg.pinv(components[chosen])
+    return np.tensordot(weights, of_chosen, 1)
+
+
+def _main_components(values: Array) -> Array:
+    """A constant, and the main principal components of the standardised columns."""
+    standard = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-9)
+    components, sizes, _ = np.linalg.svd(standard, full_matrices=False)
+    count = min(np.sum(sizes > _LEAST_COMPONENT * sizes[0]), _COMPONENTS)
+    return np.column_stack([np.full(len(values), len(values) ** -0.5), components[:, :count]])
+
+
+def _differenced(instants: Instants, grid: Posterior, hidden: Array) -> Array:
     here = instants.predicted(grid, hidden)
     nudges = NUDGE / np.abs(grid.root).max(axis=0).clip(1e-3)
     slopes = np.empty((*here.shape, len(nudges)), np.float32)
-    for column, step in enumerate(np.diag(nudges)):
+    for column, step in enumerate(progress(np.diag(nudges), "slopes of the readings", if_slow=True)):
         slopes[..., column] = (instants.predicted(grid.at(step), hidden) - here) / nudges[column]
     return np.nan_to_num(slopes, copy=False)
 
@@ -147,7 +177,7 @@ def fitted(
     """
     standard = np.zeros(prior.root.shape[1])  # the unknowns, in standard deviations of the prior
     hidden = np.zeros((len(instants), instants.n_hidden))
-    for iteration in progress(range(_ITERATIONS), "calibrate") if day is not None else range(_ITERATIONS):
+    for iteration in progress(range(_ITERATIONS), "calibrate", if_slow=day is None):
         grid = prior.at(standard)
         by_hidden = instants.by_hidden(grid)
         if not np.isfinite(by_hidden).all():

@@ -7,6 +7,7 @@ import pandas as pd
 
 from voltvar.evaluation.scoring import Trace, trace_optimum
 from voltvar.grid.optimise.planning import free_optimum
+from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.transitions import Transitions
 from voltvar.simulation.true_grid import TrueGrid
@@ -25,7 +26,7 @@ class LearningScorer:
     def score(self, days: Iterable[Transitions]) -> pd.DataFrame:
         """A row a day, for the set points that were executed, exploration included."""
         rows = []
-        for number, day in enumerate(days, 1):
+        for number, day in enumerate(progress(days, "scoring the days of learning", if_slow=True), 1):
             optimum = self._optimum(day.step)
             setpoint_mvar, measured = day.action.astype(float), day.values(after=True)
             trace = Trace.of(self._grid, day.step, setpoint_mvar, measured=measured, position=day.position)
@@ -39,8 +40,11 @@ class LearningScorer:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            best = [free_optimum(now, self._solver, tolerance=1e-4) for now in self._grid.moments(steps)]
-            setpoint_mvar = np.stack([schedule for _, schedule in best])
-            position = np.stack([switched.positions for switched, _ in best]) if self._grid.feeder.steppers else None
-            self._optima[key] = Trace.of(self._grid, steps, setpoint_mvar, position=position).held(self._grid)
+            self._optima[key] = trace_optimum(self._grid, steps[None]) if self._grid.reduced else self._solved(steps)
         return self._optima[key]
+
+    def _solved(self, steps: Array) -> Trace:
+        best = [free_optimum(now, self._solver, tolerance=1e-4) for now in self._grid.moments(steps)]
+        setpoint_mvar = np.stack([schedule for _, schedule in best])
+        position = np.stack([switched.positions for switched, _ in best]) if self._grid.feeder.steppers else None
+        return Trace.of(self._grid, steps, setpoint_mvar, position=position).held(self._grid)

@@ -25,7 +25,8 @@ def trace_settings(grid: TrueGrid, setting: Setting, settings: LocalSettings, da
     feeder = setting.feeder
     if not grid.own_plant:
         exact = grid.exact_plant()
-        sense = partial(_sensed, sensors_of(grid.feeder), grid.feeder.power_flow(), exact)
+        acted_on = exact.conditions.feeder
+        sense = partial(_sensed, sensors_of(acted_on), acted_on.power_flow(), exact)
         controls = LocalControls(feeder, setting.model, settings, sense)
         return trace_controller(grid, controls, days, grid.with_device_sensors(exact))
     if feeder.is_regulated_circuit:
@@ -40,9 +41,10 @@ def hunting_steps(grid: TrueGrid, settings: LocalSettings, trace: Trace) -> int:
 
     Each step starts from the controls that the one before left.
     """
-    feeder, flow = grid.feeder, grid.feeder.power_flow()
+    feeder, pair = grid.model, grid.correspondence
     position = trace.stepper_position(feeder)
     now = grid.conditions(trace.step, None if position is None else np.roll(position, 1, axis=0))
+    now, flow = (pair.conditions(now), pair.power_flow) if pair else (now, feeder.power_flow())
     rest = come_to_rest(
         settings,
         now,

@@ -44,6 +44,8 @@ def own_controls(grid: TrueGrid, setting: Setting) -> dict[str, tuple[Controller
         return {}
     if setting.feeder.is_unbalanced:
         droops = {} if grid.own_plant else {"own_controls": None, "droop": Droop(setting.feeder, setting.model)}
+        if grid.reduced:  # `droop` would take longer than all other methods together
+            del droops["droop"]
         return {name: (CircuitControls(plant := grid.exact_plant(), droop), plant) for name, droop in droops.items()}
     rule = tuned_own_controls(
         setting.feeder, setting.model, grid.feeder.power_flow(), grid.demand, setting.history.days("validation")
@@ -101,13 +103,13 @@ class _Priced(NamedTuple):
 class _Tuner:
     """Prices are tuned on the validation days, and margins on the family of models.
 
-    A user's plant gives each day once, so the twin stands in for it.
+    A user's plant gives each day once, and a whole large circuit is slow, so the twin stands in for them.
     """
 
     def __init__(self, grid: TrueGrid, informed: Informed) -> None:
         setting, history = informed.setting, informed.setting.history
         self._informed, self._feeder = informed, setting.feeder
-        self._grid = grid.standing_in(informed.twin) if grid.own_plant else grid
+        self._grid = grid.standing_in(informed.twin) if grid.own_plant or grid.reduced else grid
         self._days = history.spread_days("validation", int(np.ceil(setting.effort * len(history.days("validation")))))
         self._every = 1 if setting.effort > 0.75 else _STEPS_A_PLAN
         self.planner = Planner(informed.twin, Conditions.of(setting.feeder, setting.demand, self._days[0, 0]))

@@ -8,9 +8,12 @@ import numpy as np
 from voltvar.control.loop import Controller, ControlLoop, Step
 from voltvar.control.rivals.baselines import Optimum, RepeatedOPF
 from voltvar.estimation.fitting import fit_estimator
+from voltvar.evaluation.reduced_optimum import ReducedOptimum
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.process import progress
+from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 from voltvar.simulation import Plant, held
 from voltvar.simulation.held import VIOLATING_PU
@@ -18,6 +21,8 @@ from voltvar.simulation.plant import collapse_violation_pu
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
+
+_MOST_VALUES = 1_000_000  # steps × buses that are solved at once
 
 
 class Outcome(NamedTuple):
@@ -143,6 +148,7 @@ class Trace:
         loss_mw = np.where(failed, np.nan, outcome.loss_mw)
         element_position = feeder.steppers.of_elements(outcome.position).astype(np.int64)
         in_order_of_time = np.concatenate(outcome.position.swapaxes(0, 1))
+        worst_pu = outcome.vm_pu[violation_pu.argmax(axis=0), np.arange(len(steps))]
         trace = cls(
             step=steps,
             setpoint_mvar=outcome.setpoint_mvar[0],
@@ -152,7 +158,7 @@ class Trace:
             failed=np.asarray(failed),
             correction_mvar=np.zeros(len(steps)) if correction_mvar is None else correction_mvar,
             decision_us=decision_us,
-            vm_pu=outcome.vm_pu[violation_pu.argmax(axis=0), np.arange(len(steps))],
+            vm_pu=worst_pu.astype(np.float32) if grid.reduced else worst_pu,
             energy_mw=np.where(failed, np.nan, outcome.energy_mw.mean(axis=0)),
             position=element_position[0],
             moves=feeder.steppers.moves(in_order_of_time).reshape(len(steps), -1).sum(axis=1).astype(np.int64),
@@ -233,10 +239,10 @@ def trace_controller(
     """
     if each_third and not grid.moves_on:
         raise ValueError("Deciding at each third of a step needs a simulated plant with `true_grid.moves_on`.")
-    loop, steps = ControlLoop(grid.feeder, plant or grid.plant()), days.ravel()
+    loop, steps = ControlLoop(grid.model, plant or grid.plant()), days.ravel()
     setpoints, positions, failed, corrections, times = [], [], [], [], []
     before, after = [], []  # of a user's own plant, which is scored by them
-    for number in steps:
+    for number in progress(steps, f"running {type(controller).__name__}", if_slow=True):
         for instant in acting_instants(grid, controller, number, each_third):
             step = loop.step(controller, instant)
             setpoints.append(_standing_mvar(grid, step))
@@ -278,6 +284,9 @@ def acting_instants(grid: TrueGrid, controller: Controller, step: int, each_thir
 def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
     if grid.own_plant:
         return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow(), grid.estimator), days)
+    if grid.correspondence:
+        setpoint_mvar, position = ReducedOptimum(grid, grid.correspondence).controls(days)
+        return Trace.of(grid, days.ravel(), setpoint_mvar, position=position).held(grid)
     plant = grid.exact_plant()
     return trace_controller(grid, Optimum(grid.feeder.power_flow(), plant), days, plant)
 
@@ -292,6 +301,8 @@ def _outcome(
     grid: TrueGrid, steps: Array, setpoint_mvar: Array, position: Array | None, measured: Array | None
 ) -> Outcome:
     """Stacked over the moments at which the steps are scored."""
+    if len(steps) > 1 and len(steps) * grid.feeder.n_buses > _MOST_VALUES and not grid.own_plant:
+        return _outcome_in_halves(grid, steps, setpoint_mvar, position)
     moments = grid.moments(steps)
     shape = (len(moments), len(steps))
     setpoint_mvar = np.broadcast_to(setpoint_mvar, (*shape, grid.feeder.n_devices))
@@ -305,6 +316,15 @@ def _outcome(
         return Outcome.stacked([Outcome.of(now, solution, setpoint_mvar[0], curtailed_mw)])
     told = zip(moments, setpoint_mvar, strict=True)
     return Outcome.stacked([Outcome.solved(now, grid.power_flow, told_mvar) for now, told_mvar in told])
+
+
+def _outcome_in_halves(grid: TrueGrid, steps: Array, setpoint_mvar: Array, position: Array | None) -> Outcome:
+    """That saves memory on a large circuit."""
+    halves = []
+    for rows in np.array_split(np.arange(len(steps)), 2):
+        own_position = None if position is None else position[..., rows, :]
+        halves.append(_outcome(grid, steps[rows], setpoint_mvar[..., rows, :], own_position, None))
+    return mapped(lambda *parts: np.concatenate(parts, axis=1), *halves)
 
 
 def _measured_state(grid: TrueGrid, values: Array) -> Solution:

@@ -57,6 +57,9 @@ def write_steps(
 
 
 def _demand_columns(grid: TrueGrid, steps: Array) -> dict[str, Array]:
+    """A whole large circuit's would take gigabytes. `voltvar snapshot` gives those of any step."""
+    if grid.reduced:
+        return {}
     now = grid.conditions(steps)
     source_vm_pu = np.full(len(steps), grid.feeder.source_vm_pu) * now.source
     return {"p_mw": now.p_mw, "q_mvar": now.q_mvar, "source_vm_pu": source_vm_pu}

@@ -30,9 +30,9 @@ class Event(NamedTuple):
     fault: Callable[[Plant], Plant] = lambda plant: plant
 
 
-def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
+def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None = None) -> Iterator[Event]:
     """Each is one change to the true grid. It strikes the device that the `optimum` uses most, or the voltage meter
-    that is most often nearest to a limit.
+    that is most often nearest to a limit. `whole` is the circuit that a reduced model stands for.
     """
 
     def with_meters(**errors: float) -> TrueGrid:
@@ -46,6 +46,7 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
     metered = np.flatnonzero(np.isin(voltages, model.meter_set.position) & (model.min_vm_pu > 0))
     metered = np.setdiff1d(metered, model.substations) if len(metered) > len(model.substations) else metered
     vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar, optimum.stepper_position(model)).vm_pu
+    vm_pu = vm_pu[:, grid.correspondence.whole_row] if grid.correspondence else vm_pu
     beyond_pu = np.maximum(model.min_vm_pu - vm_pu, vm_pu - model.max_vm_pu)[:, metered]
     meter = int(voltages[metered[np.nanquantile(beyond_pu, 0.97, axis=0).argmax()]])
     yield Event("meter_dead", grid, partial(faults.scaled, factor=np.where(value == meter, np.nan, 1.0)))
@@ -70,7 +71,7 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace) -> Iterator[Event]:
         if bias != grid.params.bias:
             yield Event(
                 f"bias_{bias:g}",
-                replace(grid, feeder=variants.perturbed(model, grid.params.seed, bias, grid.params.spread)),
+                replace(grid, feeder=variants.perturbed(whole or model, grid.params.seed, bias, grid.params.spread)),
             )
     for source_pu in _SUBSTATION_PU:
         yield Event(

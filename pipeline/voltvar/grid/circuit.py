@@ -37,6 +37,11 @@ def is_circuit(net: Net) -> bool:
     return "circuit" in net
 
 
+def is_reduced(net: Net) -> bool:
+    """Whether it stands for a larger circuit, as `correspondence` describes."""
+    return "folded_loads" in net
+
+
 def pairs_of(net: Net) -> list[list[list[str]]]:
     return [json.loads(text) for text in net.bus.pairs]
 

@@ -1,5 +1,6 @@
 """What a grid stands under, beside its devices' set points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
@@ -54,6 +55,13 @@ class Conditions:
         if feeder.device_set.has_varying_range:  # `solve` takes the curtailed power off again
             p_mw = p_mw + feeder.at_buses(feeder.device_set.curtailed_mw(parts.setpoint_mvar, own))
         return cls(feeder, -p_mw, feeder.at_buses(parts.setpoint_mvar) - q_mvar, source, own, parts.position)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The rows of several, one after the other. What is no array is taken from the first."""
+        by_field = zip(*(vars(part).values() for part in parts), strict=True)
+        fields: list[Any] = [np.concatenate(each) if isinstance(each[0], np.ndarray) else each[0] for each in by_field]
+        return cls(*fields)
 
     def select(self, rows: Any) -> Self:
         parts: list[Any] = [each[rows] if isinstance(each, np.ndarray) else each for each in vars(self).values()]

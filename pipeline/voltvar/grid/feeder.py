@@ -15,6 +15,7 @@ from pandapower.topology import unsupplied_buses
 from voltvar.config.params import Solver
 from voltvar.files.stored import reading, write_text
 from voltvar.grid.capability import Capability
+from voltvar.grid.circuit import is_reduced
 from voltvar.grid.devices import DeviceSet, device_rows
 from voltvar.grid.goal import Goal
 from voltvar.grid.limits import Limits
@@ -199,6 +200,20 @@ class Feeder:
     def bus_names(self) -> pd.Series:
         """Indexed by the buses' labels."""
         return self.net.bus.name
+
+    @property
+    def sites(self) -> Array:
+        """Of an unbalanced feeder: the circuit's bus that each row belongs to."""
+        return self.net.bus.site.to_numpy()
+
+    @property
+    def is_reduced(self) -> bool:
+        return is_reduced(self.net)
+
+    @property
+    def stray_share(self) -> Array | None:
+        """Of a reduced circuit: how far each row's load strays, as a share of how far a single customer's does."""
+        return self.net.bus.stray_share.to_numpy(float) if self.is_reduced else None
 
     @property
     def phase_layout(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.errors import InputError
@@ -13,6 +14,7 @@ from voltvar.grid.capability import without_limits
 from voltvar.grid.circuit import step_script
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
+from voltvar.grid.limits import Limits
 from voltvar.grid.perturbation import perturb
 from voltvar.grid.solver.reference import run_pandapower
 from voltvar.grid.switching import PlantReport
@@ -46,6 +48,15 @@ def with_night_mode(feeder: Feeder) -> Feeder:
 def with_ample_rating(feeder: Feeder) -> Feeder:
     """With inverters so large that active power takes nothing from their reactive range."""
     return copied(feeder, sgen=without_limits(feeder.net.sgen, "rating_mva", "priority"))
+
+
+def with_reduction_margins(feeder: Feeder, margin_pu: Limits) -> Feeder:
+    """A reduced circuit, with its limits narrowed by what it may miss of the whole one's lowest and highest voltage."""
+    bus, limited = feeder.net.bus.copy(), feeder.net.bus.index[feeder.limited]
+    bus.loc[limited, "min_vm_pu"] += margin_pu.lowest
+    bus.loc[limited, "max_vm_pu"] -= margin_pu.highest
+    margins = pd.DataFrame({"low_margin_pu": [margin_pu.lowest], "high_margin_pu": [margin_pu.highest]})
+    return copied(feeder, bus=bus, reduction=margins)
 
 
 def open_branches(feeder: Feeder) -> dict[str, list[int]]:

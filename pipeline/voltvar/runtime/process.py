@@ -67,8 +67,13 @@ def reported_errors() -> Iterator[None]:
         sys.exit(130)
 
 
-def progress(items: Iterable[_Item], label: str, total: int | None = None, done: int = 0) -> Iterable[_Item]:
-    """A bar on a terminal, and a line now and then in a log. `VOLTVAR_PROGRESS=0` turns it off."""
+def progress(
+    items: Iterable[_Item], label: str, total: int | None = None, done: int = 0, if_slow: bool = False
+) -> Iterable[_Item]:
+    """A bar on a terminal, and a line now and then in a log. `VOLTVAR_PROGRESS=0` turns it off.
+
+    With `if_slow`, it only appears once the loop has taken some seconds.
+    """
     from tqdm import tqdm
 
     return tqdm(
@@ -76,6 +81,7 @@ def progress(items: Iterable[_Item], label: str, total: int | None = None, done:
         label,
         total,
         initial=done,
+        delay=5 if if_slow else 0,
         mininterval=0.2 if sys.stderr.isatty() else 15,
         maxinterval=60,
         ncols=90,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import explored
 from voltvar.history.series import STEPS_PER_DAY
+from voltvar.runtime.cores import results_of
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import RecordedDemand
 from voltvar.simulation.plant import collapse_violation_pu
@@ -27,9 +29,14 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     shows what lies further off.
     """
     params, days = setting.params.dataset, setting.history.days("pretrain")
-    for episode, steps in enumerate(np.tile(days, (params.passes, 1))):
+    family, demand = setting.family, setting.demand
+
+    def simulated(episode: int) -> Transitions:
         rng = np.random.default_rng([params.seed, episode])
-        yield _simulated_day(setting, *setting.family.draw_with(setting.demand, rng), steps, episode, rng)
+        return _simulated_day(setting, *family.draw_with(demand, rng), days[episode % len(days)], episode, rng)
+
+    jobs = [partial(simulated, episode) for episode in range(params.passes * len(days))]
+    return results_of(jobs, are_slow=setting.feeder.is_reduced)
 
 
 def logged_episodes(setting: Setting, logged: Transitions) -> Array:

@@ -9,6 +9,7 @@ from voltvar.config.params import StrayParams
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.correspondence import Correspondence
 from voltvar.history import History
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array, Net
@@ -40,6 +41,23 @@ class RecordedDemand:
 
 
 @dataclass(frozen=True, eq=False)
+class FoldedDemand:
+    """A whole circuit's demand, at the rows of its reduced circuit."""
+
+    whole: "ProfileDemand"
+    pair: Correspondence
+
+    def at(self, steps: Array | int) -> tuple[Array, Array]:
+        return self.pair.demand(*self.whole.at(steps))
+
+    def source(self, steps: Array | int) -> Array | float:
+        return self.whole.source(steps)
+
+    def device_p_mw(self, steps: Array | int) -> Array | None:
+        return self.whole.device_p_mw(steps)
+
+
+@dataclass(frozen=True, eq=False)
 class ProfileDemand:
     """A demand that is computed when asked for, so that it takes no more memory than its profiles.
 
@@ -54,6 +72,7 @@ class ProfileDemand:
     load_factor: Array | None = None  # steps × buses
     source_factor: Array | None = None
     reactive_factor: Array | None = None  # by bus: a further, lasting one on the loads' Q
+    stray_share: Array | None = None  # by bus: a load that stands for many customers strays less than one does
 
     @classmethod
     def from_net(cls, net: Net, history: History) -> Self:
@@ -72,14 +91,15 @@ class ProfileDemand:
         for total, power in zip(totals, [*powers, *(powers * (terms.table == "load").to_numpy(bool))], strict=True):
             np.add.at(total, (profile, terms.position), power)
         device_mw = (totals[2] - totals[0])[:, feeder.device_bus] * feeder.generation_share
-        return cls(np.ascontiguousarray(history.profiles.to_numpy()), totals[0], totals[1], totals[2:], device_mw)
+        profiles = np.ascontiguousarray(history.profiles.to_numpy())
+        return cls(profiles, totals[0], totals[1], totals[2:], device_mw, stray_share=feeder.stray_share)
 
     def straying(self, laws: StrayParams, rng: np.random.Generator, steps: int, lasting: Array | None = None) -> Self:
         """One draw of the laws, for so many steps. `lasting` stands in for the draw of each bus's lasting factor."""
         if not laws.any and lasting is None:
             return self
-        drawn = rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, (self.p_mw.shape[1],))
-        passing = _wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn))
+        drawn = self._averaged(rng.uniform(1 - laws.load_spread, 1 + laws.load_spread, (self.p_mw.shape[1],)))
+        passing = self._averaged(_wandering(rng, laws.load_noise, laws.load_correlation, steps, len(drawn)))
         source = _wandering(rng, laws.source_noise, laws.source_correlation, steps, 1)[:, 0].astype(float)
         load_factor = (drawn if lasting is None else lasting).astype(np.float32) * passing
         strayed = replace(self, load_factor=load_factor, source_factor=source)
@@ -87,7 +107,11 @@ class ProfileDemand:
             return strayed
         # It is drawn last, so that the other draws are the same with it and without.
         reactive_factor = rng.uniform(1 - laws.reactive_spread, 1 + laws.reactive_spread, len(drawn))
-        return replace(strayed, reactive_factor=reactive_factor)
+        return replace(strayed, reactive_factor=self._averaged(reactive_factor))
+
+    def _averaged(self, factor: Array) -> Array:
+        """From a single customer's factor to each bus's."""
+        return factor if self.stray_share is None else 1 + self.stray_share.astype(factor.dtype) * (factor - 1)
 
     def at(self, steps: Array | int) -> tuple[Array, Array]:
         profiles = self.profiles[steps].astype(float)

@@ -6,6 +6,7 @@ import numpy as np
 
 from voltvar.config.params import MeterParams
 from voltvar.grid import Feeder
+from voltvar.grid.correspondence import Correspondence
 from voltvar.grid.metering import Metering
 from voltvar.runtime.types import Array
 from voltvar.simulation.held import way_of
@@ -86,6 +87,23 @@ class BiasedMeters:
         if self._step_pu:
             observation[self._voltages] = np.rint(observation[self._voltages] / self._step_pu) * self._step_pu
         return replace(unbiased, observation=observation)
+
+
+class KeptRows:
+    """A whole circuit, of which only the rows that its reduced circuit keeps are read."""
+
+    def __init__(self, plant: Plant, pair: Correspondence) -> None:
+        self._plant = plant
+        self._pair = pair
+
+    def measure(self, step: int) -> Measurement:
+        return self._read(self._plant.measure(step))
+
+    def apply(self, *controls: Array) -> Measurement:
+        return self._read(self._plant.apply(*controls))
+
+    def _read(self, whole: Measurement) -> Measurement:
+        return replace(whole, observation=self._pair.observation(whole.observation))
 
 
 def lasting_factors(metering: Metering, params: MeterParams, rng: np.random.Generator) -> Array:

@@ -12,17 +12,20 @@ import pandas as pd
 from voltvar.config.params import TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
+from voltvar.grid.correspondence import Correspondence
 from voltvar.grid.variants import copied
 from voltvar.history import History
 from voltvar.runtime.types import Array
 from voltvar.runtime.user_code import blaming, run_file
+from voltvar.simulation.demand import FoldedDemand, ProfileDemand
 from voltvar.simulation.held import MOMENTS
-from voltvar.simulation.meters import BiasedMeters, NoisyMeters, behind_meters, lasting_factors
+from voltvar.simulation.meters import BiasedMeters, KeptRows, NoisyMeters, behind_meters, lasting_factors
 from voltvar.simulation.plant import MovingPlant, Plant, SimulatedPlant
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
 _REMEDY = "`true_grid.plant` names a class that is called with (feeder, history), and has measure and apply."
+_WHOLE_STRAY_STEPS = 61 * 96  # after these, a whole large circuit's deviations repeat. A year's would take gigabytes
 _LASTING_ERRORS = 6  # beside the seed, it gives those errors random numbers that nothing else has
 
 
@@ -36,15 +39,26 @@ class TrueGrid:
     own_plant: Callable[[], Plant] | None = None
     estimator: Any = None  # for the scores of such a plant with few meters
     history: History | None = None  # its calendar says which step follows which
+    reduced: Feeder | None = None  # the study's model, if it stands for a larger circuit. `feeder` is then the whole
 
     @classmethod
     def load(cls, study: Study, setting: Setting) -> Self:
         params = study.params.true_grid
         own_plant = _plant_maker(study, setting, params.plant) if params.plant else None
-        demand = setting.demand.straying(
-            params.strays, np.random.default_rng([params.seed, 1]), len(setting.demand.profiles)
-        )
-        return cls(Feeder.load(study.true), demand, params, own_plant, history=setting.history)
+        feeder, history = Feeder.load(study.true), setting.history
+        if setting.feeder.is_reduced and not feeder.is_reduced:
+            demand = _strayed(ProfileDemand.of(feeder, history), params, _WHOLE_STRAY_STEPS)
+            return cls(feeder, demand, params, history=history, reduced=setting.feeder)
+        return cls(feeder, _strayed(setting.demand, params, len(history.profiles)), params, own_plant, history=history)
+
+    @property
+    def model(self) -> Feeder:
+        """The feeder whose rows its plants' measurements have."""
+        return self.reduced or self.feeder
+
+    @cached_property
+    def correspondence(self) -> Correspondence | None:
+        return Correspondence(self.reduced, self.feeder) if self.reduced else None
 
     @cached_property
     def power_flow(self) -> PowerFlow:
@@ -60,7 +74,7 @@ class TrueGrid:
     def meter_factors(self) -> Array:
         """The lasting ratio of each reading to the truth. It is the same in every stream."""
         rng = np.random.default_rng([self.params.seed, _LASTING_ERRORS])
-        return lasting_factors(self.feeder.metering, self.params.meters, rng)
+        return lasting_factors(self.model.metering, self.params.meters, rng)
 
     def conditions(self, steps: Array | int, position: Array | None = None) -> Conditions:
         return Conditions.of(self.feeder, self.demand, steps, position)
@@ -85,37 +99,52 @@ class TrueGrid:
         return self.conditions(steps, position).solve(self.power_flow, setpoint_mvar)
 
     def standing_in(self, twin: PowerFlow) -> Self:
-        """A simulation on the twin, in place of a user's plant."""
+        """A simulation on the twin, in place of a user's plant or of a whole large circuit."""
         simulated = replace(self, own_plant=None)
+        if self.reduced and self.history:
+            demand = _strayed(ProfileDemand.of(self.reduced, self.history), self.params, len(self.history.profiles))
+            simulated = replace(self, feeder=self.reduced, demand=demand, reduced=None)
         vars(simulated)["power_flow"] = twin
         return simulated
 
     def exact_plant(self) -> SimulatedPlant:
+        """It has the model's rows. Local controls take many rounds, so on a large circuit they act on its reduction."""
+        if pair := self.correspondence:
+            assert isinstance(self.demand, ProfileDemand)
+            return self._simulated(pair.alike, pair.power_flow, FoldedDemand(self.demand, pair))
+        return self._simulated(self.feeder, self.power_flow, self.demand)
+
+    def _simulated(self, feeder: Feeder, flow: PowerFlow, demand: Demand) -> SimulatedPlant:
         if not self.moves_on or self.history is None:
-            return SimulatedPlant(self.feeder, self.power_flow, self.demand)
-        next_step = self.next_steps(np.arange(len(self.history.profiles)))
-        return MovingPlant(self.feeder, self.power_flow, self.demand, next_step)
+            return SimulatedPlant(feeder, flow, demand)
+        return MovingPlant(feeder, flow, demand, self.next_steps(np.arange(len(self.history.profiles))))
 
     def with_device_sensors(self, exact: Plant) -> Plant:
         """An exact plant as local controls see it: a device's curve reads the lasting error of its own meter."""
         if not self.params.meters.voltage_bias:
             return exact
-        metering = self.feeder.metering
-        at_device = (metering.quantity == "vm_pu") & np.isin(metering.bus, self.feeder.device_bus)
+        metering = self.model.metering
+        at_device = (metering.quantity == "vm_pu") & np.isin(metering.bus, self.model.device_bus)
         return BiasedMeters(exact, metering, np.where(at_device, self.meter_factors, 1.0))
 
     def plant(self, stream: int = 0) -> Plant:
         """The grid behind its meters. Plants of one `stream` have the same measurement errors."""
         if self.own_plant:
             return behind_meters(self.own_plant(), self.feeder, None)
-        plant: Plant = self.exact_plant()
+        plant: Plant = self._simulated(self.feeder, self.power_flow, self.demand)
+        if self.correspondence:
+            plant = KeptRows(plant, self.correspondence)
         meters, seed = self.params.meters, (self.params.seed, stream)
         if meters.voltage_noise or meters.power_noise or meters.lost_share:
-            plant = NoisyMeters(plant, self.feeder.metering, meters, seed)
-        plant = behind_meters(plant, self.feeder, seed)
+            plant = NoisyMeters(plant, self.model.metering, meters, seed)
+        plant = behind_meters(plant, self.model, seed)
         if meters.voltage_bias or meters.power_bias or meters.voltage_step_pu:
-            plant = BiasedMeters(plant, self.feeder.metering, self.meter_factors, meters.voltage_step_pu)
+            plant = BiasedMeters(plant, self.model.metering, self.meter_factors, meters.voltage_step_pu)
         return plant
+
+
+def _strayed(demand: ProfileDemand, params: TrueGridParams, steps: int) -> ProfileDemand:
+    return demand.straying(params.strays, np.random.default_rng([params.seed, 1]), min(steps, len(demand.profiles)))
 
 
 def _plant_maker(study: Study, setting: Setting, reference: str) -> Callable[[], Plant]:

@@ -1,8 +1,10 @@
 """The learned controllers on the test days, and the scores of every method."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,7 @@ from voltvar.evaluation.steps_file import read_held_steps, write_steps
 from voltvar.files.checkpoints import read_checkpoint, read_description
 from voltvar.files.stored import reading, sha256, write_json, write_text
 from voltvar.grid import Feeder
+from voltvar.runtime.cores import results_of
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.held import HOURS_PER_YEAR
@@ -42,16 +45,17 @@ _LAST_COLUMNS = [
 ]
 
 
+class _Found(NamedTuple):
+    traces: dict[str, Trace]
+    metrics: dict[str, float]
+    learning: pd.DataFrame | None = None
+
+
 def evaluate(study: Study, log: RunLog) -> None:
     params, setting = study.params, Setting.load(study)
     grid = scored_grid(study, setting)
     log.params(params.model_dump())
     trained = params.trained
-    controllers = on_the_twin(study.learner(params.learners[0]), setting, grid) if params.learners else {}
-    if margins := _margins(controllers):
-        log.metrics(margins)
-    for name in trained:
-        controllers |= _controllers(name, study.learner(name), setting.feeder)
     if trained:
         first = study.learner(trained[0])
         log.came_from(sha256(first.champion if trained[0] in params.compare.paper else first.finetuned))
@@ -60,13 +64,15 @@ def evaluate(study: Study, log: RunLog) -> None:
     else:  # a sweep also scores the baselines alone
         log.came_from(sha256(study.baselines))
 
-    traces, days = read_held_steps(study.baselines, grid), setting.history.days("test")
-    traces |= _tuned_settings(study, setting, grid, log) if params.learners else {}
-    for method, controller in progress(controllers.items(), "evaluate"):
-        traces[method] = trace_controller(grid, controller, days)
+    traces, learning = read_held_steps(study.baselines, grid), pd.DataFrame()
+    jobs = _jobs(study, setting, grid)
+    for found in progress(results_of(jobs, are_slow=bool(grid.reduced)), "evaluate", len(jobs)):
+        traces |= found.traces
+        learning = learning if found.learning is None else found.learning
+        if found.metrics:
+            log.metrics(found.metrics)
     for name in params.compare.own:
         traces |= read_held_steps(study.learner(name).test_steps, grid)
-    learning = _learning(study, grid, trained)
     learning_violation_pu = learning.groupby("method").violation_pu.mean().to_dict()
     learning_share = learning.groupby("method").share_out_of_limits.mean().to_dict()
     checked = 0 if grid.own_plant else check_against_reference(grid, traces, params.evaluate.checked_steps)
@@ -98,18 +104,36 @@ def evaluate(study: Study, log: RunLog) -> None:
     log.produced(sha256(study.results))
 
 
-def _tuned_settings(study: Study, setting: Setting, grid: TrueGrid, log: RunLog) -> dict[str, Trace]:
+def _jobs(study: Study, setting: Setting, grid: TrueGrid) -> list[Callable[[], _Found]]:
+    """The parts of the evaluation that do not depend on each other. The rivals take longest, and so come first."""
+    params, days = study.params, setting.history.days("test")
+
+    def traced(controllers: Mapping[str, Controller]) -> _Found:
+        traces = {method: trace_controller(grid, controller, days) for method, controller in controllers.items()}
+        return _Found(traces, _margins(controllers))
+
+    jobs: list[Callable[[], _Found]] = []
+    if params.learners:
+        jobs.append(lambda: traced(on_the_twin(study.learner(params.learners[0]), setting, grid)))
+        jobs.append(partial(_tuned_settings, study, setting, grid))
+    for name in params.trained:
+        rows = _controllers(name, study.learner(name), setting.feeder)
+        jobs += [partial(traced, {method: controller}) for method, controller in rows.items()]
+    return [*jobs, lambda: _Found({}, {}, _learning(study, grid, params.trained))]
+
+
+def _tuned_settings(study: Study, setting: Setting, grid: TrueGrid) -> _Found:
     """Their row, where they can be run. On a simulated grid, they are also tried for hunting."""
     settings = settings_of(study, setting.feeder)
     trace = trace_settings(grid, setting, settings, setting.history.days("test"))
     if trace is None:
-        return {}
-    if not grid.own_plant:
-        hunting = hunting_steps(grid, settings, trace)
-        log.metrics({"tuned_settings_hunting_steps": hunting})
-        if hunting:
-            print(f"Warning: on the true grid, the tuned settings hunt at {hunting} steps. Widen `uncertainty`.")
-    return {"tuned_settings": trace}
+        return _Found({}, {})
+    if grid.own_plant:
+        return _Found({"tuned_settings": trace}, {})
+    hunting = hunting_steps(grid, settings, trace)
+    if hunting:
+        print(f"Warning: on the true grid, the tuned settings hunt at {hunting} steps. Do not use them as they are.")
+    return _Found({"tuned_settings": trace}, {"tuned_settings_hunting_steps": hunting})
 
 
 def _readable(scores: Mapping[str, float]) -> dict[str, float]:
@@ -169,7 +193,7 @@ def _learning(study: Study, grid: TrueGrid, trained: Sequence[str]) -> pd.DataFr
     for name in trained:
         learned, validated = study.learner(name).learning_days(), study.learner(name).validation_days()
         scores = scorer.score(
-            Transitions.join(list(read_transitions(path, grid.feeder))) for path in learned + validated
+            [Transitions.join(list(read_transitions(path, grid.model))) for path in learned + validated]
         )
         scores["phase"] = ["learning"] * len(learned) + ["validation"] * len(validated)
         rows += scores.assign(feeder=study.params.feeder, method=name, seed=study.params.seed).to_dict("records")

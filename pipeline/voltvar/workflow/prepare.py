@@ -1,8 +1,11 @@
 """The approximate model and the history."""
 
 from voltvar.errors import InputError
+from voltvar.estimation.fitting import MOST_CHECKED_BUSES, can_be_supervised
 from voltvar.files.notes import arranged
 from voltvar.files.stored import sha256
+from voltvar.grid import Feeder
+from voltvar.history import History
 from voltvar.readers import case
 from voltvar.readers.grids.model import Model
 from voltvar.readers.histories.profiles import Profiles
@@ -11,6 +14,7 @@ from voltvar.readers.logs.reader import LogTable, read_log_table
 from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.outlook import outlook
+from voltvar.simulation.reduction import reduced
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
@@ -32,6 +36,15 @@ def read_case(study: Study, recorded: LogTable | None) -> tuple[Model, Profiles 
         raise InputError(f"{error}{hint if ' --' in str(error) else ''}") from error
 
 
+def _reduced(study: Study, whole: Feeder, history: History, notes: list[str]) -> Feeder:
+    if not whole.is_unbalanced:
+        raise InputError("params.yaml: `grid.reduce` is for OpenDSS circuits. Set it to false.")
+    small, note = reduced(whole, history)
+    whole.save(study.whole)
+    notes.append(note)
+    return small
+
+
 def prepare(study: Study, log: RunLog) -> None:
     params = study.params
     log.params(params.pick("feeder", "objective", "grid", "history"))
@@ -43,6 +56,8 @@ def prepare(study: Study, log: RunLog) -> None:
             f"{study.grid_file() or params.feeder} has no generator that could be a device. List the devices under "
             "`grid.devices` in params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."
         )
+    if params.grid.reduce:
+        feeder = _reduced(study, feeder, history, model.notes)
     size = f"{feeder.n_buses} {feeder.names.bus_noun}"
     notes = [
         f"{params.feeder}: {size}, {feeder.n_devices} devices, {len(history.day_split)} days.",
@@ -50,6 +65,12 @@ def prepare(study: Study, log: RunLog) -> None:
         *(made.notes if made else []),
         *outlook(Setting(params, feeder, history)),
     ]
+    if not can_be_supervised(feeder):
+        remedy = "Set `grid.reduce` to true" if feeder.is_unbalanced else "List fewer meters under `grid.meters`"
+        notes.append(
+            f"Warning: with meters at more than {MOST_CHECKED_BUSES} buses, the controller does not notice a failed "
+            f"meter or device, and only its interlock watches over it. {remedy} in params.yaml to have those checks."
+        )
     feeder.save(study.approximate)
     history.save(study.history)
     log.metrics({"buses": feeder.n_buses, "devices": feeder.n_devices, "load_mw": feeder.nominal_load_mw})

@@ -12,6 +12,8 @@ def prepare_true_grid(study: Study, log: RunLog) -> None:
     params, model = study.params.true_grid, Feeder.load(study.approximate)
     log.params({"feeder": study.params.feeder, "true_grid": params.model_dump(exclude={"solver", "meters"})})
     log.came_from(sha256(study.approximate))
+    if model.is_reduced and not params.plant:  # a simulated true grid is the whole circuit
+        model = Feeder.load(study.whole)
     if params.file:
         true = second_feeder(read_source(study.true_inputs / params.file, study.params.grid), model, study.params.grid)
     elif params.plant:  # its grid is unknown, so the file only marks which plant the later stages ran on

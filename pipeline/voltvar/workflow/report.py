@@ -17,6 +17,7 @@ from voltvar.evaluation.scoring import Trace
 from voltvar.evaluation.steps_file import read_held_steps
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import reading, sha256, write_bytes, write_text
+from voltvar.grid import Feeder
 from voltvar.report import moves, page, phases, provenance, scores, style, table, tree, worst_day
 from voltvar.report.answer import Comparison, excess_share, mean_share
 from voltvar.report.experience import GRIDS, experience
@@ -53,7 +54,7 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
     with style.drawing():
         figures = {"ladder": draw_ladder(ladder)}
         figures |= _score_figures(study, allowed_share) | _grid_figures(grid, traces, ours, day)
-        figures |= _move_figures(study, setting, traces, day, allowed_share) if setting.feeder.steppers else {}
+        figures |= _move_figures(study, grid.feeder, traces, day, allowed_share) if setting.feeder.steppers else {}
         images = {name: style.to_png(figure) for name, figure in figures.items()}
 
     alternatives = {name: method.summary for name, method in METHODS.items() if method.summary and name in traces}
@@ -162,12 +163,9 @@ def _grid_figures(grid: TrueGrid, traces: Mapping[str, Trace], ours: str, day: s
 
 
 def _move_figures(
-    study: Study, setting: Setting, traces: Mapping[str, Trace], day: slice, allowed_share: float | None
+    study: Study, feeder: Feeder, traces: Mapping[str, Trace], day: slice, allowed_share: float | None
 ) -> dict[str, Figure]:
-    feeder, shown = (
-        setting.feeder,
-        {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum") if name in traces},
-    )
+    shown = {name: traces[name] for name in (study.params.learners[0], "own_controls", "optimum") if name in traces}
     vm_pu = {name: np.asarray(trace.vm_pu)[day] for name, trace in shown.items()}
     position = {name: np.asarray(trace.stepper_position(feeder))[day] for name, trace in shown.items()}
     return {

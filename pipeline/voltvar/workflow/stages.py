@@ -146,7 +146,7 @@ _WITHOUT_A_PLANT = ("prepare", "calibrate", "tuned_settings", "build_dataset", "
 
 
 def stages_of(params: Params) -> dict[str, Stage]:
-    """DVC has no conditions, so a study with a log, or without a plant, has a table of its own."""
+    """DVC has no conditions, so a study with a log, a reduced circuit or no plant has a table of its own."""
     stages = dict(STAGES)
     if params.log.files:
         more = "log", "uncertainty.voltage_noise", "uncertainty.power_noise"  # for the meters
@@ -157,6 +157,9 @@ def stages_of(params: Params) -> dict[str, Stage]:
         for name, stage in stages.items():
             if stage.work in ("build_dataset", "pretrain", "finetune", "tuned_settings"):
                 stages[name] = replace(stage, deps=stage.deps + CALIBRATE.outs[: 1 + (stage.work == "build_dataset")])
+    if params.grid.reduce:
+        stages["prepare"] = replace(first := stages["prepare"], outs=(*first.outs, _STUDY.whole))
+        stages["prepare_true_grid"] = replace(last := stages["prepare_true_grid"], deps=(*last.deps, _STUDY.whole))
     if params.true_grid.enabled:
         return stages
     # The settings then need no training, so they come before it.

@@ -11,6 +11,7 @@ from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.rivals.baselines import NoControl, build_baseline
 from voltvar.errors import InputError
 from voltvar.estimation.fitting import fit_estimator
+from voltvar.evaluation.rivals import own_controls
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
 from voltvar.evaluation.stress import Noting, events, further_out_pu, swing_mvar, wrong_inputs
 from voltvar.files.stored import sha256, write_text
@@ -41,10 +42,13 @@ def stress(study: Study, log: RunLog) -> None:
     log.came_from(sha256(study.learner(params.learners[0]).champion))
 
     optimum = trace_optimum(trained_on, days)
+    whole = Feeder.load(study.whole) if feeder.is_reduced else None
     optima, rows, cells = {trained_on.feeder: optimum}, [], []
-    for scenario, grid, fault in progress(list(events(feeder, trained_on, optima[trained_on.feeder])), "stress"):
+    as_it_is = _own_controls(trained_on, setting, days)
+    for scenario, grid, fault in progress(list(events(feeder, trained_on, optimum, whole)), "stress"):
         if grid.feeder not in optima:
             optima = {grid.feeder: trace_optimum(grid, days)}
+            as_it_is = _own_controls(grid, setting, days)
         noting = {name: Noting(LearnedController(feeder, parts)) for name, parts in learned.items()}
         controllers: dict[str, Controller] = {**noting}
         if informed:
@@ -53,12 +57,13 @@ def stress(study: Study, log: RunLog) -> None:
             name: build_baseline(METHODS[name], feeder, setting.model, estimator) for name in ("opf_feedback", "droop")
         }
         traces = {name: trace_controller(grid, each, days, fault(grid.plant())) for name, each in controllers.items()}
+        traces |= as_it_is
         cells.append([scenario])
         for method, trace in (traces | {"optimum": optima[grid.feeder]}).items():
             row = _row(scenario, method, trace, optima[grid.feeder], noting[method].alerts if method in noting else {})
             rows.append(row)
             cells[-1].append(f"{row['gap_percent']:+.2f} / " * (method != "optimum") + f"{row['violation_pu']:.1e}")
-    cells.insert(0, ["gap, % / violation, p.u.", *controllers, "optimum's"])
+    cells.insert(0, ["gap, % / violation, p.u.", *traces, "optimum's"])
     champions = {name: learned[name] for name in params.learners}
     misled = _with_wrong_inputs(feeder, trained_on, days, optimum, champions)
     rows += misled
@@ -80,6 +85,14 @@ def stress(study: Study, log: RunLog) -> None:
     print(f"\nAll scores are in {study.relative(path)}.")
 
 
+def _own_controls(grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
+    """A circuit's own. They have sensors of their own, so only a change of the grid reaches them."""
+    if not setting.feeder.is_regulated_circuit:
+        return {}
+    controls, exact = own_controls(grid, setting)["own_controls"]
+    return {"own_controls": trace_controller(grid, controls, days, exact and grid.with_device_sensors(exact))}
+
+
 def _with_wrong_inputs(
     feeder: Feeder, grid: TrueGrid, days: Array, optimum: Trace, learned: dict[str, ControllerParts]
 ) -> list[dict[str, Any]]:
@@ -91,7 +104,7 @@ def _with_wrong_inputs(
             noting = Noting(LearnedController(feeder, parts), wrong)
             trace = trace_controller(grid, noting, days)
             row = _row(wrong.name, method, trace, optimum, noting.alerts)
-            rows.append(row | {"further_out_pu": further_out_pu(feeder, trace, uncontrolled)})
+            rows.append(row | {"further_out_pu": further_out_pu(grid.feeder, trace, uncontrolled)})
     return rows
 
 

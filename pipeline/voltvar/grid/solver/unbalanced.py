@@ -1,6 +1,7 @@
 """A circuit as a `Network`, from each element's admittances as OpenDSS works them out."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from voltvar.grid.circuit import (
     circuit_of,
     commands_of,
     engine_of,
+    is_reduced,
     line_parts,
     pairs_of,
     position_commands,
@@ -22,6 +24,7 @@ from voltvar.grid.steppers import Steppers
 from voltvar.opendss import elements
 from voltvar.runtime.types import Array, Net
 
+_REDUCED_TOLERANCE_PU = 1e-7  # far below a reduced circuit's own error, and a third quicker than the usual
 _Block = tuple[list[str], Array]  # nodes, and the admittances between them in siemens
 
 
@@ -98,7 +101,10 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         steppers.lowest,
         matrix(source_blocks),
     )
-    return BatchedFlow(network, impedance).with_line_scale(net.line[["r_ohm_per_km", "x_ohm_per_km"]].to_numpy(float).T)
+    flow = BatchedFlow(network, impedance)
+    if is_reduced(net):
+        flow = replace(flow, tolerance_pu=_REDUCED_TOLERANCE_PU)
+    return flow.with_line_scale(net.line[["r_ohm_per_km", "x_ohm_per_km"]].to_numpy(float).T)
 
 
 def live_nodes(net: Net) -> dict[str, float]:

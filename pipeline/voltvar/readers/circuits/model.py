@@ -32,7 +32,7 @@ from voltvar.readers.grids.limits import set_limits
 from voltvar.readers.grids.model import MAX_DEVICES, Model
 from voltvar.runtime.types import Net
 
-MAX_ROWS = 10_000
+MAX_NODES = 30_000
 _TOLERANCE = 1e-6  # in p.u., and as a share of the power that flows
 _Row = dict[str, Any]
 
@@ -54,6 +54,10 @@ def circuit_model(
     net = empty_net(add_stdtypes=False)
     net.name, net["circuit"] = name, pd.DataFrame({"command": commands})
     circuit, engine = circuit_of(commands_of(net)), engine_of(commands)
+    if len(circuit.bases_kv) > MAX_NODES:
+        raise InputError(
+            f"{grid.source} has {len(circuit.bases_kv):,} nodes, and the limit is {MAX_NODES:,}. Cut out a feeder."
+        )
     engine.rebuild()
     found = places(circuit, elements.lengths_km(engine))
     rows = _drawing(grid, engine, dict(zip(plants.element, plants.name, strict=True)), found, notes)
@@ -66,10 +70,6 @@ def circuit_model(
     rows += _nodes(circuit, wiring, rows, {str(label).lower().partition(".")[0] for label in named})
     rows += [*sources, *_steppers(engine, circuit, found)]
     rows += not_among(rows, between)
-    if len(rows) > MAX_ROWS:
-        raise InputError(
-            f"{grid.source} has {len(rows):,} loads, plants and nodes with a load, and the limit is {MAX_ROWS:,}."
-        )
     table = _add_buses(net, rows, found)
     _add_network(net, table, circuit, found, params)
 

@@ -12,7 +12,7 @@ from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
 _COLUMNS = ["min_vm_pu", "max_vm_pu"]
-_SUBSTATION_ROOM_PU, _FREE_PU = 0.001, (0.2, 5.0)
+_SUBSTATION_ROOM_PU, FREE_PU = 0.001, (0.2, 5.0)
 
 
 def limits_in(grid: SourceGrid) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def set_limits(net: Net, params: GridParams) -> None:
         raise InputError(
             f"params.yaml: `grid.limits` leave bus {crossed.idxmax()} a minimum above its maximum. Mend it."
         )
-    net.bus.loc[free, _COLUMNS] = _FREE_PU
+    net.bus.loc[free, _COLUMNS] = FREE_PU
     for bus, vm_pu in zip(net.ext_grid.bus, net.ext_grid.vm_pu, strict=True):
         net.bus.at[bus, "min_vm_pu"] = np.fmin(net.bus.min_vm_pu[bus], vm_pu - _SUBSTATION_ROOM_PU)
         net.bus.at[bus, "max_vm_pu"] = np.fmax(net.bus.max_vm_pu[bus], vm_pu + _SUBSTATION_ROOM_PU)

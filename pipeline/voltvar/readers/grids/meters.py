@@ -10,6 +10,7 @@ from voltvar.config.inputs import Meter
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.benchmark import END_METERS
+from voltvar.grid.circuit import is_circuit
 from voltvar.grid.metering import DEVICE_P
 from voltvar.readers.grids.totals import PartOfTotal
 from voltvar.readers.labels import find_rows
@@ -20,7 +21,7 @@ MOST_BUSES = 2000
 
 
 def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
-    if len(net.bus) > MOST_BUSES:
+    if len(net.bus) > MOST_BUSES and not is_circuit(net):  # a large circuit is reduced
         raise InputError(
             f"params.yaml: `grid.meters` is for up to {MOST_BUSES:,} buses, not {len(net.bus):,}. Cut out a feeder."
         )
