@@ -45,7 +45,7 @@ def main() -> None:
         scores = {name: traces[name].scores(traces["optimum"]) for name in _METHODS if name in traces}
         print(pd.DataFrame(scores).T[_SCORES].to_string(float_format="{:.4g}".format))
         print(f"The loop gain is {settings.expected['loop_gain']:.2f}.", end=" ")
-        print(f"They hunt at {hunting_steps(grid, settings, tuned)} steps.", flush=True)
+        print(f"They hunt at {hunting_steps(grid, settings, tuned).sum()} steps.", flush=True)
 
 
 if __name__ == "__main__":

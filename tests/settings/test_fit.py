@@ -99,9 +99,9 @@ def test_fitted_curves_lose_far_less_than_the_default_on_a_grid_that_they_never_
 
 
 def test_they_come_to_rest_undamped_and_steeper_ones_do_not(true_grid, fitted, traces):
-    assert hunting_steps(true_grid, fitted, traces["tuned"]) == 0
+    assert hunting_steps(true_grid, fitted, traces["tuned"]).sum() == 0
     steep = Curves(np.tile([0.98, 0.995, 1.005, 1.02], (4, 1)), np.tile([2.0, 0.5, -0.5, -2.0], (4, 1)))
-    assert hunting_steps(true_grid, replace(fitted, curves=steep), traces["tuned"]) > 100
+    assert hunting_steps(true_grid, replace(fitted, curves=steep), traces["tuned"]).sum() > 100
 
 
 def test_settings_come_back_from_their_file_and_a_later_version_is_refused(setting, fitted, tmp_path):
@@ -133,12 +133,12 @@ def test_taps_and_banks_keep_their_budgets_and_come_to_rest(switched):
     assert tuned.loss_mw.mean() < 0.9 * droop.loss_mw.mean() and tuned.violation_pu.mean() <= droop.violation_pu.mean()
     assert settings.basis == "stated" and settings.expected["moves_per_day"] <= 6
     assert settings.expected["share_out_of_limits"] < 0.01
-    assert hunting_steps(grid, settings, tuned) == 0
+    assert hunting_steps(grid, settings, tuned).sum() == 0
     tenths_of_a_volt = 1200 * np.array(settings.bands.limits_pu)
     assert tenths_of_a_volt == pytest.approx(tenths_of_a_volt.round())
 
     narrow = replace(settings, bands=settings.bands._replace(bandwidth_pu=np.full(3, 0.002)))
-    assert hunting_steps(grid, narrow, tuned) > 0
+    assert hunting_steps(grid, narrow, tuned).sum() > 0
 
 
 def test_the_shortest_delay_goes_first_and_compensation_raises_the_voltage_with_the_load(switched):

@@ -36,8 +36,8 @@ def trace_settings(grid: TrueGrid, setting: Setting, settings: LocalSettings, da
     return trace_controller(grid, controls, days)
 
 
-def hunting_steps(grid: TrueGrid, settings: LocalSettings, trace: Trace) -> int:
-    """At how many of the trace's steps the controls never come to rest, if each inverter jumps straight to its curve.
+def hunting_steps(grid: TrueGrid, settings: LocalSettings, trace: Trace) -> Array:
+    """For each of the trace's steps, whether the controls never rest if each inverter jumps straight to its curve.
 
     Each step starts from the controls that the one before left.
     """
@@ -53,7 +53,7 @@ def hunting_steps(grid: TrueGrid, settings: LocalSettings, trace: Trace) -> int:
         stepping=Stepping(sensors_of(feeder), raising_directions(feeder, flow)) if feeder.steppers else None,
         meter_factor=grid.meter_factors[feeder.metering.positions("vm_pu")[feeder.device_bus]],
     )
-    return int(rest.hunts.sum())
+    return rest.hunts
 
 
 def _sensed(sensors: Sensors, flow: PowerFlow, plant: SimulatedPlant, measurement: Measurement) -> Sensed:

@@ -130,8 +130,9 @@ def _tuned_settings(study: Study, setting: Setting, grid: TrueGrid) -> _Found:
         return _Found({}, {})
     if grid.own_plant:
         return _Found({"tuned_settings": trace}, {})
-    hunting = hunting_steps(grid, settings, trace)
-    if hunting:
+    hunts = hunting_steps(grid, settings, trace)
+    trace = replace(trace, failed=trace.failed | hunts)  # so that the report never recommends them
+    if hunting := int(hunts.sum()):
         print(f"Warning: on the true grid, the tuned settings hunt at {hunting} steps. Do not use them as they are.")
     return _Found({"tuned_settings": trace}, {"tuned_settings_hunting_steps": hunting})
 
