@@ -136,7 +136,6 @@ def test_a_new_true_grid_leaves_stage_one_alone(folder):
         "prepare_true_grid",
         "promote@alsac",
         "finetune@alsac",
-        "tuned_settings",
         "evaluate_baselines",
         "evaluate",
         "report",

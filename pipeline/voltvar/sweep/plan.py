@@ -50,7 +50,7 @@ class Task:
 
     @property
     def name(self) -> str:
-        return f"{stages_of(self.params)[self.stage].work} {self.learner or ''}".strip()
+        return stages_of(self.params)[self.stage].run_name(self.learner)
 
 
 def _setting(params: Params, dotted: str) -> Any:

@@ -67,7 +67,7 @@ def _run(root: Path, name: str, item: str) -> None:
             return promotion.promote(study, opened, item)
         learners = filter(None, {item, *study.params.trained})
         models = {name: registry.Registry(opened, study.params.feeder, name) for name in learners}
-        with runs.start_stage_run(opened, f"{stage.work} {item}".strip()) as log:
+        with runs.start_stage_run(opened, stage.run_name(item)) as log:
             if stage.registry == "cite":
                 names = (pair for name in study.params.trained for pair in models[name].names().items())
                 return stage.run(study, log, item, versions=dict(names))

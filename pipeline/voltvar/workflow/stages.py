@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from voltvar.config import Params
+from voltvar.config.methods import METHODS
 from voltvar.study import Study
 
 ITEM = "${item}"
@@ -23,6 +24,10 @@ class Stage:
     each: str | None = None  # a list in `params.yaml`
     kept: tuple[Path, ...] = ()  # outputs that DVC must not delete before the stage runs
     registry: Literal["register", "promote", "crown", "cite"] | None = None  # what it does there, under DVC
+
+    def run_name(self, item: str | None) -> str:
+        """In MLflow, where a method's scores have a run of the method's own name."""
+        return f"{self.work} {'fit' if self.work in METHODS else item or ''}".strip()
 
     def run(self, study: Study, log: Any, item: str | None, **more: Any) -> None:
         getattr(import_module(f"voltvar.workflow.{self.work}"), self.work)(study, log, *filter(None, [item]), **more)
