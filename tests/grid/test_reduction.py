@@ -96,6 +96,15 @@ def test_the_reduced_circuit_is_smaller_and_has_the_whole_ones_voltages_and_ener
     assert town.whole.name in [path.name for path in stages_of(town.params)["prepare"].outs]
 
 
+def test_each_zones_worst_customer_is_covered_even_if_another_zone_is_worse(grid):
+    pair, (now, setpoint_mvar) = grid.correspondence, scenarios(grid, 200)
+    assert pair.zones.size == 2
+    true_pu = pair.whole.goal.beyond_pu(now.solve(grid.power_flow, setpoint_mvar).vm_pu)
+    seen_pu = pair.reduced.goal.beyond_pu(pair.conditions(now).solve(pair.power_flow, setpoint_mvar).vm_pu)
+    for true, seen in zip(true_pu, seen_pu, strict=True):
+        assert np.quantile(pair.zones.largest(true) - pair.kept_zones.largest(seen), 0.9, axis=0).max() < 5e-4
+
+
 def test_its_own_demand_is_the_whole_ones_folded(town):
     setting, whole = Setting.load(town), Feeder.load(town.whole)
     steps = np.arange(0, 30_000, 997)

@@ -90,14 +90,17 @@ class ReducedOptimum:
         return self._last._replace(setpoint_mvar=start_mvar)
 
     def _shift_pu(self, reduced_pu: Array, true_pu: Array) -> Array:
-        """What makes the reduced circuit's rows as near to their limits as the whole one's worst customers are."""
+        """What makes each zone's rows as near to their limits as that zone's worst customer is on the whole circuit."""
         pair, limited = self._pair, self._pair.reduced.limited
-        rows = pair.whole_row[limited]
-        limits_pu, whole_limited = pair.whole.goal.vm_limits_pu, pair.whole.limited
-        below_pu, above_pu = limits_pu.lowest - true_pu, true_pu - limits_pu.highest
-        lower_pu = below_pu[whole_limited].max() - below_pu[rows].max() + _SLACK_PU - pair.margin_pu.lowest
-        higher_pu = above_pu[whole_limited].max() - above_pu[rows].max() + _SLACK_PU - pair.margin_pu.highest
+        zone, rows = pair.kept_zones.of_bus[limited], pair.whole_row[limited]
+
+        def wanted_pu(beyond_pu: Array) -> Array:
+            missed_pu = pair.zones.largest(beyond_pu) - pair.kept_zones.largest(beyond_pu[pair.whole_row])
+            return beyond_pu[rows] + missed_pu[zone] + _SLACK_PU
+
+        below_pu, above_pu = map(wanted_pu, pair.whole.goal.beyond_pu(true_pu))
+        limits_pu = pair.reduced.goal.limits_at(limited)
+        as_seen_pu = np.where(below_pu > above_pu, limits_pu.lowest - below_pu, limits_pu.highest + above_pu)
         shift_pu = np.zeros(len(reduced_pu))
-        is_low = below_pu[rows] > above_pu[rows]
-        shift_pu[limited] = true_pu[rows] - reduced_pu[limited] + np.where(is_low, -lower_pu, higher_pu)
+        shift_pu[limited] = as_seen_pu - reduced_pu[limited]
         return shift_pu

@@ -5,7 +5,9 @@ Both have the same devices, tap changers and banks, in the same order. The reduc
 - `bus.whole_row` has the whole circuit's row for each of its own, and −1 for a lumped load.
 - `folded_loads` has the complex share of each whole row's power that each of its rows draws.
 - `merged_lines` has the whole circuit's lines that each of its lines stands for, with their shares of its r and x.
-- `reduction` has the margins by which its lower and upper voltage limits are narrower.
+- `zones` has the zone of each of the whole circuit's rows.
+
+Its voltage limits are narrower than the whole circuit's, by what it may miss of each zone's worst voltage.
 """
 
 import copy
@@ -17,8 +19,8 @@ from scipy import sparse
 
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
-from voltvar.grid.limits import Limits
 from voltvar.grid.solver.power_flow import PowerFlow
+from voltvar.grid.zones import Zones
 from voltvar.runtime.types import Array
 
 
@@ -32,10 +34,13 @@ class Correspondence:
         return self.reduced.net.bus.whole_row.to_numpy(int)
 
     @cached_property
-    def margin_pu(self) -> Limits:
-        """By which the lower limits are higher, and the upper ones lower."""
-        table = self.reduced.net.get("reduction")
-        return Limits(*(np.zeros(2) if table is None else table[["low_margin_pu", "high_margin_pu"]].iloc[0]))
+    def zones(self) -> Zones:
+        return Zones(self.reduced.net.zones.zone.to_numpy(int))
+
+    @cached_property
+    def kept_zones(self) -> Zones:
+        """The same zones, by the reduced circuit's rows."""
+        return Zones(np.where(self.whole_row >= 0, self.zones.of_bus[self.whole_row], -1))
 
     def observation(self, of_whole: Array) -> Array:
         """P, Q and V of the rows that were kept. Nothing measures a lumped load, so it has NaN."""

@@ -68,6 +68,10 @@ class Goal:
             highest=np.where(has_own, highest[buses], highest[self.limited].min()),
         )
 
+    def beyond_pu(self, vm_pu: Array) -> Limits:
+        """How far each bus lies below its lower limit, and above its upper one. Inside them, both are negative."""
+        return Limits(self.vm_limits_pu.lowest - vm_pu, vm_pu - self.vm_limits_pu.highest)
+
     def excursion_pu(self, vm_pu: Array) -> Array:
         """How far each bus lies outside its limits. NaN stays NaN."""
         lowest, highest = self.vm_limits_pu

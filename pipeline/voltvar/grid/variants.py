@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from voltvar.errors import InputError
@@ -50,13 +49,12 @@ def with_ample_rating(feeder: Feeder) -> Feeder:
     return copied(feeder, sgen=without_limits(feeder.net.sgen, "rating_mva", "priority"))
 
 
-def with_reduction_margins(feeder: Feeder, margin_pu: Limits) -> Feeder:
-    """A reduced circuit, with its limits narrowed by what it may miss of the whole one's lowest and highest voltage."""
+def with_narrower_limits(feeder: Feeder, margin_pu: Limits) -> Feeder:
+    """With a margin from the lower and from the upper limit of each bus that has limits."""
     bus, limited = feeder.net.bus.copy(), feeder.net.bus.index[feeder.limited]
     bus.loc[limited, "min_vm_pu"] += margin_pu.lowest
     bus.loc[limited, "max_vm_pu"] -= margin_pu.highest
-    margins = pd.DataFrame({"low_margin_pu": [margin_pu.lowest], "high_margin_pu": [margin_pu.highest]})
-    return copied(feeder, bus=bus, reduction=margins)
+    return copied(feeder, bus=bus)
 
 
 def open_branches(feeder: Feeder) -> dict[str, list[int]]:

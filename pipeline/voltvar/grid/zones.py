@@ -1,0 +1,41 @@
+"""A feeder's zones: the groups of customers whose voltages the same tap changers move.
+
+A controller can take each zone to a limit of its own, so each has its own lowest and highest customer.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from voltvar.grid.conditions import Conditions
+from voltvar.grid.solver.power_flow import PowerFlow
+from voltvar.runtime.types import Array
+
+_MOVED_SHARE = 0.4  # of the most that a tap moves any voltage. Less is only the coupling between phases
+
+
+class Zones(NamedTuple):
+    of_bus: Array  # numbered from 0, with −1 for a bus without limits
+
+    @classmethod
+    def of(cls, now: Conditions, flow: PowerFlow) -> Self:
+        """From one step of each tap changer, under conditions that have one row."""
+        feeder, steppers = now.feeder, now.feeder.steppers
+        way = np.where(steppers.start < steppers.highest, 1.0, -1.0)
+        position = steppers.start + np.vstack([0 * way, np.diag(way)[steppers.is_tap]])
+        each = now.select(np.zeros(len(position), int)).at(position if steppers else None)
+        unmoved_pu, *moved_pu = each.solve(flow, feeder.device_set.idle).vm_pu[:, feeder.limited]
+        changes_pu = [abs(vm_pu - unmoved_pu) for vm_pu in moved_pu]
+        is_moved = [change_pu > _MOVED_SHARE * change_pu.max() for change_pu in changes_pu]
+        marks = np.array([np.ones(len(unmoved_pu), bool), *is_moved]).T
+        of_bus = np.full(feeder.n_buses, -1)
+        of_bus[feeder.limited] = np.unique(marks, axis=0, return_inverse=True)[1].ravel()
+        return cls(of_bus)
+
+    @property
+    def size(self) -> int:
+        return int(self.of_bus.max()) + 1
+
+    def largest(self, values: Array) -> Array:
+        """Of each zone, from values whose last axis has the buses."""
+        return np.stack([values[..., self.of_bus == zone].max(axis=-1) for zone in range(self.size)], axis=-1)
