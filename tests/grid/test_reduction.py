@@ -24,7 +24,7 @@ from voltvar.workflow.prepare import prepare
 from voltvar.workflow.prepare_true_grid import prepare_true_grid
 from voltvar.workflow.stages import stages_of
 
-POLES = 45
+POLES = 120
 
 
 def script():
@@ -35,22 +35,22 @@ def script():
         "new linecode.trunk nphases=3 r1=0.4 x1=0.5 r0=0.8 x0=1.4 c1=10 c0=4 units=km",
     ]
     for pole in range(1, POLES + 1):
-        start, phase = f"p{pole - 1}" + "r" * (pole == 16), pole % 3 + 1
+        start, phase = f"p{pole - 1}" + "r" * (pole == 41), pole % 3 + 1
         lines += [
-            f"new line.t{pole} bus1={start} bus2=p{pole} linecode=trunk length=0.3 units=km",
+            f"new line.t{pole} bus1={start} bus2=p{pole} linecode=trunk length=0.11 units=km",
             f"new line.l{pole} bus1=p{pole}.{phase} bus2=l{pole}.{phase} phases=1 r1=0.2 x1=0.1 r0=0.2 x0=0.1",
             f"new transformer.s{pole} phases=1 windings=3 buses=[l{pole}.{phase} s{pole}.1.0 s{pole}.0.2] "
-            "kvs=[7.2 0.12 0.12] kvas=[100 100 100] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %noloadloss=0.2 %imag=0.5",
-            f"new load.h{pole} bus1=s{pole}.1.2 phases=1 kv=0.24 kw={rng.uniform(30, 80):.1f} pf=0.95 "
+            "kvs=[7.2 0.12 0.12] kvas=[37 37 37] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4 %noloadloss=0.2 %imag=0.5",
+            f"new load.h{pole} bus1=s{pole}.1.2 phases=1 kv=0.24 kw={rng.uniform(10, 30):.1f} pf=0.95 "
             + ("model=4 cvrwatts=0.7 cvrvars=2" if pole % 2 else "model=2 vminpu=0.8 vmaxpu=1.2"),
         ]
     return "\n".join(
         [
             *lines,
-            "new transformer.reg phases=3 buses=[p15 p15r] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01 %loadloss=0.001",
+            "new transformer.reg phases=3 buses=[p40 p40r] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01 %loadloss=0.001",
             "new regcontrol.reg transformer=reg winding=2 vreg=123 band=2 ptratio=60",
-            "new capacitor.bank bus1=p30 kvar=300 kv=12.47",
-            "new pvsystem.field bus1=p40 kv=12.47 kva=600 pmpp=500",
+            "new capacitor.bank bus1=p80 kvar=300 kv=12.47",
+            "new pvsystem.field bus1=p105 kv=12.47 kva=600 pmpp=500",
             "set voltagebases=[12.47 0.208]",
             "calcvoltagebases",
         ]

@@ -19,8 +19,9 @@ from voltvar.simulation.held import VIOLATING_PU
 from voltvar.simulation.true_grid import TrueGrid
 
 _TOLERANCE = 1e-3  # of the OPF, as a share of a device's half range
-_MOST_CORRECTIONS = 3
-_SLACK_PU = 2e-5  # a correction goes so much further, since the next search meets a slightly different error
+# Each correction goes so much further than the last error, since the next search meets a slightly different one.
+_SLACKS_PU = (1e-4, 3e-4, 1e-3, 3e-3)
+_USUAL_SLACK_PU = 2e-5
 
 
 class Controls(NamedTuple):
@@ -69,15 +70,17 @@ class ReducedOptimum:
 
     def _best(self, whole: Conditions) -> Controls:
         now, feeder = self._pair.conditions(whole), self._pair.reduced
-        for _ in range(1 + _MOST_CORRECTIONS):
+        for slack_pu in (*_SLACKS_PU, _USUAL_SLACK_PU):
             setpoint_mvar, position = self._last = self._searched(now)
             seen_pu = now.at(position).solve(self._flow, setpoint_mvar).vm_pu
             true_pu = whole.at(position).solve(self._whole_flow, setpoint_mvar).vm_pu
             if not np.isfinite(seen_pu.sum() + true_pu.sum()):
                 break
-            self._flow.shift_pu = self._shift_pu(seen_pu - self._flow.shift_pu, true_pu)
             is_beyond_help = feeder.violation_pu(seen_pu) > VIOLATING_PU
-            if is_beyond_help or whole.feeder.violation_pu(true_pu) < 0.1 * VIOLATING_PU:
+            is_done = is_beyond_help or whole.feeder.violation_pu(true_pu) < 0.1 * VIOLATING_PU
+            reduced_pu = seen_pu - self._flow.shift_pu
+            self._flow.shift_pu = self._shift_pu(reduced_pu, true_pu, _USUAL_SLACK_PU if is_done else slack_pu)
+            if is_done:
                 break
         return self._last
 
@@ -89,14 +92,14 @@ class ReducedOptimum:
             return Controls(*self._planner.best(now.at(self._last.position), start_mvar, _TOLERANCE))
         return self._last._replace(setpoint_mvar=start_mvar)
 
-    def _shift_pu(self, reduced_pu: Array, true_pu: Array) -> Array:
+    def _shift_pu(self, reduced_pu: Array, true_pu: Array, slack_pu: float) -> Array:
         """What makes each zone's rows as near to their limits as that zone's worst customer is on the whole circuit."""
         pair, limited = self._pair, self._pair.reduced.limited
         zone, rows = pair.kept_zones.of_bus[limited], pair.whole_row[limited]
 
         def wanted_pu(beyond_pu: Array) -> Array:
             missed_pu = pair.zones.largest(beyond_pu) - pair.kept_zones.largest(beyond_pu[pair.whole_row])
-            return beyond_pu[rows] + missed_pu[zone] + _SLACK_PU
+            return beyond_pu[rows] + missed_pu[zone] + slack_pu
 
         below_pu, above_pu = map(wanted_pu, pair.whole.goal.beyond_pu(true_pu))
         limits_pu = pair.reduced.goal.limits_at(limited)
