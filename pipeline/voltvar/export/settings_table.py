@@ -73,7 +73,7 @@ def settings_csv(retuning: Retuning) -> str:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(HEADINGS)
         for name, values in devices:
-            writer.writerows((_as_text(name), setting, f"{value + 0.0:.8g}") for setting, value in values.items())
+            writer.writerows((_as_text(name), setting, f"{value + 0.0:.7g}") for setting, value in values.items())
         return text.getvalue()
 
 

@@ -21,8 +21,9 @@ class Zones(NamedTuple):
     def of(cls, now: Conditions, flow: PowerFlow) -> Self:
         """From one step of each tap changer, under conditions that have one row."""
         feeder, steppers = now.feeder, now.feeder.steppers
-        way = np.where(steppers.start < steppers.highest, 1.0, -1.0)
-        position = steppers.start + np.vstack([0 * way, np.diag(way)[steppers.is_tap]])
+        (start,) = now.positions
+        way = np.where(start < steppers.highest, 1.0, -1.0)
+        position = start + np.vstack([0 * way, np.diag(way)[steppers.is_tap]])
         each = now.select(np.zeros(len(position), int)).at(position if steppers else None)
         unmoved_pu, *moved_pu = each.solve(flow, feeder.device_set.idle).vm_pu[:, feeder.limited]
         changes_pu = [abs(vm_pu - unmoved_pu) for vm_pu in moved_pu]

@@ -7,19 +7,20 @@ import pandas as pd
 
 from voltvar.config.params import StrayParams
 from voltvar.errors import InputError
-from voltvar.grid import Feeder, variants
+from voltvar.grid import Feeder, PowerFlow, variants
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.correspondence import Correspondence
 from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.planning import explored
 from voltvar.grid.zones import Zones
 from voltvar.history import History
 from voltvar.readers.circuits.reduction.small_net import reduced_feeder
+from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
 from voltvar.simulation.demand import ProfileDemand
 
 _SCENARIOS, _ROWS_A_DRAW = 480, 8  # so many in a row have one position and one draw of the loads' deviations
 _STRAYS = StrayParams(load_spread=0.15, load_noise=0.1)
-_TAP_STEPS = 3  # each regulator is scattered by up to so many steps
 _MOST_CUSTOMERS = 60
 _ENOUGH_PU = 1e-4  # the mean distance from a zone's worst kept voltage to its worst of all, at which no more are kept
 _MOST_MARGIN_SHARE = 0.25  # of the band between the limits
@@ -44,10 +45,11 @@ class Reduced(NamedTuple):
 def reduced(whole: Feeder, history: History) -> Reduced:
     """The customers are chosen on one sample of stage one's steps, and the margins on another."""
     rng, demand = np.random.default_rng(0), ProfileDemand.of(whole, history)
-    choosing, checking = (_sample(whole, demand, history.days("pretrain").ravel(), rng) for _ in range(2))
+    flow, days = whole.power_flow(), history.days("pretrain")
+    choosing, checking = (_sample(whole, flow, demand, days, rng) for _ in progress(range(2), "reduce", if_slow=True))
     load_mw = choosing.now.p_mw.sum(axis=1)
     typical = choosing.now.select(np.argsort(load_mw)[[int(_TYPICAL_QUANTILE * len(load_mw))]])
-    zones = Zones.of(typical, whole.power_flow())
+    zones = Zones.of(typical, flow)
     small = reduced_feeder(whole, _deciding_sites(whole, zones, choosing.vm_pu), typical)
     small = variants.copied(small, zones=pd.DataFrame({"zone": zones.of_bus}))
 
@@ -75,19 +77,13 @@ def reduced(whole: Feeder, history: History) -> Reduced:
     return Reduced(variants.with_narrower_limits(small, by_row_pu), note)
 
 
-def _sample(whole: Feeder, demand: ProfileDemand, steps: Array, rng: np.random.Generator) -> Sample:
-    """At random steps, set points and positions. Scenarios without a power flow are left out."""
-    steppers, n_draws = whole.steppers, _SCENARIOS // _ROWS_A_DRAW
-    is_tap, shape = steppers.is_tap, (n_draws, len(steppers))
-    taps = steppers.start + rng.integers(-_TAP_STEPS, _TAP_STEPS + 1, shape)
-    position = steppers.clip(np.where(is_tap, taps, rng.uniform(steppers.lowest - 0.5, steppers.highest + 0.5, shape)))
-    parts = [
-        Conditions.of(whole, demand.straying(_STRAYS, rng, _ROWS_A_DRAW), rng.choice(steps, _ROWS_A_DRAW))
-        for _ in range(n_draws)
-    ]
-    now = Conditions.joined(parts).at(np.repeat(position, _ROWS_A_DRAW, axis=0) if steppers else None)
+def _sample(whole: Feeder, flow: PowerFlow, demand: ProfileDemand, days: Array, rng: np.random.Generator) -> Sample:
+    """At random hours and set points, and at positions near the best. Scenarios without a power flow are left out."""
+    stretches = rng.choice(days.reshape(-1, _ROWS_A_DRAW), _SCENARIOS // _ROWS_A_DRAW)
+    parts = [Conditions.of(whole, demand.straying(_STRAYS, rng, _ROWS_A_DRAW), steps) for steps in stretches]
+    now = explored(Conditions.joined(parts), flow, rng, held=_ROWS_A_DRAW)
     setpoint_mvar = now.range_mvar.clip(whole.from_unit(rng.uniform(-1, 1, (_SCENARIOS, whole.n_devices))))
-    state = now.solve(whole.power_flow(), setpoint_mvar)
+    state = now.solve(flow, setpoint_mvar)
     solved = np.flatnonzero(np.isfinite(state.loss_mw))
     if 2 * len(solved) < _SCENARIOS:
         raise InputError("The circuit's power flow diverges at most of the history's steps. Check the history's units.")

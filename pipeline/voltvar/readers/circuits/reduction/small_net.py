@@ -116,9 +116,10 @@ def _add_commands(net: Net, commands: Iterable[str]) -> None:
 
 def _load_command(name: str, pair: Pair, base_kv: float, own: Array) -> str:
     """OpenDSS's model 4 has a power of the voltage as its law. Each step sets the load's own power."""
-    given = {"phases": "1", "bus1": _terminal([node for node in pair if node]), "kv": f"{base_kv:.12g}", "model": "4"}
+    model = "4" if own[[law.P_E, law.Q_E]].any() else "1"
+    given = {"phases": "1", "bus1": _terminal([node for node in pair if node]), "kv": f"{base_kv:.12g}", "model": model}
     given |= {"cvrwatts": f"{own[law.P_E]:.12g}", "cvrvars": f"{own[law.Q_E]:.12g}", "kw": "0", "kvar": "0"}
-    given |= {"vminpu": f"{own[law.LOWEST]:g}", "vmaxpu": f"{own[law.HIGHEST]:g}"}
+    given |= {"vminpu": f"{own[law.LOWEST]:.12g}", "vmaxpu": f"{own[law.HIGHEST]:.12g}"}
     return command("new", [("", name), *given.items()])
 
 
@@ -201,7 +202,10 @@ def _mean_laws(weights: sparse.csr_array, laws: Array) -> Array:
     exponents = np.log(nudged / at_one) / np.log1p(_NUDGE_PU)
     found = np.tile(law.CONSTANT, (weights.shape[0], 1))
     found[:, [law.P_E, law.Q_E]] = weights @ exponents.T
-    found[:, [law.COLLAPSED, law.LOWEST, law.HIGHEST]] = _LAW_BOUNDS_PU
+    # Beyond its bounds a load turns into an impedance. Its power would jump there, unless it is constant up to them.
+    bounds = [law.COLLAPSED, law.LOWEST, law.HIGHEST]
+    is_constant = ~found[:, [law.P_E, law.Q_E]].any(axis=1, keepdims=True)
+    found[:, bounds] = np.where(is_constant, weights @ laws[:, bounds], _LAW_BOUNDS_PU)
     return found
 
 
