@@ -11,6 +11,7 @@ from voltvar.control.settings.fit_curves import DAMPING
 from voltvar.control.settings.settings import LocalSettings
 from voltvar.estimation.instants import Instants
 from voltvar.estimation.logged import spread_rows
+from voltvar.evaluation.advice_draws import Case
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.planning import free_optimum
@@ -104,8 +105,7 @@ def sampled_optimum(instants: Instants, grid: Posterior, by_hidden: Array, advis
 
     at_best, best_mvar = free_optimum(now, model, _TOLERANCE)
     best = at_best.solve(model, best_mvar)
-    as_advised, advised_mvar = Instants.under(now, advised[rows])
-    advised_mw = as_advised.objective_mw(as_advised.solve(model, advised_mvar)) + as_advised.curtailed_mw(advised_mvar)
+    advised_mw = Case(*Instants.under(now, advised[rows])).at_instants(model).objective_mw
     moves = feeder.steppers.moves(at_best.positions)[1::2]
     return SampledOptimum(
         below_advice_mw=float(np.nan_to_num(advised_mw - at_best.objective_mw(best)).mean()),

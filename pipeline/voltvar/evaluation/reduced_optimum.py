@@ -14,6 +14,7 @@ from voltvar.grid.optimise.opf import best_setpoints
 from voltvar.grid.optimise.planning import Planner
 from voltvar.grid.solver.power_flow import Linearisation
 from voltvar.runtime.process import progress
+from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 from voltvar.simulation.held import VIOLATING_PU
 from voltvar.simulation.true_grid import TrueGrid
@@ -64,14 +65,16 @@ class ReducedOptimum:
         found = []
         for day in progress(days, "optimum", if_slow=True):
             moments = self._grid.moments(day)
-            found += [[self._best(now.select(row)) for now in moments] for row in range(len(day))]
-        setpoint_mvar, position = (np.array([[each[field] for each in step] for step in found]) for field in range(2))
-        return Controls(setpoint_mvar.swapaxes(0, 1), position.swapaxes(0, 1) if self._planner else None)
+            for row in range(len(day)):
+                at_moments = [self._best(now.select(row)) for now in moments]
+                found.append(mapped(lambda *arrays: np.stack(arrays), *at_moments))
+        return mapped(lambda *arrays: np.stack(arrays, axis=1), *found)
 
     def _best(self, whole: Conditions) -> Controls:
         now, feeder = self._pair.conditions(whole), self._pair.reduced
         for slack_pu in (*_SLACKS_PU, _USUAL_SLACK_PU):
-            setpoint_mvar, position = self._last = self._searched(now)
+            self._last = self._searched(now)
+            setpoint_mvar, position = self._last
             seen_pu = now.at(position).solve(self._flow, setpoint_mvar).vm_pu
             true_pu = whole.at(position).solve(self._whole_flow, setpoint_mvar).vm_pu
             if not np.isfinite(seen_pu.sum() + true_pu.sum()):

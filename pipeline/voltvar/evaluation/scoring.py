@@ -319,7 +319,7 @@ def _outcome(
 
 
 def _outcome_in_halves(grid: TrueGrid, steps: Array, setpoint_mvar: Array, position: Array | None) -> Outcome:
-    """That saves memory on a large circuit."""
+    """The `_outcome` of each half of the steps in turn, joined. On a large circuit that takes less memory."""
     halves = []
     for rows in np.array_split(np.arange(len(steps)), 2):
         own_position = None if position is None else position[..., rows, :]

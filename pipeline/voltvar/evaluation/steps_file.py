@@ -57,7 +57,7 @@ def write_steps(
 
 
 def _demand_columns(grid: TrueGrid, steps: Array) -> dict[str, Array]:
-    """A whole large circuit's would take gigabytes. `voltvar snapshot` gives those of any step."""
+    """Each step's demand and source. A large circuit gets no such columns, since they would take gigabytes."""
     if grid.reduced:
         return {}
     now = grid.conditions(steps)

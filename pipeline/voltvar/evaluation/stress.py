@@ -47,7 +47,7 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None =
     metered = np.setdiff1d(metered, model.substations) if len(metered) > len(model.substations) else metered
     vm_pu = grid.solve(optimum.step, optimum.setpoint_mvar, optimum.stepper_position(model)).vm_pu
     vm_pu = vm_pu[:, grid.correspondence.whole_row] if grid.correspondence else vm_pu
-    beyond_pu = np.maximum(model.min_vm_pu - vm_pu, vm_pu - model.max_vm_pu)[:, metered]
+    beyond_pu = np.maximum(*model.goal.beyond_pu(vm_pu))[:, metered]
     meter = int(voltages[metered[np.nanquantile(beyond_pu, 0.97, axis=0).argmax()]])
     yield Event("meter_dead", grid, partial(faults.scaled, factor=np.where(value == meter, np.nan, 1.0)))
     yield Event("meter_frozen", grid, partial(faults.frozen, position=meter))

@@ -29,7 +29,7 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     shows what lies further off.
     """
     params, days = setting.params.dataset, setting.history.days("pretrain")
-    family, demand = setting.family, setting.demand
+    family, demand = setting.family, setting.demand  # made once here, and not again in each forked process
 
     def simulated(episode: int) -> Transitions:
         rng = np.random.default_rng([params.seed, episode])

@@ -1,5 +1,6 @@
 """Imperfect meters on a plant, and few of them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -67,20 +68,30 @@ class FewMeters:
         return whole.with_values(feeder.metered(whole.values, self._noise[self._count]))
 
 
-class BiasedMeters:
-    """Each reading is off by its own lasting `factor`. Voltages are then rounded to `voltage_step_pu`, if given."""
+class _AlteredReadings(ABC):
+    """A plant whose every measurement is altered in the same way, whatever the step."""
 
-    def __init__(self, plant: Plant, metering: Metering, factor: Array, voltage_step_pu: float = 0.0) -> None:
+    def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._factor = factor
-        self._voltages = metering.positions("vm_pu")
-        self._step_pu = voltage_step_pu
 
     def measure(self, step: int) -> Measurement:
         return self._read(self._plant.measure(step))
 
     def apply(self, *controls: Array) -> Measurement:
         return self._read(self._plant.apply(*controls))
+
+    @abstractmethod
+    def _read(self, measured: Measurement, /) -> Measurement: ...
+
+
+class BiasedMeters(_AlteredReadings):
+    """Each reading is off by its own lasting `factor`. Voltages are then rounded to `voltage_step_pu`, if given."""
+
+    def __init__(self, plant: Plant, metering: Metering, factor: Array, voltage_step_pu: float = 0.0) -> None:
+        super().__init__(plant)
+        self._factor = factor
+        self._voltages = metering.positions("vm_pu")
+        self._step_pu = voltage_step_pu
 
     def _read(self, unbiased: Measurement) -> Measurement:
         observation = unbiased.observation * self._factor
@@ -89,18 +100,12 @@ class BiasedMeters:
         return replace(unbiased, observation=observation)
 
 
-class KeptRows:
+class KeptRows(_AlteredReadings):
     """A whole circuit, of which only the rows that its reduced circuit keeps are read."""
 
     def __init__(self, plant: Plant, pair: Correspondence) -> None:
-        self._plant = plant
+        super().__init__(plant)
         self._pair = pair
-
-    def measure(self, step: int) -> Measurement:
-        return self._read(self._plant.measure(step))
-
-    def apply(self, *controls: Array) -> Measurement:
-        return self._read(self._plant.apply(*controls))
 
     def _read(self, whole: Measurement) -> Measurement:
         return replace(whole, observation=self._pair.observation(whole.observation))

@@ -68,7 +68,8 @@ def evaluate(study: Study, log: RunLog) -> None:
     jobs = _jobs(study, setting, grid)
     for found in progress(results_of(jobs, are_slow=bool(grid.reduced)), "evaluate", len(jobs)):
         traces |= found.traces
-        learning = learning if found.learning is None else found.learning
+        if found.learning is not None:
+            learning = found.learning
         if found.metrics:
             log.metrics(found.metrics)
     for name in params.compare.own:

@@ -5,6 +5,7 @@ and works on linear models that are taken anew around where the last turn left t
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from voltvar.control.settings.band_days import BandDays
 from voltvar.control.settings.band_shape import BandRules
 from voltvar.control.settings.bands import Bands
 from voltvar.control.settings.controls import come_to_rest
-from voltvar.control.settings.episodes import drawn_episodes
+from voltvar.control.settings.episodes import Episode, drawn_episodes
 from voltvar.control.settings.fit_bands import BandSearch
 from voltvar.control.settings.fit_curves import DAMPING, CurveFit, fit_curves, stable_default
 from voltvar.control.settings.linear import Controls, linearised, placed
@@ -38,10 +39,12 @@ _OPTIMA = 100  # that are solved to find the share that no control avoids
 
 def fit_settings(setting: Setting, known: CalibratedModel, basis: str = "") -> LocalSettings:
     """The settings with the least objective on the grids that `known` leaves open, within the goal's budgets."""
-    feeder, fit, found = setting.feeder, _Fit(setting, known), []
+    feeder = setting.feeder
+    fit = _Fit(setting, known)
     if feeder.steppers:
         fit.guess_bands()
-    paces_of_curves = iter(_PACES)
+    paces_of_curves = iter(_PACES)  # they may skip the first turn, and still begin at the first pace
+    found = []
     for turn, pace in enumerate(progress(_PACES, "tuned_settings")):
         # With tap changers or banks, their search has the last word in a turn, since only it counts the moves.
         if has_curves(feeder).any() and (turn > 0 or not feeder.steppers):
@@ -59,6 +62,14 @@ def has_curves(feeder: Feeder) -> Array:
     return feeder.device_set.rated.span >= _LEAST_RANGE_MVAR
 
 
+class _Outcome(NamedTuple):
+    """What power flows say of the episodes under some controls. The two means count what is curtailed."""
+
+    loss_mw: float
+    objective_mw: float
+    is_out: Array  # for each episode and step, by the voltages of all buses. A failed power flow is out of limits
+
+
 class _Fit:
     """The settings so far, and the linear models around where they take the controls."""
 
@@ -71,6 +82,7 @@ class _Fit:
         self._aimed_share = feeder.goal.aimed_share_out_of_limits or DEFAULT_SHARE
         self._unavoidable_share = 0.0
         self._price = 1.0
+        self._outcome: _Outcome | None = None
 
         shape = (len(self._episodes), len(self._episodes[0].weight), 1)
         self._anchor = Controls(np.tile(feeder.device_set.idle, shape), np.tile(feeder.steppers.start, shape))
@@ -90,14 +102,14 @@ class _Fit:
 
     def improve_curves(self, pace: float) -> None:
         start = CurveFit(self.settings.curves, self.settings.bands, self._anchor, self._price)
-        loss_mw = self._outcomes()["loss_mw"]
+        loss_mw = self._at_anchor.loss_mw
         found = fit_curves(self._episodes, self._models, start, self._allowed_share, loss_mw, pace, self._rng)
         self._price = found.price
         self._take(found.curves, found.bands, found.controls)
 
     def excuse_the_unavoidable(self) -> None:
         """The budget counts beyond the optimum's share. That is found on a sample of the steps now out of limits."""
-        weight = np.array([episode.weight for episode in self._episodes]) * self._is_out()
+        weight = np.array([episode.weight for episode in self._episodes]) * self._at_anchor.is_out
         if not weight.any():
             return
         counts = self._rng.multinomial(_OPTIMA, weight.ravel() / weight.sum()).reshape(weight.shape)
@@ -112,8 +124,10 @@ class _Fit:
         """The figures on the simulated steps, from power flows."""
         position, weight = self._anchor.position, self._models.weight[..., 0]
         moves = abs(np.diff(position, axis=1, prepend=position[:, :1])) @ self._feeder.steppers.wear
-        return self._outcomes() | {
-            "share_out_of_limits": float((weight * self._is_out()).sum()),
+        return {
+            "loss_mw": self._at_anchor.loss_mw,
+            "objective_mw": self._at_anchor.objective_mw,
+            "share_out_of_limits": float((weight * self._at_anchor.is_out).sum()),
             "unavoidable_share": float(self._unavoidable_share),
             "moves_per_day": STEPS_PER_DAY * float((weight * moves).sum()),
             "loop_gain": loop_gain(self.settings.curves, self._models.device_sensitivity),
@@ -140,6 +154,7 @@ class _Fit:
         if has_curves(self._feeder).any():
             near = near._replace(setpoint_mvar=self._at_rest_mvar(near))
         self._anchor = near
+        self._outcome = None
         self._models = linearised(self._episodes, self._sensors, near, self._rng)
 
     def _at_rest_mvar(self, near: Controls) -> Array:
@@ -152,20 +167,22 @@ class _Fit:
             setpoints.append(rest.setpoint_mvar)
         return np.array(setpoints)
 
-    def _outcomes(self) -> dict[str, float]:
-        """The mean loss and objective at the anchor. Both count what is curtailed."""
-        loss_mw = objective_mw = 0.0
-        for episode, own in zip(self._episodes, self._anchor.by_episode(), strict=True):
-            now = placed(episode, own)
-            state, curtailed_mw = now.solve(episode.flow, own.setpoint_mvar), now.curtailed_mw(own.setpoint_mvar)
-            loss_mw += np.nansum(episode.weight * (state.loss_mw + curtailed_mw))
-            objective_mw += np.nansum(episode.weight * (now.objective_mw(state) + curtailed_mw))
-        return {"loss_mw": float(loss_mw), "objective_mw": float(objective_mw)}
+    @property
+    def _at_anchor(self) -> _Outcome:
+        """It is solved once for each anchor, and only if it is asked for."""
+        if self._outcome is None:
+            self._outcome = _outcome_of(self._episodes, self._anchor)
+        return self._outcome
 
-    def _is_out(self) -> Array:
-        """For each episode and step at the anchor, by the voltages of all buses. A failed power flow is out."""
-        is_out = []
-        for episode, own in zip(self._episodes, self._anchor.by_episode(), strict=True):
-            vm_pu = placed(episode, own).solve(episode.flow, own.setpoint_mvar).vm_pu
-            is_out.append(~(self._feeder.violation_pu(vm_pu) <= VIOLATING_PU))
-        return np.array(is_out)
+
+def _outcome_of(episodes: list[Episode], controls: Controls) -> _Outcome:
+    loss_mw = objective_mw = 0.0
+    is_out = []
+    for episode, own in zip(episodes, controls.by_episode(), strict=True):
+        now = placed(episode, own)
+        state = now.solve(episode.flow, own.setpoint_mvar)
+        curtailed_mw = now.curtailed_mw(own.setpoint_mvar)
+        loss_mw += np.nansum(episode.weight * (state.loss_mw + curtailed_mw))
+        objective_mw += np.nansum(episode.weight * (now.objective_mw(state) + curtailed_mw))
+        is_out.append(~(now.feeder.violation_pu(state.vm_pu) <= VIOLATING_PU))
+    return _Outcome(float(loss_mw), float(objective_mw), np.array(is_out))

@@ -204,7 +204,7 @@ def _hessian(episode: Episode, anchor: Controls) -> Array:
 def _watched(episodes: list[Episode], anchors: list[Controls], rng: np.random.Generator) -> Array:
     """The buses that are most often nearest to a limit, under controls at the anchor and around it."""
     feeder = episodes[0].now.feeder
-    limited, limits_pu = feeder.limited, feeder.goal.limits_at(feeder.limited)
+    limited = feeder.limited
     count = np.zeros(len(limited))
     for episode, anchor in zip(episodes, anchors, strict=True):
         rows, _ = _lenders(feeder, len(episode.weight))
@@ -215,8 +215,9 @@ def _watched(episodes: list[Episode], anchors: list[Controls], rng: np.random.Ge
             anchor.setpoint_mvar[rows] + is_scattered * shares * feeder.half_range_mvar,
             feeder.steppers.clip(anchor.position[rows] + is_scattered * steps),
         )
-        vm_pu = placed(episode, tried, rows).solve(episode.flow, tried.setpoint_mvar).vm_pu[:, limited]
-        for beyond_pu in map(np.nan_to_num, (limits_pu.lowest - vm_pu, vm_pu - limits_pu.highest)):
+        vm_pu = placed(episode, tried, rows).solve(episode.flow, tried.setpoint_mvar).vm_pu
+        for of_all_pu in feeder.goal.beyond_pu(vm_pu):
+            beyond_pu = np.nan_to_num(of_all_pu[:, limited])
             np.add.at(count, beyond_pu.argmax(axis=1), np.exp(beyond_pu.max(axis=1).clip(max=0) / _NEAR_PU))
     ranked = np.argsort(-count)
     enough = 1 + np.searchsorted(np.cumsum(count[ranked]), _WATCHED_SHARE * count.sum())

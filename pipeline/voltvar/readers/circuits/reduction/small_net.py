@@ -78,12 +78,13 @@ def _meters_of_kept_rows(net: Net, whole: Feeder) -> pd.DataFrame:
 
 
 def _needed_sites(whole: Feeder, circuit: Circuit) -> set[str]:
-    rows, api = whole.net.bus, (engine := engine_of(commands_of(whole.net))).circuit
+    rows = whole.net.bus
+    engine = engine_of(commands_of(whole.net))
     metered = whole.net.meters.bus if whole.meters else []
     sites = {*rows.site[rows.kind.isin(["source", "sensor"])], *rows.site.iloc[whole.device_bus], *rows.site[metered]}
 
     # A control's elements stay, or OpenDSS would refuse the script.
-    elements = [*rows.name[rows.kind == "sensor"], *(each.MonitoredObj.lower() for each in api.CapControls)]
+    elements = [*rows.name[rows.kind == "sensor"], *(each.MonitoredObj.lower() for each in engine.circuit.CapControls)]
     sites |= {site for name in elements if name in circuit.branches for site in sites_of(circuit.branches[name])}
     sites |= set(rows.site[rows.element.isin(elements)])
     remote = (control.Properties("bus").Val.lower() for _, control in engine.each("regcontrol"))
