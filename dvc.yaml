@@ -17,7 +17,7 @@ stages:
     cmd: python stages/prepare.py
     params: [feeder, grid, history]
     deps: [inputs, *objective_file,
-      *config, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
+      *config, *control, *estimation, *files, *grid, *history, *opendss, *readers, *runtime, *simulation, *study,
       pipeline/voltvar/workflow/prepare.py]
     outs: [&approximate_file "datasets/${feeder}/approximate.json", &history_file "datasets/${feeder}/history.parquet"]
 

@@ -1,6 +1,7 @@
 """What learning really did to the grid, day by day, beside the optimum of the same days."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,14 @@ LATER_COLUMNS = ["moves_per_day", "share_out_of_limits", "optimum_share_out_of_l
 
 
 class LearningScorer:
-    """Methods that learn on the same days share the optimum of those days."""
+    """Methods that learn on the same days share the optimum of those days.
+
+    On a large circuit it is found for the middle of each step alone, which is close to the mean of the three moments.
+    """
 
     def __init__(self, grid: TrueGrid) -> None:
         self._grid, self._solver = grid, grid.feeder.power_flow()
+        self._midway = replace(grid, scored_at=(0.5,))
         self._optima: dict[bytes, Trace] = {}
 
     def score(self, days: Iterable[Transitions]) -> pd.DataFrame:
@@ -40,7 +45,7 @@ class LearningScorer:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            self._optima[key] = trace_optimum(self._grid, steps[None]) if self._grid.reduced else self._solved(steps)
+            self._optima[key] = trace_optimum(self._midway, steps[None]) if self._grid.reduced else self._solved(steps)
         return self._optima[key]
 
     def _solved(self, steps: Array) -> Trace:

@@ -54,7 +54,6 @@ class ReducedOptimum:
 
     def __init__(self, grid: TrueGrid, pair: Correspondence) -> None:
         self._grid, self._pair = grid, pair
-        self._whole_flow = grid.feeder.power_flow()
         self._flow = _Shifted(pair.power_flow, np.zeros(pair.reduced.n_buses))
         self._last = Controls(pair.reduced.device_set.idle, pair.reduced.steppers.start_or_none)
         typical = pair.conditions(grid.conditions(0))
@@ -76,7 +75,7 @@ class ReducedOptimum:
             self._last = self._searched(now)
             setpoint_mvar, position = self._last
             seen_pu = now.at(position).solve(self._flow, setpoint_mvar).vm_pu
-            true_pu = whole.at(position).solve(self._whole_flow, setpoint_mvar).vm_pu
+            true_pu = whole.at(position).solve(self._grid.power_flow, setpoint_mvar).vm_pu
             if not np.isfinite(seen_pu.sum() + true_pu.sum()):
                 break
             is_beyond_help = feeder.violation_pu(seen_pu) > VIOLATING_PU

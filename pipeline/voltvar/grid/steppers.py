@@ -80,6 +80,10 @@ class Steppers:
     def from_elements(self, own: Array) -> Array:
         return ((own - self._offset) * self._sign)[..., np.unique(self._stepper, return_index=True)[1]]
 
+    def starting_at(self, position: Array) -> pd.DataFrame:
+        """The net's table `steppers`, with this position as the start."""
+        return self.members.assign(start=position[self._stepper].astype(int))
+
     def set_in(self, net: Net, position: Array) -> None:
         for table, element, own in zip(
             self.members.table, self.members.element, self.of_elements(position), strict=True

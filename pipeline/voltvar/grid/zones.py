@@ -14,6 +14,11 @@ from voltvar.runtime.types import Array
 _MOVED_SHARE = 0.4  # of the most that a tap moves any voltage. Less is only the coupling between phases
 
 
+def moved_by(change_pu: Array) -> Array:
+    """Whether a tap changer moves each bus, from what one of its steps changes. The buses are on the last axis."""
+    return np.asarray(abs(change_pu) > _MOVED_SHARE * abs(change_pu).max(axis=-1, keepdims=True))
+
+
 class Zones(NamedTuple):
     of_bus: Array  # numbered from 0, with −1 for a bus without limits
 
@@ -26,8 +31,7 @@ class Zones(NamedTuple):
         position = start + np.vstack([0 * way, np.diag(way)[steppers.is_tap]])
         each = now.select(np.zeros(len(position), int)).at(position if steppers else None)
         unmoved_pu, *moved_pu = each.solve(flow, feeder.device_set.idle).vm_pu[:, feeder.limited]
-        changes_pu = [abs(vm_pu - unmoved_pu) for vm_pu in moved_pu]
-        is_moved = [change_pu > _MOVED_SHARE * change_pu.max() for change_pu in changes_pu]
+        is_moved = [moved_by(vm_pu - unmoved_pu) for vm_pu in moved_pu]
         marks = np.array([np.ones(len(unmoved_pu), bool), *is_moved]).T
         of_bus = np.full(feeder.n_buses, -1)
         of_bus[feeder.limited] = np.unique(marks, axis=0, return_inverse=True)[1].ravel()

@@ -36,7 +36,9 @@ class _Model(models.PrimitiveModel):
 
 
 def load(array: Array, row: int) -> Lanes:
-    """Real ones from rows × lanes, and complex ones from rows × 2 × lanes."""
+    """Real ones from rows × lanes, and complex ones from rows × 2 × lanes. A complex vector's entry fills all lanes."""
+    if array.ndim == 1:
+        return np.full(LANES, array[row])
     return array[row].copy() if array.ndim == 2 else array[row, 0] + 1j * array[row, 1]
 
 
@@ -140,6 +142,16 @@ def _holds_lanes(kind: Any) -> bool:
     return isinstance(kind, types.Array) and (kind.dtype, kind.layout) == (types.float64, "C") and kind.ndim in (2, 3)
 
 
+def _is_complex_vector(kind: Any) -> bool:
+    return isinstance(kind, types.Array) and (kind.dtype, kind.layout, kind.ndim) == (types.complex128, "C", 1)
+
+
+def _loaded_type(array: Any, row: Any) -> _LanesType | None:
+    if _is_complex_vector(array):
+        return _LanesType(2)
+    return _LanesType(array.ndim - 1) if _holds_lanes(array) else None
+
+
 def _places(context: Any, builder: Any, kinds: Any, values: Any) -> list[ir.Value]:
     """Where each part of a row is. A row is never counted from the end."""
     data = builder.bitcast(context.make_array(kinds[0])(context, builder, values[0]).data, _VECTOR.as_pointer())
@@ -150,6 +162,11 @@ def _places(context: Any, builder: Any, kinds: Any, values: Any) -> list[ir.Valu
 
 @lower_builtin(load, types.Array, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+    if _is_complex_vector(signature.args[0]):
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        row = context.cast(builder, values[1], signature.args[1], types.intp)
+        entry = builder.load(builder.gep(data, [row], inbounds=True))
+        return cgutils.make_anonymous_struct(builder, _parts(context, builder, types.complex128, entry))
     places = _places(context, builder, signature.args, values)
     return cgutils.make_anonymous_struct(builder, [builder.load(place, align=8) for place in places])
 
@@ -173,7 +190,7 @@ def _any_above(context: Any, builder: Any, signature: Any, values: Any) -> ir.Va
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-type_callable(load)(lambda _: lambda array, row: _LanesType(array.ndim - 1) if _holds_lanes(array) else None)
+type_callable(load)(lambda _: _loaded_type)
 type_callable(lane_of)(lambda _: lambda value, lane: types.float64)
 type_callable(any_above)(lambda _: lambda value, bound: types.boolean)
 for _function in (store, add):

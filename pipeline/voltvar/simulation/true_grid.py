@@ -40,6 +40,7 @@ class TrueGrid:
     estimator: Any = None  # for the scores of such a plant with few meters
     history: History | None = None  # its calendar says which step follows which
     reduced: Feeder | None = None  # the study's model, if it stands for a larger circuit. `feeder` is then the whole
+    scored_at: tuple[float, ...] = MOMENTS  # shares of a step, if the plant moves on
 
     @classmethod
     def load(cls, study: Study, setting: Setting) -> Self:
@@ -85,7 +86,7 @@ class TrueGrid:
         if not self.moves_on:
             return [now]
         then = self.conditions(self.next_steps(steps))
-        return [now.towards(then, way) for way in MOMENTS]
+        return [now.towards(then, way) for way in self.scored_at]
 
     def next_steps(self, steps: Array) -> Array:
         """The step that follows each. At the end of the history, and before a day that it lacks, that is itself."""

@@ -9,6 +9,7 @@ from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
+from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.positions import learn_positions
 from voltvar.training.replay import Replay, sample
@@ -46,6 +47,9 @@ def pretrain(
         agent.save(resume, describe(), {"fingerprint": run_fingerprint, "curves": curves})
 
     def validate(update: int) -> None:
+        if update == params.pretrain.updates:
+            rng = seeded(params.seed, _STAGE, update, 1)
+            agent.change(position_critic=with_added_margin(setting, setting.family, agent.parts, rng))
         found = validation.score(agent.parts, interim=0 < update < params.pretrain.updates)
         scores = {f"validation_{name}": value for name, value in found.items()}
         curves.append({"update": update, **agent.take_metrics(), **scores})

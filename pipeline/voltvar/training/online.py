@@ -19,6 +19,7 @@ from voltvar.simulation import Plant
 from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.setting import Setting
 from voltvar.study import LearnerFiles
+from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.guard import LastWeek
 from voltvar.training.measured import MeasuredScore
@@ -98,6 +99,8 @@ class OnlineRun:
                 point = {"day": day, **self._operate(day), **self.agent.take_metrics()}
                 if self._params.finetune.calibrate and self._calibration_is_due(day):
                     self._calibrate(day)
+                if day in (self.progress.calibrated_on_day, len(self._days)):
+                    self._add_margin(day)
                 curves.append(point | {"rollbacks": self._guard(day)})
                 self._save()
                 log.metrics(curves[-1], day)
@@ -192,6 +195,10 @@ class OnlineRun:
         better_twin_comes_soon = day == first and len(self._days) > second
         rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.algorithm.gamma
         self.agent.change(**self.twin.equipped(self.agent.parts, gamma, not better_twin_comes_soon, rng))
+
+    def _add_margin(self, day: int) -> None:
+        family, rng = self.twin.calibrated.family, seeded(self._params.seed, _STAGE, day, 2)
+        self.agent.change(position_critic=with_added_margin(self._setting, family, self.agent.parts, rng))
 
     def _rehearse(self, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""

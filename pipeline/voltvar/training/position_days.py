@@ -12,6 +12,7 @@ from voltvar.estimation.noise import tolerance_pu
 from voltvar.grid import Feeder
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.joint_steps import joint_steps
 from voltvar.grid.optimise.local_model import LocalModel, stacked
 from voltvar.grid.optimise.planning import Planner
 from voltvar.history.series import STEPS_PER_DAY, hour_of
@@ -136,9 +137,10 @@ class SimulatedDays:
         slopes = {"members": 1.0 * (self._groups > 0), "effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
         slopes["device_slope"] = self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT))
         slopes |= {"tolerance_pu": self._tolerance_pu, "spread_pu": self._spread_pu, "heeds_surplus": np.ones(())}
+        stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
+        slopes["joint_steps"] = joint_steps(stepper_slope, feeder.steppers.is_tap)
         if before:
             return replace(before, **slopes)
-        stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
         by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
         by_setpoint[:, len(feeder.metering) : -len(effect)] = self._device_slope @ (self._groups > 0).T
         projection = self._projection()

@@ -13,6 +13,7 @@ from voltvar.runtime.types import Array
 
 GROUPS_A_BATCH = 128
 _HIDDEN_UNITS, _EPOCHS = 32, 3
+_LEAST_UPDATES = 150  # in a round
 _SMALL_ERROR = 0.2  # beyond it, the loss is linear in the error
 
 
@@ -66,12 +67,12 @@ class PositionNetwork(nn.Module):
 
 
 def fit(network: PositionNetwork, optimiser: torch.optim.Optimizer, groups: Groups, rng: np.random.Generator) -> float:
-    """Pass over the groups a few times, and return the mean loss."""
+    """Pass over the groups a few times, or more often if they are few. Return the mean loss."""
     inputs = torch.tensor(groups.inputs, dtype=torch.float32)
     costs = torch.tensor(groups.costs, dtype=torch.float32)
     log_price = torch.tensor(np.log(groups.price) - USUAL_LOG_PRICE, dtype=torch.float32).view(-1, 1, 1)
     losses = []
-    for _ in range(_EPOCHS):
+    for _ in range(max(_EPOCHS, _LEAST_UPDATES * GROUPS_A_BATCH // len(costs))):
         for batch in torch.tensor(rng.permutation(len(costs))).split(GROUPS_A_BATCH):
             loss = difference_loss(network(inputs[batch], log_price[batch]), costs[batch])
             losses.append(descend(loss, optimiser, "position critic"))

@@ -8,6 +8,7 @@ If the time out of limits has a budget too, a position must leave the devices ro
 widened or narrowed until the simulated days meet the budget.
 """
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.estimation.estimator import Estimator
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
+from voltvar.runtime.rows import joined
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
@@ -27,10 +29,12 @@ from voltvar.training.position_room import share_out_of_limits
 
 _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
+_LEAST_GROUPS = 4000  # to fit to. Where a round has fewer, those of the rounds before it make up the number
 _HELD_STEPS = 3
 _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
 _NEIGHBOURS = 3  # in a group, beside the position that they surround
 _DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's path, in steps; each is as likely
+_MOST_DEVIATING = 4  # of more steppers each deviates less, or every such position would be far out of limits
 
 # The price of a move is the budget's multiplier. Its unit is what one step of a stepper is worth.
 _FIRST_PRICE = 0.25  # for each quarter of an hour that the budget leaves between two moves
@@ -44,7 +48,7 @@ _MOST_SURCHARGE_STEPS = 8
 
 # The room is in standard deviations of a held voltage.
 _ROUNDS_A_ROOM = 3  # each change means that all set points are worked out again
-_ROOM_BY_LOG_SHARE = 0.6  # about so much more room divides the share out of limits by e
+ROOM_BY_LOG_SHARE = 0.6  # about so much more room divides the share out of limits by e
 _JUDGED_STRIDE = 2  # one in so many steps is judged
 
 
@@ -110,6 +114,7 @@ class _ValueIteration:
         self._step_mw = float(critic.step_mw)
         share = max(setting.effort**2, setting.effort / 2)
         self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
+        self._recent = deque[Groups](maxlen=max(_LEAST_GROUPS // self._steps_a_round, 1))
 
     @property
     def critic(self) -> PositionCritic:
@@ -127,7 +132,8 @@ class _ValueIteration:
 
         peak_rate = _LEARNING_RATE if is_new else _LEARNING_RATE / 2
         self._optimiser.param_groups[0]["lr"] = peak_rate * (0.05 + 0.95 * share_left)
-        loss = fit(self._network, self._optimiser, self._groups(first_step, path, player), self._rng)
+        self._recent.append(self._groups(first_step, path, player))
+        loss = fit(self._network, self._optimiser, joined(self._recent), self._rng)
 
         price_mw = self._price * self._step_mw
         point = {"move_price_mw": price_mw, "moves_per_day": moves_per_day, "position_critic_loss": loss}
@@ -169,7 +175,7 @@ class _ValueIteration:
         share = share_out_of_limits(self._play, steps[judged], path[judged], days.stated_limits_pu)
         room_stds = float(self._unlearned.room_stds)
         log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
-        wanted_stds = room_stds + share_of_step * _ROOM_BY_LOG_SHARE * log_overrun
+        wanted_stds = room_stds + share_of_step * ROOM_BY_LOG_SHARE * log_overrun
         self._unlearned = replace(self._unlearned, room_stds=np.array(np.clip(wanted_stds, 0, days.most_room_stds)))
         self._play = days.with_room(self._unlearned.room_pu)
         self._settled = Settled.empty(self._play)
@@ -188,7 +194,8 @@ class _ValueIteration:
         """Positions on and around the controller's path, with what it costs to hold each."""
         days, rng = self._days, self._rng
         rows = rng.integers(len(path), size=max(len(path), GROUPS_A_BATCH))
-        positions = self._around(path[rows - 1])  # where the controller stood when each of those steps began
+        stood_at = path[rows - 1]  # when each of those steps began
+        positions = self._around(stood_at, tried=player.search.steps[1:])
         steps = (first_step + rows) % len(self._inputs)
         prices = self._price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
         held = _HELD_STEPS if self._gamma else 0
@@ -198,16 +205,16 @@ class _ValueIteration:
         from_anchor = positions - days.position[steps, None]
         return Groups(self._inputs[steps, None] + from_anchor @ self._unlearned.by_step, prices, costs)
 
-    def _around(self, on_path: Array) -> Array:
-        """For each position a group: that one or one near it, and then some neighbours that are a step from there."""
+    def _around(self, on_path: Array, tried: Array) -> Array:
+        """For each position a group: that one or one near it, and then some that are a `tried` step from there."""
         rng, lowest, highest = self._rng, self._feeder.steppers.lowest, self._feeder.steppers.highest
         n_groups, n_steppers = on_path.shape
         deviation = rng.choice(_DEVIATIONS, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
+        deviation *= min(_MOST_DEVIATING / n_steppers, 1.0) ** 0.5
         middle = np.round(on_path[:, None] + deviation).clip(lowest, highest)
 
-        single_steps = np.vstack([np.eye(n_steppers), -np.eye(n_steppers)])
-        shuffled = rng.random((n_groups, len(single_steps))).argsort(axis=1)
-        moves = single_steps[shuffled[:, :_NEIGHBOURS]]
+        shuffled = rng.random((n_groups, len(tried))).argsort(axis=1)
+        moves = tried[shuffled[:, :_NEIGHBOURS]]
         past_an_end = (middle + moves < lowest) | (middle + moves > highest)
         moves = np.where(past_an_end, -2 * moves, moves)  # one step the other way may be in the group already
         return np.concatenate([middle, middle + moves], axis=1).clip(lowest, highest)

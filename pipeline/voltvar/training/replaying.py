@@ -22,7 +22,7 @@ from voltvar.training.closed_loop import Episodes, Handover, Trace, play, steps_
 from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_limits, without_unavoidable
 
 _MOST_DAYS = 7  # side by side
-_MOST_BUSES = 1000  # of all of those days together, which bounds the memory that a large feeder takes
+_MOST_BUSES = 3000  # of all of those days together, which bounds the memory that a large feeder takes
 
 
 def days_at_once(feeder: Feeder) -> int:

@@ -1,10 +1,11 @@
 """The approximate model and the history."""
 
+from voltvar.control.rivals.circuit_controls import usual_position
 from voltvar.errors import InputError
 from voltvar.estimation.fitting import MOST_CHECKED_BUSES, can_be_supervised
 from voltvar.files.notes import arranged
 from voltvar.files.stored import sha256
-from voltvar.grid import Feeder
+from voltvar.grid import Feeder, variants
 from voltvar.history import History
 from voltvar.readers import case
 from voltvar.readers.grids.model import Model
@@ -13,6 +14,7 @@ from voltvar.readers.histories.reader import read_history
 from voltvar.readers.logs.reader import LogTable, read_log_table
 from voltvar.readers.reading import read_source
 from voltvar.runtime.runlog import RunLog
+from voltvar.simulation.demand import ProfileDemand
 from voltvar.simulation.outlook import outlook
 from voltvar.simulation.reduction import reduced
 from voltvar.simulation.setting import Setting
@@ -39,6 +41,9 @@ def read_case(study: Study, recorded: LogTable | None) -> tuple[Model, Profiles 
 def _reduced(study: Study, whole: Feeder, history: History, notes: list[str]) -> Feeder:
     if not whole.is_unbalanced:
         raise InputError("params.yaml: `grid.reduce` is for OpenDSS circuits. Set it to false.")
+    if whole.steppers:  # a script has them for its peak load, which would put J1 at 1.25 p.u. in the night
+        position = usual_position(whole, ProfileDemand.of(whole, history), history.days("pretrain"))
+        whole = variants.copied(whole, steppers=whole.steppers.starting_at(position))
     small, note = reduced(whole, history)
     whole.save(study.whole)
     notes.append(note)

@@ -39,6 +39,7 @@ def choose_position(
 ) -> Move:
     assert ledger is not None and readings.position is not None
     ledger = opened(ledger, stepping.rules, readings.position, readings.hour)
+    situation = situation._replace(vm_limits_pu=situation.vm_limits_pu.narrowed(stepping.critic.added_margin_pu))
     move = each_row(best_move, _search_start(stepping, readings.hour, findings, situation, ledger), stepping.search)
     position = ledger.last_position + move
 

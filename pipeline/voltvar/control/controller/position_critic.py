@@ -53,13 +53,19 @@ class PositionCritic:
     tolerance_pu: Array = field(default_factory=lambda: np.zeros(()))  # for each bus: an excursion that may be noise
     spread_pu: Array = field(default_factory=lambda: np.zeros(()))  # of each bus's voltage, while set points are held
     room_stds: Array = field(default_factory=lambda: np.zeros(()))  # so many of those make `room_pu`
+    added_stds: Array = field(default_factory=lambda: np.zeros(()))  # and so many a margin for set points as well
     surcharge: Array = field(default_factory=lambda: np.ones(()))  # a move must save so many times its price,
     heeds_surplus: Array = field(default_factory=lambda: np.zeros(()))  # and if this is 1, the ledger's surcharge too
+    joint_steps: Array = field(default_factory=lambda: np.zeros(0))  # moves × steppers: tried beside the single steps
 
     @property
     def room_pu(self) -> Array:
         """The margin that the devices must be able to keep at a position, beyond that of the safety layer."""
         return self.room_stds * self.spread_pu
+
+    @property
+    def added_margin_pu(self) -> Array:
+        return self.added_stds * self.spread_pu
 
     @property
     def price(self) -> float:
@@ -85,7 +91,7 @@ class PositionCritic:
         return SearchModel(
             network=ValueNetwork(self.first, self.first_bias, self.by_price, self.second, self.second_bias, self.last),
             inputs_by_step=self.by_step,
-            steps=np.vstack([np.zeros(len(single)), single, -single]),
+            steps=np.vstack([np.zeros(len(single)), single, -single, self.joint_steps.reshape(-1, len(single))]),
             wear=feeder.steppers.wear,
             device_slope=self.device_slope,
             stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy(),

@@ -38,7 +38,7 @@ class SearchModel(NamedTuple):
 
     network: ValueNetwork
     inputs_by_step: Array  # steppers × the critic's inputs
-    steps: Array  # those to try: none, each stepper up, and each stepper down
+    steps: Array  # those to try: none, each stepper up, each stepper down, and the joint steps
     wear: Array  # the moves that one step of each stepper counts as
     device_slope: Array  # buses × devices, in p.u. per MVAr
     stepper_slope: Array  # steppers × buses, in p.u. a step
@@ -64,8 +64,9 @@ class SearchStart(NamedTuple):
 def best_move(start: SearchStart, model: SearchModel) -> Array:
     """How many steps each stepper should make. It takes the best single step for as long as one pays."""
     move = np.zeros(len(model.wear))
+    beyond_help_pu = _beyond_help_pu(start, model)
     for _ in range(_MOST_STEPS):
-        best = _best_step(move, start, model)
+        best = _best_step(move, beyond_help_pu, start, model)
         if best == _STAY:
             break
         move = move + model.steps[best]
@@ -90,7 +91,7 @@ def smooth_hinge(values: Array) -> Array:
 
 
 @inlined
-def _best_step(move: Array, start: SearchStart, model: SearchModel) -> np.integer:
+def _best_step(move: Array, beyond_help_pu: Limits, start: SearchStart, model: SearchModel) -> np.integer:
     """Which of `model.steps` gains most on top of `move`, counting the violation that it leaves.
 
     A candidate's violation takes a quadratic program. Each program also gives a lower bound for all the other
@@ -98,6 +99,7 @@ def _best_step(move: Array, start: SearchStart, model: SearchModel) -> np.intege
     """
     candidates = move + model.steps
     violation_now_pu, left_pu = _violation_pu(move, candidates, start, model, 0.0, 0.0)
+    left_pu = np.maximum(left_pu, _surely_left_pu(candidates, beyond_help_pu, model))
     if (violation_now_pu > 0) & (np.sum(np.abs(move)) == 0):  # noise excuses no move, but a move must clear it all
         beyond_noise_pu, _ = _violation_pu(move, candidates, start, model, 0.0, 1.0)
         violation_now_pu = violation_now_pu if beyond_noise_pu > 0 else 0.0
@@ -117,6 +119,29 @@ def _best_step(move: Array, start: SearchStart, model: SearchModel) -> np.intege
         left_pu[best] = found_pu
         is_worked_out[best] = 1.0
     return best
+
+
+@helper
+def _beyond_help_pu(start: SearchStart, model: SearchModel) -> Limits:
+    """How far each bus would be below and above its limits, if all devices did their best for that bus alone."""
+    half_span_mvar = 0.5 * (start.range_mvar.highest - start.range_mvar.lowest)
+    to_middle_mvar = start.range_mvar.lowest + half_span_mvar - start.setpoint_mvar
+    middle_pu = start.vm_pu + model.device_slope @ to_middle_mvar
+    reach_pu = np.abs(model.device_slope) @ half_span_mvar
+    below_pu = start.vm_limits_pu.lowest - middle_pu - reach_pu
+    above_pu = middle_pu - reach_pu - start.vm_limits_pu.highest
+    is_known, never = np.abs(middle_pu) < _NEVER, np.full(len(middle_pu), -_NEVER)
+    return Limits(pick(is_known, below_pu, never), pick(is_known, above_pu, never))
+
+
+@helper
+def _surely_left_pu(candidates: Array, beyond_help_pu: Limits, model: SearchModel) -> Array:
+    """A lower bound on each candidate's violation. Where the devices are weak, it spares most quadratic programs."""
+    rise_pu = candidates @ model.stepper_slope
+    margin_pu = np.abs(candidates) @ model.margin_by_step_pu
+    below_pu, above_pu = beyond_help_pu.lowest - rise_pu + margin_pu, beyond_help_pu.highest + rise_pu + margin_pu
+    left_pu = np.maximum(below_pu, 0.0) + np.maximum(above_pu, 0.0)
+    return left_pu @ np.ones(len(beyond_help_pu.lowest)) - _BOUND_ROUNDING_PU
 
 
 @inlined

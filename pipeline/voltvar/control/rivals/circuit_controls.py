@@ -13,6 +13,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, SimulatedPlant
 
 _MOST_SETTLINGS = 4  # in a step, so that the controls and the devices cannot hunt each other
+_SAMPLED_DAYS = 10
 
 
 class CircuitControls:
@@ -53,6 +54,14 @@ def own_moves_per_day(feeder: Feeder, demand: Demand, days: Array) -> float:
         path.append(_settled(flow, Conditions.of(feeder, demand, step, path[-1]), feeder.device_set.idle, clock_hours))
     _, first, *later = path  # the way from the start to the first step's position does not count
     return float(feeder.steppers.moves(np.array(later), first).sum() / len(days))
+
+
+def usual_position(feeder: Feeder, demand: Demand, days: Array) -> Array:
+    """Where the circuit's own controls come to rest at the median load of these days."""
+    steps = days[:: max(len(days) // _SAMPLED_DAYS, 1)].ravel()
+    step = steps[np.argsort(demand.at(steps)[0].sum(axis=1))[len(steps) // 2]]
+    now = Conditions.of(feeder, demand, step, feeder.steppers.start)
+    return _settled(_opendss(feeder), now, feeder.device_set.idle, hour_of(step))
 
 
 def _next_time(clock_hours: float, hour_of_day: float) -> float:

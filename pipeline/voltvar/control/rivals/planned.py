@@ -78,7 +78,7 @@ class PlannedOPF:
         best_path = partial(
             self._planner.path,
             ranges=ranges,
-            ways=self._planner.single_ways if self._every > 1 else self._planner.ways,
+            ways=self._planner.few_ways if self._every > 1 else self._planner.ways,
             weights=self._weights,
             margin_pu=self._margin_pu(picture, model_at(models, 0)),
             range_mvar=range_mvar,

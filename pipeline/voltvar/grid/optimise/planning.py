@@ -11,6 +11,7 @@ from voltvar.errors import PowerFlowError
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.limits import Limits
+from voltvar.grid.optimise.joint_steps import joint_steps
 from voltvar.grid.optimise.local_model import (
     TOLERATED_PU,
     Held,
@@ -75,7 +76,9 @@ class Planner:
         self.step_mw = max(local_step_mw, _least_step_mw(flow, middle))  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
         self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
-        self.single_ways, self.ways = _ways(here.stepper_slope)
+        self.single_ways, coupled_ways = _ways(here.stepper_slope)
+        joint = joint_steps(here.stepper_slope, self._steppers.is_tap)
+        self.few_ways, self.ways = _joined(self.single_ways, joint), _joined(coupled_ways, joint)
 
     def group_range(self, range_mvar: Limits | None) -> Limits:
         """The range of each group, from that of each device. It may have a row for each of several steps."""
@@ -292,6 +295,12 @@ def explored(conditions: Conditions, flow: PowerFlow, rng: np.random.Generator, 
             position = steppers.clip(controls[planner.size :])
         positions += [position] * held
     return conditions.at(np.array(positions[:rows]))
+
+
+def _joined(ways: Array, more: Array) -> Array:
+    """Each way once, in the order given."""
+    both = np.vstack([ways, more]) + 0.0  # which turns −0 into 0
+    return both[np.sort(np.unique(both, axis=0, return_index=True)[1])]
 
 
 def _ways(stepper_slope: Array) -> tuple[Array, Array]:

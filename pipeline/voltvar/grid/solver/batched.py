@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from voltvar.grid.solver import kernels
+from voltvar.grid.solver.factorisation import factorised_at
 from voltvar.grid.solver.network import Network
 from voltvar.grid.solver.power_flow import Linearisation, Solution
-from voltvar.grid.solver.system import System
+from voltvar.grid.solver.system import Factorised, System
 from voltvar.runtime.types import Array
 
 _AS_SET, _AT_START, _NO_NODES = np.ones(1), np.zeros((1, 0)), np.zeros((0, 0), complex)
@@ -51,11 +52,17 @@ class BatchedFlow:
         shape, n_buses = p_mw.shape, self.network.n_buses
         if shape != q_mvar.shape or shape[-1:] != (n_buses,):
             raise ValueError(f"Expected {n_buses} values a scenario, got shapes {shape} and {q_mvar.shape}.")
-        results = np.empty((3, *shape))
+        results = np.empty((3, p_mw.size // n_buses, n_buses))
         source = _AS_SET if source is None else np.array(source, float).ravel()
-        position = _AT_START if position is None else self._checked(position)
-        kernels.solve(p_mw.ravel(), q_mvar.ravel(), n_buses, source, position, results.ravel(), nodes, self._system)
-        return results
+        batch = kernels.Batch(p_mw.reshape(-1, n_buses), q_mvar.reshape(-1, n_buses), source, results, nodes)
+        positions = self._checked(position)
+        if len(positions) == 1:
+            kernels.solve(batch, self._factorised(positions[0]), self._system)
+        elif len(positions) == len(batch.p_mw):
+            kernels.solve_at_positions(batch, positions, self._system)
+        else:
+            raise ValueError(f"Expected one position or {len(batch.p_mw)}, got {len(positions)}.")
+        return results.reshape(3, *shape)
 
     def linearise(
         self, p_mw: Array, q_mvar: Array, buses: Array, source: Array | None = None, position: Array | None = None
@@ -66,7 +73,8 @@ class BatchedFlow:
         size = len(buses := np.array(buses, np.int64).ravel())
         found = np.zeros(n_buses), np.zeros((n_buses, size)), np.zeros(size), np.zeros((size, size))
         scale = 1.0 if source is None else float(source)
-        kernels.linearise(p_mw, q_mvar, buses, scale, self._checked(position)[0], *found, self._system)
+        state = self._factorised(self._checked(position)[0])
+        kernels.linearise(p_mw, q_mvar, buses, scale, *found, state, self._system)
         return Linearisation(*found)
 
     def with_line_scale(self, line_scale: Array) -> Self:
@@ -79,8 +87,7 @@ class BatchedFlow:
         It holds the load currents fixed and takes one position for all, which is near enough to steer a fit.
         """
         layout, terminals = self.network.layout, self.network.terminals
-        rank, state = layout.rank, kernels.blank_like(self._system.start)
-        kernels.factorise(self._checked(position)[0], state, self._system)
+        rank, state = layout.rank, self._factorised(self._checked(position)[0])
         phasors = np.empty((len(p_mw), len(rank)), complex)
         self._solved(_plain(p_mw), _plain(q_mvar), None, position, phasors)
         admittance, voltage = state.admittance, phasors.T.copy()
@@ -124,6 +131,20 @@ class BatchedFlow:
             raise ValueError(f"Positions are whole numbers from {self._ranges[0]} to {self._ranges[1]}: {position}.")
         return rows
 
+    def _factorised(self, position: Array) -> Factorised:
+        """The last one is kept, since an OPF and a plant solve at one position again and again."""
+        if not len(position):
+            return self._system.start
+        key = position.tobytes()
+        if (state := self._last_factorised.get(key)) is None:
+            self._last_factorised.clear()
+            self._last_factorised[key] = state = factorised_at(position, self._system)
+        return state
+
+    @cached_property
+    def _last_factorised(self) -> dict[bytes, Factorised]:
+        return {}
+
     @cached_property
     def _ranges(self) -> Array:
         lowest = np.array(self.network.lowest_position, float)
@@ -135,6 +156,6 @@ class BatchedFlow:
 
 
 def _plain(values: Array) -> Array:
-    """As an array of floats that may be written to. Numba would compile the solver again for a read-only one."""
-    array = np.asarray(values, float)
+    """As an array of floats that may be written to, row by row. Numba would compile the solver again for any other."""
+    array = np.asarray(values, float, order="C")
     return array if array.flags.writeable else array.copy()

@@ -5,7 +5,10 @@ z, i, r and e. Above, the demand is the impedance that draws `P_ABOVE` and `Q_AB
 current runs in a line from that of `P_BELOW` and `Q_BELOW` to that of its nominal impedance at `COLLAPSED`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.special import comb
 
 from voltvar.runtime.compiled import compiled, leaf
 from voltvar.runtime.lanes import Lanes, any_above, in_all
@@ -14,8 +17,39 @@ from voltvar.runtime.types import Array
 P_Z, P_I, P_R, P_E, Q_Z, Q_I, Q_R, Q_E, COLLAPSED, LOWEST, HIGHEST, P_BELOW, Q_BELOW, P_ABOVE, Q_ABOVE = range(15)
 CONSTANT = np.array([0, 0, 1, 0, 0, 0, 1, 0, 0, 0, 1e6, 1, 1, 1, 1], float)
 NUDGE_PU = 1e-6
-# Within these, the series of `usual_factors` are exact to 1e-13.
-_USUAL_LOWEST_PU, _USUAL_HIGHEST_PU, _USUAL_EXPONENT = 0.75, 1.3, 5.0
+_DEGREE, _SERIES_ERROR = 12, 1e-12
+_WIDEST_PU = 0.4  # around 1 p.u., within which a series converges quickly
+
+
+class LawSeries(NamedTuple):
+    """Some laws as polynomials in v − 1. The C library's power would take most of the time of a power flow."""
+
+    on_p: Array  # laws × coefficients, from the highest power down
+    on_q: Array
+    lowest_pu: Array  # for each law, like the next: between these its polynomials are exact to 1e-12
+    highest_pu: Array
+
+    @classmethod
+    def of(cls, laws: Array) -> "LawSeries":
+        degree = _DEGREE if laws[:, [P_E, Q_E]].any() else 2
+        orders = np.arange(degree + 1, -1, -1)  # with the first that is left out
+
+        def taylor(z: int, i: int, r: int, e: int) -> Array:
+            of_rest = laws[:, [r]] * _binomials(laws[:, e], orders)
+            return laws[:, [z]] * comb(2, orders) + laws[:, [i]] * comb(1, orders) + of_rest
+
+        on_p, on_q = taylor(P_Z, P_I, P_R, P_E), taylor(Q_Z, Q_I, Q_R, Q_E)
+        left_out = np.maximum(abs(on_p[:, 0]), abs(on_q[:, 0])) + 1e-300
+        reach_pu = np.minimum((_SERIES_ERROR / left_out) ** (1 / orders[0]), _WIDEST_PU)
+        lowest_pu, highest_pu = np.maximum(laws[:, LOWEST], 1 - reach_pu), np.minimum(laws[:, HIGHEST], 1 + reach_pu)
+        return cls(on_p[:, 1:].copy(), on_q[:, 1:].copy(), lowest_pu, highest_pu)
+
+
+def _binomials(exponents: Array, orders: Array) -> Array:
+    """Exponents × orders: the coefficients of (1 + x)ᵉ. SciPy's are NaN for a negative whole exponent."""
+    below = np.arange(orders.max())
+    ratios = np.column_stack([np.ones(len(exponents)), (exponents[:, None] - below) / (below + 1)])
+    return np.cumprod(ratios, axis=1)[:, orders]
 
 
 def zip_laws(shares: Array) -> Array:
@@ -46,45 +80,20 @@ def factors_at(vm_pu: float, laws: Array, row: int) -> tuple[float, float]:
 
 
 @leaf
-def are_usual(vm_pu: Lanes, laws: Array, row: int) -> bool:
-    """Whether `usual_factors` holds in every lane."""
-    is_high = any_above(vm_pu, min(laws[row, HIGHEST], _USUAL_HIGHEST_PU))
-    is_low = any_above(-vm_pu, -max(laws[row, LOWEST], _USUAL_LOWEST_PU))
-    return not (is_high or is_low or max(abs(laws[row, P_E]), abs(laws[row, Q_E])) > _USUAL_EXPONENT)
+def series_hold(vm_pu: Lanes, series: LawSeries, row: int) -> bool:
+    """Whether `series_factors` is right in every lane."""
+    return not (any_above(vm_pu, series.highest_pu[row]) or any_above(-vm_pu, -series.lowest_pu[row]))
 
 
 @leaf
-def usual_factors(vm_pu: Lanes, laws: Array, row: int) -> tuple[Lanes, Lanes]:
-    """`factors_at` for four voltages at once. The C library's power takes one at a time, and most of a power flow."""
-    p_rest = q_rest = in_all(1.0)
-    if laws[row, P_E] != 0 or laws[row, Q_E] != 0:
-        log_pu = _log_near_one(vm_pu)
-        p_rest, q_rest = _small_exp(laws[row, P_E] * log_pu), _small_exp(laws[row, Q_E] * log_pu)
-    return (
-        (laws[row, P_Z] * vm_pu + laws[row, P_I]) * vm_pu + laws[row, P_R] * p_rest,
-        (laws[row, Q_Z] * vm_pu + laws[row, Q_I]) * vm_pu + laws[row, Q_R] * q_rest,
-    )
-
-
-@leaf
-def _log_near_one(value: Lanes) -> Lanes:
-    """log v = 2 (z + z³/3 + z⁵/5 + …), where z = (v − 1) / (v + 1)."""
-    ratio = (value - 1.0) / (value + 1.0)
-    series = in_all(0.0)
-    for odd in range(15, 0, -2):
-        series = series * (ratio * ratio) + 2.0 / odd
-    return ratio * series
-
-
-@leaf
-def _small_exp(value: Lanes) -> Lanes:
-    """Taylor's series of an eighth of it, squared three times."""
-    result = in_all(1.0)
-    for order in range(9, 0, -1):
-        result = 1.0 + result * (value * (0.125 / order))
-    for _ in range(3):
-        result = result * result
-    return result
+def series_factors(vm_pu: Lanes, series: LawSeries, row: int) -> tuple[Lanes, Lanes]:
+    """`factors_at` for four voltages at once."""
+    above_pu = vm_pu - 1.0
+    on_p = on_q = in_all(0.0)
+    for order in range(series.on_p.shape[1]):
+        on_p = on_p * above_pu + series.on_p[row, order]
+        on_q = on_q * above_pu + series.on_q[row, order]
+    return on_p, on_q
 
 
 @compiled

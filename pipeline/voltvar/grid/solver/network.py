@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from voltvar.errors import PowerFlowError
-from voltvar.grid.solver import kernels
-from voltvar.grid.solver.load_laws import CONSTANT
+from voltvar.grid.solver.factorisation import factorised_at
+from voltvar.grid.solver.load_laws import CONSTANT, LawSeries
 from voltvar.grid.solver.system import BY_LAW, COLUMN, FIXED, PASSIVE, Factorised, Loads, Pattern, Stepping, System
 from voltvar.runtime.types import Array
 
@@ -101,7 +101,9 @@ class Layout:
         spans = np.column_stack([start[:-1], diagonal, start[1:]]).astype(np.uint32)
         self.entries = np.column_stack([self.rank[rows], self.rank[columns], slot, section]).astype(np.int32)
         self._pivots, self._n_factors = diagonal[: size - 1 - len(network.slack_pu)], len(column)
-        self._loads = Loads(terminals, laws, by_law=np.flatnonzero(kind == BY_LAW).astype(np.uint32))
+        distinct, law_of = np.unique(law, axis=0, return_inverse=True)
+        by_law = np.flatnonzero(kind == BY_LAW).astype(np.uint32)
+        self._loads = Loads(terminals, laws, by_law, LawSeries.of(distinct), law_of.ravel().astype(np.uint32))
         self._pattern = Pattern(spans, column.astype(np.uint32), *_sweeps(start, column))
         self._supply_bus, self._slack_pu = supply_bus[node], slack_pu[node]
         self._stepping = Stepping(np.vstack(stamps).astype(np.int64), np.vstack(tables))
@@ -121,8 +123,8 @@ class Layout:
             start=start,
             tolerance_pu=tolerance_pu,
         )
-        kernels.factorise(np.zeros(0), start, system)
-        if not start.factors[self._pivots].all():
+        system = system._replace(start=factorised_at(np.zeros(0), system))
+        if not system.start.factors[self._pivots].all():
             raise PowerFlowError("The admittance matrix has a zero pivot. Use the solver `pandapower`.")
         return system
 

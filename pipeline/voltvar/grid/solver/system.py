@@ -6,7 +6,7 @@ L D U. Its three factors share one sparse matrix, whose diagonal holds 1 / D, or
 
 from typing import NamedTuple
 
-from voltvar.grid.solver.load_laws import CONSTANT
+from voltvar.grid.solver.load_laws import CONSTANT, LawSeries
 from voltvar.runtime.types import Array
 
 # The columns of `Loads.terminals`. A terminal's kind is one of the three that follow.
@@ -27,6 +27,8 @@ class Loads(NamedTuple):
     terminals: Array  # a row for each pair of nodes between which a bus draws power or measures its voltage
     laws: Array  # for each terminal: its load law, the scale to its bus's p.u., and its share of the bus's demand
     by_law: Array  # the terminals whose power depends on their voltage
+    series: LawSeries  # of the laws that differ
+    series_row: Array  # for each terminal
 
 
 class Pattern(NamedTuple):
@@ -46,7 +48,7 @@ class Stepping(NamedTuple):
 
 
 class Factorised(NamedTuple):
-    """All that depends on the steppers' position."""
+    """All that depends on the steppers' position: as complex vectors, or as lanes with a position for each."""
 
     admittance: Array  # the value of each of `System.entries`
     factors: Array  # the value at each place of the `Pattern`

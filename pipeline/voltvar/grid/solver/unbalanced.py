@@ -24,7 +24,7 @@ from voltvar.grid.steppers import Steppers
 from voltvar.opendss import elements
 from voltvar.runtime.types import Array, Net
 
-_REDUCED_TOLERANCE_PU = 1e-7  # far below a reduced circuit's own error, and a third quicker than the usual
+_REDUCED_TOLERANCE_PU = 1e-6  # far below a reduced circuit's own error, and it halves the iterations
 _Block = tuple[list[str], Array]  # nodes, and the admittances between them in siemens
 
 
