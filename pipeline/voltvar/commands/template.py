@@ -24,7 +24,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has a copy, which setup.py makes. An editable install reads the checkout.
 _ROOT = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parents[1]
 _COPIED = (".dvc/config", ".dvc/.gitignore", "inputs/README.md", "true_grid/README.md")
-_IGNORED = "__pycache__/\n/dvc_plots/\n/datasets/\n/models/\n/mlruns/\n/reports/\n/exports/\n/.python\n"
+_IGNORED = "__pycache__/\n/dvc_plots/\n/datasets/\n/models/\n/mlruns/\n/reports/\n/exports/\n/live/\n/.python\n"
 
 
 def study_files(changes: Mapping[str, Any], notes: Sequence[str], params: Params) -> dict[str, bytes]:

@@ -1,0 +1,1 @@
+"""A study's true grid, served as field equipment."""

@@ -1,0 +1,1 @@
+"""The protocols by which the service reads and writes points."""
