@@ -95,5 +95,5 @@ def test_a_circuit_with_only_a_bank_takes_a_history_and_a_second_script_as_its_t
         STAGES[stage].run(study, Recording(), None)
     setting = Setting.load(study)
     demand, true = setting.demand.at(np.array([0])), TrueGrid.load(study, setting).feeder.power_flow()
-    assert demand[0].sum() == pytest.approx(0.7) and setting.feeder.max_q_mvar == pytest.approx([1e-4])
+    assert demand[0].sum() == pytest.approx(0.7) and setting.feeder.n_devices == 0
     assert true.solve(*demand).loss_mw / setting.model.solve(*demand).loss_mw == pytest.approx([2], rel=0.02)

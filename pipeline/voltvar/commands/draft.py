@@ -29,8 +29,6 @@ from voltvar.readers.grids.model import Model
 from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.reading import Source
 
-_STAND_IN = {"name": "stand-in", "min_q_mvar": -1e-4, "max_q_mvar": 1e-4}
-
 
 class Draft:
     """The study so far: its changed settings by their dotted names, the files to copy, and what was assumed."""
@@ -97,11 +95,7 @@ def add_grid(draft: Draft, options: argparse.Namespace) -> tuple[Source, Model]:
     if grid.source in BENCHMARKS and isinstance(grid, SourceGrid):
         grid = replace(grid, net=benchmark_net(name, draft.params.grid))
     model = _model(draft, grid)
-    if not model.n_devices and model.stepped_elements:
-        draft.set("grid", devices=[{"bus": model.last_load_bus, **_STAND_IN}])
-        model = _model(draft, grid)
-        model.notes.append("No generator can be a device. One of 0.1 kvar stands in, and taps and banks do the work.")
-    elif options.device and not is_benchmark(grid):  # a circuit's model has other names for their buses
+    if options.device and not is_benchmark(grid):  # a circuit's model has other names for their buses
         pairs = zip(model.devices, draft.params.grid.devices or (), strict=True)
         draft.set("grid", devices=[own.changed({"bus": given.bus, "name": given.name}) for own, given in pairs])
     elif model.devices and not model.is_benchmark and not options.device:

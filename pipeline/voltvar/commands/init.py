@@ -82,7 +82,7 @@ def _make_study(draft: _WarningsLast, options: argparse.Namespace) -> None:
     _budget(draft, setting)
     _effort(draft, setting.feeder)
     _true_grid(draft, options, setting.feeder)
-    if not setting.feeder.n_devices:
+    if not setting.feeder.control_names:
         draft.note(["Warning: no generator can be a device. List yours under `grid.devices` in params.yaml first."])
     else:
         draft.note(outlook(setting))

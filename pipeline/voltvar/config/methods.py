@@ -31,6 +31,11 @@ class Method:
         return self.controller.endswith("OPF") or self.name == "foresight"
 
     @property
+    def needs_devices(self) -> bool:
+        """Whether it commands nothing but devices. Without any it would be the same as no control."""
+        return self.controller not in ("", "NoControl") or self.local or self.plant_only or self.group == "paper"
+
+    @property
     def refusal_of_few_meters(self) -> str | None:
         blind = self.group == "paper" or self.plant_only
         return f"{self.name} learns from the measured loss, which takes a meter at every bus" if blind else None

@@ -89,7 +89,7 @@ class ControlLoop:
             last = measured
             setpoint_mvar = controller.decide(last)
             measured = self._apply(setpoint_mvar, getattr(controller, "position", None))
-            moved_mvar = np.abs(measured.setpoint_mvar - last.setpoint_mvar).max()
+            moved_mvar = np.abs(measured.setpoint_mvar - last.setpoint_mvar).max(initial=0.0)
             readings = measured.vm_pu.tobytes()
             if readings in seen and readings != last.vm_pu.tobytes():
                 returns += 1

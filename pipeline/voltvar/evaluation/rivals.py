@@ -44,8 +44,8 @@ def own_controls(grid: TrueGrid, setting: Setting) -> dict[str, tuple[Controller
         return {}
     if setting.feeder.is_unbalanced:
         droops = {} if grid.own_plant else {"own_controls": None, "droop": Droop(setting.feeder, setting.model)}
-        if grid.reduced:  # `droop` would take longer than all other methods together
-            del droops["droop"]
+        if grid.reduced or not setting.feeder.n_devices:  # it would take longer than all others, or have nothing to do
+            droops.pop("droop", None)
         return {name: (CircuitControls(plant := grid.exact_plant(), droop), plant) for name, droop in droops.items()}
     rule = tuned_own_controls(
         setting.feeder, setting.model, grid.feeder.power_flow(), grid.demand, setting.history.days("validation")

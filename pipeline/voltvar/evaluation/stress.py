@@ -57,11 +57,10 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None =
     own = controls | np.isin(value, model.places.device_p_mw) | np.isin(value, voltages[model.device_bus])
     for name, left in (("all_lost_but_own", own), ("all_lost", controls)):
         yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
-    busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
-    changed = {
-        "reconfigured": variants.reconfigured(grid.feeder),
-        "device_out": variants.without_device(grid.feeder, busiest),
-    }
+    changed = {"reconfigured": variants.reconfigured(grid.feeder)}
+    if model.n_devices:
+        busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
+        changed["device_out"] = variants.without_device(grid.feeder, busiest)
     for name, feeder in changed.items():
         if feeder:
             report = variants.report_of(feeder, grid.feeder, 1.0 if grid.params.file else grid.params.bias)

@@ -75,10 +75,19 @@ class Graph:
         return Value(self, name or f"v{next(self._numbers)}", example(like))
 
     def constant(self, array: Any) -> "Value":
-        return self.op("Identity", [array], array)
+        return self.node("Identity", [array], [array])[0]
+
+    def literal(self, array: Any) -> "Value":
+        """A constant with no node of its own, so that nothing is left of it if nothing reads it."""
+        return self.new(array, self._name(array))
 
     def op(self, kind: str, inputs: Sequence[Any], like: Any, **attributes: Any) -> "Value":
-        """Add a node with one output, which has the shape and the type of `like`."""
+        """Add a node with one output, which has the shape and the type of `like`.
+
+        An output without elements is a constant, since operators such as `Reshape` give a size of 0 another meaning.
+        """
+        if not example(like).size:
+            return self.literal(example(like))
         return self.node(kind, inputs, [like], **attributes)[0]
 
     def node(self, kind: str, inputs: Sequence[Any], likes: Sequence[Any], **attributes: Any) -> list["Value"]:
@@ -100,6 +109,8 @@ class Graph:
             like = np.concatenate([example(each) for each in given[0]], axis)
             return self.op("Concat", [self._name(each, like.dtype) for each in given[0]], like, axis=axis)
         examples = [example(each) for each in given]
+        if not all(each.size for each in examples):  # a product over no terms is zero
+            return self.literal(function(*examples))
         inputs = [self._name(each, np.result_type(*examples)) for each in given]
         return self.op(_OPERATORS[name], inputs, function(*examples))
 
@@ -108,6 +119,8 @@ class Graph:
 
     def scatter(self, array: Any, index: Any, entries: Any) -> "Value":
         """A copy of `array`, with other entries at a position or at several."""
+        if not example(entries).size:
+            return array if isinstance(array, Value) else self.literal(array)
         positions = self.op("Reshape", [index, [-1, 1]], example(index).reshape(-1, 1))
         shape = (len(positions), *example(array).shape[1:])
         return self.op("ScatterND", [array, positions, self.op("Reshape", [entries, shape], example(entries))], array)
@@ -142,7 +155,8 @@ class Graph:
         """The model whose outputs have these names."""
         self._nodes += [helper.make_node("Identity", [output.name], [name]) for name, output in named.items()]
         outputs = [_declared(self.new(output, name)) for name, output in named.items()]
-        constants = list(self._constants.values())
+        used = set(_names_read_by(self._nodes))
+        constants = [constant for constant in self._constants.values() if constant.name in used]
         model = helper.make_model(
             helper.make_graph(self._nodes, "voltvar", self._inputs, outputs, constants),
             opset_imports=[helper.make_opsetid("", _OPSET)],
@@ -167,6 +181,14 @@ class Graph:
         if array.dtype == given.example.dtype:
             return given.name
         return self.op("Cast", [given], array, to=_type(array)).name
+
+
+def _names_read_by(nodes: Sequence[onnx.NodeProto]) -> Iterator[str]:
+    """The inputs of these nodes, and of those in their branches and loops."""
+    for node in nodes:
+        yield from node.input
+        for attribute in node.attribute:
+            yield from _names_read_by(attribute.g.node)
 
 
 def _type(array: Any) -> int:
@@ -243,7 +265,7 @@ class Value(NDArrayOperatorsMixin):
     def sum(self, axis: int = -1, keepdims: bool = False) -> "Value":
         like = self.example.sum(axis, keepdims=keepdims)
         if not self.example.size:
-            return self.graph.constant(like)
+            return self.graph.literal(like)
         summed = self + 0 if self.example.dtype == bool else self
         return self.graph.op("ReduceSum", [summed, [axis % self.ndim]], like, keepdims=int(keepdims))
 

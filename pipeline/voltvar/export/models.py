@@ -76,7 +76,7 @@ def _model(
 
     is_out, is_switched = reported[None, :-1] > 0, reported[None, -1:] > 0
     readings = Readings.of(feeder, values[None], hour[None], is_out, is_switched)
-    path = assemble(feeder, parts, actors_of(feeder, parts).only(actor))
+    path = assemble(feeder, parts, actors_of(feeder, parts).only(actor) if parts.is_local else None)
     decision = decide(path, readings, memory, noise=np.zeros(feeder.n_devices))
 
     outputs: dict[str, Value] = {SETPOINT: decision.setpoint_mvar[0, devices]}

@@ -50,7 +50,8 @@ def share_while_learning(days: Curves, budget_share: float) -> Figure:
 def learning_curves(stage_one: Curves, stage_two: Curves) -> dict[str, Figure]:
     """A figure for each of gap, violation and λ. Stage one's scores are named `validation_…`."""
     panels = {"gap": (style.GAP, "gap_percent"), "violation": (style.VIOLATION, "violation_pu")}
-    panels["lambda"] = ("λ (typical losses per 0.01 p.u.)", "lambda")
+    if any("lambda" in curves for curves in (*stage_one.values(), *stage_two.values())):  # only an actor has one
+        panels["lambda"] = ("λ (typical losses per 0.01 p.u.)", "lambda")
     figures = {}
     for name, (label, column) in panels.items():
         figure = figures[name] = style.new_figure(3.0, len(stage_two) + 1)

@@ -20,6 +20,18 @@ from voltvar.simulation.transitions import Transitions
 
 _HELD_STEPS = 4
 _MOST_LOGGED = 1 / 3  # of a log's days, for each of the history's
+_DAYS_WITHOUT_ACTOR = 24  # two a month
+
+
+def episode_days(setting: Setting) -> Array:
+    """The steps of each of the history's episodes: a row for each day and pass.
+
+    Without devices no actor learns from the dataset. It only shows which readings are plausible, so a few days do.
+    """
+    days = setting.history.days("pretrain")
+    if not setting.feeder.n_devices:
+        return setting.history.spread_days("pretrain", min(len(days), _DAYS_WITHOUT_ACTOR))
+    return np.tile(days, (setting.params.dataset.passes, 1))
 
 
 def simulate_history(setting: Setting) -> Iterator[Transitions]:
@@ -28,14 +40,14 @@ def simulate_history(setting: Setting) -> Iterator[Transitions]:
     The behaviour is that copy's OPF with noise, so the data is dense around the answer and still
     shows what lies further off.
     """
-    params, days = setting.params.dataset, setting.history.days("pretrain")
+    params, days = setting.params.dataset, episode_days(setting)
     family, demand = setting.family, setting.demand  # made once here, and not again in each forked process
 
     def simulated(episode: int) -> Transitions:
         rng = np.random.default_rng([params.seed, episode])
-        return _simulated_day(setting, *family.draw_with(demand, rng), days[episode % len(days)], episode, rng)
+        return _simulated_day(setting, *family.draw_with(demand, rng), days[episode], episode, rng)
 
-    jobs = [partial(simulated, episode) for episode in range(params.passes * len(days))]
+    jobs = [partial(simulated, episode) for episode in range(len(days))]
     return results_of(jobs, are_slow=setting.feeder.is_reduced)
 
 
@@ -43,6 +55,7 @@ def logged_episodes(setting: Setting, logged: Transitions) -> Array:
     """The log's day for each of its episodes: as many passes as of the history, up to a quarter of the dataset."""
     days, passes = np.unique(logged.episode[logged.valid]), setting.params.dataset.passes
     count = passes * min(len(days), int(np.ceil(_MOST_LOGGED * len(setting.history.days("pretrain")))))
+    count = min(count, len(episode_days(setting)))  # which only binds without devices
     return days[np.arange(count) * len(days) // count]
 
 
@@ -53,7 +66,7 @@ def simulate_log(setting: Setting, logged: Transitions) -> Iterator[Transitions]
     """
     feeder, params, posterior = setting.feeder, setting.params.dataset, setting.posterior
     assert posterior is not None
-    first = params.passes * len(setting.history.days("pretrain"))
+    first = len(episode_days(setting))
     for episode, day in enumerate(logged_episodes(setting, logged), first):
         rng, own = np.random.default_rng([params.seed, episode]), logged.select(logged.valid & (logged.episode == day))
         model = setting.model.with_line_scale(posterior.drawn(rng).factors(feeder.n_lines)[0])

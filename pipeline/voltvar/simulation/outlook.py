@@ -92,9 +92,10 @@ def _gain(now: Conditions, idle: Solution, best: Solution) -> list[str]:
     rescues = (np.isnan(idle.loss_mw) > np.isnan(best.loss_mw)).any()
     little = before_mw - after_mw < _LITTLE_PERCENT / 100 * idle.loss_mw[both].mean() or before_mw <= 0
     if little and before_pu - after_pu <= _LITTLE_SHARE * before_pu + 1e-6 and not rescues:
+        remedy = f"The devices span {2 * feeder.half_range_mvar.sum():.3g} MVAr in all: check them, or add some"
         notes.append(
             "Warning: that is next to nothing, and no controller can do better, so training is of no use here. "
-            f"The devices span {2 * feeder.half_range_mvar.sum():.3g} MVAr in all: check them, or add some (--device)."
+            f"{remedy if feeder.n_devices else 'Check the taps and banks, or add devices'} (--device)."
         )
     return notes
 

@@ -38,8 +38,13 @@ class Setting:
             return plain
         return replace(plain, posterior=Calibration.load(study.calibration, plain.feeder).posterior)
 
-    def require_meters_for(self, method: str) -> None:
-        """The parameters cannot tell, where a log's columns are the meters."""
+    def require_equipment_for(self, method: str) -> None:
+        """The parameters cannot tell: a log's columns may be the meters, and the grid's generators the devices."""
+        if not self.feeder.n_devices and METHODS[method].needs_devices:
+            raise InputError(
+                f"{method} commands only devices, and this feeder has none. Take it out of `learners` or `compare` in "
+                "params.yaml, or list some under `grid.devices`."
+            )
         if self.feeder.meters and (refusal := METHODS[method].refusal_of_few_meters):
             raise InputError(f"{refusal}, and this study has fewer. Take it out of `compare` in params.yaml.")
 

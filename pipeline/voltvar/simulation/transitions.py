@@ -158,6 +158,6 @@ def _check_finite(piece: Transitions, first_row: int, feeder: Feeder) -> None:
         "cost",
         *(() if feeder.meters else ("observation", "next_observation")),
     ):
-        bad = ~np.isfinite(getattr(piece, name)).reshape(len(piece), -1).all(axis=1) & piece.valid
+        bad = ~np.isfinite(np.column_stack([getattr(piece, name)])).all(axis=1) & piece.valid
         if bad.any():
             raise ValueError(f"`{name}` is not finite in row {first_row + bad.argmax()}")

@@ -103,6 +103,10 @@ class Agent:
         )
 
     @property
+    def gamma(self) -> float:
+        return float(self.algorithm.gamma)
+
+    @property
     def parts(self) -> ControllerParts:
         """The controller as it stands. Its actor is a copy, which later updates leave alone."""
         return replace(self._parts, actor=self.algorithm.modules.actor.body.arrays())

@@ -1,5 +1,6 @@
 """Stage one: AL-SAC on a Parquet dataset."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
+from voltvar.training.actorless import ActorlessAgent, load_agent
 from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.positions import learn_positions
@@ -23,19 +25,12 @@ _STAGE = 1
 
 def pretrain(
     setting: Setting, learner: str, dataset: Path, dataset_sha256: str, resume: Path, run_fingerprint: str, log: RunLog
-) -> tuple[Agent, Description, list[dict[str, float]]]:
+) -> tuple[Agent | ActorlessAgent, Description, list[dict[str, float]]]:
     """Returns the agent, its description and its curves. Goes on from `resume` if that is of the same run."""
     params, feeder = setting.params, setting.feeder
     saved = saved_progress(resume, run_fingerprint)
-    agent = Agent.load(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset, log)
+    agent = load_agent(resume, feeder, params.device) if saved else _new_agent(setting, learner, dataset, log)
     curves: list[dict[str, float]] = saved["curves"] if saved else []
-    rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.twin)
-    replay = Replay(rows, encoding, read_transitions(dataset, feeder))
-    agent.set_budget(feeder.goal, params.budget_pu(learner), replay.least_cost_pu)
-    answers = None  # the same rows with the OPF's set points, for an actor that imitates them
-    if METHODS[learner].imitates:
-        pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
-        answers = Replay(rows, replace(encoding, keep_next=False), pieces)
     validation = FamilyValidation(setting)
 
     def describe() -> Description:
@@ -58,31 +53,48 @@ def pretrain(
 
     for point in curves:
         log.metrics(point, int(point["update"]))
-    total, done = params.pretrain.updates, agent.algorithm.grad_step
-    if done:
-        print(f"Resuming from update {done}.")
     save()
-    with keeping_last_good(resume, "pretrain.learning_rate"):
-        for update in progress(range(done, total), f"pretrain {learner}", total, done):
-            if update % _UPDATES_PER_CHECKPOINT == 0:
-                rng = seeded(params.seed, _STAGE, update)
-            batch = sample(rng, [(replay, params.agent.batch_size)])
-            examples = None if answers is None else sample(rng, [(answers, params.agent.batch_size)])
-            agent.update(batch, params.pretrain.learning_rate, update, total, examples)
-            if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:
-                validate(update + 1)
+    if isinstance(agent, Agent):
+        with keeping_last_good(resume, "pretrain.learning_rate"):
+            for done in _train_actor(agent, setting, learner, dataset):
+                validate(done)
     if not curves:
         validate(0)
     return agent, describe(), curves
 
 
-def _new_agent(setting: Setting, learner: str, dataset: Path, log: RunLog) -> Agent:
+def _train_actor(agent: Agent, setting: Setting, learner: str, dataset: Path) -> Iterator[int]:
+    """Make the updates that are left. Whenever a checkpoint is due, it yields how many are done."""
+    params, feeder = setting.params, setting.feeder
+    rows, encoding = count_transitions(dataset), agent.encoding(feeder, setting.twin)
+    replay = Replay(rows, encoding, read_transitions(dataset, feeder))
+    agent.set_budget(feeder.goal, params.budget_pu(learner), replay.least_cost_pu)
+    answers = None  # the same rows with the OPF's set points, for an actor that imitates them
+    if METHODS[learner].imitates:
+        pieces = (replace(piece, action=piece.optimal_action) for piece in read_transitions(dataset, feeder))
+        answers = Replay(rows, replace(encoding, keep_next=False), pieces)
+    total, done = params.pretrain.updates, agent.algorithm.grad_step
+    if done:
+        print(f"Resuming from update {done}.")
+    for update in progress(range(done, total), f"pretrain {learner}", total, done):
+        if update % _UPDATES_PER_CHECKPOINT == 0:
+            rng = seeded(params.seed, _STAGE, update)
+        batch = sample(rng, [(replay, params.agent.batch_size)])
+        examples = None if answers is None else sample(rng, [(answers, params.agent.batch_size)])
+        agent.update(batch, params.pretrain.learning_rate, update, total, examples)
+        if (update + 1) % _UPDATES_PER_CHECKPOINT == 0 or update + 1 == total:
+            yield update + 1
+
+
+def _new_agent(setting: Setting, learner: str, dataset: Path, log: RunLog) -> Agent | ActorlessAgent:
     """The position critic needs no actor, so it is learned here. Local actors leave the taps and banks alone."""
-    params, local = setting.params, METHODS[learner].local
+    params, feeder, local = setting.params, setting.feeder, METHODS[learner].local
     zone_hops = params.alsac_local.zone_hops if local else None
     scalers = fit_scalers(setting, dataset, zone_hops, seeded(params.seed, _STAGE))
-    agent = Agent.create(params, learner, setting.feeder, scalers)
-    if setting.feeder.steppers and not local:
+    agent = (
+        Agent.create(params, learner, feeder, scalers) if feeder.n_devices else ActorlessAgent.create(params, scalers)
+    )
+    if feeder.steppers and not local:
         critic, curves = learn_positions(
             setting,
             setting.family,

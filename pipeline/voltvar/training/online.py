@@ -19,6 +19,7 @@ from voltvar.simulation import Plant
 from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.setting import Setting
 from voltvar.study import LearnerFiles
+from voltvar.training.actorless import ActorlessAgent, load_agent
 from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.guard import LastWeek
@@ -108,19 +109,21 @@ class OnlineRun:
     def _operate(self, day: int) -> dict[str, float]:
         """Control the plant for a day, with updates after every step."""
         rng = seeded(self._params.seed, _STAGE, day)
-        probes = self._params.finetune.calibrate and day <= self._sensing.probing_days
-        self._rehearse(rng)
+        learner = self.agent if isinstance(self.agent, Agent) else None  # only an actor probes, rehearses and updates
+        probes = learner is not None and self._params.finetune.calibrate and day <= self._sensing.probing_days
+        if learner:
+            self._rehearse(learner, rng)
         controller, steps = self._controller(rng, probes), list[Step]()
         corrections_mvar, fallbacks = [], 0
         try:
             for quarter, step in enumerate(self._days[day - 1]):
-                controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
+                if learner:
+                    controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
                 steps.append(self._operation.step(controller, step))
                 corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
                 fallbacks += controller.fell_back
-                if quarter:
-                    self._sensing.remember_step(*steps[-2:])
-                self._learn(rng, (day - 1) * STEPS_PER_DAY + quarter)
+                if learner:
+                    self._learn(learner, steps, rng, (day - 1) * STEPS_PER_DAY + quarter)
         finally:
             if steps:  # whatever stops the day, what it measured is kept
                 measured = self._operation.keep(steps, self._files.learning_day(day), self.twin.judged)
@@ -168,14 +171,16 @@ class OnlineRun:
             controller.state = np.array(self.progress.state)
         return controller
 
-    def _learn(self, rng: np.random.Generator, steps_done: int) -> None:
-        params, size = self._params.finetune, self.agent.algorithm.batch_size
+    def _learn(self, agent: Agent, steps_today: list[Step], rng: np.random.Generator, steps_done: int) -> None:
+        if len(steps_today) > 1:
+            self._sensing.remember_step(*steps_today[-2:])
+        params, size = self._params.finetune, agent.algorithm.batch_size
         replay = self._sensing.replay
         share = min(_MEASURED_SHARE, _MEASURED_WEIGHT * replay.size / self._pretraining_steps)
-        measured = int(size * share * self.twin.calibrated.meters.loss_trust_under(self.agent.zoom))
+        measured = int(size * share * self.twin.calibrated.meters.loss_trust_under(agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(replay, measured), (self._rehearsal, size - measured)])
-            self.agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
+            agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
 
     def _calibration_is_due(self, day: int) -> bool:
         return not self.progress.calibrated_on_day or (day in _CALIBRATION_DAYS and day < len(self._days))
@@ -193,27 +198,30 @@ class OnlineRun:
         self.progress.state = None  # what the controller remembers was judged by the old estimator
         first, second, *_ = _CALIBRATION_DAYS
         better_twin_comes_soon = day == first and len(self._days) > second
-        rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.algorithm.gamma
+        rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.gamma
         self.agent.change(**self.twin.equipped(self.agent.parts, gamma, not better_twin_comes_soon, rng))
 
     def _add_margin(self, day: int) -> None:
         family, rng = self.twin.calibrated.family, seeded(self._params.seed, _STAGE, day, 2)
         self.agent.change(position_critic=with_added_margin(self._setting, family, self.agent.parts, rng))
 
-    def _rehearse(self, rng: np.random.Generator) -> None:
+    def _rehearse(self, agent: Agent, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""
         calibrated = self.twin.calibrated
-        self._rehearsal = Replay(self.twin.rehearsal.size, self.agent.encoding(self._feeder, calibrated.model))
-        for piece, weight in self.twin.rehearsal.moves(self.agent.parts, rng):
+        self._rehearsal = Replay(self.twin.rehearsal.size, agent.encoding(self._feeder, calibrated.model))
+        for piece, weight in self.twin.rehearsal.moves(agent.parts, rng):
             self._rehearsal.add(piece, weight)
-        self.agent.set_budget(self._feeder.goal, self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
-        self.agent.algorithm.config.actor_noise_share = calibrated.meters.noise_share
+        agent.set_budget(self._feeder.goal, self._params.budget_pu(self._learner), self._rehearsal.least_cost_pu)
+        agent.algorithm.config.actor_noise_share = calibrated.meters.noise_share
 
     def _guard(self, day: int) -> int:
         """1 if the last week would have gone better with the promoted checkpoint, whose actor then has the next day.
 
-        The learner goes on from where it is, so one bad week does not cost all that it has learned.
+        The learner goes on from where it is, so one bad week does not cost all that it has learned. Without
+        an actor there is nothing to roll back.
         """
+        if isinstance(self.agent, ActorlessAgent):
+            return 0
         scores = self._week.scores(self.twin, {"learner": self.agent.parts, "promoted": self.start})
         if scores is None:
             return 0
@@ -224,8 +232,8 @@ class OnlineRun:
         self.progress.events.append(f"After day {day}: rolled back to the promoted checkpoint, for {reason}")
         return 1
 
-    def _load(self, path: Path) -> Agent:
-        agent = Agent.load(path, self._feeder, self._params.device)
+    def _load(self, path: Path) -> Agent | ActorlessAgent:
+        agent = load_agent(path, self._feeder, self._params.device)
         agent.change(safety=self._params.safety)
         return agent
 

@@ -43,7 +43,9 @@ def fit_scalers(setting: Setting, dataset: Path, zone_hops: int | None, rng: np.
     feeder, calibrated = setting.feeder, setting.calibrated
     moves = _sample(feeder, dataset, rng)
     estimator = fit_estimator(setting, calibrated.family)
-    model = VoltageModel.fit(feeder, calibrated.model, moves.values(), calibrated.sensitivity_doubt)
+    model = VoltageModel.blank(feeder, calibrated.sensitivity_doubt)
+    if feeder.n_devices:
+        model = VoltageModel.fit(feeder, calibrated.model, moves.values(), calibrated.sensitivity_doubt)
     sees_estimate = feeder.meters and zone_hops is None
     scalers = scalers_of(setting.params, feeder, moves, zone_hops, estimator if sees_estimate else None)
     return scalers._replace(voltage_model=model, estimator=estimator, knowledge=Knowledge.of(setting, calibrated))

@@ -67,17 +67,22 @@ class Twin:
         if critic:
             rounds = math.ceil(_RELEARNED_SHARE * int(critic.rounds)) if learns else 0
             critic, _ = learn_positions(setting, calibrated.family, self.estimator, doubt, gamma, rounds, rng, critic)
-        stride = max(1, self.rehearsal.size // FIT_POINTS)
-        pieces = self.rehearsal.moves(replace(parts, position_critic=critic), rng)
-        samples = [piece.select(np.flatnonzero(piece.valid)[::stride]) for piece, _ in pieces]
-        values = np.vstack([sample.values(after=True) for sample in samples])
-        margin = doubt + LEAST_DOUBT  # the regression of the sensitivities errs a little, too
         return {
-            "voltage_model": VoltageModel.fit(setting.feeder, calibrated.model, values, margin),
+            "voltage_model": self._voltage_model(replace(parts, position_critic=critic), rng),
             "position_critic": critic,
             "estimator": self.estimator,
             "knowledge": Knowledge.of(setting, calibrated),
         }
+
+    def _voltage_model(self, parts: ControllerParts, rng: np.random.Generator) -> VoltageModel:
+        feeder = self.setting.feeder
+        margin = self.calibrated.sensitivity_doubt + LEAST_DOUBT  # the regression of the sensitivities errs a little
+        if not feeder.n_devices:
+            return VoltageModel.blank(feeder, margin)
+        stride = max(1, self.rehearsal.size // FIT_POINTS)
+        samples = [piece.select(np.flatnonzero(piece.valid)[::stride]) for piece, _ in self.rehearsal.moves(parts, rng)]
+        values = np.vstack([sample.values(after=True) for sample in samples])
+        return VoltageModel.fit(feeder, self.calibrated.model, values, margin)
 
     def judged(self, values: Array) -> Judged:
         """The state and the loss at some measurements' values."""

@@ -8,7 +8,7 @@ from voltvar.files.stored import sha256
 from voltvar.history.series import on_clock_of
 from voltvar.runtime.process import progress
 from voltvar.runtime.runlog import RunLog
-from voltvar.simulation.dataset import logged_episodes, simulate_history, simulate_log
+from voltvar.simulation.dataset import episode_days, logged_episodes, simulate_history, simulate_log
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import Transitions, read_transitions, write_transitions
 from voltvar.study import Study
@@ -18,7 +18,7 @@ def build_dataset(study: Study, log: RunLog) -> None:
     params, setting = study.params, Setting.load_calibrated(study)
     log.params(params.pick("feeder", "uncertainty", "dataset"))
     log.came_from(sha256(study.approximate))
-    episodes = len(setting.history.days("pretrain")) * params.dataset.passes
+    episodes = len(episode_days(setting))
     moves, times = simulate_history(setting), pd.DatetimeIndex(setting.history.profiles.index)
     if setting.posterior:
         logged = Transitions.join(list(read_transitions(study.logged, setting.feeder)))

@@ -158,7 +158,7 @@ def on_the_twin(files: LearnerFiles, setting: Setting, grid: TrueGrid | None = N
     """The OPFs that use stage two's calibration. Those that move the steppers need a `grid` to tune them on."""
     feeder, informed = setting.feeder, informed_by(files, setting)
     controllers: dict[str, Controller] = {}
-    if not (grid and feeder.is_regulated_circuit):
+    if feeder.n_devices and not (grid and feeder.is_regulated_circuit):
         if informed.twin is not setting.model:
             method = METHODS["opf_calibrated"]
             controllers[method.name] = build_baseline(method, feeder, informed.twin, informed.estimator)
@@ -183,7 +183,7 @@ def _controllers(name: str, files: LearnerFiles, feeder: Feeder) -> dict[str, Co
     if f"{name}_pretrained" in ROWS:
         controllers[f"{name}_pretrained"] = LearnedController(feeder, ControllerParts.load(files.promoted, feeder))
     controllers[name] = LearnedController(feeder, champion)
-    if f"{name}_actor_only" in ROWS and champion.safety.enabled:
+    if f"{name}_actor_only" in ROWS and champion.safety.enabled and feeder.n_devices:
         unguarded = replace(champion, safety=SafetyParams(enabled=False))
         controllers[f"{name}_actor_only"] = LearnedController(feeder, unguarded)
         controllers[f"{name}_layer_only"] = LayerOnly(feeder, champion)

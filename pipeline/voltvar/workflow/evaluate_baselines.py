@@ -23,8 +23,9 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     log.came_from(sha256(study.true))
     log.dataset(study.relative(study.history), sha256(study.history))
     days, stepped = setting.history.days("test"), own_controls(grid, setting)
-    regulated = setting.feeder.is_regulated_circuit
-    estimator = fit_estimator(setting, setting.family) if setting.feeder.meters and not regulated else None
+    regulated, has_devices = setting.feeder.is_regulated_circuit, setting.feeder.n_devices > 0
+    has_opfs = has_devices and not regulated
+    estimator = fit_estimator(setting, setting.family) if setting.feeder.meters and has_opfs else None
 
     def traced(name: str) -> Trace:
         if name in stepped:
@@ -34,9 +35,9 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
             return trace_optimum(grid, days)
         return trace_controller(grid, build_baseline(METHODS[name], setting.feeder, setting.model, estimator), days)
 
-    methods = [METHODS[name] for name in names_in("baseline")]
+    methods = [METHODS[name] for name in names_in("baseline") if has_devices or not METHODS[name].needs_devices]
     wanted = [each.name for each in methods if not (each.switches or (regulated and each.balanced_only))]
-    if regulated and grid.reduced:
+    if regulated and grid.reduced and has_devices:
         wanted.remove("droop")
     wanted += [name for name in stepped if name not in wanted]
     found = results_of([partial(traced, name) for name in wanted], are_slow=bool(grid.reduced))

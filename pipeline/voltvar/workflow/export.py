@@ -68,7 +68,8 @@ def export(study: Study, learner: str, folder: Path, pretrained: bool = False) -
     for name in earlier - files.keys():
         (folder / name).unlink(missing_ok=True)
     print(f"{folder}: {', '.join(names) if len(names) < 3 else f'{len(names)} ONNX files'}, {CARD}, and mlflow/.")
-    print(f"On {steps} steps, onnxruntime gives the checkpoint's set points to {error_mvar:.0e} MVAr.")
+    matched = f"set points to {error_mvar:.0e} MVAr" if feeder.n_devices else "positions"
+    print(f"On {steps} steps, onnxruntime gives the checkpoint's {matched}.")
     print(met.statement)
 
 
@@ -98,7 +99,7 @@ def _compare(
     errors = []
     for values, hour in islice(rows, _CHECKED_DAYS * STEPS_PER_DAY):
         seen = Measurement.of(feeder.metered(values), feeder, hour)
-        errors.append(np.abs(exported.decide(seen) - own.decide(seen)).max())
+        errors.append(np.abs(exported.decide(seen) - own.decide(seen)).max(initial=0.0))
         errors[-1] += 0 if np.array_equal(exported.position, own.position) else np.inf  # type: ignore[arg-type]
     return len(errors), float(np.max(errors))
 

@@ -56,7 +56,7 @@ def prepare(study: Study, log: RunLog) -> None:
     recorded = read_log_table(study.log_files(), params.log) if params.log.files else None
     model, made = read_case(study, recorded)
     feeder, history = case.completed(model, made, params, recorded)
-    if not feeder.n_devices:
+    if not feeder.control_names:
         raise InputError(
             f"{study.grid_file() or params.feeder} has no generator that could be a device. List the devices under "
             "`grid.devices` in params.yaml, as in [{bus: 17, min_q_mvar: -2, max_q_mvar: 2}]."

@@ -26,7 +26,7 @@ _OF_THE_LOG = ("files", "first_day", "last_day", "fitted_days", "voltage_error_a
 def pretrain(study: Study, log: RunLog, learner: str) -> None:
     study = replace(study, params=study.params.ablated(learner))
     setting, files = Setting.load_calibrated(study), study.learner(learner)
-    setting.require_meters_for(learner)
+    setting.require_equipment_for(learner)
     if METHODS[learner].plant_only:
         return _skip_stage_one(study, setting, learner)
     used = study.params.pick(

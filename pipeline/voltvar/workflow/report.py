@@ -112,8 +112,11 @@ def report(study: Study, log: RunLog, versions: Mapping[str, str] | None = None)
 
 
 def _meter_cells(study: Study, setting: Setting, learner: str) -> list[list[str]]:
-    """The headings and a row for each bus without a voltage meter, or nothing if every bus is metered."""
-    if not (feeder := setting.feeder).meters:
+    """The headings and a row for each bus without a voltage meter, or nothing if every bus is metered.
+
+    A meter's worth is worked out from the devices' set points, so there is nothing without devices either.
+    """
+    if not ((feeder := setting.feeder).meters and feeder.n_devices):
         return []
     parts = ControllerParts.load(study.learner(learner).finetuned, feeder)
     assert parts.knowledge is not None and parts.estimator is not None

@@ -36,8 +36,10 @@ def stress(study: Study, log: RunLog) -> None:
         for learner, files in zip(params.learners, map(study.learner, params.learners), strict=True)
         for name, path in ((learner, files.champion), (f"{learner}_pretrained", files.promoted))
     }
-    estimator = fit_estimator(setting, setting.family) if feeder.meters else None
-    informed = informed_by(study.learner(params.learners[0]), setting) if feeder.meters else None
+    baselines = ("opf_feedback", "droop") if feeder.n_devices else ("none",)
+    opfs_estimate = bool(feeder.meters and feeder.n_devices)
+    estimator = fit_estimator(setting, setting.family) if opfs_estimate else None
+    informed = informed_by(study.learner(params.learners[0]), setting) if opfs_estimate else None
     log.params(params.pick("feeder", "seed", "learners", "true_grid"))
     log.came_from(sha256(study.learner(params.learners[0]).champion))
 
@@ -53,9 +55,7 @@ def stress(study: Study, log: RunLog) -> None:
         controllers: dict[str, Controller] = {**noting}
         if informed:
             controllers["opf_estimated"] = informed.opf_estimated()
-        controllers |= {
-            name: build_baseline(METHODS[name], feeder, setting.model, estimator) for name in ("opf_feedback", "droop")
-        }
+        controllers |= {name: build_baseline(METHODS[name], feeder, setting.model, estimator) for name in baselines}
         traces = {name: trace_controller(grid, each, days, fault(grid.plant())) for name, each in controllers.items()}
         traces |= as_it_is
         cells.append([scenario])

@@ -18,7 +18,7 @@ from voltvar.training.paper import PaperRun
 
 def train_paper(study: Study, log: RunLog, method: str) -> None:
     params, setting, files = study.params, Setting.load(study), study.learner(method)
-    setting.require_meters_for(method)
+    setting.require_equipment_for(method)
     log.params(params.pick("feeder", "seed", "device", "true_grid", "paper") | {"learner": method})
     log.dataset(study.relative(study.transitions), dataset_sha256 := sha256(study.transitions))
     log.came_from(sha256(study.true))

@@ -1,6 +1,6 @@
 """The choice of each step's function, made once for a feeder and a checkpoint.
 
-Few meters or all, taps or none, one actor or many: nothing on the path asks again.
+Few meters or all, taps or none, one actor, many or none: nothing on the path asks again.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from voltvar.control.controller.memory import FaultMemory, Memory
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.path import Path
 from voltvar.control.controller.position import Stepping, choose_position, hold_position
-from voltvar.control.controller.proposal import ACTIVATIONS, Actors, propose
+from voltvar.control.controller.proposal import ACTIVATIONS, Actors, no_proposal, propose
 from voltvar.control.controller.safety_layer import Safety, central_layer, local_layer, no_layer
 from voltvar.control.controller.trips import InterlockMemory
 from voltvar.control.ledger import Ledger, MoveRules
@@ -40,7 +40,7 @@ def assemble(feeder: Feeder, parts: ControllerParts, actors: Actors | None = Non
         check=no_check,
         estimate=partial(as_measured, vm_limits_pu),
         position=_position_step(feeder, parts),
-        propose=partial(propose, feeder, actors or actors_of(feeder, parts)),
+        propose=_proposal_step(feeder, parts, actors),
         safety_layer=_safety_step(feeder, parts),
         fallback=no_fallback,
         interlock=partial(interlock, _interlock_of(feeder, parts)),
@@ -84,6 +84,12 @@ def actors_of(feeder: Feeder, parts: ControllerParts) -> Actors:
     )
 
 
+def _proposal_step(feeder: Feeder, parts: ControllerParts, actors: Actors | None) -> Callable:
+    if not feeder.n_devices:
+        return partial(no_proposal, feeder, Limits(parts.features.lowest, parts.features.highest))
+    return partial(propose, feeder, actors or actors_of(feeder, parts))
+
+
 def _position_step(feeder: Feeder, parts: ControllerParts) -> Callable:
     critic = parts.position_critic
     if critic is None:
@@ -95,7 +101,7 @@ def _position_step(feeder: Feeder, parts: ControllerParts) -> Callable:
 
 
 def _safety_step(feeder: Feeder, parts: ControllerParts) -> Callable:
-    if not parts.safety.enabled:
+    if not (parts.safety.enabled and feeder.n_devices):
         return no_layer
     return partial(local_layer if parts.is_local else central_layer, Safety.of(parts.voltage_model, feeder.device_bus))
 

@@ -77,7 +77,7 @@ class LearnedController:
         readings = self._read(np.asarray(values, float), hours, *self._reconfigured.flags(None))
         memory = memory or self.blank_memory(len(values))
         noise = np.zeros(feeder.n_devices)
-        at_once = max(_MOST_SENSITIVITIES // (feeder.n_devices * feeder.n_buses), 1)
+        at_once = max(_MOST_SENSITIVITIES // (max(feeder.n_devices, 1) * feeder.n_buses), 1)
         if len(values) <= at_once:
             return decide(self._path, readings, memory, noise)
         parts = (slice(first, first + at_once) for first in range(0, len(values), at_once))

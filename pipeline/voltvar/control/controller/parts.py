@@ -25,7 +25,7 @@ from voltvar.simulation.calibrated import CalibratedModel
 class ControllerParts:
     features: Features
     voltage_model: VoltageModel
-    actor: dict[str, Array]  # `shortcut`, and each layer's `weight_<n>` and `bias_<n>`
+    actor: dict[str, Array]  # `shortcut`, and each layer's `weight_<n>` and `bias_<n>`. Empty without devices
     safety: SafetyParams
     activation: str = "silu"
     estimator: Estimator | None = None

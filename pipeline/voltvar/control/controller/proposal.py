@@ -70,6 +70,12 @@ def propose(feeder: Feeder, actors: Actors, situation: Situation, noise: Array) 
     )
 
 
+def no_proposal(feeder: Feeder, plausible: Limits, situation: Situation, noise: Array) -> Proposal:
+    """For a feeder without devices, which has no actor. It still says whether a reading is lost or implausible."""
+    observation = np.where(plausible.hold(situation.observation), situation.observation, np.nan)
+    return Proposal(situation.setpoint_mvar, feeder.metering.split(observation).vm_pu, any_of(np.isnan(observation)))
+
+
 def _policy(actors: Actors, seen: Array) -> tuple[Array, Array]:
     """The mean and the log standard deviation of each device's action, before its tanh."""
     features = seen.swapaxes(0, 1).astype(np.float32) @ actors.projection  # actors × rows × features

@@ -27,10 +27,11 @@ class VoltageModel:
     move_margin: Array  # a scalar: the share by which S may be wrong
 
     @classmethod
-    def blank(cls, feeder: Feeder) -> Self:
+    def blank(cls, feeder: Feeder, move_margin: float = 0.0) -> Self:
         """For a controller without a safety layer, which may have no model."""
         size, slope = 2 * feeder.n_devices, np.zeros((feeder.n_devices, feeder.n_buses))
-        return cls(np.zeros(size), slope, np.zeros((size, *slope.shape), np.float32), np.eye(len(slope)), np.array(0.0))
+        slope_by_state = np.zeros((size, *slope.shape), np.float32)
+        return cls(np.zeros(size), slope, slope_by_state, np.eye(len(slope)), np.array(move_margin))
 
     @classmethod
     def fit(cls, feeder: Feeder, model: PowerFlow, values: Array, move_margin: float) -> Self:

@@ -198,7 +198,7 @@ class RepeatedOPF:
 
     def decide(self, measurement: Measurement) -> Array:
         setpoint_mvar = self._opf.decide(measurement) if self._moves < self._ROUNDS else measurement.setpoint_mvar
-        standing = np.abs(setpoint_mvar - measurement.setpoint_mvar).max() < SETTLED_MVAR
+        standing = np.abs(setpoint_mvar - measurement.setpoint_mvar).max(initial=0.0) < SETTLED_MVAR
         self._moves = 0 if standing else self._moves + 1
         return setpoint_mvar
 

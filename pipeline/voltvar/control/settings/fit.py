@@ -33,7 +33,7 @@ from voltvar.simulation.setting import Setting
 DEFAULT_SHARE = 0.004  # of the time out of limits. A study that states no budget gets half of the usual aim
 _PACES = (1.0, 0.5, 0.2)  # a turn for each, whose steps are so large
 _SHARE_SLACK = 1.25  # from the aim to the budget itself
-_LEAST_RANGE_MVAR = 1e-3  # a smaller device only stands in for one, and gets no curve
+_LEAST_RANGE_MVAR = 1e-3  # a smaller device, such as the stand-in of an older study, gets no curve
 _OPTIMA = 100  # that are solved to find the share that no control avoids
 
 

@@ -218,5 +218,6 @@ def _typed(curves: Curves, feeder: Feeder, sensitivity: Array) -> Curves:
     """Rounded for typing in, within the devices' ranges, and scaled down if the loop gain of any step is too large."""
     rated = feeder.device_set.rated
     rounded = Curves(curves.vm_pu.round(VOLTAGE_DECIMALS), rated.clip(curves.q_mvar.T).T)
-    scale = min(0.999 * MOST_LOOP_GAIN / loop_gain(rounded, sensitivity), 1.0)
+    most_gain = 0.999 * MOST_LOOP_GAIN
+    scale = most_gain / max(loop_gain(rounded, sensitivity), most_gain)
     return rounded._replace(q_mvar=rated.clip((scale * rounded.q_mvar).round(_MVAR_DECIMALS).T).T)

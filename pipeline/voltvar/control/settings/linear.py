@@ -3,6 +3,7 @@
 The *anchor* is where the controls stand when the models are taken, and a *move* is a change of all controls from there.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -91,8 +92,8 @@ class StepModels(NamedTuple):
     @property
     def device_sensitivity(self) -> Values:
         """Of each device's reading to each device's Q while taps and banks stand still, with one axis for all steps."""
-        n_devices = self.device_pu.slope.shape[-1]
-        return self.device_pu.slope[..., :n_devices, :].reshape(-1, n_devices, n_devices)
+        *steps, _, n_devices = self.device_pu.slope.shape
+        return self.device_pu.slope[..., :n_devices, :].reshape(math.prod(steps), n_devices, n_devices)
 
     def objective_after(self, moves: Values) -> Values:
         return self.objective_mw.after(moves)[..., 0] + 0.5 * ((moves @ self.hessian) * moves).sum(-1)

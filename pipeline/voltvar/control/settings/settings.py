@@ -13,6 +13,7 @@ from voltvar.files.stored import check_format, check_identity, reading, write_js
 from voltvar.grid import Feeder
 
 _FORMAT, _VERSION = "voltvar.settings", 1
+_CURVE_POINTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class LocalSettings:
             check_format(path, stored, _FORMAT, _VERSION)
             check_identity(path, stored["feeder"], feeder.identity())
             curves, bands = Curves(**_as_arrays(stored["curves"])), Bands(**_as_arrays(stored["bands"]))
+            curves = Curves._make(points.reshape(-1, _CURVE_POINTS) for points in curves)  # there may be none
             return cls(curves, bands, stored["expected"], stored["basis"])
 
 

@@ -21,6 +21,8 @@ _STEPS_FOLLOWED = 8
 
 def loop_gain(curves: Curves, sensitivity: Array) -> float:
     """The largest over some steps' sensitivities, each of which is devices × devices in p.u. per MVAr."""
+    if not sensitivity.size:  # without devices there is no loop
+        return 0.0
     return float(loop_gain_of(torch.as_tensor(curves.slopes), torch.as_tensor(sensitivity, dtype=torch.float64)))
 
 

@@ -40,6 +40,8 @@ def optimal_setpoints(
 
     Raises `PowerFlowError` if it finds no set point at which the power flow converges.
     """
+    if not feeder.n_devices:
+        return np.zeros(0)
     devices = feeder.device_set
     range_mvar = devices.range_at(device_p_mw)
     setpoint = range_mvar.clip(devices.idle if start_mvar is None else devices.clip(start_mvar))

@@ -50,11 +50,6 @@ class Model:
         return len(self.net.sgen)
 
     @property
-    def last_load_bus(self) -> int | str:
-        bus = int(self.loads.bus[~self.loads.bus.isin(self.net.ext_grid.bus)].iloc[-1])
-        return str(self.net.bus.site[bus]) if is_circuit(self.net) else bus
-
-    @property
     def place_names(self) -> pd.Series:
         """By bus: the name that a series of its loads may have."""
         return self.net.bus.site if is_circuit(self.net) else self.net.bus.name
@@ -67,6 +62,8 @@ class Model:
 
     @property
     def reach(self) -> str:
+        if not self.n_devices and self.stepped_elements:
+            return "No generator can be a device, so the taps and banks do all the work."
         least, most = self.net.sgen.reindex(columns=["min_q_mvar", "max_q_mvar"]).sum()
         return f"{len(self.net.sgen)} devices, with {least:.4g} to {most:.4g} MVAr in all."
 
