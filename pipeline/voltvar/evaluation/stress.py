@@ -12,6 +12,7 @@ from voltvar.config.params import MeterParams
 from voltvar.control.controller.learned import LearnedController
 from voltvar.evaluation.scoring import Trace
 from voltvar.grid import Feeder, variants
+from voltvar.grid.switching import PlantReport
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement, Plant, faults
 from voltvar.simulation.true_grid import TrueGrid
@@ -57,15 +58,14 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None =
     own = controls | np.isin(value, model.places.device_p_mw) | np.isin(value, voltages[model.device_bus])
     for name, left in (("all_lost_but_own", own), ("all_lost", controls)):
         yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
-    changed = {"reconfigured": variants.reconfigured(grid.feeder)}
+    changes = {"reconfigured": _reconfigured(grid)}
     if model.n_devices:
         busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
-        changed["device_out"] = variants.without_device(grid.feeder, busiest)
-    for name, feeder in changed.items():
-        if feeder:
-            report = variants.report_of(feeder, grid.feeder, 1.0 if grid.params.file else grid.params.bias)
-            yield Event(name, other := replace(grid, feeder=feeder))
-            yield Event(f"{name}_reported", other, partial(faults.reporting, report=report))
+        changes["device_out"] = _change_to(variants.without_device(grid.feeder, busiest), grid)
+    for name, change in changes.items():
+        if change:
+            yield Event(name, change.grid)
+            yield Event(f"{name}_reported", change.grid, partial(faults.reporting, report=change.report))
     for bias in _BIASES:
         if bias != grid.params.bias:
             yield Event(
@@ -76,6 +76,28 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None =
         yield Event(
             f"substation_{source_pu:g}", replace(grid, feeder=variants.with_substation_at(grid.feeder, source_pu))
         )
+
+
+class _Change(NamedTuple):
+    grid: TrueGrid
+    report: PlantReport
+
+
+def _change_to(feeder: Feeder, grid: TrueGrid) -> _Change:
+    report = variants.report_of(feeder, grid.feeder, 1.0 if grid.params.file else grid.params.bias)
+    return _Change(replace(grid, feeder=feeder), report)
+
+
+def _reconfigured(grid: TrueGrid) -> _Change | None:
+    """A large circuit gets a switching that its reduction can take too, since its optimum is searched for there."""
+    if not grid.feeder.is_unbalanced:
+        feeder = variants.reconfigured(grid.feeder)
+        return _change_to(feeder, grid) if feeder else None
+    report = variants.load_transfer(grid.model)
+    if report is None:
+        return None
+    reduced = variants.as_reported(grid.reduced, report) if grid.reduced else None
+    return _Change(replace(grid, feeder=variants.as_reported(grid.feeder, report), reduced=reduced), report)
 
 
 class WrongInput(NamedTuple):

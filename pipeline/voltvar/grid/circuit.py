@@ -136,7 +136,8 @@ def source_commands(net: Net, factor: float) -> list[str]:
 def network_commands(net: Net) -> list[str]:
     """The script, and then each line that has other factors than 1."""
     found, circuit = list(commands_of(net)), circuit_of(commands_of(net))
-    for row in net.line[(net.line.r_ohm_per_km != 1) | (net.line.x_ohm_per_km != 1)].itertuples():
+    has_factors = (net.line.r_ohm_per_km != 1) | (net.line.x_ohm_per_km != 1)
+    for row in net.line[has_factors & net.line.in_service].itertuples():
         (impedance, to_ground), length = line_parts(circuit.branches[row.name]), circuit.lengths[row.name]
         nanofarads = 1e9 * to_ground.imag / (np.pi * circuit.frequency_hz)
         matrices = {"rmatrix": row.r_ohm_per_km * impedance.real, "xmatrix": row.x_ohm_per_km * impedance.imag}

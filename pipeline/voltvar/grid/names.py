@@ -37,6 +37,10 @@ class Names:
         """The names of the devices, and then those of the taps and banks."""
         return [*map(str, device_rows(self.net).name), *self.steppers.names]
 
+    def stepper(self, number: int) -> str:
+        """A tap changer or bank, at the start of a sentence."""
+        return self.steppers.names[number].capitalize()
+
     @cached_property
     def values(self) -> list[str]:
         """The names of a measurement's values, as datasets and exports store them."""
@@ -57,7 +61,7 @@ class Names:
 
 
 class CircuitNames(Names):
-    """In an OpenDSS circuit, a bus or a line goes by its name."""
+    """In an OpenDSS circuit, everything goes by its name."""
 
     bus_noun = "rows"
 
@@ -67,3 +71,13 @@ class CircuitNames(Names):
     @property
     def lines(self) -> list[str]:
         return [str(name).capitalize() for name in self.net.line.name]
+
+    def stepper(self, number: int) -> str:
+        kind = "Regulator" if self.steppers.is_tap[number] else "Capacitor bank"
+        return f"{kind} {self.steppers.names[number]}"
+
+    def value(self, place: int) -> str:
+        devices = device_rows(self.net).name
+        of_devices = [f"{quantity}[{name}]" for quantity in ("setpoint_mvar", DEVICE_P) for name in devices]
+        after_meters = place - len(self.metering)
+        return of_devices[after_meters] if 0 <= after_meters < len(of_devices) else super().value(place)

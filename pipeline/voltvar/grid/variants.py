@@ -1,7 +1,8 @@
 """Copies of a feeder, each with one change."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from pandapower.topology import create_nxgraph, unsupplied_buses
 from voltvar.errors import InputError
 from voltvar.grid.capability import without_limits
 from voltvar.grid.circuit import step_script
+from voltvar.grid.circuit_switching import SwitchingError, open_lines, open_lines_table, switched
+from voltvar.grid.circuit_ties import load_transfers
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.feeder import Feeder
 from voltvar.grid.limits import Limits
 from voltvar.grid.perturbation import perturb
 from voltvar.grid.solver.reference import run_pandapower
-from voltvar.grid.switching import PlantReport
+from voltvar.grid.switching import Label, PlantReport
 from voltvar.runtime.types import Array
 
 
@@ -57,8 +60,23 @@ def with_narrower_limits(feeder: Feeder, margin_pu: Limits) -> Feeder:
     return copied(feeder, bus=bus)
 
 
-def open_branches(feeder: Feeder) -> dict[str, list[int]]:
-    """The lines that are out of service, and the switches that are open."""
+def with_demand_table(feeder: Feeder) -> Feeder:
+    """With its demand in the table `demand`, which a reduction folds. An IEEE feeder comes without one."""
+    if "demand" in feeder.net:
+        return feeder
+    terms = feeder.demand_terms().drop(columns="position").reset_index(names="element")
+    return copied(feeder, demand=terms.assign(name=""))
+
+
+def with_open_lines_of(reduced: Feeder, whole: Feeder) -> Feeder:
+    """A reduced circuit that can tell the lines that are open from those that it has folded away."""
+    return copied(reduced, open_lines=open_lines_table(open_lines(whole.net)))
+
+
+def open_branches(feeder: Feeder) -> Mapping[str, Sequence[Label]]:
+    """The lines that are out of service, and the switches that are open. In a circuit, a switch is a line."""
+    if feeder.is_unbalanced:
+        return dict.fromkeys(("line", "switch"), open_lines(feeder.net))
     return {
         name: feeder.net[name].index[~feeder.net[name][column].astype(bool)].tolist()
         for name, column, _ in _reported(PlantReport())
@@ -70,10 +88,9 @@ def _reported(report: PlantReport) -> list[tuple[str, str, Mapping[int, bool]]]:
 
 
 def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
-    if feeder.is_unbalanced and (report.lines or report.switches or report.new_lines):
-        raise InputError(
-            "The plant reports a switching, which an OpenDSS feeder cannot follow. Make a study of that state."
-        )
+    """In the switching state of the report. A circuit that cannot take it raises a `SwitchingError`."""
+    if feeder.is_unbalanced:
+        return Feeder.from_net(switched(feeder.net, report))
     net = copy.deepcopy(feeder.net)
     for name, column, states in _reported(report):
         for index, state in states.items():
@@ -94,14 +111,14 @@ def as_reported(feeder: Feeder, report: PlantReport) -> Feeder:
 def report_of(changed: Feeder, before: Feeder, bias: float = 1.0) -> PlantReport:
     """What a plant would say of its change. It knows a new line as a model would, without the true `bias`."""
     lines, known = changed.net.line, before.net.line.index
-    switched = lines.in_service[known][lines.in_service[known] != before.net.line.in_service]
+    moved = lines.in_service[known][lines.in_service[known] != before.net.line.in_service]
     ohm = lines[["r_ohm_per_km", "x_ohm_per_km"]].mul(lines.length_km / bias, axis=0)
     new = [
         (int(lines.from_bus[at]), int(lines.to_bus[at]), float(ohm.r_ohm_per_km[at]), float(ohm.x_ohm_per_km[at]))
         for at in lines.index.difference(known)
     ]
     out = np.flatnonzero(changed.half_range_mvar == 0).tolist()
-    return PlantReport(switched.to_dict(), {}, new, out)
+    return PlantReport(moved.to_dict(), {}, new, out)
 
 
 def step_file(now: Conditions, setpoint_mvar: Array, about: str) -> str:
@@ -125,14 +142,28 @@ def step_file(now: Conditions, setpoint_mvar: Array, about: str) -> str:
     return str(pp.to_json(step.net))
 
 
+def load_transfer(circuit: Feeder) -> PlantReport | None:
+    """The first of `load_transfers` that the circuit can take, and after which it has a power flow."""
+    nominal = circuit.net.load
+    for report in load_transfers(circuit.net):
+        with suppress(SwitchingError):
+            state = as_reported(circuit, report).power_flow().solve(nominal.p_mw.to_numpy(), nominal.q_mvar.to_numpy())
+            if np.isfinite(state.loss_mw):
+                return report
+    return None
+
+
 def reconfigured(feeder: Feeder) -> Feeder | None:
     """A tie closed at the weakest bus that has one, and the loop opened where it carries least.
 
     A net without a tie gets one between its two weakest line ends, like its longest line. `None` if no
-    line can then be opened, and for a circuit.
+    line can then be opened.
     """
+    if feeder.is_unbalanced:
+        report = load_transfer(feeder)
+        return as_reported(feeder, report) if report else None
     net = copy.deepcopy(feeder.net)
-    if feeder.is_unbalanced or not run_pandapower(net):
+    if not run_pandapower(net):
         return None
     vm_pu, ties = net.res_bus.vm_pu, net.line[~net.line.in_service]
     if len(ties):

@@ -19,6 +19,9 @@ _TODAY = {
     "own_controls": "the taps and banks follow dead bands, and the inverters the default curve of IEEE 1547",
     "droop": "the inverters follow the default curve of IEEE 1547",
 }
+_TODAY_ON_A_CIRCUIT = _TODAY | {
+    "own_controls": "the regulators and banks follow the script's controls, and the inverters run at unity power factor"
+}
 _CENTRAL = (
     *("opf_approximate", "opf_feedback", "opf_repeated", "opf_calibrated", "opf_estimated"),
     *("opf_hysteresis", "mpc", "alsac"),
@@ -44,8 +47,9 @@ def scored_ladder(traces: Mapping[str, Trace], feeder: Feeder, params: Params) -
         moves_budget=feeder.goal.moves_per_day if feeder.steppers else math.inf,
         prices=params.prices,
     )
+    assumed = (_TODAY_ON_A_CIRCUIT if feeder.is_unbalanced else _TODAY)[today.method]
     notes = [
-        f"Today's controls are assumed to be `{today.method}`: {_TODAY[today.method]}. If your inverters run "
+        f"Today's controls are assumed to be `{today.method}`: {assumed}. If your inverters run "
         "at unity power factor and nothing else regulates the voltage, your feeder is on the row for no control.",
         _retuned_note(bool(retuned), params),
     ]

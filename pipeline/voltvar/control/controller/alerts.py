@@ -44,14 +44,18 @@ _CAUSES = {
 }
 
 
-def alerts_of(feeder: Feeder, estimator: Estimator | None, readings: Readings | None, memory: Memory) -> list[str]:
-    """After one decision, which had these `readings`."""
+def alerts_of(
+    feeder: Feeder, estimator: Estimator | None, readings: Readings | None, memory: Memory, obstacle: str | None = None
+) -> list[str]:
+    """After one decision, which had these `readings`. An `obstacle` keeps it from following a reported switching."""
     faults, ledger, interlock = selected(memory, 0)
     alerts = list(_interlock_alerts(feeder, interlock))
     if interlock.trip.is_tripped.all():
         return alerts  # all else was judged by feedback that cannot be right
     if estimator and faults and readings:
         alerts += _fault_alerts(feeder, estimator, selected(readings, 0), faults)
+    if obstacle and readings and readings.is_reported_switched.any():
+        alerts.append(f"The model cannot follow that switching, so each device follows its local rule. {obstacle}")
     if ledger:
         alerts += _stepper_alerts(feeder, ledger)
     return alerts
@@ -107,4 +111,4 @@ def _stepper_alerts(feeder: Feeder, ledger: Ledger) -> Iterator[str]:
     }
     for fault, found in faults.items():
         for stepper in np.flatnonzero(found):
-            yield f"{steppers.names[stepper].capitalize()} {fault}."
+            yield f"{feeder.names.stepper(stepper)} {fault}."

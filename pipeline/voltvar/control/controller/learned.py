@@ -62,6 +62,8 @@ class LearnedController:
         if report and is_switched and self._parts.knowledge and not self.memory.interlock.trip.is_stopped.any():
             self.forget_faults()  # they were those of a grid that is no longer there
             opf = self._reconfigured.opf(report, self._parts.knowledge, self._parts.safety.margin_stds)
+            if opf is None:
+                return setpoint_mvar  # that of the local rule
             sent_mvar = self._readings.range_mvar.clip(opf.decide(measurement, self.position)[None])
             self.memory = self.memory._replace(interlock=self.memory.interlock._replace(sent_mvar=sent_mvar))
             setpoint_mvar = sent_mvar[0]
@@ -86,7 +88,8 @@ class LearnedController:
     @property
     def alerts(self) -> list[str]:
         """What is wrong now, each in a sentence."""
-        return alerts_of(self._feeder, self._parts.estimator, self._readings, self.memory)
+        obstacle = self._reconfigured.obstacle
+        return alerts_of(self._feeder, self._parts.estimator, self._readings, self.memory, obstacle)
 
     @property
     def is_tripped(self) -> bool:

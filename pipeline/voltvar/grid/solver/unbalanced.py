@@ -69,13 +69,13 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
         )
         changes.append([*map(matrix, moved)][:count])
 
-    lines = [branches.pop(name) for name in net.line.name]
+    lines = [branches.pop(name) for name in net.line.name[net.line.in_service]]
     width, blocks = max((len(line.nodes) // 2 for line in lines), default=1), list[_Block]()
     line_nodes, impedance = (
-        np.full((len(lines), 2, width), GROUND),
-        np.tile(np.eye(width, dtype=complex), (len(lines), 1, 1)),
+        np.full((len(net.line), 2, width), GROUND),
+        np.tile(np.eye(width, dtype=complex), (len(net.line), 1, 1)),
     )
-    for at, line in enumerate(lines):
+    for at, line in zip(np.flatnonzero(net.line.in_service), lines, strict=True):
         (series, to_ground), size = line_parts(line), len(line.nodes) // 2
         line_nodes[at, :, :size] = places(line.nodes).reshape(2, size)
         impedance[at, :size, :size] = series / base_kv[line_nodes[at]].max() ** 2
