@@ -1,6 +1,7 @@
 """A small study of a user's OpenDSS feeder with few meters, from `init` to the export."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,17 +11,27 @@ from circuits import FILES, in_opendss, write_circuit
 from helpers import SMALL, merged
 from voltvar.commands.main import main
 from voltvar.config import Params
+from voltvar.config.inputs import LogParams
+from voltvar.control.controller.learned import load_controller
+from voltvar.control.ledger import MISSED_STEPS
+from voltvar.control.loop import ControlLoop
 from voltvar.evaluation.scoring import trace_controller
+from voltvar.evaluation.stress import Noting, events
 from voltvar.export import ExportedController
-from voltvar.grid import Feeder
+from voltvar.grid import Feeder, variants
+from voltvar.history import History
 from voltvar.readers.logs.headings import Heading
+from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.places import Places
+from voltvar.readers.logs.reader import read_log_table
 from voltvar.runtime.runlog import Recording
+from voltvar.simulation import PlantReport, faults
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 from voltvar.workflow.export import export
 from voltvar.workflow.stages import STAGES
+from voltvar.workflow.stress import stress
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +59,67 @@ def test_a_reading_is_named_by_its_bus_and_not_by_its_row(circuit):
     assert "vm_pu[home.1]" in map(feeder.value_text, feeder.meters.position)
 
 
+@pytest.fixture(scope="module")
+def true(circuit):
+    return TrueGrid.load(circuit, Setting.load(circuit))
+
+
+def champion(study, grid):
+    return load_controller(study.learner("alsac").champion, grid.feeder)
+
+
+def test_alerts_give_the_scripts_names(circuit, true):
+    feeder, controller = true.feeder, champion(circuit, true)
+    names = list(map(feeder.value_text, range(feeder.places.size)))
+    lost = np.where(np.isin(names, ["vm_pu[home.1]", "device_p_mw[roof]"]), np.nan, 1.0)
+    plant = faults.reporting(faults.scaled(true.plant(), lost), PlantReport(devices_out=[0]))
+    ControlLoop(feeder, plant).step(controller, 0)
+    controller.memory.ledger.steps_missed[:] = MISSED_STEPS
+    alerts = " ".join(controller.alerts)
+    assert "no reading: 'vm_pu[home.1]', 'device_p_mw[roof]'" in alerts and "Device roof is reported out" in alerts
+    assert "Regulator rega does not follow" in alerts and "Capacitor bank switched does not follow" in alerts
+
+
+def test_an_opf_takes_over_at_a_reported_switching_and_the_local_rule_where_the_model_cannot_follow(circuit, true):
+    report = PlantReport(lines={"L2": False}, new_lines=[("r", "b2", 1.0, 2.0)])
+    grid, steps = replace(true, feeder=variants.as_reported(true.feeder, report)), np.arange(40, 48)
+    traces, alerts = {}, {}
+    for name, told in {"right": report, "wrong": replace(report, new_lines=[])}.items():
+        noting = Noting(champion(circuit, true))
+        traces[name] = trace_controller(grid, noting, steps, faults.reporting(grid.plant(), told))
+        alerts[name] = " ".join(noting.alerts)
+        assert "reports a switched grid" in alerts[name] and not traces[name].failed.any()
+    assert "cannot follow" not in alerts["right"]
+    assert "each device follows its local rule. The switching leaves load.z without supply" in alerts["wrong"]
+    assert np.abs(traces["right"].setpoint_mvar - traces["wrong"].setpoint_mvar).max() > 0.01
+
+
+def test_the_stress_table_has_the_own_controls_which_only_a_change_of_the_grid_reaches(circuit, monkeypatch):
+    chosen, all_days = ("as_trained", "meter_high", "bias_0.7"), History.days
+
+    def short_test_days(history, split):
+        return all_days(history, split)[:, : 6 if split == "test" else None]
+
+    def chosen_events(*arguments):
+        return [event for event in events(*arguments) if event.name in chosen]
+
+    monkeypatch.setattr(History, "days", short_test_days)
+    monkeypatch.setattr("voltvar.workflow.stress.events", chosen_events)
+    monkeypatch.setattr("voltvar.workflow.stress.wrong_inputs", lambda feeder: [])
+    stress(circuit, Recording())
+    table = pd.read_csv(circuit.reports / "stress.csv", index_col="scenario")
+    loss_mw = table.loss_mw[table.method == "own_controls"]
+    assert loss_mw["bias_0.7"] < loss_mw["as_trained"] == loss_mw["meter_high"]
+
+
+def test_the_limit_on_a_logs_buses_does_not_hold_for_a_circuit(true, tmp_path, monkeypatch):
+    monkeypatch.setattr("voltvar.readers.logs.matching.MOST_BUSES", 1)
+    times = pd.date_range("2024-01-01", periods=96, freq="15min", name="time")
+    pd.DataFrame({"bus 650.1 V (p.u.)": np.linspace(0.98, 1.02, 96)}, times).to_csv(path := tmp_path / "log.csv")
+    found, _ = matched(read_log_table({path.name: path}, LogParams(files=[{"file": path.name}])), true.feeder)
+    assert list(map(true.feeder.value_text, found.places)) == ["vm_pu[650.1]"]
+
+
 def test_the_study_has_its_own_files_and_saves_energy(circuit):
     assert [circuit.relative(path) for path in circuit.input_files()] == [
         "inputs/Master.dss",
@@ -56,7 +128,8 @@ def test_the_study_has_its_own_files_and_saves_energy(circuit):
     scores = pd.read_csv(circuit.results, index_col="method")
     assert {"own_controls", "droop", "opf_hysteresis", "mpc"} < set(scores.index) and not scores.failed_steps.any()
     assert 0 < scores.gap_percent.alsac < scores.gap_percent.own_controls and scores.moves_per_day.own_controls > 0
-    assert "phase by phase" in (circuit.reports / "index.html").read_text(encoding="utf-8")
+    page = (circuit.reports / "index.html").read_text(encoding="utf-8")
+    assert "phase by phase" in page and "controls, and the inverters run at unity power factor" in page
 
 
 def test_a_snapshot_solves_to_the_reported_figures_in_opendss_alone(circuit, monkeypatch):

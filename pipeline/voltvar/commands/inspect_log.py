@@ -15,6 +15,7 @@ from voltvar.estimation.log_findings import require_days, whole_days
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.readers import case
 from voltvar.readers.circuits.source import SourceCircuit
+from voltvar.readers.grids.meters import MOST_BUSES
 from voltvar.readers.logs.log import REMEDY, Log
 from voltvar.readers.logs.matching import Match, matched
 from voltvar.readers.logs.reader import LogTable, read_log_table
@@ -58,12 +59,19 @@ def log_summary(table: LogTable, setting: Setting) -> dict[str, Any]:
     return summary
 
 
+def _checked_notes(setting: Setting, found: Log) -> list[str]:
+    """The search for faults takes too long on a whole large circuit."""
+    if setting.feeder.n_buses <= MOST_BUSES:
+        return mended(setting, found).notes
+    return [*found.notes, "The stage `calibrate` checks its signs, meters and clocks, once the circuit is reduced."]
+
+
 def _summary(table: LogTable, setting: Setting, found: Log, matches: list[Match]) -> dict[str, Any]:
     summary = table.summary()
     for series, match in zip(summary["series"], matches, strict=True):
         series |= {"place": match.place, "remark": match.remark}
     unmatched = [match.name for match in matches if match.place is None]
-    notes = [*mended(setting, found).notes, *[REMEDY] * bool(unmatched)]
+    notes = [*_checked_notes(setting, found), *[REMEDY] * bool(unmatched)]
     return summary | {
         "matched": [match.name for match in matches if match.place],
         "unmatched": unmatched,

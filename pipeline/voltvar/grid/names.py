@@ -1,5 +1,6 @@
 """What users call a feeder's buses, lines, controls and measured values."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,7 +71,8 @@ class CircuitNames(Names):
 
     @property
     def lines(self) -> list[str]:
-        return [str(name).capitalize() for name in self.net.line.name]
+        """A reduced circuit names some lines in a row after the first of them."""
+        return [re.sub(r"_and_(\d+)_more$", r" with the next \1", name).capitalize() for name in self.net.line.name]
 
     def stepper(self, number: int) -> str:
         kind = "Regulator" if self.steppers.is_tap[number] else "Capacitor bank"

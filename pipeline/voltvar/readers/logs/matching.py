@@ -31,7 +31,7 @@ class _Series(NamedTuple):
 
 def matched(table: LogTable, feeder: Feeder) -> tuple[Log, list[Match]]:
     """On a balanced feeder, the phases' voltages are averaged and their powers added. Of two, the fuller counts."""
-    if feeder.n_buses > MOST_BUSES:
+    if feeder.n_buses > MOST_BUSES and not feeder.is_unbalanced:  # a large circuit is reduced
         raise InputError(
             f"{table.source}: a log is for up to {MOST_BUSES:,} buses, not {feeder.n_buses:,}. Cut out a feeder."
         )
