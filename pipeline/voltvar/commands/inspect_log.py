@@ -62,7 +62,7 @@ def log_summary(table: LogTable, setting: Setting) -> dict[str, Any]:
 def _checked_notes(setting: Setting, found: Log) -> list[str]:
     """The search for faults takes too long on a whole large circuit."""
     if setting.feeder.n_buses <= MOST_BUSES:
-        return mended(setting, found).notes
+        return list(mended(setting, found).notes)
     return [*found.notes, "The stage `calibrate` checks its signs, meters and clocks, once the circuit is reduced."]
 
 

@@ -111,4 +111,4 @@ def _stepper_alerts(feeder: Feeder, ledger: Ledger) -> Iterator[str]:
     }
     for fault, found in faults.items():
         for stepper in np.flatnonzero(found):
-            yield f"{feeder.names.stepper(stepper)} {fault}."
+            yield f"{feeder.names.stepper(int(stepper))} {fault}."
