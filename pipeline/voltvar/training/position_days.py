@@ -159,6 +159,7 @@ class SimulatedDays:
             "room_stds": np.array(
                 min(_FIRST_ROOM_STDS, self.most_room_stds) if feeder.goal.share_out_of_limits else 0.0
             ),
+            "added_stds": np.zeros(()),
             "surcharge": np.ones(()),
         }
         known |= {"mean": np.zeros(by_step.shape[1]), "scale": np.ones(by_step.shape[1])}
