@@ -1,8 +1,10 @@
 """The `voltvar` command. Each subcommand imports its libraries itself, so that help comes at once."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +15,9 @@ from voltvar.runtime.process import prepare_process, reported_errors
 
 if TYPE_CHECKING:
     from voltvar.study import Study
+
+_HIGHEST_PORT = 65_533  # the emulator takes three in a row
+_LONGEST_PERIOD_S = 900
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -105,6 +110,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     snapshot.set_defaults(run=_in_own_module("snapshot"))
 
+    _add_live_commands(command)
+
     ui = command("ui", "open the MLflow UI on this study's store")
     ui.add_argument("--port", type=int, default=5000, help="on 127.0.0.1 (default: 5000)")
     ui.add_argument("--no-browser", action="store_true", help="only print the address")
@@ -143,6 +150,41 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_live_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+    points = command("points", "write the template of points.csv, which says where the field has each point")
+    points.add_argument("--output", metavar="FILE", type=Path, help="default: points.csv")
+    points.set_defaults(run=_in_own_module("points"))
+
+    emulate = command("emulate", "serve the true grid on 127.0.0.1 as field equipment, and write its points.csv")
+    emulate.add_argument("--port", type=_port, default=5020, help="of Modbus. SunSpec and OPC UA take the next two")
+    emulate.add_argument("--speed", metavar="X", type=_positive, default=1.0, help="times real time (default: 1)")
+    protocols = ["mixed", "modbus", "sunspec", "opcua"]
+    emulate.add_argument("--over", choices=protocols, default="mixed", help="what points.csv uses (default: mixed)")
+    emulate.add_argument("--start", metavar="YYYY-MM-DD", type=_date, help="default: the history's first day")
+    emulate.add_argument("--test-days", action="store_true", help="run those, to compare with the study's scores")
+
+    commission = command("commission", "step each device a little, and check what answers")
+    commission.add_argument("--settle", metavar="SECONDS", type=_positive, help="to wait after each step")
+    commission.add_argument("--yes", action="store_true", help="do not ask first")
+
+    serve = command("serve", "run the controller on the field: in the shadow, in control, or learning")
+    serve.add_argument("--mode", choices=["shadow", "control", "learn"], default="shadow", help="default: shadow")
+    serve.add_argument("--method", metavar="NAME", help="a learner, an OPF or mpc (default: the first learner)")
+    serve.add_argument("--period", metavar="SECONDS", type=_period, default=900.0, help="up to 900, the default")
+    serve.add_argument("--decisions", metavar="N", type=_count, help="end after so many")
+    serve.add_argument("--port", type=_port, help="of the status page and the metrics, on 127.0.0.1 (default: 8050)")
+    serve.add_argument("--reset", action="store_true", help="resume control after a trip of the interlock")
+
+    verify = command("verify", "measure the saving from the service's on and off days")
+    verify.add_argument("--schedule", metavar="DAYS", type=_count, help="write a schedule of so many days instead")
+    verify.add_argument("--start", metavar="YYYY-MM-DD", type=_date, help="of that schedule (default: tomorrow)")
+    verify.add_argument("--json", action="store_true", help="print one JSON object")
+
+    for name, parser in {"emulate": emulate, "commission": commission, "serve": serve, "verify": verify}.items():
+        parser.add_argument("--points", metavar="FILE", type=Path, help="default: points.csv")
+        parser.set_defaults(run=_in_own_module(name))
+
+
 def _add_reading_options(parser: argparse.ArgumentParser, only_logs: bool = False) -> None:
     group = parser.add_argument_group("what a file leaves open", "FILE= limits an option to one history or log.")
     units = "W, kW, MW, kvar; Wh, kWh, MWh, kvarh per interval; kWh-counter and so on; pu. "
@@ -170,6 +212,25 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 1 or more")
     return int(text)
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) > _HIGHEST_PORT:
+        raise argparse.ArgumentTypeError(f"{text!r} is no port from 0, which is any free one, to {_HIGHEST_PORT}")
+    return int(text)
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is no number above 0")
+
+
+def _period(text: str) -> float:
+    if _positive(text) > _LONGEST_PERIOD_S:
+        raise argparse.ArgumentTypeError(f"{text} s is longer than the {_LONGEST_PERIOD_S} s that set points are held")
+    return float(text)
 
 
 def _date(text: str) -> date:

@@ -52,6 +52,14 @@ class TrueGrid:
             return cls(feeder, demand, params, history=history, reduced=setting.feeder)
         return cls(feeder, _strayed(setting.demand, params, len(history.profiles)), params, own_plant, history=history)
 
+    @classmethod
+    def as_believed(cls, setting: Setting, twin: PowerFlow) -> Self:
+        """A simulation from what the operator knows alone: the twin, and loads that stray as `uncertainty` says."""
+        moves_on = setting.feeder.goal.share_out_of_limits is not None
+        params = TrueGridParams(strays=setting.params.uncertainty.strays, moves_on=moves_on)
+        demand = _strayed(setting.demand, params, len(setting.history.profiles))
+        return cls(setting.feeder, demand, params, history=setting.history).standing_in(twin)
+
     @property
     def model(self) -> Feeder:
         """The feeder whose rows its plants' measurements have."""

@@ -90,14 +90,17 @@ def _proposal_step(feeder: Feeder, parts: ControllerParts, actors: Actors | None
     return partial(propose, feeder, actors or actors_of(feeder, parts))
 
 
-def _position_step(feeder: Feeder, parts: ControllerParts) -> Callable:
+def stepping_of(feeder: Feeder, parts: ControllerParts) -> Stepping | None:
     critic = parts.position_critic
     if critic is None:
-        return hold_position
+        return None
     plausible = Limits(parts.features.lowest, parts.features.highest)
-    return partial(
-        choose_position, Stepping(feeder, critic, critic.search_model(feeder), MoveRules.of(feeder), plausible)
-    )
+    return Stepping(feeder, critic, critic.search_model(feeder), MoveRules.of(feeder), plausible)
+
+
+def _position_step(feeder: Feeder, parts: ControllerParts) -> Callable:
+    stepping = stepping_of(feeder, parts)
+    return hold_position if stepping is None else partial(choose_position, stepping)
 
 
 def _safety_step(feeder: Feeder, parts: ControllerParts) -> Callable:

@@ -41,9 +41,27 @@ def choose_position(
     ledger = opened(ledger, stepping.rules, readings.position, readings.hour)
     situation = situation._replace(vm_limits_pu=situation.vm_limits_pu.narrowed(stepping.critic.added_margin_pu))
     move = each_row(best_move, _search_start(stepping, readings.hour, findings, situation, ledger), stepping.search)
-    position = ledger.last_position + move
+    return _made(stepping, move, situation, ledger)
 
-    # The set points are chosen for the readings that are expected after the move, with a margin for its error.
+
+def given_position(
+    stepping: Stepping,
+    wanted: Array,
+    readings: Readings,
+    findings: Findings,
+    situation: Situation,
+    ledger: Ledger | None,
+) -> Move:
+    """For another method's choice, as far as the ledger allows it."""
+    assert ledger is not None and readings.position is not None
+    ledger = opened(ledger, stepping.rules, readings.position, readings.hour)
+    position = allowance(ledger, stepping.rules).to_hold_limits.clip(wanted)
+    return _made(stepping, position - ledger.last_position, situation, ledger)
+
+
+def _made(stepping: Stepping, move: Array, situation: Situation, ledger: Ledger) -> Move:
+    """The set points are chosen for the readings that are expected after the move, with a margin for its error."""
+    position = ledger.last_position + move
     expected = situation._replace(
         observation=situation.observation + move @ stepping.critic.effect,
         vm_limits_pu=situation.vm_limits_pu.narrowed(abs(move) @ stepping.critic.doubt_pu),

@@ -38,7 +38,7 @@ class PlannedOPF:
         self._opf, self._planner, self._price_mw, self._adapts = opf, planner, price_mw, adapts
         self._forecast, self.margin = forecast, opf.margin
         self._tolerance_pu = opf.tolerance_pu
-        self._rules, self._ledger = MoveRules.of(opf.feeder), Ledger.blank(len(opf.feeder.steppers))
+        self._rules, self.ledger = MoveRules.of(opf.feeder), Ledger.blank(len(opf.feeder.steppers))
         self._weights, self._every = np.append(1.0, BLOCK_STEPS if forecast else []), every
         self._clearance_pu = np.append(0.0, clearance_pu * np.sqrt(1 - forecast.source_kept**2) if forecast else [])
         self.position = opf.feeder.steppers.start
@@ -47,7 +47,7 @@ class PlannedOPF:
     def decide(self, measurement: Measurement) -> Array:
         assert measurement.position is not None and measurement.hour is not None
         hour, setpoint_mvar = measurement.hour, self._opf.held(measurement)
-        ledger = opened(self._ledger, self._rules, measurement.position, np.array([hour]))
+        ledger = opened(self.ledger, self._rules, measurement.position, np.array([hour]))
         self.position = ledger.last_position
         if (picture := self._opf.picture(measurement)) is not None:
             held_mvar = (
@@ -60,7 +60,7 @@ class PlannedOPF:
                 setpoint_mvar = self._planned(picture, setpoint_mvar, hour, price_mw, ranges)
                 held_mvar = self._opf.solved(picture, setpoint_mvar, self.position)
             setpoint_mvar = held_mvar
-        self._ledger = booked(ledger, self._rules, self.position)
+        self.ledger = booked(ledger, self._rules, self.position)
         return setpoint_mvar
 
     def _holds(self, picture: Picture, setpoint_mvar: Array) -> bool:

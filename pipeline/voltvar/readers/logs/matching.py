@@ -9,7 +9,7 @@ from voltvar.files.text import listed
 from voltvar.grid import Feeder
 from voltvar.readers.grids.meters import MOST_BUSES
 from voltvar.readers.grids.totals import PHASES
-from voltvar.readers.logs.headings import ACTIVE, POSITION, REACTIVE, VOLTAGE, Phases
+from voltvar.readers.logs.headings import ACTIVE, POSITION, REACTIVE, VOLTAGE, Heading, Phases
 from voltvar.readers.logs.log import Log
 from voltvar.readers.logs.places import Found, Places, UnmatchedError
 from voltvar.readers.logs.reader import Column, LogTable
@@ -125,22 +125,31 @@ def _converted(column: Column, place: int, places: Places) -> tuple[Array, str]:
         if not heading.unit:
             raise UnmatchedError("it has no unit")
         return means * heading.size, heading.unit
-    usual, base_kv, bases = float(np.nanmedian(means)), places.base_kv(place), dict[str, float]()
-    own = (
-        ("line to neutral", base_kv, "line to line", base_kv * 3**0.5)
-        if not places.is_line_to_line(place)
-        else ("line to line", base_kv, "line to neutral", base_kv / 3**0.5)
-    )
-    for unit, per_kv in (("kV", 1.0), ("V", 1e3)):
-        bases |= {f"{unit}, {own[0]}": own[1] * per_kv, f"{unit}, {own[2]}": own[3] * per_kv}
-    bases |= {"V, on a 120 V base": 120.0, "p.u.": 1.0, "%": 100.0}
-    bases = {name: base for name, base in bases.items() if heading.unit in (None, name.partition(",")[0])}
-    remark = min(bases, key=lambda name: abs(usual / bases[name] - 1))
-    if not _USUAL_PU[0] < usual / bases[remark] < _USUAL_PU[1]:
+    usual, bases = float(np.nanmedian(means)), voltage_bases(heading, place, places)
+    if (remark := fitting_base(usual, bases)) is None:
         raise UnmatchedError(
-            f"it reads about {usual:.5g}, which no base of that {base_kv:g} kV bus fits. Give it a `factor`"
+            f"it reads about {usual:.5g}, which no base of that {places.base_kv(place):g} kV bus fits. "
+            "Give it a `factor`"
         )
     return means / bases[remark], remark
+
+
+def voltage_bases(heading: Heading, place: int, places: Places) -> dict[str, float]:
+    """What may stand for 1 p.u. under this heading, each with its description. The bus's own base comes first."""
+    base_kv, bases = places.base_kv(place), dict[str, float]()
+    bases_kv = {"line to neutral": base_kv, "line to line": base_kv * 3**0.5}
+    if places.is_line_to_line(place):
+        bases_kv = {"line to line": base_kv, "line to neutral": base_kv / 3**0.5}
+    for unit, per_kv in (("kV", 1.0), ("V", 1e3)):
+        bases |= {f"{unit}, {between}": kv * per_kv for between, kv in bases_kv.items()}
+    bases |= {"V, on a 120 V base": 120.0, "p.u.": 1.0, "%": 100.0}
+    return {name: base for name, base in bases.items() if heading.unit in (None, name.partition(",")[0])}
+
+
+def fitting_base(usual: float, bases: dict[str, float]) -> str | None:
+    """The one on which a usual reading is about 1 p.u., if there is one."""
+    nearest = min(bases, key=lambda name: abs(usual / bases[name] - 1))
+    return nearest if _USUAL_PU[0] < usual / bases[nearest] < _USUAL_PU[1] else None
 
 
 def unmatched_note(matches: list[Match]) -> list[str]:

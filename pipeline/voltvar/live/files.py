@@ -1,0 +1,50 @@
+"""Where the service keeps what it has seen and done."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from voltvar.files.text import open_text
+from voltvar.study import Study
+
+EMULATED_MARK = "# voltvar emulate wrote this file, and replaces it each time that it starts."
+
+
+@dataclass(frozen=True)
+class LiveFiles:
+    points: Path
+    folder: Path
+
+    @classmethod
+    def of(cls, study: Study, points: Path | None = None) -> Self:
+        """What happened on the emulator is kept apart from what happened on the feeder."""
+        points, folder = points or study.root / "points.csv", study.root / "live"
+        return cls(points, folder / "emulated" if is_emulated(points) else folder)
+
+    @property
+    def journal(self) -> Path:
+        return self.folder / "journal.sqlite"
+
+    @property
+    def log(self) -> Path:
+        return self.folder / "log.csv"
+
+    @property
+    def commission(self) -> Path:
+        return self.folder / "commission.json"
+
+    @property
+    def schedule(self) -> Path:
+        return self.folder / "schedule.csv"
+
+    @property
+    def champion(self) -> Path:
+        """The registry's, once that differs from the study's own."""
+        return self.folder / "champion.safetensors"
+
+
+def is_emulated(points: Path) -> bool:
+    if not points.is_file():
+        return False
+    with open_text(points) as file:
+        return file.read(len(EMULATED_MARK)) == EMULATED_MARK
