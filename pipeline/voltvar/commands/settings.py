@@ -1,6 +1,7 @@
 """`voltvar settings`: the fitted settings as a sheet, a table, and a file for OpenDSS or pandapower."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from voltvar.errors import InputError
@@ -30,6 +31,9 @@ def settings(study: Study, options: argparse.Namespace) -> None:
             raise InputError(f"{folder / name} exists, and `voltvar settings` did not write it. Give another --output.")
 
     fitted = settings_of(study, feeder)
+    if feeder.has_groups:
+        fitted = replace(fitted, curves=fitted.curves.of_members(feeder.groups))
+        feeder = Feeder.load(study.whole)
     retuning = Retuning.of(feeder, fitted)
     files = {
         _SHEET: settings_sheet(retuning, fitted.expected, BASES[fitted.basis], _scores(study)),

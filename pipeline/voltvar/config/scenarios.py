@@ -54,6 +54,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 }
 _IEEE_MOVES_PER_DAY = {"ieee13": 11.0, "ieee34": 199.9, "ieee123": 52.0}
 _LARGE_CIRCUIT = 1000
+MOST_SINGLE_DEVICES = 36  # a reduced circuit with more has its inverters in groups
 _ON_FEEDER: dict[tuple[str, str], dict[str, Any]] = {
     ("switched", "case33bw"): {
         "grid.devices": [
@@ -89,4 +90,7 @@ def circuit_settings(source: str) -> dict[str, Any]:
 def effort_settings(n_buses: int, params: Params) -> dict[str, Any]:
     """A circuit has a row for each load and each phase, so its study does less of what grows with the rows."""
     settings = {"agent.position_rounds": 18, "finetune.days": min(params.finetune.days, 16)}
-    return settings | ({"grid.reduce": True, "evaluate.checked_steps": 2} if n_buses > _LARGE_CIRCUIT else {})
+    if n_buses > _LARGE_CIRCUIT:
+        return settings | {"grid.reduce": True, "evaluate.checked_steps": 2}
+    has_groups = len(params.grid.devices or ()) > MOST_SINGLE_DEVICES and not params.log.files
+    return settings | ({"grid.reduce": True} if has_groups else {})

@@ -33,7 +33,7 @@ class LearningScorer:
         rows = []
         for number, day in enumerate(progress(days, "scoring the days of learning", if_slow=True), 1):
             optimum = self._optimum(day.step)
-            setpoint_mvar, measured = day.action.astype(float), day.values(after=True)
+            setpoint_mvar, measured = self._grid.groups.shared(day.action.astype(float)), day.values(after=True)
             trace = Trace.of(self._grid, day.step, setpoint_mvar, measured=measured, position=day.position)
             scores = trace.held(self._grid, day.values(after=False)).scores(optimum)
             if day.position is not None and day.previous_position is not None:

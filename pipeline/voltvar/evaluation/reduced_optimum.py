@@ -75,7 +75,7 @@ class ReducedOptimum:
             self._last = self._searched(now)
             setpoint_mvar, position = self._last
             seen_pu = now.at(position).solve(self._flow, setpoint_mvar).vm_pu
-            true_pu = whole.at(position).solve(self._grid.power_flow, setpoint_mvar).vm_pu
+            true_pu = whole.at(position).solve(self._grid.power_flow, self._pair.given_mvar(whole, setpoint_mvar)).vm_pu
             if not np.isfinite(seen_pu.sum() + true_pu.sum()):
                 break
             is_beyond_help = feeder.violation_pu(seen_pu) > VIOLATING_PU

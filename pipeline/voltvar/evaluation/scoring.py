@@ -261,7 +261,7 @@ def trace_controller(
     trace = Trace.of(
         grid,
         steps,
-        by_decision(setpoints),
+        grid.groups.shared(by_decision(setpoints)),
         failed=np.asarray(by_decision(failed).any(axis=0)),
         correction_mvar=by_decision(corrections).mean(axis=0),
         decision_us=float(np.median(times)),
@@ -286,7 +286,7 @@ def trace_optimum(grid: TrueGrid, days: Array) -> Trace:
         return trace_controller(grid, RepeatedOPF(grid.feeder, grid.feeder.power_flow(), grid.estimator), days)
     if grid.correspondence:
         setpoint_mvar, position = ReducedOptimum(grid, grid.correspondence).controls(days)
-        return Trace.of(grid, days.ravel(), setpoint_mvar, position=position).held(grid)
+        return Trace.of(grid, days.ravel(), grid.groups.shared(setpoint_mvar), position=position).held(grid)
     plant = grid.exact_plant()
     return trace_controller(grid, Optimum(grid.feeder.power_flow(), plant), days, plant)
 

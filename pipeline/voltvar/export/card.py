@@ -60,6 +60,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
         | {limit: row[limit] for limit in ("min_q_mvar", "max_q_mvar")}
         | {"sgens": json.loads(row.get("shares", "{}"))}
         | ({"others": json.loads(row["other_shares"])} if "other_shares" in row else {})
+        | _members(feeder, position)
         for position, row in enumerate(feeder.devices.to_dict("records"))
     ]
 
@@ -109,6 +110,14 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
             described(file, model)
         )
     return card
+
+
+def _members(feeder: Feeder, device: int) -> dict[str, Any]:
+    """The inverters of a device that is a group. Each is to be told its `share` of the set point, within its range."""
+    if len(members := feeder.groups.members(device)) < 2:
+        return {}
+    fields = ["name", "element", "share", "min_q_mvar", "max_q_mvar"]
+    return {"members": feeder.group_members.iloc[members][fields].to_dict("records")}
 
 
 def _state_elements(memory: Memory, readings: list[dict], devices: list[dict], steppers: list[dict]) -> list[dict]:

@@ -1,6 +1,7 @@
 """How a reduced circuit corresponds to the whole one.
 
-Both have the same devices, tap changers and banks, in the same order. The reduced net says the rest:
+Both have the same tap changers and banks, in the same order. So it is with the devices, unless the reduced circuit has
+`groups` of them. The reduced net says the rest:
 
 - `bus.whole_row` has the whole circuit's row for each of its own, and −1 for a lumped load.
 - `folded_loads` has the complex share of each whole row's power that each of its rows draws.
@@ -51,7 +52,15 @@ class Correspondence:
         load_mw = None
         if of_whole.load_mw is not None:  # the net demand, and what generation hides
             load_mw = p_mw + (of_whole.load_mw - of_whole.p_mw) @ self._shares.real
-        return Conditions(self.alike, p_mw, q_mvar, of_whole.source, of_whole.device_p_mw, of_whole.position, load_mw)
+        device_p_mw = self.device_p_mw(of_whole.device_p_mw)
+        return Conditions(self.alike, p_mw, q_mvar, of_whole.source, device_p_mw, of_whole.position, load_mw)
+
+    def device_p_mw(self, of_whole: Array | None) -> Array | None:
+        return None if of_whole is None else self.reduced.groups.totals(of_whole)
+
+    def given_mvar(self, of_whole: Conditions, setpoint_mvar: Array) -> Array:
+        """What each inverter of the whole circuit gives when the reduced one's devices are told these set points."""
+        return of_whole.executed(self.reduced.groups.shared(setpoint_mvar))
 
     def demand(self, p_mw: Array, q_mvar: Array) -> tuple[Array, Array]:
         power_mva = (p_mw + 1j * q_mvar) @ self._shares
@@ -65,7 +74,8 @@ class Correspondence:
         by_part = parts[["r_share", "x_share"]] * whole.line[factors].to_numpy(float)[parts.whole_line]
         net.line[factors] = by_part.groupby(parts.line).sum().to_numpy()
         net.ext_grid["vm_pu"] = whole.ext_grid.vm_pu
-        net.sgen[["min_q_mvar", "max_q_mvar"]] = whole.sgen[["min_q_mvar", "max_q_mvar"]]
+        net.sgen["min_q_mvar"] = self.reduced.groups.totals(self.whole.min_q_mvar)
+        net.sgen["max_q_mvar"] = self.reduced.groups.totals(self.whole.max_q_mvar)
         return Feeder.from_net(net)
 
     @cached_property

@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from voltvar.grid.capability import Capability
 from voltvar.grid.limits import Limits
 from voltvar.runtime.types import Array, Net
+
+_MOST_DENSE_ENTRIES = 100_000  # devices × buses. With more, a sparse product is quicker
 
 
 def device_rows(net: Net) -> pd.DataFrame:
@@ -28,6 +31,7 @@ class DeviceSet:
     step: Array
     n_buses: int
     capability: Capability | None = None  # without one, each device has its rated range at all times
+    spread: Array | None = None  # devices × buses: where the power of groups of inverters enters
 
     @cached_property
     def half_range(self) -> Array:
@@ -103,7 +107,10 @@ class DeviceSet:
 
     def at_buses(self, setpoint: Array) -> Array:
         """The devices' reactive injections in MVAr, summed by bus."""
-        return np.asarray(setpoint).dot(self._incidence)
+        if len(self.bus) * self.n_buses <= _MOST_DENSE_ENTRIES:
+            return np.asarray(setpoint).dot(self._incidence)
+        by_row = np.reshape(setpoint, (-1, len(self.bus))) @ self._sparse_incidence
+        return np.ascontiguousarray(by_row).reshape(*np.shape(setpoint)[:-1], self.n_buses)
 
     def _or_unknown(self, device_p_mw: Array | None) -> Array:
         return np.full(len(self.bus), np.nan) if device_p_mw is None else device_p_mw
@@ -118,4 +125,10 @@ class DeviceSet:
 
     @cached_property
     def _incidence(self) -> Array:
-        return (self.bus[:, None] == np.arange(self.n_buses)).astype(float)
+        return self._sparse_incidence.toarray()
+
+    @cached_property
+    def _sparse_incidence(self) -> sparse.csr_array:
+        if self.spread is not None:
+            return sparse.csr_array(self.spread)
+        return sparse.eye_array(self.n_buses, format="csr")[self.bus]

@@ -18,6 +18,7 @@ from voltvar.grid.capability import Capability
 from voltvar.grid.circuit import is_reduced
 from voltvar.grid.devices import DeviceSet, device_rows
 from voltvar.grid.goal import Goal
+from voltvar.grid.groups import Groups, has_groups, spread_of
 from voltvar.grid.limits import Limits
 from voltvar.grid.metering import Metering
 from voltvar.grid.meters import MeterErrors, Meters, MeterSet, MetersEverywhere
@@ -96,7 +97,13 @@ class Feeder:
     def device_set(self) -> DeviceSet:
         step = np.zeros(self.n_devices)
         capability = Capability.of(self.devices)
-        return DeviceSet(self.device_bus, self.min_q_mvar, self.max_q_mvar, step, self.n_buses, capability)
+        spread = spread_of(self.net)
+        return DeviceSet(self.device_bus, self.min_q_mvar, self.max_q_mvar, step, self.n_buses, capability, spread)
+
+    @cached_property
+    def groups(self) -> Groups:
+        """The inverters that each device stands for."""
+        return Groups.of(self.net, self.n_devices)
 
     @cached_property
     def steppers(self) -> Steppers:
@@ -209,6 +216,20 @@ class Feeder:
     @property
     def is_reduced(self) -> bool:
         return is_reduced(self.net)
+
+    @property
+    def has_groups(self) -> bool:
+        return has_groups(self.net)
+
+    @property
+    def group_members(self) -> pd.DataFrame:
+        """Of a feeder with groups: each inverter's `name`, `element`, range, `device` and `share`."""
+        return self.net.group_members
+
+    @property
+    def group_generation(self) -> pd.DataFrame:
+        """Of a feeder with groups: the `p_mw` that each `device`'s inverters make under each `profile`."""
+        return self.net.device_generation
 
     @property
     def stray_share(self) -> Array | None:

@@ -54,7 +54,7 @@ class FoldedDemand:
         return self.whole.source(steps)
 
     def device_p_mw(self, steps: Array | int) -> Array | None:
-        return self.whole.device_p_mw(steps)
+        return self.pair.device_p_mw(self.whole.device_p_mw(steps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,11 @@ class ProfileDemand:
         totals, powers = np.zeros((4, len(names), feeder.n_buses)), terms[["p_mw", "q_mvar"]].to_numpy(float).T
         for total, power in zip(totals, [*powers, *(powers * (terms.table == "load").to_numpy(bool))], strict=True):
             np.add.at(total, (profile, terms.position), power)
-        device_mw = (totals[2] - totals[0])[:, feeder.device_bus] * feeder.generation_share
+        if feeder.has_groups:
+            made, device_mw = feeder.group_generation, np.zeros((len(names), feeder.n_devices))
+            device_mw[names.get_indexer(made.profile), made.device.to_numpy(int)] = made.p_mw
+        else:
+            device_mw = (totals[2] - totals[0])[:, feeder.device_bus] * feeder.generation_share
         profiles = np.ascontiguousarray(history.profiles.to_numpy())
         return cls(profiles, totals[0], totals[1], totals[2:], device_mw, stray_share=feeder.stray_share)
 

@@ -101,14 +101,27 @@ class BiasedMeters(_AlteredReadings):
 
 
 class KeptRows(_AlteredReadings):
-    """A whole circuit, of which only the rows that its reduced circuit keeps are read."""
+    """A whole circuit, of which only the rows that its reduced circuit keeps are read.
+
+    Each inverter of a group is told its share of the group's set point. The group reports the sums of their powers.
+    """
 
     def __init__(self, plant: Plant, pair: Correspondence) -> None:
         super().__init__(plant)
         self._pair = pair
+        self._groups = pair.reduced.groups
+
+    def apply(self, *controls: Array) -> Measurement:
+        setpoint_mvar, *position = controls
+        return super().apply(self._groups.shared(setpoint_mvar), *position)
 
     def _read(self, whole: Measurement) -> Measurement:
-        return replace(whole, observation=self._pair.observation(whole.observation))
+        return replace(
+            whole,
+            observation=self._pair.observation(whole.observation),
+            setpoint_mvar=self._groups.totals(whole.setpoint_mvar),
+            device_p_mw=self._pair.device_p_mw(whole.device_p_mw),
+        )
 
 
 def lasting_factors(metering: Metering, params: MeterParams, rng: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@ from voltvar.grid import Feeder, PowerFlow, Solution, variants
 from voltvar.grid.conditions import Conditions
 from voltvar.grid.optimise.opf import best_schedule
 from voltvar.grid.optimise.planning import free_optimum
+from voltvar.readers.circuits.reduction.grouping import grouped, has_many_inverters
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
@@ -21,6 +22,8 @@ _OVERLOAD = 1.02  # times an inverter's rating: more than this is no error of a 
 
 def outlook(setting: Setting) -> list[str]:
     """Notes from the model's optimum at a sample of stage one's steps. Refuses a model that mostly diverges."""
+    if has_many_inverters(setting.feeder) and not setting.feeder.has_groups:  # one by one, they would take minutes
+        setting = replace(setting, feeder=grouped(setting.feeder))
     feeder, steps = setting.feeder, setting.history.days("pretrain").ravel()
     count = max(int(setting.effort * _SAMPLES), _LEAST_SAMPLES)
     now = Conditions.of(feeder, setting.demand, np.sort(np.random.default_rng(0).permutation(steps)[:count]))

@@ -1,5 +1,6 @@
 """Reduce a large circuit: find the customers that decide its limits, and check the result against the whole."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.planning import explored
 from voltvar.grid.zones import Zones
 from voltvar.history import History
+from voltvar.readers.circuits.reduction.grouping import grouped, has_many_inverters
 from voltvar.readers.circuits.reduction.small_net import reduced_feeder
 from voltvar.runtime.process import progress
 from voltvar.runtime.types import Array
@@ -32,7 +34,7 @@ class Sample(NamedTuple):
     """Scenarios on the whole circuit, with a row for each."""
 
     now: Conditions
-    setpoint_mvar: Array
+    setpoint_mvar: Array  # what the devices are told, of which each may be a group
     vm_pu: Array
     objective_mw: Array
 
@@ -42,15 +44,21 @@ class Reduced(NamedTuple):
     note: str
 
 
-def reduced(whole: Feeder, history: History) -> Reduced:
-    """The customers are chosen on one sample of stage one's steps, and the margins on another."""
+def reduced(whole: Feeder, history: History, may_group: bool = True) -> Reduced:
+    """The customers are chosen on one sample of stage one's steps, and the margins on another.
+
+    Both have every inverter with its own sun and range, so the margins cover the error of grouping too.
+    """
+    commanded = grouped(whole) if may_group and has_many_inverters(whole) else whole
     rng, demand = np.random.default_rng(0), ProfileDemand.of(whole, history)
-    flow, days = whole.power_flow(), history.days("pretrain")
-    choosing, checking = (_sample(whole, flow, demand, days, rng) for _ in progress(range(2), "reduce", if_slow=True))
+    flow, days = commanded.power_flow(), history.days("pretrain")
+    choosing, checking = (
+        _sample(whole, commanded, flow, demand, days, rng) for _ in progress(range(2), "reduce", if_slow=True)
+    )
     load_mw = choosing.now.p_mw.sum(axis=1)
     typical = choosing.now.select(np.argsort(load_mw)[[int(_TYPICAL_QUANTILE * len(load_mw))]])
     zones = Zones.of(typical, flow)
-    small = reduced_feeder(whole, _deciding_sites(whole, zones, choosing.vm_pu), typical)
+    small = reduced_feeder(commanded, _deciding_sites(whole, zones, choosing.vm_pu), typical)
     small = variants.copied(small, zones=pd.DataFrame({"zone": zones.of_bus}))
 
     pair = Correspondence(small, whole)
@@ -73,17 +81,39 @@ def reduced(whole: Feeder, history: History) -> Reduced:
         f"average. Controllers keep up to {np.max(margin_pu):.4f} p.u. clear of the limits for that. Scores come from "
         "the whole circuit."
     )
+    note += _devices_note(whole, small)
     by_row_pu = Limits(*(each[pair.kept_zones.of_bus[small.limited]] for each in margin_pu))
     return Reduced(variants.with_narrower_limits(small, by_row_pu), note)
 
 
-def _sample(whole: Feeder, flow: PowerFlow, demand: ProfileDemand, days: Array, rng: np.random.Generator) -> Sample:
-    """At random hours and set points, and at positions near the best. Scenarios without a power flow are left out."""
+def _devices_note(whole: Feeder, small: Feeder) -> str:
+    if small.has_groups:
+        return (
+            f" Its {whole.n_devices} inverters are commanded as {small.n_devices} devices, in groups that act alike. "
+            "The voltage of one member is read in each group."
+        )
+    if has_many_inverters(whole):
+        return (
+            f" A study with a log has no groups, so each of its {whole.n_devices} inverters is a device. That is slow."
+        )
+    return ""
+
+
+def _sample(
+    whole: Feeder, commanded: Feeder, flow: PowerFlow, demand: ProfileDemand, days: Array, rng: np.random.Generator
+) -> Sample:
+    """At random hours and set points, and at positions near the best. Scenarios without a power flow are left out.
+
+    `commanded` is the whole circuit with the devices that the reduced one is to have, and `flow` is its power flow.
+    """
     stretches = rng.choice(days.reshape(-1, _ROWS_A_DRAW), _SCENARIOS // _ROWS_A_DRAW)
     parts = [Conditions.of(whole, demand.straying(_STRAYS, rng, _ROWS_A_DRAW), steps) for steps in stretches]
-    now = explored(Conditions.joined(parts), flow, rng, held=_ROWS_A_DRAW)
-    setpoint_mvar = now.range_mvar.clip(whole.from_unit(rng.uniform(-1, 1, (_SCENARIOS, whole.n_devices))))
-    state = now.solve(flow, setpoint_mvar)
+    now, groups = Conditions.joined(parts), commanded.groups
+    device_p_mw = None if now.device_p_mw is None else groups.totals(now.device_p_mw)
+    told = explored(replace(now, feeder=commanded, device_p_mw=device_p_mw), flow, rng, held=_ROWS_A_DRAW)
+    setpoint_mvar = told.range_mvar.clip(commanded.from_unit(rng.uniform(-1, 1, (_SCENARIOS, commanded.n_devices))))
+    now = now.at(told.position)
+    state = now.solve(flow, now.executed(groups.shared(setpoint_mvar)))
     solved = np.flatnonzero(np.isfinite(state.loss_mw))
     if 2 * len(solved) < _SCENARIOS:
         raise InputError("The circuit's power flow diverges at most of the history's steps. Check the history's units.")

@@ -13,6 +13,7 @@ from voltvar.config.params import TrueGridParams
 from voltvar.grid import Feeder, PowerFlow, Solution
 from voltvar.grid.conditions import Conditions, Demand
 from voltvar.grid.correspondence import Correspondence
+from voltvar.grid.groups import Groups
 from voltvar.grid.variants import copied
 from voltvar.history import History
 from voltvar.runtime.types import Array
@@ -64,6 +65,11 @@ class TrueGrid:
     def model(self) -> Feeder:
         """The feeder whose rows its plants' measurements have."""
         return self.reduced or self.feeder
+
+    @property
+    def groups(self) -> Groups:
+        """From the devices that its plants are told of to those of `feeder`, and back."""
+        return self.reduced.groups if self.reduced else Groups.single(self.feeder.n_devices)
 
     @cached_property
     def correspondence(self) -> Correspondence | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from voltvar.grid import Feeder
+from voltvar.grid.groups import Groups
 
 Values = Any  # a NumPy array, or in a fit a torch tensor
 
@@ -26,6 +27,10 @@ class Curves(NamedTuple):
     def default(cls, feeder: Feeder) -> Self:
         rating_mva = feeder.devices.sn_mva.to_numpy(float)
         return cls(np.tile(_DEFAULT_VM_PU, (feeder.n_devices, 1)), np.outer(rating_mva, _DEFAULT_SHARE))
+
+    def of_members(self, groups: Groups) -> Self:
+        """A curve for each inverter: at its group's voltages, with its share of the reactive power."""
+        return type(self)(self.vm_pu[groups.device], groups.shared(self.q_mvar.T).T)
 
     @property
     def slopes(self) -> Values:

@@ -1,7 +1,7 @@
 """The fast power flow."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -27,6 +27,8 @@ class BatchedFlow:
     line_impedance: Array
     fused_slacks: tuple[Array, ...] = ()  # the buses of the slacks that share a node, and so its supply
     tolerance_pu: float = 1e-10  # on the last iteration's change
+    # For `linearise`, by the bus of each group of inverters: the share of its reactive power that enters at each bus.
+    spread: Mapping[int, Array] = field(default_factory=dict)
 
     def solve(self, p_mw: Array, q_mvar: Array, source: Array | None = None, position: Array | None = None) -> Solution:
         """`source` scales the slacks' voltages. It and `position` are for all scenarios, or for each."""
@@ -70,11 +72,11 @@ class BatchedFlow:
         p_mw, q_mvar, n_buses = np.array(p_mw, float), np.array(q_mvar, float), self.network.n_buses
         if not p_mw.shape == q_mvar.shape == (n_buses,):
             raise ValueError(f"Expected {n_buses} values, got shapes {p_mw.shape} and {q_mvar.shape}.")
-        size = len(buses := np.array(buses, np.int64).ravel())
+        size = len(injections := self._injections(np.array(buses, np.int64).ravel()))
         found = np.zeros(n_buses), np.zeros((n_buses, size)), np.zeros(size), np.zeros((size, size))
         scale = 1.0 if source is None else float(source)
         state = self._factorised(self._checked(position)[0])
-        kernels.linearise(p_mw, q_mvar, buses, scale, *found, state, self._system)
+        kernels.linearise(p_mw, q_mvar, injections, scale, *found, state, self._system)
         return Linearisation(*found)
 
     def with_line_scale(self, line_scale: Array) -> Self:
@@ -122,6 +124,16 @@ class BatchedFlow:
             return (by_log * (lines @ adjoint).conj().reshape(shape)).sum(axis=(2, 3)).real.ravel()
 
         return LinearOperator((p_mw.size, 2 * len(series)), forward, backward, dtype=float)
+
+    def _injections(self, buses: Array) -> Array:
+        """A row for each of these buses, with the share of its reactive power that enters at each bus."""
+        injections = np.zeros((len(buses), self.network.n_buses))
+        for row, bus in enumerate(buses.tolist()):
+            if bus in self.spread:
+                injections[row] = self.spread[bus]
+            else:
+                injections[row, bus] = 1.0
+        return injections
 
     def _checked(self, position: Array | None) -> Array:
         if position is None:

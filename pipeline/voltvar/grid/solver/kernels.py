@@ -251,7 +251,7 @@ def _answers(p_mw: Array, q_mvar: Array, voltage: Array, loads: Loads) -> Array:
 def linearise(
     p_mw: Array,
     q_mvar: Array,
-    buses: Array,
+    injections: Array,
     source: float,
     vm_pu: Array,
     sensitivity: Array,
@@ -260,14 +260,14 @@ def linearise(
     state: Factorised,
     system: System,
 ) -> None:
-    """Fill in the fields of a `Linearisation`, which come as zeros.
+    """Fill in the fields of a `Linearisation`, which come as zeros. Each of the `injections` has a share for each bus.
 
     The loss is Re(Vᴴ Y V), and the Hessian Gauss-Newton's. dV / dQ is a series: each term is what the loads' answer to
     the last one adds.
     """
     terminals, laws, entries = system.loads.terminals, system.loads.laws, system.entries
     n_nodes = len(state.idle_pu)
-    groups = (len(buses) + LANES - 1) // LANES
+    groups = (len(injections) + LANES - 1) // LANES
     work = _work(system, 0)
     tolerance = _DERIVATIVE_TOLERANCE * system.tolerance_pu
     voltage, current, admittance = work.voltage, work.current, state.admittance
@@ -284,13 +284,14 @@ def linearise(
         vm_pu[terminals[at, BUS]] += laws[at, SHARE] * laws[at, SCALE] * np.sqrt(here.real**2 + here.imag**2)
 
     for group in range(groups):
-        first, own = group * n_nodes, buses[group * LANES : (group + 1) * LANES]
+        first, own = group * n_nodes, injections[group * LANES : (group + 1) * LANES]
         for at in range(len(terminals)):
             for lane in range(len(own)):
-                if own[lane] == terminals[at, BUS] and terminals[at, KIND] != PASSIVE:
+                share = own[lane, terminals[at, BUS]]
+                if share and terminals[at, KIND] != PASSIVE:
                     for part, forced in ((0, answer[at, _BY_Q].real), (1, answer[at, _BY_Q].imag)):
-                        current[terminals[at, FROM_NODE], part, lane] += forced
-                        current[terminals[at, TO_NODE], part, lane] -= forced
+                        current[terminals[at, FROM_NODE], part, lane] += share * forced
+                        current[terminals[at, TO_NODE], part, lane] -= share * forced
         for turn in range(_MAX_ITERATIONS):
             for at in range(len(terminals) if turn else 0):
                 if terminals[at, KIND] != PASSIVE:
@@ -324,8 +325,8 @@ def linearise(
             add(weighted, other, admittance[entry].conjugate() * load(derivatives, row))
 
     for group in range(groups):
-        for device in range(len(buses) + 1):  # and then the voltages themselves, for the gradient
-            is_last, products = device == len(buses), in_all(0.0)
+        for device in range(len(injections) + 1):  # and then the voltages themselves, for the gradient
+            is_last, products = device == len(injections), in_all(0.0)
             rows, lane = (voltage, 0) if is_last else (derivatives[device // LANES * n_nodes :], device % LANES)
             for node in range(n_nodes):
                 value = complex(rows[node, 0, lane], rows[node, 1, lane])

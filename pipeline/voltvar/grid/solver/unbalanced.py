@@ -18,6 +18,7 @@ from voltvar.grid.circuit import (
     position_commands,
     stepped_of,
 )
+from voltvar.grid.groups import spread_of
 from voltvar.grid.solver.batched import BatchedFlow
 from voltvar.grid.solver.network import GROUND, Network, Terminals
 from voltvar.grid.steppers import Steppers
@@ -104,6 +105,8 @@ def unbalanced_flow(net: Net) -> BatchedFlow:
     flow = BatchedFlow(network, impedance)
     if is_reduced(net):
         flow = replace(flow, tolerance_pu=_REDUCED_TOLERANCE_PU)
+    if (spread := spread_of(net)) is not None:
+        flow = replace(flow, spread=dict(zip(net.sgen.bus.tolist(), spread, strict=True)))
     return flow.with_line_scale(net.line[["r_ohm_per_km", "x_ohm_per_km"]].to_numpy(float).T)
 
 

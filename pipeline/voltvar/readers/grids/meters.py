@@ -1,5 +1,6 @@
 """From the meters of `params.yaml` to a table in the net."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,17 +8,20 @@ import pandas as pd
 from scipy.linalg import qr
 
 from voltvar.config.inputs import Meter
+from voltvar.config.scenarios import MOST_SINGLE_DEVICES
 from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.benchmark import END_METERS
 from voltvar.grid.circuit import is_circuit
 from voltvar.grid.metering import DEVICE_P
+from voltvar.grid.sensitivities import idle_sensitivities
 from voltvar.readers.grids.totals import PartOfTotal
 from voltvar.readers.labels import find_rows
 from voltvar.runtime.types import Net
 
 _BUSES_AN_END, _MOST_ENDS, _MOST_METERS = 12, 20, 500
 MOST_BUSES = 2000
+_MOST_SENSITIVITIES = 6_000_000  # of line ends to loads. With more, a sample of the loads stands for all
 
 
 def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
@@ -51,9 +55,10 @@ def set_meters(net: Net, meters: Sequence[Meter], is_benchmark: bool) -> None:
         raise InputError(
             "params.yaml: `grid.meters` leaves this grid without a voltage meter. Add one, as in {bus: 11}."
         )
-    if len(table) > _MOST_METERS:
+    if (count := int((~table.bus.isin(feeder.devices.bus)).sum())) > _MOST_METERS:
         raise InputError(
-            f"params.yaml: `grid.meters` has {len(table)} meters, and the limit is {_MOST_METERS}. List fewer."
+            f"params.yaml: `grid.meters` has {count} meters beside the devices' own, and the limit is {_MOST_METERS}. "
+            "List fewer."
         )
     net["meters"] = table.reset_index(drop=True)
 
@@ -65,12 +70,14 @@ def _ends(feeder: Feeder) -> list[int]:
     ends = np.setdiff1d([bus for bus, degree in graph.degree if degree == 1], [*substations, *feeder.device_bus])
     if not len(ends := ends[feeder.min_vm_pu[ends.astype(int)] > 0].astype(int)):
         return []
-    terms, idle = feeder.demand_terms(), np.zeros(feeder.n_buses)
-    size_mw = np.bincount(terms.position, terms.p_mw.abs(), len(idle))
+    terms, read_devices = feeder.demand_terms(), feeder.device_bus
+    if feeder.is_unbalanced:  # of many inverters, only one of each group is read
+        read_devices = read_devices[:: max(math.ceil(len(read_devices) / MOST_SINGLE_DEVICES), 1)]
+    size_mw = np.bincount(terms.position, terms.p_mw.abs(), feeder.n_buses)
     # A row for each load: how far it moves the voltages.
     loads = np.flatnonzero(size_mw)
-    slope = feeder.power_flow().linearise(idle, idle, loads).sensitivity_pu_per_mvar
-    moved = size_mw[loads, None] * slope[np.append(ends, feeder.device_bus)].T
+    loads = loads[:: 1 + len(loads) * len(ends) // _MOST_SENSITIVITIES]
+    moved = size_mw[loads, None] * idle_sensitivities(feeder, np.append(ends, read_devices), loads).T
     at_ends, known = np.split(moved, [len(ends)], axis=1)
     order = qr(at_ends - known @ np.linalg.lstsq(known, at_ends)[0], mode="r", pivoting=True)[1]
     return sorted(

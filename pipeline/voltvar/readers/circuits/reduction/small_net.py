@@ -70,6 +70,8 @@ def _meters_of_kept_rows(net: Net, whole: Feeder) -> pd.DataFrame:
     """Where every customer has a meter, the controller reads those that are kept. No meter shows a lumped load."""
     kept = net.bus[net.bus.whole_row >= 0]
     with_power = kept.index[kept.kind.isin([*DRAWING, "source"])]
+    if whole.has_groups:  # only a group's sum is known to follow its command
+        with_power = with_power[~kept.name[with_power].isin(whole.group_members.element)]
     rows = [(row, "vm_pu", _VOLTAGE_ACCURACY) for row in kept.index[kept.kind != "load"]]
     rows += [(row, quantity, _POWER_ACCURACY) for row in with_power for quantity in ("p_mw", "q_mvar")]
     if whole.reads_device_power:
@@ -181,7 +183,8 @@ def _set_rows(net: Net, whole: Feeder, split: _Rows, folding: Folding, typical_p
     pairs = [folding.pairs[at] for at in used]
     lumped = _lumped_rows(pairs, whole.net)
     # In its own p.u., a lumped load has the mean voltage of its parts, and so follows their mean law.
-    lumped["base_kv"] = lumped["vn_kv"] = abs(folding.across_kv[used]) / (weights @ typical_pu[split.folded])
+    lumped_pu = weights @ typical_pu[split.folded]
+    lumped["base_kv"] = lumped["vn_kv"] = abs(folding.across_kv[used]) / lumped_pu
     lumped["stray_share"] = np.sqrt((weights * weights).sum(axis=1))
     laws = whole.net.load_laws.to_numpy(float)
     own_laws = _mean_laws(weights, laws[split.folded])
@@ -194,7 +197,20 @@ def _set_rows(net: Net, whole: Feeder, split: _Rows, folding: Folding, typical_p
     _renumber(net, split.kept)
 
     own = sparse.eye_array(whole.n_buses, format="csr")
-    _set_demand(net, sparse.vstack([own[split.kept], shares @ own[split.folded]]).tocoo())
+    of_whole = sparse.vstack([own[split.kept], shares @ own[split.folded]])
+    _set_demand(net, of_whole.tocoo())
+    if whole.device_set.spread is not None:
+        _, lumped_on_q = law.load_factors(lumped_pu, own_laws)
+        _set_spread(net, of_whole.real @ whole.device_set.spread.T, np.append(np.ones(len(kept)), lumped_on_q))
+
+
+def _set_spread(net: Net, shares: Array, on_q: Array) -> None:
+    """`shares` is the new rows × the groups: where their members' reactive power is folded to.
+
+    A lumped load's law also acts on what inverters give there. The shares make up for its typical factor `on_q`.
+    """
+    row, device = np.nonzero(shares)
+    net["device_spread"] = pd.DataFrame({"device": device, "row": row, "share": shares[row, device] / on_q[row]})
 
 
 def _mean_laws(weights: sparse.csr_array, laws: Array) -> Array:
