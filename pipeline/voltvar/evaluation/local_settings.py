@@ -70,6 +70,7 @@ def _each_on_its_own_curve(grid: TrueGrid, settings: LocalSettings, trace: Trace
     whole, n_steps = grid.feeder, len(trace.step)
     own_settings = replace(settings, curves=settings.curves.of_members(grid.groups))
     meter_factor = replace(grid, reduced=None).meter_factors[whole.metering.positions("vm_pu")[whole.device_bus]]
+    settled = partial(come_to_rest, own_settings, meter_factor=meter_factor, damping=_DAMPING)
     n_moments = len(grid.moments(trace.step[:1]))
 
     def by_moment(of_all: Array | None, of_one: Array | None) -> Array:
@@ -84,15 +85,15 @@ def _each_on_its_own_curve(grid: TrueGrid, settings: LocalSettings, trace: Trace
         rests = []
         for moment, now in enumerate(grid.moments(trace.step[rows])):
             held = now if position is None else now.at(position[moment, rows])
-            start = own_settings, held, grid.power_flow, start_mvar[moment, rows]
-            rests.append(come_to_rest(*start, meter_factor=meter_factor, damping=_DAMPING))
+            rests.append(settled(held, grid.power_flow, start_mvar[moment, rows]))
         return mapped(lambda *arrays: np.stack(arrays), *rests)
 
     days = np.split(np.arange(n_steps), range(STEPS_PER_DAY, n_steps, STEPS_PER_DAY))
     rests = [at_rest(rows) for rows in progress(days, "each inverter on its curve", if_slow=True)]
     rest = mapped(lambda *arrays: np.concatenate(arrays, axis=1), *rests)
     failed = trace.failed | rest.hunts.any(axis=0)
-    return Trace.of(grid, trace.step, rest.setpoint_mvar, failed, None, trace.decision_us, position=position).held(grid)
+    scored = Trace.of(grid, trace.step, rest.setpoint_mvar, failed, decision_us=trace.decision_us, position=position)
+    return scored.held(grid)
 
 
 def _sensed(sensors: Sensors, flow: PowerFlow, plant: SimulatedPlant, measurement: Measurement) -> Sensed:

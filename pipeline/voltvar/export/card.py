@@ -53,6 +53,7 @@ def make_card(feeder: Feeder, models: Mapping[str, OnnxModel], **about: Any) -> 
     readings += [{}] * feeder.n_devices  # the set points have a tensor of their own
     readings += [
         {"name": name, "quantity": DEVICE_P, "unit": "MW", "device": device, **buses[bus]}
+        | ({"note": "Give the sum over the device's members."} if _members(feeder, device) else {})
         for device, (name, bus) in enumerate(own)
     ]
     devices = [

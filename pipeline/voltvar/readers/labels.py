@@ -31,8 +31,8 @@ def find_rows(table: pd.DataFrame, labels: Iterable[int | str], kind: str, setti
 
 def _in_circuit(buses: pd.DataFrame, label: int | str, setting: str) -> list[int]:
     name = str(label).strip().lower()
-    is_phase = (buses.site == name) & buses.name.str.startswith(f"{name}.")
-    if not (found := buses.index[(buses.name == name) | is_phase].tolist()):
+    near = buses.name[(buses.name.to_numpy() == name) | (buses.site.to_numpy() == name)]
+    if not (found := near.index[(near == name) | near.str.startswith(f"{name}.")].tolist()):
         nearest = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name, buses.name, 1))
         raise InputError(
             f"params.yaml: `{setting}` has {label!r}, which is no bus of the circuit with supply.{nearest}"
