@@ -60,8 +60,9 @@ def events(model: Feeder, grid: TrueGrid, optimum: Trace, whole: Feeder | None =
         yield Event(name, grid, partial(faults.scaled, factor=np.where(left, 1.0, np.nan)))
     changes = {"reconfigured": _reconfigured(grid)}
     if model.n_devices:
-        busiest = int(np.abs(optimum.setpoint_mvar).mean(axis=0).argmax())
-        changes["device_out"] = _change_to(variants.without_device(grid.feeder, busiest), grid)
+        busiest = int(np.abs(grid.groups.totals(optimum.setpoint_mvar)).mean(axis=0).argmax())
+        without_busiest = variants.without_device(grid.feeder, grid.groups.members(busiest))
+        changes["device_out"] = _Change(replace(grid, feeder=without_busiest), PlantReport(devices_out=[busiest]))
     for name, change in changes.items():
         if change:
             yield Event(name, change.grid)

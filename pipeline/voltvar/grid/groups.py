@@ -43,6 +43,8 @@ class Groups:
 
     def totals(self, values: Array) -> Array:
         """The sum for each device, from values whose last axis has the inverters."""
+        if not len(self.device):
+            return values
         return np.add.reduceat(values[..., self._by_device], self._first_members, axis=-1)
 
     @cached_property

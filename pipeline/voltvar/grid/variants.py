@@ -37,7 +37,7 @@ def with_substation_at(feeder: Feeder, vm_pu: float) -> Feeder:
     return copied(feeder, ext_grid=feeder.net.ext_grid.assign(vm_pu=vm_pu))
 
 
-def without_device(feeder: Feeder, device: int) -> Feeder:
+def without_device(feeder: Feeder, device: int | Array) -> Feeder:
     sgen = feeder.net.sgen.copy()
     sgen.loc[feeder.devices.index[device], ["min_q_mvar", "max_q_mvar"]] = 0.0
     return copied(feeder, sgen=sgen)

@@ -30,6 +30,7 @@ from voltvar.training.position_room import share_out_of_limits
 _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
 _LEAST_GROUPS = 4000  # to fit to. Where a round has fewer, those of the rounds before it make up the number
+_CHEAP_SEARCH = 25  # steps to try. Where there are more, each group costs more, and a round has fewer
 _HELD_STEPS = 3
 _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
 _NEIGHBOURS = 3  # in a group, beside the position that they surround
@@ -114,6 +115,7 @@ class _ValueIteration:
         self._step_mw = float(critic.step_mw)
         share = max(setting.effort**2, setting.effort / 2)
         self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
+        self._sampled_share = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
         self._recent = deque[Groups](maxlen=max(_LEAST_GROUPS // self._steps_a_round, 1))
 
     @property
@@ -193,7 +195,7 @@ class _ValueIteration:
     def _groups(self, first_step: int, path: Array, player: Player) -> Groups:
         """Positions on and around the controller's path, with what it costs to hold each."""
         days, rng = self._days, self._rng
-        rows = rng.integers(len(path), size=max(len(path), GROUPS_A_BATCH))
+        rows = rng.integers(len(path), size=max(int(self._sampled_share * len(path)), GROUPS_A_BATCH))
         stood_at = path[rows - 1]  # when each of those steps began
         positions = self._around(stood_at, tried=player.search.steps[1:])
         steps = (first_step + rows) % len(self._inputs)

@@ -21,6 +21,7 @@ from voltvar.training.measured import MeasuredScore, Outcomes, shares_out_of_lim
 
 _SEED = 0x7A11D  # fixed, so that the scores of different training seeds can be compared
 _NOISE_STREAM = 4
+_LEAST_DAYS = 12  # under a budget of time out of limits, which a few cloudy days would seem to break
 _EVENING = slice(-16, None)  # four hours, in which the taps and banks find their place
 
 
@@ -30,7 +31,10 @@ class FamilyValidation:
     def __init__(self, setting: Setting) -> None:
         self._feeder = feeder = setting.feeder
         rng = np.random.default_rng(_SEED)
-        count = math.ceil(setting.effort * len(setting.history.days("validation")))
+        n_days = len(setting.history.days("validation"))
+        count = max(
+            math.ceil(setting.effort * n_days), min(_LEAST_DAYS, n_days) if feeder.goal.share_out_of_limits else 1
+        )
         self._days: list[Episodes] = []
         objectives_mw, violations_pu = [], []
         for steps in setting.history.spread_days("validation", count):

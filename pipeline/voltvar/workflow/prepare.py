@@ -44,7 +44,7 @@ def _reduced(study: Study, whole: Feeder, history: History, notes: list[str]) ->
     if whole.steppers:  # a script has them for its peak load, which would put J1 at 1.25 p.u. in the night
         position = usual_position(whole, ProfileDemand.of(whole, history), history.days("pretrain"))
         whole = variants.copied(whole, steppers=whole.steppers.starting_at(position))
-    small, note = reduced(variants.with_demand_table(whole), history)
+    small, note = reduced(variants.with_demand_table(whole), history, may_group=not study.params.log.files)
     whole.save(study.whole)
     notes.append(note)
     return variants.with_open_lines_of(small, whole)

@@ -67,7 +67,7 @@ class ControllerParts:
 
     def arrays(self) -> dict[str, Array]:
         """A checkpoint's arrays, but for the actor, which is stored with its algorithm."""
-        arrays = prefixed("features", vars(self.features)) | prefixed("voltage_model", vars(self.voltage_model))
+        arrays = prefixed("features", vars(self.features)) | prefixed("voltage_model", self.voltage_model.arrays())
         if self.estimator:
             arrays |= prefixed("estimator", self.estimator.arrays())
         if self.position_critic:

@@ -83,7 +83,8 @@ class MovingGrid:
             return None
         by_moment = self._at_moments[: n_steps * len(MOMENTS)].reshape(n_steps, len(MOMENTS), -1).swapaxes(0, 1)
         setpoint_mvar, position = self._split(by_moment if self._grid.moves_on else by_moment[1])
-        return Trace.of(self._grid, self._steps[:n_steps], setpoint_mvar, position=position).held(self._grid)
+        told_mvar = self._grid.groups.shared(setpoint_mvar)
+        return Trace.of(self._grid, self._steps[:n_steps], told_mvar, position=position).held(self._grid)
 
     def _measured(self) -> Array:
         setpoint_mvar, position = self._split(self.controls)

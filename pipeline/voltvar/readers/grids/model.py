@@ -23,7 +23,7 @@ from voltvar.readers.grids.source import SourceGrid
 from voltvar.readers.grids.steppers import add_hardware, start_steppers
 from voltvar.runtime.types import Net
 
-MAX_BUSES, MAX_DEVICES = 5000, 200
+MAX_BUSES, MAX_DEVICES = 5000, 500
 _EMPTIED = (
     *("load", "sgen", "gen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"),
     *("controller", "group", "measurement", "poly_cost", "pwl_cost"),
