@@ -17,7 +17,7 @@ def fitted(value: float, type_name: str) -> float:
         if abs(value) <= float(np.finfo(type_name).max):
             return float(np.array(value, type_name))
     else:
-        whole = math.trunc(round(value, 6))  # so that 0.3 / 0.1 is 3, and not 2
+        whole = int(round(value, 6))  # so that 0.3 / 0.1 is 3, and not 2
         lowest, highest = (0, 1) if type_name == "bool" else (np.iinfo(type_name).min, np.iinfo(type_name).max)
         if lowest <= whole <= highest:
             return whole
