@@ -1,6 +1,7 @@
 """The emulator and the service in one process, on a simulated clock. Tests and benchmarks run days in seconds on it."""
 
 import math
+import os
 import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,7 +18,7 @@ from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
-_UNUSED_PORT = 9
+_NOMINAL_PORT = 1024 + os.getpid() % 60_000  # nothing connects to it, but it keeps the locks of two processes apart
 _REGISTERS_A_POINT, _MOST_UNITS = 4, 250
 
 
@@ -49,7 +50,7 @@ class Bench(Clock):
         for number, point in enumerate(self.equipment.points):
             station = self.equipment.station(point)
             endpoint = Endpoint(
-                "modbus", "127.0.0.1", _UNUSED_PORT, 0 if station is None else 1 + station % _MOST_UNITS
+                "modbus", "127.0.0.1", _NOMINAL_PORT, 0 if station is None else 1 + station % _MOST_UNITS
             )
             rows.append([point.means, f"{endpoint}/holding/{_REGISTERS_A_POINT * number}", "float64", "1"])
         write_text(path, f"{EMULATED_MARK}\n{points_text(rows)}")
