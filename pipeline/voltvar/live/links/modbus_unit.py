@@ -74,10 +74,12 @@ class ModbusUnit:
         self._client.close()
 
     def _ask(self, request: Callable[..., Any], start: int, **arguments: Any) -> Any:
-        if not self._client.connect():
-            raise self._lost("takes no connection")
         try:
+            if not self._client.connect():
+                raise self._lost("takes no connection")
             answer = request(start, device_id=self._endpoint.unit, **arguments)
+        except UnicodeError:
+            raise self._lost("has no valid host name") from None
         except (ConnectionException, OSError):
             raise self._lost("has closed the connection") from None
         except ModbusException:
