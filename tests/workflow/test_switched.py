@@ -11,6 +11,7 @@ from pandapower.timeseries import run_timeseries
 
 from grids import stepped_net
 from helpers import SMALL, merged
+from live_rig import Rig
 from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.config import Params
@@ -19,6 +20,7 @@ from voltvar.control import load_controller
 from voltvar.control.loop import ControlLoop
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.export import ExportedController, VoltVarController
+from voltvar.live.emulator.equipment import Fault
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation import faults
 from voltvar.simulation.setting import Setting
@@ -146,3 +148,45 @@ def test_scenarios_combine_in_either_order_and_init_says_what_is_missing(tmp_pat
 
 def test_the_export_runs_on_the_lowest_onnxruntime(switched, tmp_path):
     check_export_on_the_lowest_onnxruntime(switched, "alsac", tmp_path)
+
+
+def test_the_service_keeps_a_cap_at_any_period_and_across_a_restart(switched, tmp_path):
+    rig = Rig(switched, tmp_path)
+    feeder, period_s = rig.feeder, 180
+    capped = int(np.argmin(feeder.steppers.max_moves_per_day))
+    records = []
+    for _ in range(2):
+        with rig.service(period_s=period_s) as service:
+            remembered = service.controller.memory.ledger
+            records += rig.cycles(service, 6 * 3600 // period_s, period_s)
+            ledger = service.controller.memory.ledger
+    position = np.array([record.values[feeder.places.position] for record in records] + [records[-1].wanted[-4:]])
+    moves = np.abs(np.diff(position, axis=0))
+    assert all(record.in_control for record in records) and remembered.moves_today.sum() > 0
+    np.testing.assert_array_equal(ledger.moves_today[0], moves.sum(axis=0))
+    assert moves[:, capped].sum() <= CAP
+    half_a_budget = feeder.aimed_moves_per_day / 2
+    assert ledger.surplus_moves.item() == pytest.approx(moves.sum(axis=0) @ feeder.steppers.wear - half_a_budget)
+
+
+def test_the_service_leaves_a_tap_to_its_operator_and_counts_no_move_in_the_shadow(switched, tmp_path):
+    rig = Rig(switched, tmp_path)
+    tap = rig.feeder.n_devices
+    with rig.service("shadow") as service:
+        wanted = np.array(
+            [record.wanted - record.values[rig.feeder.places.controls] for record in rig.cycles(service, 6)]
+        )
+        assert wanted[-1, tap:].any() and service.controller.memory.ledger.surplus_moves.item() == 0
+    rig.equipment.set_faults({tap: Fault.LOCAL})
+    with rig.service() as service:
+        for record in rig.cycles(service, 6):
+            assert record.in_control and record.wanted[tap] == record.values[rig.feeder.places.position[0]]
+        assert rig.commanded() == [control != tap for control in range(len(rig.feeder.control_names))]
+
+
+def test_the_service_runs_an_opf_that_moves_the_taps(switched, tmp_path):
+    rig = Rig(switched, tmp_path)
+    with rig.service(method="opf_hysteresis") as service:
+        first, *_, last = rig.cycles(service, 4)
+    assert last.in_control and "opf_hysteresis" in last.reason
+    assert (last.values != first.values)[rig.feeder.places.position].any()
