@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: run test pytest lint install install-dev pipeline results
+.PHONY: run live test pytest lint install install-dev pipeline results
 
 # The report stage prints the results. If DVC skips it, they are printed here.
 run: install
@@ -10,6 +10,11 @@ run: install
 	@touch .venv/started
 	.venv/bin/python -m dvc repro
 	@test reports/index.html -nt .venv/started || .venv/bin/python -m voltvar results
+
+# The live service against the emulator, on a small study in live/demo.
+live: install
+	@$(call installed,'.[live]',installed-live)
+	scripts/live_demo.sh
 
 # The checks run beside the tests, since they use only one core.
 test: install-dev
