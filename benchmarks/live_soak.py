@@ -2,7 +2,7 @@
 
     python benchmarks/live_soak.py STUDY [--decisions 35000]
 
-The kills all come in the first half, so that one process makes the whole second half and shows whether its memory grows.
+The kills come in the first half, so that one process makes the whole second half and shows whether its memory grows.
 """
 
 import argparse

@@ -16,7 +16,7 @@ from voltvar.live.clock import Clock
 from voltvar.live.conversion import Conversion
 from voltvar.live.exchange import Exchange, OpenLink
 from voltvar.live.links.link import Reading
-from voltvar.live.meanings import Role
+from voltvar.live.meanings import Role, listed_points
 from voltvar.live.points import Point
 from voltvar.runtime.types import Array
 
@@ -65,6 +65,7 @@ class Field:
             if point.role is not Role.READING:
                 control = control_at[point.meaning.places[0]] if point.meaning.places else None
                 self._numbers[point.role, control].append(number)
+        self._used_places = {row.place for row in listed_points(feeder) if row.role is Role.READING}
         self._heartbeats: dict[Point, float] = {}  # as they were last seen or written
         self._clock_offset_s = 0.0
 
@@ -168,9 +169,15 @@ class Field:
     def _alarms(self, answers: Sequence[Reading], is_stale: Array) -> list[str]:
         missing = defaultdict[str, list[str]](list)
         for point, answer, is_old in zip(self.points, answers, is_stale, strict=True):
-            if (answer.fault or is_old) and not point.role.is_written:
+            if (answer.fault or is_old) and self._is_used(point):
                 missing[answer.fault or "the time stamp is too old"].append(point.means)
         return [f"Missing: {listed(names, 3)} ({fault})." for fault, names in missing.items()]
+
+    def _is_used(self, point: Point) -> bool:
+        """A SunSpec device also gives readings that the study has no meter for. Those are only logged."""
+        if point.role is Role.READING:
+            return point.meaning.places[0] in self._used_places
+        return not point.role.is_written
 
     def _note_heartbeats(self, counts: Mapping[Point, float]) -> bool:
         seen = {point: float(count) for point, count in counts.items() if np.isfinite(count)}

@@ -133,13 +133,14 @@ def _what(point: Point) -> tuple:
 
 
 def _without_overruled(points: list[Point]) -> list[Point]:
-    """A row of its own comes before the same reading of a SunSpec device."""
-    stated = {_what(point) for point in points if not isinstance(point.address, SunSpecAddress)}
-    return [
-        point
-        for point in points
-        if point.role.is_written or not isinstance(point.address, SunSpecAddress) or _what(point) not in stated
-    ]
+    """A SunSpec device's reading is left out if a row of its own has it, or an earlier device at the same bus."""
+    known = {_what(point) for point in points if not isinstance(point.address, SunSpecAddress)}
+    kept = []
+    for point in points:
+        if point.role.is_written or not isinstance(point.address, SunSpecAddress) or _what(point) not in known:
+            kept.append(point)
+            known.add(_what(point))
+    return kept
 
 
 def _require_distinct(path: Path, points: list[Point]) -> None:
