@@ -8,7 +8,7 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +46,18 @@ class Record(NamedTuple):
     alarms: list[str]
     values: Array  # the measurement's
     values_after: Array | None = None  # those a little after the commands, in the mode `learn`
+
+
+class Observed(NamedTuple):
+    """The part of a decision that says what was measured, and who was to be in control from then on."""
+
+    time_s: float
+    time: str
+    in_control: bool
+    reason: str
+    mode: str
+    method: str
+    values: Array
 
 
 class Journal:
@@ -93,14 +105,43 @@ class Journal:
 
 def read_records(path: Path, after: int = 0) -> Iterator[tuple[int, Record]]:
     """The decisions that follow the one with this number, each with its own. The service may be running."""
+    with _opened_to_read(path) as database:
+        database.row_factory = sqlite3.Row
+        for row in database.execute("SELECT * FROM decisions WHERE id > ? ORDER BY id", [after]):
+            yield row["id"], _record_of(row)
+
+
+def read_observed(path: Path, only_steps: bool = False) -> Iterator[Observed]:
+    """Of all decisions, or of those that begin a quarter-hour. It is far quicker than `read_records`."""
+    query = """
+        SELECT time_s, time, in_control, reason, mode, method, measured FROM decisions JOIN runs ON runs.id = run
+        WHERE begins_step OR NOT ? ORDER BY decisions.id
+    """
+    with _opened_to_read(path) as database:
+        for time_s, time, in_control, reason, mode, method, measured in database.execute(query, [only_steps]):
+            yield Observed(time_s, time, bool(in_control), reason, mode, method, _unpacked(measured))
+
+
+def last_steps(path: Path, checkpoint_sha256: str, count: int) -> list[Array]:
+    """The values of the latest quarter-hours, oldest first, as far back as that checkpoint made all decisions."""
+    query = "SELECT checkpoint_sha256, measured FROM decisions WHERE begins_step ORDER BY id DESC LIMIT ?"
+    newest_first = []
+    with _opened_to_read(path) as database:
+        for made_by, measured in database.execute(query, [count]):
+            if made_by != checkpoint_sha256:
+                break
+            newest_first.append(_unpacked(measured))
+    return newest_first[::-1]
+
+
+@contextmanager
+def _opened_to_read(path: Path) -> Iterator[sqlite3.Connection]:
     with (
         reading(path, "journal", _REMEDY),
-        closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db,
+        closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database,
     ):
-        _require_known_format(path, db)
-        db.row_factory = sqlite3.Row
-        for row in db.execute("SELECT * FROM decisions WHERE id > ? ORDER BY id", [after]):
-            yield row["id"], _record_of(row)
+        _require_known_format(path, database)
+        yield database
 
 
 def _record_of(row: sqlite3.Row) -> Record:

@@ -20,6 +20,9 @@ from voltvar.live.methods import CENTRAL_METHODS, central_method
 from voltvar.live.points import read_points
 from voltvar.live.recorder import Recorder
 from voltvar.live.service import Mode, Plan, Service, Status
+from voltvar.live.watch.board import Board, Run
+from voltvar.live.watch.drift import DriftWatcher
+from voltvar.live.watch.site import open_site
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
@@ -32,6 +35,7 @@ class Options:
     port: int | None = None  # of the status page, if there is to be one
     resets_trip: bool = False
     watchers: Sequence[Callable[[Status], Sequence[str]]] = ()
+    may_take_another_port: bool = False  # if `port` is in use
 
 
 @contextmanager
@@ -53,13 +57,30 @@ def launched(
         recorder = stack.enter_context(closing(Recorder(files, points, options.mode, method, options.period_s)))
         champions: Champions = RegistryChampions(study, files, feeder, learner, follows=method == learner)
         stack.callback(champions.close)
+        watching = stack.enter_context(_watching(options, method, field, champions, files, clock))
         rival = None if method == learner else central_method(method, setting, champions.current().parts)
-        watchers = [stack.enter_context(closing(Console(feeder, shows_every_step=not writes))), *options.watchers]
+        console = stack.enter_context(closing(Console(feeder, shows_every_step=not writes)))
+        watchers = [console, *watching, *options.watchers]
         plan = Plan(options.mode, method, options.period_s, zone_of(setting.history), rival, watchers=watchers)
         service = Service(plan, field, champions, recorder, clock)
         if options.resets_trip:
             service.controller.reset_interlock()
         yield service
+
+
+@contextmanager
+def _watching(
+    options: Options, method: str, field: Field, champions: Champions, files: LiveFiles, clock: Clock
+) -> Iterator[list[Callable[[Status], Sequence[str]]]]:
+    """The watcher of drift, and with a port that of the status page."""
+    drift = DriftWatcher(field.feeder, champions.current(), files.journal)
+    if options.port is None:
+        yield [drift]
+        return
+    board = Board(Run(options.mode, method, options.period_s), field, drift, clock.steady_s)
+    with closing(open_site(board.facts, options.port, options.may_take_another_port)) as site:
+        print(f"The status page is at {site.url}", flush=True)
+        yield [drift, board]
 
 
 def _learner_and_method(study: Study, options: Options) -> tuple[str, str]:
