@@ -10,6 +10,7 @@ from voltvar.files.tensors import read_tensors, write_tensors
 from voltvar.runtime.types import Array
 
 _FORMAT, _VERSION = "voltvar.checkpoint", 3
+LearnedOn = TrueGridKind | Literal["emulator"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Description:
     dataset_sha256: str
     parent_sha256: str | None  # the checkpoint that fine-tuning started from
     validation: dict[str, float]
-    true_grid: TrueGridKind | None = None  # what it learned on after stage one, if it says
+    true_grid: LearnedOn | None = None  # what it learned on after stage one, if it says
     log: dict[str, Any] | None = None  # what stage one had of one, as in `calibration.json`
 
     def gate_failures(self, gate: GateParams) -> list[str]:

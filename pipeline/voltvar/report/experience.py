@@ -9,6 +9,7 @@ GRIDS = {
     "simulation": "a made-up true grid (your model with its lines changed at random)",
     "second_file": "a simulation of your second grid file",
     "own_plant": "your own plant",
+    "emulator": "the emulator (`voltvar emulate`), which only simulates the study's true grid",
 }
 _ADVICE = {
     "simulation": " It has never met your feeder, and its safety margin has narrowed to fit errors that your feeder "
@@ -16,6 +17,8 @@ _ADVICE = {
     "on your own plant (`true_grid.plant`).",
     "second_file": " It has never met your feeder, and is only as right as that file.",
     "own_plant": "",
+    "emulator": " It has never met your feeder, and its safety margin has narrowed to fit the emulator. For a real "
+    "feeder, run `voltvar serve --mode learn` on that feeder's points.",
 }
 
 

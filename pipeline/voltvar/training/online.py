@@ -1,14 +1,13 @@
 """Stage two: AL-SAC step by step against a plant, under a guard."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import Step
-from voltvar.errors import InputError
 from voltvar.files.checkpoints import read_description
 from voltvar.files.stored import sha256
 from voltvar.history.series import STEPS_PER_DAY
@@ -24,10 +23,11 @@ from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.guard import LastWeek
 from voltvar.training.measured import MeasuredScore
-from voltvar.training.operation import Operation, Progress
+from voltvar.training.operation import Operation, Progress, Site, Taken
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
 from voltvar.training.sensing import sensing_of
+from voltvar.training.stepped_plant import SteppedPlant
 
 _STAGE = 2
 _CALIBRATION_DAYS = (1, 8, 64)
@@ -36,15 +36,17 @@ _PROBE = 0.1  # the spread of the moves on a probing day, as a share of the half
 _PROBING_MARGIN_STDS = 3.0
 _MEASURED_SHARE = 0.25  # of a batch, at most
 _MEASURED_WEIGHT = 2  # how much more a measured day counts than one of stage one's, at most
-_MOVED_MVAR = 1e-6
 
 
 class OnlineRun:
     """Fine-tunes the promoted checkpoint. It knows the true grid through `plant` alone."""
 
-    def __init__(self, setting: Setting, learner: str, plant: Plant, files: LearnerFiles, run_fingerprint: str) -> None:
+    def __init__(
+        self, setting: Setting, learner: str, plant: Plant | Site, files: LearnerFiles, run_fingerprint: str
+    ) -> None:
         self._setting, self._learner, self._files = setting, learner, files
         self._params, self._feeder = setting.params, setting.feeder
+        self._site = plant if isinstance(plant, Site) else SteppedPlant(setting, plant)
         self.start = self._load(files.promoted).parts
         self.description = replace(
             read_description(files.promoted),
@@ -52,18 +54,17 @@ class OnlineRun:
             seed=self._params.seed,
             parent_sha256=sha256(files.promoted),
             validation={},
-            true_grid=self._params.true_grid.kind,
+            true_grid=self._site.kind,
         )
-        if (wanted := self._params.finetune.days) > (left := len(setting.history.days("finetune"))):
-            raise InputError(f"params.yaml: finetune.days is {wanted}, but the splits leave {left}. Lower it.")
-        self._days = setting.history.spread_days("finetune", self._params.finetune.days)
+        self._n_days = self._params.finetune.days
+        self._most_steps = self._n_days * STEPS_PER_DAY
         self._pretraining_steps = setting.history.days("pretrain").size
 
         saved = saved_progress(files.finetune_resume, run_fingerprint)
         self.progress = Progress(**saved) if saved else Progress(run_fingerprint)
-        self._operation = Operation(setting, plant, files, self.start.features, self.progress)
+        self._operation = Operation(self._feeder, files, self.start.features, self.progress)
         self.agent = self._load(files.finetune_resume if saved else files.promoted)
-        self._sensing = sensing_of(setting, self.agent.encoding(self._feeder), self._days.size)
+        self._sensing = sensing_of(setting, self.agent.encoding(self._feeder), self._most_steps)
         self._week = LastWeek(self._feeder, self.progress.handovers)
         for day in range(1, len(self.progress.curves) + 1):
             measured = self._operation.read_day(day)
@@ -87,20 +88,18 @@ class OnlineRun:
         curves, done = self.progress.curves, len(self.progress.curves)
         if done:
             print(f"Resuming after day {done}.")
-            self._operation.resume()
         else:
             self._operation.clear_earlier_days()
+        self._site.start(self.progress)
         for point in curves:
             log.metrics(point, int(point["day"]))
         self._save()
         with keeping_last_good(self._files.finetune_resume, "finetune.learning_rate"):
-            for day in progress(
-                range(done + 1, len(self._days) + 1), f"finetune {self._learner}", len(self._days), done
-            ):
+            for day in progress(range(done + 1, self._n_days + 1), f"finetune {self._learner}", self._n_days, done):
                 point = {"day": day, **self._operate(day), **self.agent.take_metrics()}
                 if self._params.finetune.calibrate and self._calibration_is_due(day):
                     self._calibrate(day)
-                if day in (self.progress.calibrated_on_day, len(self._days)):
+                if day in (self.progress.calibrated_on_day, self._n_days):
                     self._add_margin(day)
                 curves.append(point | {"rollbacks": self._guard(day)})
                 self._save()
@@ -113,40 +112,32 @@ class OnlineRun:
         probes = learner is not None and self._params.finetune.calibrate and day <= self._sensing.probing_days
         if learner:
             self._rehearse(learner, rng)
-        controller, steps = self._controller(rng, probes), list[Step]()
-        corrections_mvar, fallbacks = [], 0
+        today, steps = list[Taken](), list[Step]()
         try:
-            for quarter, step in enumerate(self._days[day - 1]):
-                if learner:
-                    controller.use_actor(self._in_charge.exploring(_PROBE) if probes else self._in_charge)
-                steps.append(self._operation.step(controller, step))
-                corrections_mvar.append(np.linalg.norm(controller.correction_mvar))
-                fallbacks += controller.fell_back
+            for quarter, taken in enumerate(self._site.learning_day(day, partial(self._in_charge, probes), rng)):
+                self._operation.note(taken)
+                today.append(taken)
+                steps.append(taken.step)
                 if learner:
                     self._learn(learner, steps, rng, (day - 1) * STEPS_PER_DAY + quarter)
         finally:
-            if steps:  # whatever stops the day, what it measured is kept
-                measured = self._operation.keep(steps, self._files.learning_day(day), self.twin.judged)
+            if today:  # whatever stops the day, what it measured is kept
+                measured = self._operation.keep(today, self._files.learning_day(day), self.twin.judged)
         self._sensing.remember(measured.select(slice(-1, None)))
         self._week.add(day, measured.select(measured.valid))
-        self._operation.note(steps[-1].after, controller.state)
-        moved_mvar = np.array([size for size in corrections_mvar if size > _MOVED_MVAR])
-        return {
-            **self._sensing.score(self.twin, steps).figures,
-            "intervention_share": len(moved_mvar) / len(steps),
-            "intervention_mvar": float(moved_mvar.mean()) if len(moved_mvar) else 0.0,
-            "fallback_steps": fallbacks,
-        }
+        return self._sensing.score(self.twin, steps).figures | self._site.figures
 
     def validate(self) -> tuple[MeasuredScore, MeasuredScore]:
         """The promoted and the fine-tuned checkpoint's scores on the validation days.
 
         The plant gives each day once, to the actor in charge. Both checkpoints then have those days again on the twin.
         """
-        controller, paths = self._controller(None), []
-        for number, day in enumerate(self._setting.history.days("validation"), 1):
+        paths = []
+        for number, day in enumerate(self._site.validation_days(self._in_charge()), 1):
+            for taken in day:
+                self._operation.note(taken)
             paths.append(self._files.validation_day("promoted" if self._rolled_back else "finetuned", number))
-            self._operation.keep([self._operation.step(controller, step) for step in day], paths[-1], self.twin.judged)
+            self._operation.keep(day, paths[-1], self.twin.judged)
         promoted = ControllerParts.load(self._files.promoted, self._feeder)  # as it was made, safety settings included
         before, after = (
             self.twin.replay_score(parts, map(self._operation.read, paths)) for parts in (promoted, self.agent.parts)
@@ -157,19 +148,15 @@ class OnlineRun:
     def _rolled_back(self) -> bool:
         return bool(self.progress.curves and self.progress.curves[-1]["rollbacks"])
 
-    @property
-    def _in_charge(self) -> ControllerParts:
-        return replace(self.agent.parts, actor=self.start.actor) if self._rolled_back else self.agent.parts
-
-    def _controller(self, rng: np.random.Generator | None, probes: bool = False) -> LearnedController:
-        parts = self._in_charge
-        if probes and self._feeder.goal.share_out_of_limits:  # a probe undoes the margin that the actor keeps
+    def _in_charge(self, probes: bool = False) -> ControllerParts:
+        """What is to control the plant now."""
+        parts = replace(self.agent.parts, actor=self.start.actor) if self._rolled_back else self.agent.parts
+        if not probes:
+            return parts
+        if self._feeder.goal.share_out_of_limits:  # a probe undoes the margin that the actor keeps
             margin_stds = max(parts.safety.margin_stds, _PROBING_MARGIN_STDS)
             parts = replace(parts, safety=parts.safety.changed({"margin_stds": margin_stds}))
-        controller = LearnedController(self._feeder, parts, rng)
-        if self.progress.state:
-            controller.state = np.array(self.progress.state)
-        return controller
+        return parts.exploring(_PROBE)
 
     def _learn(self, agent: Agent, steps_today: list[Step], rng: np.random.Generator, steps_done: int) -> None:
         if len(steps_today) > 1:
@@ -180,10 +167,10 @@ class OnlineRun:
         measured = int(size * share * self.twin.calibrated.meters.loss_trust_under(agent.zoom))
         for update in range(steps_done * params.updates_per_step, (steps_done + 1) * params.updates_per_step):
             batch = sample(rng, [(replay, measured), (self._rehearsal, size - measured)])
-            agent.update(batch, params.learning_rate, update, self._days.size * params.updates_per_step)
+            agent.update(batch, params.learning_rate, update, self._most_steps * params.updates_per_step)
 
     def _calibration_is_due(self, day: int) -> bool:
-        return not self.progress.calibrated_on_day or (day in _CALIBRATION_DAYS and day < len(self._days))
+        return not self.progress.calibrated_on_day or (day in _CALIBRATION_DAYS and day < self._n_days)
 
     def _calibrated(self, day: int) -> CalibratedModel | None:
         """On days that are spread evenly up to this one."""
@@ -197,7 +184,7 @@ class OnlineRun:
         self.progress.calibrated_on_day = day
         self.progress.state = None  # what the controller remembers was judged by the old estimator
         first, second, *_ = _CALIBRATION_DAYS
-        better_twin_comes_soon = day == first and len(self._days) > second
+        better_twin_comes_soon = day == first and self._n_days > second
         rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.gamma
         self.agent.change(**self.twin.equipped(self.agent.parts, gamma, not better_twin_comes_soon, rng))
 

@@ -22,16 +22,17 @@ def to_transitions(
 ) -> Transitions:
     """Every step as it was measured, with the action that was executed.
 
-    A row is `valid` if both of its measurements can be believed. Where the next measurement cannot, or
-    belongs to another day, the outcome stands in for it. Arrays are float32, as they are stored, so
-    that a resumed run learns from the same numbers. With few meters, reward and cost are of the `judged` state.
+    A row is `valid` if both of its measurements can be believed. Where the next measurement cannot, or belongs to
+    another day, or follows a gap, the outcome stands in for it. Arrays are float32, as they are stored, so that a
+    resumed run learns from the same numbers. With few meters, reward and cost are of the `judged` state.
     """
     before = np.array([step.before.observation for step in steps])
     after = np.array([step.after.observation for step in steps])
     numbers = np.array([step.step for step in steps])
     upcoming = np.vstack([before[1:], following.before.observation if following else after[-1]])
     midnight = (numbers + 1) % STEPS_PER_DAY == 0
-    usable = features.plausible(upcoming).all(axis=1) & ~midnight
+    goes_on = ~midnight & (np.diff(numbers, append=following.step if following else numbers[-1] + 1) == 1)
+    usable = features.plausible(upcoming).all(axis=1) & goes_on
     with np.errstate(over="ignore", invalid="ignore"):  # a broken meter may read anything
         first, last = before, after
         values_before = np.array([step.before.values for step in steps])
@@ -40,7 +41,7 @@ def to_transitions(
         if feeder.meters and judged:
             first, _ = judged(values_before)
             last, loss_mw = judged(np.array([step.after.values for step in steps]))
-            usable = ~midnight
+            usable = goes_on
         return Transitions(
             episode=numbers // STEPS_PER_DAY,
             step=numbers,

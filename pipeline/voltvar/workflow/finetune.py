@@ -1,6 +1,7 @@
 """Stage two, and the choice of the champion."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -9,10 +10,15 @@ from voltvar.files.stored import sha256, write_bytes, write_json, write_text
 from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
-from voltvar.study import Study
+from voltvar.study import LearnerFiles, Study
 from voltvar.training.online import OnlineRun
 from voltvar.training.resume import fingerprint
 from voltvar.workflow.plant_only import train_on_plant
+
+
+class Conclusion(NamedTuple):
+    verdict: str  # which checkpoint is champion, and why
+    counts: dict[str, int]  # of what went wrong on the learning days
 
 
 def finetune(study: Study, log: RunLog, learner: str) -> None:
@@ -32,7 +38,16 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     )
     log.dataset(study.relative(study.transitions), run.description.dataset_sha256)
     run.run(log)
+    verdict, counts = choose_champion(run, files, log)
+    files.finetune_resume.unlink()
+    if any(counts.values()):
+        print(", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items()), end="; ")
+        print(f"see {study.relative(files.finetune_summary)}.")
+    print(verdict)
 
+
+def choose_champion(run: OnlineRun, files: LearnerFiles, log: RunLog) -> Conclusion:
+    """Validate a run whose learning days are done, and write its checkpoints, its curves and its summary."""
     before, after = run.validate()
     line_scale = None if run.line_scale is None else run.line_scale.tolist()
     reason = after.worse_than(before, run.tolerance_pu, price_mw=run.agent.parts.move_price_mw)
@@ -52,14 +67,10 @@ def finetune(study: Study, log: RunLog, learner: str) -> None:
     summary["line_scale"] = line_scale
     write_text(files.finetune_curves, curves.to_csv(index=False))
     write_json(files.finetune_summary, summary)
-    files.finetune_resume.unlink()
 
     log.metrics({f"validation_{name}": value for name, value in after.figures.items()})
     log.metrics({f"promoted_validation_{name}": value for name, value in before.figures.items()})
     log.tags({"champion": champion})
     log.artifact("finetune.json", files.finetune_summary.read_bytes())
     log.produced(sha256(files.finetuned))
-    if any(counts.values()):
-        print(", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items()), end="; ")
-        print(f"see {study.relative(files.finetune_summary)}.")
-    print(verdict)
+    return Conclusion(verdict, counts)
