@@ -60,6 +60,13 @@ class Observed(NamedTuple):
     values: Array
 
 
+class Bookmark(NamedTuple):
+    """A decision's place. Its time tells it from one with the same number in a journal that was begun anew."""
+
+    number: int = 0
+    time_s: float = 0.0
+
+
 class Journal:
     """One run of the service writes to it."""
 
@@ -132,6 +139,12 @@ def last_steps(path: Path, checkpoint_sha256: str, count: int) -> list[Array]:
                 break
             newest_first.append(_unpacked(measured))
     return newest_first[::-1]
+
+
+def last_bookmark(path: Path) -> Bookmark:
+    with _opened_to_read(path) as database:
+        last = database.execute("SELECT id, time_s FROM decisions ORDER BY id DESC LIMIT 1").fetchone()
+    return Bookmark(*last) if last else Bookmark()
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from voltvar.live.console import Console
 from voltvar.live.exchange import OpenLink
 from voltvar.live.field import Field
 from voltvar.live.files import LiveFiles
+from voltvar.live.learning.champions import LearningChampions
+from voltvar.live.learning.folder import RunFolder
 from voltvar.live.links.opening import open_link
 from voltvar.live.locks import sole_service
 from voltvar.live.meanings import Role, listed_points
@@ -20,6 +22,7 @@ from voltvar.live.methods import CENTRAL_METHODS, central_method
 from voltvar.live.points import read_points
 from voltvar.live.recorder import Recorder
 from voltvar.live.service import Mode, Plan, Service, Status
+from voltvar.live.verification.schedule import FollowedSchedule
 from voltvar.live.watch.board import Board, Run
 from voltvar.live.watch.drift import DriftWatcher
 from voltvar.live.watch.site import open_site
@@ -50,18 +53,24 @@ def launched(
     if writes:
         require_expiring_commands(files, points)
         require_commissioned(files, points, feeder)
+    schedule = FollowedSchedule(files.schedule)
     with ExitStack() as stack:
         stack.enter_context(sole_service(files, points, writes))
         field = stack.enter_context(closing(Field(points, feeder, options.period_s, clock, open_link)))
         _warn_of_missing_points(field, files)
         recorder = stack.enter_context(closing(Recorder(files, points, options.mode, method, options.period_s)))
-        champions: Champions = RegistryChampions(study, files, feeder, learner, follows=method == learner)
+        champions: Champions
+        if learning := _unfinished_learning(study, files, options, learner):
+            champions = LearningChampions(learning, feeder, options.period_s, clock)
+        else:
+            champions = RegistryChampions(study, files, feeder, learner, follows=method == learner)
         stack.callback(champions.close)
         watching = stack.enter_context(_watching(options, method, field, champions, files, clock))
         rival = None if method == learner else central_method(method, setting, champions.current().parts)
         console = stack.enter_context(closing(Console(feeder, shows_every_step=not writes)))
         watchers = [console, *watching, *options.watchers]
-        plan = Plan(options.mode, method, options.period_s, zone_of(setting.history), rival, watchers=watchers)
+        watchers.append(schedule.alarms)
+        plan = Plan(options.mode, method, options.period_s, zone_of(setting.history), rival, schedule.is_on, watchers)
         service = Service(plan, field, champions, recorder, clock)
         if options.resets_trip:
             service.controller.reset_interlock()
@@ -81,6 +90,17 @@ def _watching(
     with closing(open_site(board.facts, options.port, options.may_take_another_port)) as site:
         print(f"The status page is at {site.url}", flush=True)
         yield [drift, board]
+
+
+def _unfinished_learning(study: Study, files: LiveFiles, options: Options, learner: str) -> RunFolder | None:
+    if options.mode != "learn":
+        return None
+    folder = RunFolder.of(study, files, learner)
+    if folder.is_done:
+        print(f"Learning has ended, and the champion is in control. To learn anew, move {folder.path} aside.")
+        return None
+    print(f"The trainer keeps its days, its checkpoints and its log in {folder.path}.")
+    return folder
 
 
 def _learner_and_method(study: Study, options: Options) -> tuple[str, str]:

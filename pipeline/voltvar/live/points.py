@@ -4,20 +4,18 @@ import csv
 import hashlib
 import io
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from voltvar.errors import InputError
-from voltvar.files.text import first_bytes
 from voltvar.grid import Feeder
 from voltvar.live.addresses import Address, ModbusAddress, SunSpecAddress, SunSpecPoint, parse_address
 from voltvar.live.meanings import Meaning, Role, control_place, meaning_of
-from voltvar.readers.histories.delimited import TextRows
+from voltvar.live.named_rows import named_rows
 from voltvar.readers.logs.places import Places, UnmatchedError
 
 COLUMNS = ("means", "address", "type", "factor")
-_MOST_BYTES = 10**7
 _SUNSPEC_MEANS: dict[SunSpecPoint, str] = {
     "W": "P (W)",
     "Var": "Q (var)",
@@ -47,7 +45,7 @@ def read_points(path: Path, feeder: Feeder) -> list[Point]:
     if not path.exists():
         raise InputError(f"{path} is missing. `voltvar points` writes one to fill in, and `voltvar emulate` its own.")
     places, points = Places(feeder), list[Point]()
-    for line, cells in _rows(path):
+    for line, cells in named_rows(path, COLUMNS[:2], optional=COLUMNS[2:]):
         if not cells.get("address"):
             continue
         try:
@@ -72,25 +70,6 @@ def fingerprint(points: Sequence[Point], feeder: Feeder) -> str:
     """It changes with any point or with the feeder, but not with the file's order or layout."""
     described = sorted(repr((point.role.name, point.meaning[1:], point.address, point.factor)) for point in points)
     return hashlib.sha256(repr((described, feeder.identity())).encode()).hexdigest()
-
-
-def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """The delimiter is the one that gives the row of headings."""
-    first_bytes(path, _MOST_BYTES)
-    for delimiter in ",;\t":
-        headings = None
-        for line, cells in TextRows(path, None, delimiter)():
-            cells = [cell.strip() for cell in cells]
-            if headings is None:
-                named = [cell.casefold() for cell in cells]
-                headings = named if {"means", "address"} <= set(named) else None
-            elif any(cells[len(headings) :]):
-                raise InputError(f"{path}, line {line} has too many cells. Quote a cell that holds a {delimiter!r}.")
-            elif cells and not cells[0].startswith("#"):
-                yield line, dict(zip(headings, cells, strict=False))
-        if headings:
-            return
-    raise InputError(f"{path} has no row of headings. Its first row is {','.join(COLUMNS)}.")
 
 
 def _points_of(line: int, cells: dict[str, str], places: Places) -> list[Point]:

@@ -16,7 +16,7 @@ from voltvar.readers.histories.layout import Layout
 from voltvar.readers.histories.stamps import DAY_SECONDS
 from voltvar.runtime.types import Array
 
-_ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
+ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _PERIODS_A_DAY = np.array([24, 48, 72, 96, 120, 144, 240, 288, 480, 720, 1440])
 _EXCEL_1970 = 25_569
 
@@ -116,27 +116,37 @@ def _each(cells: pa.Array, read: Callable[[str], float]) -> Array:
     return np.array([read(cell) for cell in encoded.dictionary.to_pylist()], float)[encoded.indices.to_numpy()]
 
 
-def _order(cells: pa.Array, stated: str | None, source: str, notes: list[str]) -> str:
-    """The reading under which every date exists, and the days lie closest together."""
-    if stated:
-        return _ORDERS[stated]
-    dates = cells.unique().to_pylist()
-    readings = {name: np.array([stamps.read_date(date, order) for date in dates]) for name, order in _ORDERS.items()}
-    if all(np.array_equal(days, readings["day-first"], equal_nan=True) for days in readings.values()):
-        return "dmy"
+def likeliest_orders(dates: list[str]) -> list[str]:
+    """The names of the readings under which most dates exist, and the days lie closest together.
+
+    There is more than one only if the dates leave the choice open.
+    """
+    readings = {name: np.array([stamps.read_date(date, order) for date in dates]) for name, order in ORDERS.items()}
     gaps = {name: np.diff(np.unique(days[~np.isnan(days)])) / DAY_SECONDS for name, days in readings.items()}
     rank = {name: (np.isnan(days).sum(), -np.sum(gaps[name] == 1)) for name, days in readings.items()}
     best = [name for name in rank if rank[name] == min(rank.values())]
-    if "year-first" in best[1:] and not re.match(r"\d\d-", dates[0]):
+    if dates and "year-first" in best[1:] and not re.match(r"\d\d-", dates[0]):
         best.remove("year-first")
     alike = all(np.array_equal(readings[name], readings[best[0]], equal_nan=True) for name in best)
-    if not alike and not (best[0] == "day-first" and "." in dates[0]):  # nobody writes month.day.year
+    if alike or (best[0] == "day-first" and "." in dates[0]):  # nobody writes month.day.year
+        return best[:1]
+    return best
+
+
+def _order(cells: pa.Array, stated: str | None, source: str, notes: list[str]) -> str:
+    if stated:
+        return ORDERS[stated]
+    dates = cells.unique().to_pylist()
+    readings = [[stamps.read_date(date, order) for date in dates] for order in ORDERS.values()]
+    if all(np.array_equal(days, readings[0], equal_nan=True) for days in readings):
+        return "dmy"
+    if len(best := likeliest_orders(dates)) > 1:
         raise InputError(
             f"{source}: its dates, such as {dates[-1]!r}, can be read {' or '.join(best)}. "
             f"Say which, with --dates {' or --dates '.join(best)}."
         )
     notes.append(f"The dates are {best[0]}.")
-    return _ORDERS[best[0]]
+    return ORDERS[best[0]]
 
 
 def _in_a_nominal_year(day: Array) -> Array:
@@ -188,7 +198,7 @@ def _midnight_as_24(day: Array, time: Array) -> Array:
 
 def _local_offset(cells: Array, utc: Array, dates: str | None) -> Array | None:
     parts = stamps.split(texts(cells))
-    for order in [_ORDERS[dates]] if dates else _ORDERS.values():
+    for order in [ORDERS[dates]] if dates else ORDERS.values():
         local = _each(parts.date, lambda date, order=order: stamps.read_date(date, order))  # type: ignore[misc]
         offset = np.round((local + _each(parts.time, stamps.read_time) - utc) / 900) * 900
         if (np.abs(offset) <= 14 * 3600).all() and np.ptp(offset) <= 3600:
