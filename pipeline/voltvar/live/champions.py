@@ -51,8 +51,14 @@ class RegistryChampions:
         self._champion = Champion.load(own := own_checkpoint(study, learner), feeder)
         self._seen_ns = own.stat().st_mtime_ns  # a copy of the registry's that is older than this is out of date
         self._refusal: str | None = None
+        self._behind: list[str] = []
         self._watcher: subprocess.Popen | None = None
-        if follows and (os.environ.get("MLFLOW_TRACKING_URI") or any((study.root / "mlruns").glob("*.db"))):
+        if files.unregistered.exists():  # the registry's champion is an older one
+            self._behind = [
+                "MLflow does not have the champion that was learned, so the registry is not followed. "
+                f"Run `voltvar serve --mode learn` once to register it, or delete {files.unregistered}."
+            ]
+        elif follows and (os.environ.get("MLFLOW_TRACKING_URI") or any((study.root / "mlruns").glob("*.db"))):
             command = [sys.executable, "-m", "voltvar.live.registry_watch", study.root, learner, files.champion]
             self._watcher = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
 
@@ -67,7 +73,7 @@ class RegistryChampions:
         return self._champion
 
     def alarms(self) -> list[str]:
-        return [self._refusal] if self._refusal else []
+        return [self._refusal] if self._refusal else self._behind
 
     def close(self) -> None:
         if self._watcher:

@@ -42,6 +42,15 @@ class LiveFiles:
         """The registry's, once that differs from the study's own."""
         return self.folder / "champion.safetensors"
 
+    @property
+    def unregistered(self) -> Path:
+        """It exists while `champion` is one that was learned here, and that the registry does not have yet."""
+        return self.folder / "champion.unregistered"
+
+    @property
+    def learning(self) -> Path:
+        return self.folder / "learn"
+
 
 def is_emulated(points: Path) -> bool:
     if not points.is_file():

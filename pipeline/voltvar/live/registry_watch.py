@@ -32,7 +32,7 @@ def end_with_the_service() -> None:
     """The service holds the other end of this process's standard input, which closes even if it is killed."""
 
     def wait_and_end() -> None:
-        sys.stdin.buffer.read()
+        os.read(sys.stdin.fileno(), 1)  # a buffered read holds a lock, over which Python aborts when it exits
         os._exit(0)
 
     threading.Thread(target=wait_and_end, daemon=True).start()
