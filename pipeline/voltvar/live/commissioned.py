@@ -9,7 +9,7 @@ from voltvar.files.stored import check_format, reading, write_json
 from voltvar.grid import Feeder
 from voltvar.live.addresses import SunSpecAddress
 from voltvar.live.files import LiveFiles
-from voltvar.live.meanings import Role
+from voltvar.live.meanings import Role, control_names
 from voltvar.live.points import Point, fingerprint
 
 _FORMAT, _VERSION = "voltvar.commission", 1
@@ -20,7 +20,8 @@ def note_commission(files: LiveFiles, points: Sequence[Point], feeder: Feeder, p
     write_json(files.commission, header | {"passed": passed, **details})
 
 
-def require_commissioned(files: LiveFiles, points: Sequence[Point], feeder: Feeder) -> None:
+def require_commissioned(files: LiveFiles, points: Sequence[Point], feeder: Feeder) -> set[int]:
+    """Returns the controls that were not tested, and must not be commanded."""
     remedy = "Run `voltvar commission`. Until then, `--mode shadow` shows what voltvar would do."
     if not files.commission.exists():
         raise InputError(f"The points of {files.points} have not been commissioned. {remedy}")
@@ -31,6 +32,17 @@ def require_commissioned(files: LiveFiles, points: Sequence[Point], feeder: Feed
             raise InputError(f"{files.points} or the feeder has changed since it was commissioned. {remedy}")
         if not noted["passed"]:
             raise InputError(f"The points of {files.points} failed when they were commissioned. {remedy}")
+        names = control_names(feeder)
+        return {control for control, name in enumerate(names) if name not in noted.get("tested", names)}
+
+
+def proven_controls(files: LiveFiles, points: Sequence[Point], feeder: Feeder) -> list[str]:
+    """The names of those that have passed with these very points."""
+    try:
+        untested = require_commissioned(files, points, feeder)
+    except InputError:
+        return []
+    return [name for control, name in enumerate(control_names(feeder)) if control not in untested]
 
 
 def require_expiring_commands(files: LiveFiles, points: Sequence[Point]) -> None:

@@ -25,6 +25,7 @@ _LEAST_MAX_AGE_S = 60.0
 _HEARTBEATS = 32_767  # after so many the count begins again at 1, so that it fits any register
 _FOREIGN_BEATS = 1000  # a count that is up to so far ahead of our own was written by somebody else
 _POSSIBLE_TIME_S = 0.0, 4e9
+_LOCAL, _OUT_OF_SERVICE = "is set to local", "is out of service"
 
 
 class Snapshot(NamedTuple):
@@ -37,6 +38,7 @@ class Snapshot(NamedTuple):
     alarms: list[str]
     heartbeat_is_lost: bool  # there are points for it, and none answers
     heartbeat_is_foreign: bool  # it has counted on since this field last saw or wrote it
+    is_withheld: Array  # for each control, whether an operator has set it to local or taken it out of service
 
 
 class Sent(NamedTuple):
@@ -54,6 +56,7 @@ class Field:
         self.points, self.feeder = list(points), feeder
         self.expires_s = 2 * period_s + 1
         self.conversion = Conversion(points, feeder)
+        self.untested: set[int] = set()  # the controls that commissioning could not step
         self._clock = clock
         self._wait_s = float(np.clip(period_s / 3, _SHORTEST_WAIT_S, _LONGEST_WAIT_S))
         self._exchange = Exchange((point.address.endpoint for point in points), open_link)
@@ -73,6 +76,11 @@ class Field:
         """Those of one control, or without one those of the whole feeder."""
         return [self.points[number] for number in self._numbers[role, control]]
 
+    def feedback_of(self, control: int) -> Point | None:
+        """The point that reports a device's Q or a position."""
+        places = (self.feeder.places.controls[control],)
+        return next((each for each in self.points if each.role is Role.READING and each.meaning.places == places), None)
+
     def connect(self) -> None:
         """The first request to a device takes longer than a short period allows."""
         self._exchange.read([point.address for point in self.points], _CONNECTING_S)
@@ -87,14 +95,16 @@ class Field:
         readings[is_stale | ~np.isfinite(readings)] = np.nan
         values = self.conversion.values(readings)
         heartbeats = {self.points[number]: readings[number] for number in self._numbers[Role.HEARTBEAT, None]}
+        left_alone = [self._why_left_alone(each, readings, values) for each in range(len(self.feeder.control_names))]
         return Snapshot(
             time_s=time_s,
             readings=readings,
             values=values,
-            left_alone=[self._why_left_alone(each, readings, values) for each in range(len(self.feeder.control_names))],
+            left_alone=left_alone,
             alarms=self._alarms(answers, is_stale),
             heartbeat_is_lost=bool(heartbeats) and bool(np.isnan(list(heartbeats.values())).all()),
             heartbeat_is_foreign=self._note_heartbeats(heartbeats),
+            is_withheld=np.array([why in (_LOCAL, _OUT_OF_SERVICE) for why in left_alone], bool),
         )
 
     def commands(self, controls: Array) -> dict[Point, float]:
@@ -159,12 +169,12 @@ class Field:
             return "has no point for a command"
         is_local, is_in_service = states(Role.LOCAL), states(Role.IN_SERVICE)
         if (is_local > 0).any():
-            return "is set to local"
+            return _LOCAL
         if (is_in_service == 0).any():
-            return "is out of service"
+            return _OUT_OF_SERVICE
         if np.isnan([*is_local, *is_in_service, values[self.feeder.places.controls[control]]]).any():
             return "does not report its state"
-        return None
+        return "has not been tested by `voltvar commission`" if control in self.untested else None
 
     def _alarms(self, answers: Sequence[Reading], is_stale: Array) -> list[str]:
         missing = defaultdict[str, list[str]](list)

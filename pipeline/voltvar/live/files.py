@@ -34,6 +34,11 @@ class LiveFiles:
         return self.folder / "commission.json"
 
     @property
+    def commission_log(self) -> Path:
+        """Every command that commissioning has sent."""
+        return self.folder / "commission_commands.jsonl"
+
+    @property
     def schedule(self) -> Path:
         return self.folder / "schedule.csv"
 

@@ -50,13 +50,15 @@ def launched(
     setting = Setting.load_calibrated(study)
     feeder, points = setting.feeder, read_points(files.points, setting.feeder)
     writes = options.mode != "shadow"
+    untested = set[int]()
     if writes:
         require_expiring_commands(files, points)
-        require_commissioned(files, points, feeder)
+        untested = require_commissioned(files, points, feeder)
     schedule = FollowedSchedule(files.schedule)
     with ExitStack() as stack:
         stack.enter_context(sole_service(files, points, writes))
         field = stack.enter_context(closing(Field(points, feeder, options.period_s, clock, open_link)))
+        field.untested = untested
         _warn_of_missing_points(field, files)
         recorder = stack.enter_context(closing(Recorder(files, points, options.mode, method, options.period_s)))
         champions: Champions
