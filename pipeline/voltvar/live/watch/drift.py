@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.errors import InputError
 from voltvar.estimation.estimator import Estimator
+from voltvar.estimation.knowledge import Knowledge
 from voltvar.estimation.meter_faults import MeterMemory, screened
 from voltvar.files.text import listed
 from voltvar.grid import Feeder
@@ -38,8 +40,8 @@ _CLEARS_BELOW = 0.7  # of the bound, so that the alarm does not flicker
 class Scores:
     """One estimator's scores over the last days. A reading that is missing, frozen or grossly wrong has none."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator = estimator
+    def __init__(self, estimator: Estimator, expects_lasting_errors: bool) -> None:
+        self._estimator, self._expects_lasting_errors = estimator, expects_lasting_errors
         self._meters = MeterMemory.blank(estimator.n_readings)
         self.rows = deque[Array](maxlen=_WINDOW_STEPS)
 
@@ -62,11 +64,12 @@ class Scores:
         scores = np.array(self.rows)
         has_enough = np.isfinite(scores).sum(axis=0) >= _LEAST_STEPS
         scores = scores[:, has_enough]
-        # A score has a variance of 1. What does not show over time is the estimator's allowance for lasting errors,
-        # which is most of it before a calibration. A mean within that allowance is no drift.
-        lasting_std = np.sqrt(np.maximum(1 - np.nanvar(scores, axis=0), 0.0))
-        least_bound = np.where(self._estimator.is_voltage[has_enough], _VOLTAGE_BOUND, _POWER_BOUND)
-        drifts[has_enough] = abs(np.nanmean(scores, axis=0)) / np.maximum(least_bound, _LASTING_STDS * lasting_std)
+        bound = np.where(self._estimator.is_voltage[has_enough], _VOLTAGE_BOUND, _POWER_BOUND)
+        if self._expects_lasting_errors:
+            # A score has a variance of 1. What does not show over time is the estimator's allowance for them.
+            lasting_std = np.sqrt(np.maximum(1 - np.nanvar(scores, axis=0), 0.0))
+            bound = np.maximum(bound, _LASTING_STDS * lasting_std)
+        drifts[has_enough] = abs(np.nanmean(scores, axis=0)) / bound
         return drifts
 
 
@@ -75,21 +78,21 @@ class DriftWatcher:
 
     def __init__(self, feeder: Feeder, champion: Champion, journal: Path) -> None:
         self._headings = Places(feeder).headings
-        self._begin(champion.parts.estimator)
+        self._begin(champion.parts)
         with suppress(InputError):  # control must not wait for a damaged page of old records
             for values in last_steps(journal, champion.sha256, _REPLAYED_STEPS):
                 self._judge(values)
 
     def __call__(self, status: Status) -> list[str]:
-        if not _is_same(estimator := status.champion.parts.estimator, self._estimator):
-            self._begin(estimator)
+        if not _is_same(status.champion.parts.estimator, self._estimator):
+            self._begin(status.champion.parts)
         if status.record.begins_step:
             self._judge(status.record.values)
         return self.alarms
 
-    def _begin(self, estimator: Estimator | None) -> None:
-        self._estimator = estimator
-        self._scores = Scores(estimator) if estimator else None
+    def _begin(self, parts: ControllerParts) -> None:
+        self._estimator = estimator = parts.estimator
+        self._scores = Scores(estimator, _expects_lasting_errors(estimator, parts.knowledge)) if estimator else None
         self.drift = Drift(score=None, hours=0.0) if estimator else None
         self.alarms: list[str] = []
 
@@ -116,6 +119,13 @@ class DriftWatcher:
             "and whether the feeder has been switched or rebuilt. Then retrain on the service's log.csv, as "
             "docs/watching.md says."
         )
+
+
+def _expects_lasting_errors(estimator: Estimator, knowledge: Knowledge | None) -> bool:
+    """It does before the lines are calibrated, and if it allows for meters' errors that it does not correct."""
+    if knowledge is None or knowledge.line_scale is None:
+        return True
+    return estimator.meter_errors is None and knowledge.uncertainty.voltage_bias > 0
 
 
 def _is_same(one: Estimator | None, other: Estimator | None) -> bool:

@@ -39,7 +39,7 @@ class Control:
     name: str
     unit: str  # `kvar` for a device, and `position` for a tap changer or bank
     reading: float | None  # from before the decision
-    command: float | None  # what was written, or else what the controller would have written
+    command: float | None  # what was written, or while voltvar is not in control what it would have written
     outcome: str  # `taken`, `failed`, `left alone`, `handed back` or `not sent`
     fault: str | None
 
@@ -137,19 +137,19 @@ class Decisions:
         is_device = number < self._feeder.n_devices
         scale = _KVAR_PER_MVAR if is_device else 1.0
         commands = [each.value * point.meaning.size for point, each in sent.items() if point.role is Role.COMMAND]
-        is_commanded = record.in_control and bool(commands)
+        command = next(iter(commands), math.nan) if record.in_control else record.wanted[number]
         fault = next((each.fault for each in sent.values() if each.fault), None)
         if fault:
             outcome = "failed"
         elif record.in_control:
-            outcome = "taken" if is_commanded else "left alone"
+            outcome = "taken" if commands else "left alone"
         else:
             outcome = "handed back" if sent else "not sent"
         return Control(
             name=self._names[number],
             unit="kvar" if is_device else "position",
             reading=_known(scale * record.values[place]),
-            command=_known(scale * (commands[0] if is_commanded else record.wanted[number])),
+            command=_known(scale * command),
             outcome=outcome,
             fault=fault,
         )

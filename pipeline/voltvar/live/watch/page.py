@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined, Template
 
+from voltvar.live.service import OFF_DAY
 from voltvar.live.watch.facts import Facts, Voltage
 
 _MOST_ROWS = 16  # more meters than this get a profile of all, and rows only for those that matter most
@@ -45,7 +46,7 @@ class Axis(NamedTuple):
 
 def page_html(facts: Facts) -> str:
     voltages = facts.decision.voltages if facts.decision else []
-    return _template().render(facts=facts, axis=Axis.around(voltages), rows=_rows(voltages))
+    return _template().render(facts=facts, axis=Axis.around(voltages), rows=_rows(voltages), off_day=OFF_DAY)
 
 
 @cache
@@ -73,7 +74,7 @@ def _template() -> Template:
 
 
 def _number(value: float | None, decimals: int = 0) -> str:
-    return "none" if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
+    return "–" if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
 
 def _duration(seconds: float) -> str:
