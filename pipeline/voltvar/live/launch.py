@@ -70,7 +70,7 @@ def launched(
         watching = stack.enter_context(_watching(options, method, field, champions, files, clock))
         rival = None if method == learner else central_method(method, setting, champions.current().parts)
         console = stack.enter_context(closing(Console(feeder, shows_every_step=not writes)))
-        watchers = [console, *watching, *options.watchers]
+        watchers: list[Callable[[Status], Sequence[str]]] = [console, *watching, *options.watchers]
         watchers.append(schedule.alarms)
         plan = Plan(options.mode, method, options.period_s, zone_of(setting.history), rival, schedule.is_on, watchers)
         service = Service(plan, field, champions, recorder, clock)

@@ -101,7 +101,7 @@ class Decisions:
     def of(self, status: Status) -> Decision:
         record, steppers = status.record, self._feeder.steppers
         names = self._names[self._feeder.n_devices :]
-        all_moves = status.moves_today @ steppers.wear
+        all_moves = float(status.moves_today @ steppers.wear)
         return Decision(
             time=record.time,
             time_s=record.time_s,
