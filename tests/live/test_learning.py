@@ -3,7 +3,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from types import SimpleNamespace
 
 import numpy as np
@@ -29,7 +29,7 @@ from voltvar.tracking.store import open_store
 from voltvar.training.operation import Progress
 from voltvar.training.recording import to_transitions
 
-MIDNIGHT = datetime(2031, 3, 10, tzinfo=UTC)
+MIDNIGHT = datetime.fromisoformat("2031-03-10T00:00+01:00")  # in the zone of the built-in year
 
 
 class Stop(Exception):
@@ -73,6 +73,7 @@ def test_it_learns_on_the_emulator_through_a_restart_and_an_outage_of_mlflow(stu
 
     monkeypatch.setattr(mlflow_log, "open_store", down_until_the_end)
     rig.bench.wait(16 * 3600)
+    monkeypatch.setattr(champions, "_PATIENT_PERIODS", 20)  # the trainer gets its turn after every 12 decisions
     with rig.service("learn") as service:
 
         def decide():

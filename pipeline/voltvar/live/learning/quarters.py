@@ -24,10 +24,6 @@ class Quarter(NamedTuple):
     ends_day: bool  # the next one has another date
 
     @property
-    def time(self) -> datetime:
-        return datetime.fromisoformat(self.records[0].time)
-
-    @property
     def values_after(self) -> Array | None:
         """The outcome of its first decision, or `None` unless the service was in control and learning.
 

@@ -13,7 +13,7 @@ from voltvar.estimation.move_calibration import LEAST_ROWS
 from voltvar.grid import Feeder
 from voltvar.history import History
 from voltvar.history.series import STEPS_PER_DAY
-from voltvar.live.clock import hour_of_day
+from voltvar.live.clock import hour_of_day, zone_of
 from voltvar.live.files import is_emulated
 from voltvar.live.journal import Bookmark
 from voltvar.live.learning.folder import RunFolder
@@ -87,7 +87,8 @@ class JournalSite(Site):
                 return
 
     def _taken(self, quarter: Quarter) -> Taken | None:
-        feeder, first, time = self._setting.feeder, quarter.records[0], quarter.time
+        feeder, first = self._setting.feeder, quarter.records[0]
+        time = datetime.fromtimestamp(first.time_s, zone_of(self._setting.history))
         if (values_after := quarter.values_after) is None:
             return None
         before = Measurement.of(feeder.metered(first.values), feeder, hour_of_day(time))
