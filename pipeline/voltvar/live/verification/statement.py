@@ -53,7 +53,7 @@ def _days(findings: Findings) -> Iterator[str]:
         yield f"It compares {counts}, from {findings.first_day} to {findings.last_day}."
         yield f"It measures {_QUANTITIES[findings.quantity]}."
     else:
-        yield "The journal has no on and off days to compare. `voltvar verify --schedule DAYS` plans some."
+        yield "The journal has no on and off days to compare yet. `voltvar verify --schedule DAYS` plans some."
     for omission, dates in findings.left_out.items():
         if dates:
             yield f"Left out: {_counted(len(dates), 'day')} {_OMISSIONS[omission]} ({_some(dates)})."
