@@ -81,7 +81,7 @@ def assert_gentle(field):
     assert field.equipment.commands_out_of_range == 0 and field.is_handed_back()
 
 
-@pytest.mark.parametrize("options", [{}, {"day": 30, "hour": 18, "speed": 600}])
+@pytest.mark.parametrize("options", [{}, {"day": 30, "hour": 2, "speed": 600}])
 def test_sound_points_pass_and_every_command_is_kept(wire, options):
     field = wire(**options)
     outcome = field.commission()
@@ -138,6 +138,7 @@ def test_a_wrong_factor_or_type_is_found_by_gentle_steps(wire, names, cells, rem
     (finding,) = field.commission(SETTLE_S).findings
     assert finding.lines == tuple(map(field.line, names)) and remedy in finding.text
     assert_gentle(field)
+    assert [trail for trail in field.trail if trail[0] != 0.08][-1][3] == 1, "the tap was not put back"
     with pytest.raises(InputError, match="failed when they were commissioned"):
         untested(field)
 
@@ -188,7 +189,7 @@ def test_a_stop_in_mid_step_puts_the_device_back_and_hands_back(wire):
     with pytest.raises(VoltvarError, match="was stopped"):
         field.commission(SETTLE_S)
     assert field.is_handed_back() and not field.files.commission.exists()
-    assert json.loads(field.files.commission_log.read_text().splitlines()[-2])["commands"][TAP_COMMAND] == 1
+    assert json.loads(field.files.commission_log.read_text().splitlines()[-3])["commands"][TAP_COMMAND] == 1
 
 
 def test_it_refuses_to_ask_without_a_terminal(wire, monkeypatch):

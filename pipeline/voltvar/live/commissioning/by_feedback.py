@@ -92,7 +92,8 @@ def why_displaced(field: Field, control: int, before: Snapshot, after: Snapshot,
     remedies = [make_type(swapped)] if (swapped := swapped_type(command)) else []
     if command.factor != 1:
         remedies.insert(0, set_factor(command, 1 / command.factor))
-    return Finding.of([command], fault, ", or else ".join([*remedies, f"check its address and line {feedback.line}"]))
+    remedies.append(f"check its address and its sign, and those of line {feedback.line}")
+    return Finding.of([command], fault, ", or else ".join(remedies))
 
 
 def _wrong_ratio(command: Point, feedback: Point, ratio: float, gain: Gain) -> Finding:

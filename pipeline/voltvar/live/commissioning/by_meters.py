@@ -40,9 +40,7 @@ def wrong_in_both(field: Field, control: int, gain: Gain) -> Finding:
         if swapped := swapped_type(command):
             remedy += f". Or else, for both lines, {make_type(swapped)}"
         remedy = f"check that these are the device's addresses. If they are, the unit may be wrong: {remedy}"
-    fault = (
-        f"the feedback follows the command, but the meters move by {_rounded(gain.value)} times what the model expects"
-    )
+    fault = f"the feedback follows, but the meters move by {_rounded(gain.value)} times what the model expects"
     return Finding.of([command, feedback], fault, remedy)
 
 

@@ -63,6 +63,10 @@ class _OutOfLimitsError(Exception):
     """Load or sun has moved on while the controls were held."""
 
 
+class _DisplacedError(Exception):
+    """A tap changer or bank has moved, although it was sent where it stood."""
+
+
 class StepTest:
     """It adds to the `outcome`. The `proven` controls have passed before, and need no tiny steps."""
 
@@ -94,6 +98,8 @@ class StepTest:
                 remedies = [make_type(other) for other in other_types(point) if "does not fit" in fault]
                 remedy = remedies[-1] if remedies else "check its address and factor, and that voltvar may write there"
                 outcome.add(Finding.of([point], f"it cannot be written: {fault}", remedy))
+        except _DisplacedError:
+            pass  # the outcome has the finding
         except _OutOfLimitsError:
             left_over = "was not reached before a voltage left its limits"
             if self._followed:
@@ -113,8 +119,7 @@ class StepTest:
             return
         unused = [each for each, why in enumerate(self._start.left_alone) if not why and np.isnan(controls[each])]
         self._stepping.take(controls, unused)
-        if self._report_displaced():
-            return
+        self._require_steppers_in_place()
         for control in np.flatnonzero(np.isfinite(controls)).tolist():
             self._try(control)
         if self._followed and not self._outcome.findings:
@@ -143,19 +148,25 @@ class StepTest:
                     controls[control] = np.nan
         return controls
 
-    def _report_displaced(self) -> bool:
-        """Whether a tap changer or bank moved, although it was sent where it stood."""
+    def _require_steppers_in_place(self) -> None:
+        """Those that have not been stepped yet. A real one takes some seconds to set off, so this is asked often."""
         now, places = self._stepping.last, self._feeder.places
         moved = np.nan_to_num(now.values[places.controls] - self._standing) * np.isfinite(self._stepping.held)
         voltages = self._feeder.metering.positions("vm_pu")
         per_control = self._sensitivities.vm_pu_per_control
         of_inverters_pu = moved[: self._feeder.n_devices] @ per_control[: self._feeder.n_devices]
         unexplained_pu = np.nan_to_num((now.values - self._start.values)[voltages] - of_inverters_pu)
-        for control in range(self._feeder.n_devices, len(moved)):
-            if abs(moved[control]) > 0.5:
-                is_rising = unexplained_pu @ per_control[control] > 0
-                self._outcome.add(why_displaced(self._field, control, self._start, now, is_rising))
-        return bool(self._outcome.findings)
+        stepped = {trial.control for trial in self._all_trials}
+        waiting = [each for each in range(self._feeder.n_devices, len(moved)) if each not in stepped]
+        displaced = [each for each in waiting if abs(moved[each]) > 0.5]
+        for control in displaced:
+            is_rising = unexplained_pu @ per_control[control] > 0
+            self._outcome.add(why_displaced(self._field, control, self._start, now, is_rising))
+        for control in displaced:
+            if np.rint(moved[control]) == -2 * self._standing[control]:  # a sign is wrong, so the opposite undoes it
+                self._stepping.move(control, -self._standing[control])
+        if displaced:
+            raise _DisplacedError
 
     def _try(self, control: int) -> None:
         """From tiny steps to a full one. An inverter that follows then goes back to where it stood."""
@@ -246,6 +257,7 @@ class StepTest:
             self._is_followed(control, (held + down, held + up), _CYCLES)
 
     def _alternate(self, control: int, levels: tuple[float, float], cycles: int, is_tiny: bool = False) -> Trial:
+        self._require_steppers_in_place()
         further_pu = self._worst_excursion_pu(self._stepping.last.values) - self._worst_excursion_pu(self._start.values)
         if further_pu > _OUT_OF_LIMITS_PU:
             raise _OutOfLimitsError

@@ -131,7 +131,7 @@ class Stepping:
         if not np.array_equal(self.held, self._sent, equal_nan=True):
             commands = self._commands(self.held)
             self._note_if_possible("Put it back.", commands)
-            self._field.take_control(commands)
+            self._take_control(commands)
         releases = self._field.releases(is_held)
         self.held[:] = np.nan
         for _ in range(_ATTEMPTS):
@@ -198,13 +198,20 @@ class Stepping:
         commands = self._commands(self._sent)
         for _ in range(_ATTEMPTS):
             self._note(reason, commands)
-            faults = _faults(self._field.take_control(commands))
-            self._sent_s = self._clock.steady_s()
+            faults = self._take_control(commands)
             if not faults:
                 return
             self._note("These were not taken.", faults)
             self._clock.wait(_POLL_S, self._stop)
         raise RefusedError(faults)
+
+    def _take_control(self, commands: Mapping[Point, float]) -> dict[Point, str]:
+        """Returns the faults. The heartbeat's count is only known once it has been written."""
+        sent = self._field.take_control(commands)
+        self._sent_s = self._clock.steady_s()
+        if beats := {point: sent[point].value for point in self._field.points_of(Role.HEARTBEAT)}:
+            self._note_if_possible("Heartbeat.", beats)
+        return _faults(sent)
 
     def _commands(self, controls: Array) -> dict[Point, float]:
         """The change of unit may have touched a float's last digits, which must stay zero."""
