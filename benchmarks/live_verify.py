@@ -20,7 +20,6 @@ prepare_process()
 
 import numpy as np  # noqa: E402
 
-from voltvar.evaluation.scoring import Trace  # noqa: E402
 from voltvar.grid import Feeder, perturb  # noqa: E402
 from voltvar.history.series import STEPS_PER_DAY  # noqa: E402
 from voltvar.live.clock import STEP_S  # noqa: E402
@@ -94,7 +93,8 @@ def trial(study: Study, setting: Setting, days: Array, seed: int) -> tuple[Findi
         all_off.wait(days.size * STEP_S)
 
     def true_mw(bench: Bench) -> float:
-        trace: Trace = bench.equipment.grid.trace()
+        trace = bench.equipment.grid.trace()
+        assert trace is not None and trace.energy_mw is not None
         return float(np.nanmean(trace.loss_mw if findings.quantity == "loss" else trace.energy_mw))
 
     return findings, true_mw(all_off) - true_mw(all_on)

@@ -77,9 +77,11 @@ class Regression:
         carried = np.append(0.0, correlation**self._gaps)[:, None]
         fresh = np.sqrt(1 - carried**2)
         columns = np.column_stack([self._predictors, daily])
-        triangle = np.linalg.qr((columns - carried * np.roll(columns, 1, axis=0)) / fresh, mode="r")
+        independent = (columns - carried * np.roll(columns, 1, axis=0)) / fresh
+        triangle = np.asarray(np.linalg.qr(independent, mode="r"))
         # The last two columns are the on days and the figure, so the last two rows have what the others leave of them.
-        (of_on_days, explained), residual = triangle[-2, -2:], max(abs(triangle[-1, -1]), _NEGLIGIBLE)
+        of_on_days, explained = triangle[-2, -2:]
+        residual = max(abs(float(triangle[-1, -1])), _NEGLIGIBLE)
         log_volume = np.log(fresh).sum() + np.log(np.abs(np.diag(triangle)[:-1])).sum()
         return _Fit(
             change=explained / of_on_days,
