@@ -117,7 +117,7 @@ class MeterCheck:
         """A meter of reactive power is at fault if it answers every device wrongly, and the voltages do not."""
         responses = self._responses
         is_wrong = np.zeros(len(responses.meters), bool)
-        for meter in np.flatnonzero(~responses.is_voltage):
+        for meter in np.flatnonzero(~responses.is_voltage).tolist():
             gains = self._gains_at(meter)
             if not gains or any(gain.admits(1.0) for gain in gains.values()):
                 continue
