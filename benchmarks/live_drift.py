@@ -28,6 +28,7 @@ from voltvar.live.launch import Options, launched  # noqa: E402
 from voltvar.live.points import read_points  # noqa: E402
 from voltvar.live.watch.drift import DriftWatcher  # noqa: E402
 from voltvar.runtime.types import Array  # noqa: E402
+from voltvar.simulation.demand import ProfileDemand  # noqa: E402
 from voltvar.simulation.setting import Setting  # noqa: E402
 from voltvar.simulation.true_grid import TrueGrid  # noqa: E402
 from voltvar.study import Study  # noqa: E402
@@ -56,15 +57,16 @@ def changes(grid: TrueGrid) -> Iterator[tuple[str, TrueGrid]]:
     """The loads' changes need a true grid whose loads stray, as in the scenario `utility`."""
     for factor in (0.8, 1.15, 1.25, 1.6):
         yield f"all lines times {factor}", replace(grid, feeder=perturbed(grid.feeder, 0, bias=factor, spread=0.0))
-    n_buses = grid.feeder.n_buses
+    n_buses, demand = grid.feeder.n_buses, grid.demand
+    assert isinstance(demand, ProfileDemand) and demand.load_factor is not None
     last_quarter = np.arange(n_buses) >= 0.75 * n_buses
     for name, is_changed, factor in (
         ("the last quarter of the loads", last_quarter, 1.25),
         ("the last quarter of the loads", last_quarter, 1.5),
         ("all loads", True, 1.3),
     ):
-        load_factor = grid.demand.load_factor * np.where(is_changed, factor, 1.0)
-        yield f"{name} times {factor}", replace(grid, demand=replace(grid.demand, load_factor=load_factor))
+        load_factor = demand.load_factor * np.where(is_changed, factor, 1.0)
+        yield f"{name} times {factor}", replace(grid, demand=replace(demand, load_factor=load_factor))
 
 
 def watched(study: Study, setting: Setting, grid: TrueGrid, days: Array) -> str:
@@ -81,7 +83,7 @@ def watched(study: Study, setting: Setting, grid: TrueGrid, days: Array) -> str:
             for _ in range(days.size):
                 record = service.cycle()
                 bench.wait(STEP_S)
-                scores.append(watcher.drift.score or 0.0)
+                scores.append((watcher.drift and watcher.drift.score) or 0.0)
                 has_alarm.append(any("has drifted" in alarm for alarm in record.alarms))
                 has_handed_back.append(not record.in_control)
     return f"highest score {max(scores):.2f}, alarm {when(has_alarm)}, handed back {when(has_handed_back)}"

@@ -16,7 +16,6 @@ echo "== voltvar emulate --speed 900 --start 2016-06-01 &"
 voltvar emulate --port 0 --speed 900 --start 2016-06-01 &
 emulator=$!
 trap 'kill $emulator; wait $emulator' EXIT
-until [ -e points.csv ]; do kill -0 $emulator; sleep 0.2; done
 
 show() { echo "== voltvar $*"; voltvar "$@"; }
 show commission --yes --settle 0.05

@@ -3,6 +3,7 @@ import pytest
 
 from voltvar.grid.optimise.joint_steps import joint_steps
 from voltvar.grid.solver.load_laws import CONSTANT, HIGHEST, LOWEST, P_E, P_R, P_Z, Q_E, LawSeries, load_factors
+from voltvar.grid.zones import is_in_reach
 
 
 def test_a_step_is_undone_behind_the_next_regulator():
@@ -15,6 +16,12 @@ def test_a_step_is_undone_behind_the_next_regulator():
 
 def test_regulators_side_by_side_need_no_joint_step():
     assert joint_steps(0.006 * np.eye(3), np.ones(3, bool)).shape == (0, 3)
+
+
+def test_a_bus_ahead_of_the_first_regulator_is_out_of_reach_unless_a_bank_moves_it():
+    regulator, bank = [-0.0001, -0.0001, 0.006], [0.0, 0.004, 0.004]
+    assert is_in_reach(np.array([regulator, bank]), is_tap=np.array([True, False])).tolist() == [False, True, True]
+    assert is_in_reach(np.array([bank]), is_tap=np.array([False])).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -153,6 +153,14 @@ def test_a_named_meter_is_kept(tmp_path):
     assert {"vm_pu[s7.1]", "vm_pu[s7.2]"} < set(map(feeder.value_text, feeder.meters.position))
 
 
+def test_a_circuit_with_no_load_to_fold_is_refused_with_the_remedy(tmp_path):
+    study = study_of(tmp_path)
+    one_load = [line for line in script().splitlines() if not line.startswith("new load") or "load.h99 " in line]
+    (study.inputs / "town.dss").write_text("\n".join(one_load))
+    with pytest.raises(InputError, match=r"every load is kept\. Set `grid\.reduce` to false"):
+        prepare(study, Recording())
+
+
 def test_a_balanced_feeder_is_not_reduced(tmp_path):
     with pytest.raises(InputError, match="is for OpenDSS circuits"):
         prepare(Study(tmp_path, small_params(grid={"reduce": True})), Recording())

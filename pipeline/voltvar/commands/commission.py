@@ -6,17 +6,18 @@ import threading
 from contextlib import suppress
 from functools import partial
 
-from voltvar.commands.serve import stop_signal
 from voltvar.errors import InputError, VoltvarError
 from voltvar.live.clock import Clock
 from voltvar.live.commissioning.procedure import Outcome
 from voltvar.live.commissioning.run import Operator, commission_points
-from voltvar.live.files import LiveFiles
+from voltvar.live.files import LiveFiles, wait_for_emulator
+from voltvar.runtime.process import stop_signal
 from voltvar.simulation.setting import Setting
 from voltvar.study import Study
 
 
 def commission(study: Study, options: argparse.Namespace) -> None:
+    wait_for_emulator(study)
     files = LiveFiles.of(study, options.points)
     operator = Operator(partial(_consent, is_given=options.yes), partial(print, flush=True), options.settle)
     outcome = commission_points(Setting.load(study), files, operator, Clock())

@@ -177,7 +177,7 @@ def _add_live_commands(command: Callable[[str, str], argparse.ArgumentParser]) -
 
     verify = command("verify", "measure the saving from the service's on and off days")
     verify.add_argument("--schedule", metavar="DAYS", type=_count, help="write a schedule of so many days instead")
-    verify.add_argument("--start", metavar="YYYY-MM-DD", type=_date, help="of that schedule (default: tomorrow)")
+    verify.add_argument("--start", metavar="YYYY-MM-DD", type=_date, help="of that schedule (default: the next day)")
     verify.add_argument("--json", action="store_true", help="print one JSON object")
 
     for name, parser in {"emulate": emulate, "commission": commission, "serve": serve, "verify": verify}.items():

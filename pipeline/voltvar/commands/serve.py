@@ -1,13 +1,12 @@
 """`voltvar serve`: the live service."""
 
 import argparse
-import signal
-import threading
 
 from voltvar.live.clock import Clock
-from voltvar.live.files import LiveFiles
+from voltvar.live.files import LiveFiles, wait_for_emulator
 from voltvar.live.launch import Options, launched
 from voltvar.live.watch.site import DEFAULT_PORT
+from voltvar.runtime.process import stop_signal
 from voltvar.study import Study
 
 
@@ -17,16 +16,8 @@ def serve(study: Study, options: argparse.Namespace) -> None:
     chosen = Options(
         options.mode, options.method, options.period, port, options.reset, may_take_another_port=not is_named
     )
+    wait_for_emulator(study)
     files = LiveFiles.of(study, options.points)
     with launched(study, files, chosen, Clock()) as service:
         print(f"Mode {options.mode}, with a decision every {options.period:g} s. {files.folder} has the records.")
         service.run(stop_signal(), options.decisions)
-
-
-def stop_signal() -> threading.Event:
-    """It is set by Ctrl-C, by a service manager's request to stop, and by a terminal that closes."""
-    stop = threading.Event()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: threading.Thread(target=stop.set).start())
-    return stop

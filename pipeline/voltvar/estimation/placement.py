@@ -14,13 +14,14 @@ from voltvar.grid.optimise.opf import best_schedule, objective_gradient
 from voltvar.grid.optimise.planning import explored
 from voltvar.grid.optimise.quadratic import inverse_root
 from voltvar.grid.solver.power_flow import Linearisation
+from voltvar.runtime.process import progress
 from voltvar.runtime.rows import mapped
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 
-_MODELS = 50
+_MODELS, _LEAST_MODELS = 50, 12
 _STEPS = 40  # on each model
 _BINDING_PU = 1e-5  # a voltage so near to its limit is held by it
 _AT_LIMIT = 1 - 1e-6  # of a device's half range
@@ -44,7 +45,8 @@ def meter_savings(
     """
     feeder, meters, rng = setting.feeder, setting.feeder.meters, np.random.default_rng(0)
     assert meters is not None
-    found = [each for _ in range(_MODELS) for each in _errors_on_a_member(setting, family, twin, estimator, rng)]
+    members = progress(range(max(int(setting.effort * _MODELS), _LEAST_MODELS)), "where to put a meter", if_slow=True)
+    found = [each for _ in members for each in _errors_on_a_member(setting, family, twin, estimator, rng)]
     errors = mapped(lambda *by_step: np.array(by_step), *found)
     voltages = feeder.metering.positions("vm_pu")
     noise_pu = float(np.median(meters.accuracy[np.isin(meters.position, voltages)]))

@@ -23,6 +23,8 @@ _LEAST_ROWS = ROWS // 4  # a level with no more than these takes the sample of a
 _LEVELS = (0.15, 0.35, 0.55, 0.72, 0.85, 0.94, 0.985)  # the quantiles of the load at which a level begins
 _OPTIMA = 40  # for each level
 _POSITION_NOISE = 0.6  # in steps of a tap or bank
+# Now and then it is this share of the range. The estimate is quadratic in a position, and must not extrapolate.
+_WIDE_SHARE, _WIDE_CHANCE = 0.25, 0.06
 _SOURCE_NOISE = 0.01
 
 # With few meters.
@@ -133,7 +135,9 @@ def _draw(
     optimal_mvar = np.vstack([band.optimal_mvar[picked] for band, picked in picks])
     position = np.vstack([band.position[picked] for band, picked in picks])
     setpoint_mvar = scattered(feeder, optimal_mvar, *setpoint_noise, rng)
-    position = feeder.steppers.clip(position + _POSITION_NOISE * rng.standard_normal(position.shape))
+    wide_noise = np.maximum(_WIDE_SHARE * (feeder.steppers.highest - feeder.steppers.lowest), _POSITION_NOISE)
+    noise = np.where(rng.random(position.shape) < _WIDE_CHANCE, wide_noise, _POSITION_NOISE)
+    position = feeder.steppers.clip(position + noise * rng.standard_normal(position.shape))
     held = position if feeder.steppers else None
     earlier = np.where(steps % STEPS_PER_DAY > 0, steps - 1, steps)  # the day before may belong to another split
     return _Draw(

@@ -12,11 +12,22 @@ from voltvar.grid.solver.power_flow import PowerFlow
 from voltvar.runtime.types import Array
 
 _MOVED_SHARE = 0.4  # of the most that a tap moves any voltage. Less is only the coupling between phases
+_REACHED_SHARE = 0.3
 
 
 def moved_by(change_pu: Array) -> Array:
     """Whether a tap changer moves each bus, from what one of its steps changes. The buses are on the last axis."""
     return np.asarray(abs(change_pu) > _MOVED_SHARE * abs(change_pu).max(axis=-1, keepdims=True))
+
+
+def is_in_reach(stepper_slope: Array, is_tap: Array) -> Array:
+    """Whether the steppers are of any use to each bus, from what their steps change, as steppers × buses.
+
+    A bus between the source and the first regulator feels a tap only through the load. To chase its limit that way
+    would run the taps to their ends.
+    """
+    most_pu = np.abs(np.nan_to_num(stepper_slope))
+    return np.asarray(most_pu.max(axis=0) >= _REACHED_SHARE * most_pu[is_tap].max(initial=0.0))
 
 
 class Zones(NamedTuple):

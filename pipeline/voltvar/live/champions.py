@@ -59,7 +59,14 @@ class RegistryChampions:
                 f"Run `voltvar serve --mode learn` once to register it, or delete {files.unregistered}."
             ]
         elif follows and (os.environ.get("MLFLOW_TRACKING_URI") or any((study.root / "mlruns").glob("*.db"))):
-            command = [sys.executable, "-m", "voltvar.live.registry_watch", study.root, learner, files.champion]
+            command = [
+                sys.executable,
+                "-m",
+                "voltvar.live.registry_watch",
+                str(study.root),
+                learner,
+                str(files.champion),
+            ]
             self._watcher = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
 
     def current(self) -> Champion:

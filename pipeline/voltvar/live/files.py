@@ -1,13 +1,17 @@
 """Where the service keeps what it has seen and done."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
+
+from filelock import FileLock, Timeout
 
 from voltvar.files.text import open_text
 from voltvar.study import Study
 
 EMULATED_MARK = "# voltvar emulate wrote this file, and replaces it each time that it starts."
+_LONGEST_START_S = 120
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,18 @@ class LiveFiles:
     @property
     def learning(self) -> Path:
         return self.folder / "learn"
+
+
+def emulator_starting(study: Study) -> FileLock:
+    """The lock that an emulator holds until it serves, and has written its points."""
+    return FileLock(study.root / "live" / ".emulator-starting.lock", _LONGEST_START_S)
+
+
+def wait_for_emulator(study: Study) -> None:
+    """So that a command may follow `voltvar emulate &` at once."""
+    if Path((starting := emulator_starting(study)).lock_file).exists():
+        with suppress(Timeout), starting:
+            return
 
 
 def is_emulated(points: Path) -> bool:

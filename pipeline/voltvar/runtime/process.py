@@ -1,7 +1,9 @@
 """How voltvar's own processes behave: quiet libraries, no telemetry, errors without tracebacks."""
 
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -65,6 +67,15 @@ def reported_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         print("voltvar: interrupted. The same command goes on from here.", file=sys.stderr)
         sys.exit(130)
+
+
+def stop_signal() -> threading.Event:
+    """It is set by Ctrl-C, by a service manager's request to stop, and by a terminal that closes."""
+    stop = threading.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: threading.Thread(target=stop.set).start())
+    return stop
 
 
 def progress(

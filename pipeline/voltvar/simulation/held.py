@@ -11,13 +11,14 @@ import numpy as np
 
 from voltvar.grid import PowerFlow
 from voltvar.grid.conditions import Conditions
-from voltvar.grid.optimise.planning import free_optimum
+from voltvar.grid.optimise.planning import Planner, free_optimum
 from voltvar.runtime.types import Array
 
 MOMENTS = (1 / 6, 1 / 2, 5 / 6)  # of the way to the next step: the middle of each third
 THIRDS = (0.0, 1 / 3, 2 / 3)  # where each third begins
 VIOLATING_PU = 1e-4  # a violation of this much or less counts as within limits
 HOURS_PER_YEAR = 8760
+_PLAINLY_OUT_PU = 5 * VIOLATING_PU  # by a linear model
 
 
 class Instant(int):
@@ -64,8 +65,21 @@ def is_followed(steps: Array) -> Array:
 
 def is_unavoidable(now: Conditions, model: PowerFlow, tolerance: float) -> Array:
     """For each of these steps, whether the model's optimum, found to this tolerance, is out of limits too."""
-    if not len(now.p_mw):
-        return np.zeros(0, bool)
-    at_best, best_mvar = free_optimum(now, model, tolerance)
-    violation_pu = now.feeder.violation_pu(at_best.solve(model, best_mvar).vm_pu)
-    return violation_pu > VIOLATING_PU
+    is_out = _is_plainly_out(now, model)
+    if not is_out.all():
+        at_best, best_mvar = free_optimum(now.select(~is_out), model, tolerance)
+        is_out[~is_out] = now.feeder.violation_pu(at_best.solve(model, best_mvar).vm_pu) > VIOLATING_PU
+    return is_out
+
+
+def _is_plainly_out(now: Conditions, model: PowerFlow) -> Array:
+    """Even if the taps and banks could stand between their positions. That spares the search where it is slowest."""
+    is_out, idle = np.zeros(len(now.p_mw), bool), now.feeder.device_set.idle
+    if now.position is None or not len(is_out):
+        return is_out
+    planner = Planner(model, now.select(0))
+    for row in range(len(is_out)):
+        if np.isfinite((local := planner.model(step := now.select(row), idle)).gradient.sum()):
+            controls = planner.relaxed(local, range_mvar=step.range_mvar)
+            is_out[row] = planner.least_violation_pu(local, controls) > _PLAINLY_OUT_PU
+    return is_out

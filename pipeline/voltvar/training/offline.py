@@ -11,8 +11,8 @@ from voltvar.runtime.runlog import RunLog
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions, read_transitions
 from voltvar.training.actorless import ActorlessAgent, load_agent
-from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
+from voltvar.training.kept_room import with_room_tried
 from voltvar.training.positions import learn_positions
 from voltvar.training.replay import Replay, sample
 from voltvar.training.resume import keeping_last_good, saved_progress
@@ -44,7 +44,7 @@ def pretrain(
     def validate(update: int) -> None:
         if update == params.pretrain.updates:
             rng = seeded(params.seed, _STAGE, update, 1)
-            agent.change(position_critic=with_added_margin(setting, setting.family, agent.parts, rng))
+            agent.change(position_critic=with_room_tried(setting, setting.family, agent.parts, rng))
         found = validation.score(agent.parts, interim=0 < update < params.pretrain.updates)
         scores = {f"validation_{name}": value for name, value in found.items()}
         curves.append({"update": update, **agent.take_metrics(), **scores})

@@ -19,9 +19,9 @@ from voltvar.simulation.calibrated import CalibratedModel
 from voltvar.simulation.setting import Setting
 from voltvar.study import LearnerFiles
 from voltvar.training.actorless import ActorlessAgent, load_agent
-from voltvar.training.added_margin import with_added_margin
 from voltvar.training.agent import Agent, seeded
 from voltvar.training.guard import LastWeek
+from voltvar.training.kept_room import with_room_tried
 from voltvar.training.measured import MeasuredScore
 from voltvar.training.operation import Operation, Progress, Site, Taken
 from voltvar.training.replay import Replay, sample
@@ -100,7 +100,7 @@ class OnlineRun:
                 if self._params.finetune.calibrate and self._calibration_is_due(day):
                     self._calibrate(day)
                 if day in (self.progress.calibrated_on_day, self._n_days):
-                    self._add_margin(day)
+                    self._try_room(day)
                 curves.append(point | {"rollbacks": self._guard(day)})
                 self._save()
                 log.metrics(curves[-1], day)
@@ -188,9 +188,9 @@ class OnlineRun:
         rng, gamma = seeded(self._params.seed, _STAGE, day, 1), self.agent.gamma
         self.agent.change(**self.twin.equipped(self.agent.parts, gamma, not better_twin_comes_soon, rng))
 
-    def _add_margin(self, day: int) -> None:
+    def _try_room(self, day: int) -> None:
         family, rng = self.twin.calibrated.family, seeded(self._params.seed, _STAGE, day, 2)
-        self.agent.change(position_critic=with_added_margin(self._setting, family, self.agent.parts, rng))
+        self.agent.change(position_critic=with_room_tried(self._setting, family, self.agent.parts, rng))
 
     def _rehearse(self, agent: Agent, rng: np.random.Generator) -> None:
         """Each day has a rehearsal of its own, so a resumed run needs no earlier one."""

@@ -15,6 +15,7 @@ from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.joint_steps import joint_steps
 from voltvar.grid.optimise.local_model import LocalModel, stacked
 from voltvar.grid.optimise.planning import Planner
+from voltvar.grid.zones import is_in_reach
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.process import progress
 from voltvar.runtime.rows import selected
@@ -28,6 +29,7 @@ from voltvar.training.position_play import Days
 _DAYS_A_MEMBER, _PASSES, _STRAY_DAYS = 8, 1.5, 32
 _COMPONENTS, _ZONES = 8, 6
 _DOUBT_STDS, _LEAST_DOUBT, _MOST_DOUBT = 3.0, 0.03, 0.6
+_DOUBT_STDS_WITH_ROOM = 1.0  # the room then covers the rest, and a wider margin would only keep the taps from moving
 _FIRST_ROOM_STDS = 1.0
 _USUAL_DRIFT_PU = 0.002  # of a voltage in one step. It stands in where no estimator has measured it
 _WIDEST_ROOM = 0.25  # of a bus's band
@@ -69,7 +71,7 @@ class SimulatedDays:
                         effects.append(ways[:, None] * (readings[1:] - readings[0]))
                     controls = planner.relaxed(model, range_mvar=now.range_mvar)
                     ranges_mvar.append(planner.group_range(now.range_mvar))
-                    can_hold.append(_violation_pu(planner, model, controls) <= VIOLATING_PU)
+                    can_hold.append(planner.least_violation_pu(model, controls) <= VIOLATING_PU)
                     setpoint_mvar, position = (
                         planner.spread(controls, setpoint_mvar, now.range_mvar),
                         feeder.steppers.clip(controls[size:]),
@@ -103,9 +105,11 @@ class SimulatedDays:
             std_pu = np.sqrt(estimator.variances[1:] if len(estimator.edges) else estimator.variances).mean(axis=0)
         margin_pu = setting.params.safety.margin_stds * std_pu
         self._spread_pu = np.hypot(std_pu, estimator.drift_pu if estimator else _USUAL_DRIFT_PU)
+        mean_effect_pu = feeder.metering.split(np.nanmean(self._effects, axis=0)).vm_pu
+        self._spread_pu[feeder.limited] *= is_in_reach(mean_effect_pu[:, feeder.limited], feeder.steppers.is_tap)
         self._tolerance_pu = tolerance_pu(feeder, estimator)
         self.stated_limits_pu = planners[0].vm_limits
-        self.most_room_stds = _WIDEST_ROOM * float((self.stated_limits_pu.span / self._spread_pu[feeder.limited]).min())
+        self.most_room_stds = _WIDEST_ROOM / float((self._spread_pu[feeder.limited] / self.stated_limits_pu.span).max())
         # The steps whose time out of limits counts: the next is of the same day, and some controls hold the limits.
         history_steps = np.concatenate(steps)
         self.counts = is_followed(history_steps) & ((history_steps + 1) % STEPS_PER_DAY > 0) & np.array(can_hold)
@@ -133,12 +137,14 @@ class SimulatedDays:
     def critic(self, doubt: float, before: PositionCritic | None) -> PositionCritic:
         """With these days' slopes. One `before` keeps its inputs and weights."""
         feeder, effect = self._feeder, np.nanmean(self._effects, axis=0)
-        doubt_pu = _DOUBT_STDS * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
+        doubt_stds = _DOUBT_STDS_WITH_ROOM if feeder.goal.share_out_of_limits else _DOUBT_STDS
+        doubt_pu = doubt_stds * feeder.metering.split(np.nanstd(self._effects, axis=0)).vm_pu
         slopes = {"members": 1.0 * (self._groups > 0), "effect": effect, "doubt_pu": np.ascontiguousarray(doubt_pu)}
         slopes["device_slope"] = self._device_slope * (1 - min(doubt + _LEAST_DOUBT, _MOST_DOUBT))
         slopes |= {"tolerance_pu": self._tolerance_pu, "spread_pu": self._spread_pu, "heeds_surplus": np.ones(())}
         stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
         slopes["joint_steps"] = joint_steps(stepper_slope, feeder.steppers.is_tap)
+        slopes["is_in_reach"] = 1.0 * is_in_reach(stepper_slope, feeder.steppers.is_tap)
         if before:
             return replace(before, **slopes)
         by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
@@ -159,7 +165,7 @@ class SimulatedDays:
             "room_stds": np.array(
                 min(_FIRST_ROOM_STDS, self.most_room_stds) if feeder.goal.share_out_of_limits else 0.0
             ),
-            "added_stds": np.zeros(()),
+            "keeps_room": np.zeros(()),
             "surcharge": np.ones(()),
         }
         known |= {"mean": np.zeros(by_step.shape[1]), "scale": np.ones(by_step.shape[1])}
@@ -207,9 +213,3 @@ def _as_seen(
         return values
     noise = rng.standard_normal((len(values), feeder.meters.n_noisy))
     return estimator.completed(feeder, feeder.meters.metered(values, noise, drawn_meter_errors(family, feeder, rng)))
-
-
-def _violation_pu(planner: Planner, model: LocalModel, controls: Array) -> float:
-    by_setpoint, by_position = np.split(controls - model.anchor, [planner.size])
-    vm_pu = model.vm_pu + model.device_slope @ by_setpoint + by_position @ model.stepper_slope
-    return float(abs(vm_pu - planner.vm_limits.clip(vm_pu)).sum())

@@ -24,9 +24,11 @@ from voltvar.control.controller.trips import InterlockMemory
 from voltvar.control.ledger import Ledger, MoveRules
 from voltvar.grid import Feeder
 from voltvar.grid.limits import Limits
+from voltvar.readers.grids.totals import PHASES
 from voltvar.runtime.types import Array
 
 _POSSIBLE_PU = 0.15  # from a bus's usual voltage. No source and no safe command takes most of a feeder that far
+_CASCADE_PU = 0.1  # more, behind regulators in a row. At the taps of its peak load, IEEE 34 has 1.2 p.u. in the night
 _LIVE_PU = 0.5  # a bus whose usual voltage is lower has no supply
 _POSSIBLE_RANGES = 5  # a device's active power may be so many times its reactive range,
 _POSSIBLE_MEANS = 40  # or so many times its mean, which for PV is about five times its peak
@@ -95,7 +97,8 @@ def stepping_of(feeder: Feeder, parts: ControllerParts) -> Stepping | None:
     if critic is None:
         return None
     plausible = Limits(parts.features.lowest, parts.features.highest)
-    return Stepping(feeder, critic, critic.search_model(feeder), MoveRules.of(feeder), plausible)
+    search, rules = critic.search_model(feeder), MoveRules.of(feeder)
+    return Stepping(feeder, critic, search, rules, plausible, critic.room_pu, critic.keeps_room * critic.room_pu)
 
 
 def _position_step(feeder: Feeder, parts: ControllerParts) -> Callable:
@@ -120,7 +123,8 @@ def _interlock_of(feeder: Feeder, parts: ControllerParts) -> Interlock:
     is_guarded = parts.safety.enabled and not parts.is_local
     possible_pu = Limits(features.lowest[voltage_at], features.highest[voltage_at])
     if is_guarded:
-        possible_pu = Limits(features.mean[voltage_at] - _POSSIBLE_PU, features.mean[voltage_at] + _POSSIBLE_PU)
+        reach_pu = _POSSIBLE_PU + _CASCADE_PU * (feeder.is_regulated_circuit and feeder.steppers.is_tap.sum() > PHASES)
+        possible_pu = Limits(features.mean[voltage_at] - reach_pu, features.mean[voltage_at] + reach_pu)
     estimator = parts.estimator if parts.checks_readings else None
     return Interlock(
         is_local=parts.is_local,

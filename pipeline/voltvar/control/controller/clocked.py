@@ -18,14 +18,14 @@ from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.memory import Memory
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.path import Path
-from voltvar.control.controller.position import choose_position, given_position
+from voltvar.control.controller.position import Stepping, choose_position, given_position
 from voltvar.control.controller.proposal import Proposal
 from voltvar.control.ledger import MISSED_STEPS, Ledger
 from voltvar.control.loop import Controller
 from voltvar.control.rivals.planned import PlannedOPF
 from voltvar.grid import Feeder
 from voltvar.grid.switching import PlantReport
-from voltvar.runtime.rows import mapped, selected
+from voltvar.runtime.rows import all_of, mapped, selected
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
 
@@ -57,10 +57,8 @@ class ClockedController(LearnedController):
         self._rival = rival
         self._stepping = stepping_of(feeder, parts)
         self._whole_step = self._in_between = self._path
-        if critic := parts.position_critic:
-            thrifty = replace(critic, last=np.zeros_like(critic.last), room_stds=np.zeros(()))
-            stepping = stepping_of(feeder, replace(parts, position_critic=thrifty))
-            self._in_between = self._path._replace(position=partial(choose_position, stepping))  # type: ignore[arg-type]
+        if self._stepping:
+            self._in_between = self._path._replace(position=partial(choose_position, _for_limits_only(self._stepping)))
         self._earlier_actor: _Propose | None = None
         self._decisions_to_blend = 0
         self._ledger_before: Ledger | None = None
@@ -123,7 +121,14 @@ class ClockedController(LearnedController):
         if self._stepping is None or ledger is None:
             return path
         wanted = getattr(rival, "position", ledger.last_position)
-        return path._replace(position=partial(given_position, self._stepping, wanted))
+        with_own_margins = self._stepping._replace(kept_pu=np.zeros(()))
+        return path._replace(position=partial(given_position, with_own_margins, wanted))
+
+
+def _for_limits_only(stepping: Stepping) -> Stepping:
+    """Its critic sees no saving anywhere, and it asks for no room beyond the limits."""
+    network = stepping.search.network._replace(last=np.zeros_like(stepping.search.network.last))
+    return stepping._replace(search=stepping.search._replace(network=network), room_pu=np.zeros(()))
 
 
 def _up_to_date(memory: Memory, feeder: Feeder, measurement: Measurement, occasion: Occasion) -> Memory:
@@ -141,6 +146,7 @@ def _up_to_date(memory: Memory, feeder: Feeder, measurement: Measurement, occasi
         faults = faults._replace(devices=faults.devices._replace(last_command=last, command_before=earlier))
     if ledger and measurement.position is not None:
         ledger = _ledger_up_to_date(ledger, feeder, measurement, is_free_stepper, occasion.begins_day)
+        assert interlock.steps_astray is not None
         interlock = interlock._replace(steps_astray=interlock.steps_astray * ~is_free_stepper)
     return Memory(faults, ledger, interlock)
 
@@ -201,4 +207,4 @@ def _blended(earlier: _Propose, own: _Propose, earlier_share: float, situation: 
 
 def _given_proposal(feeder: Feeder, setpoint_mvar: Array, situation: Situation, noise: Array) -> Proposal:
     vm_pu = feeder.metering.split(situation.observation).vm_pu
-    return Proposal(setpoint_mvar[None], vm_pu, fell_back=np.isnan(vm_pu).all(axis=1, keepdims=True))
+    return Proposal(setpoint_mvar[None], vm_pu, fell_back=all_of(np.isnan(vm_pu)))

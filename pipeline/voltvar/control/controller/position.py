@@ -32,6 +32,8 @@ class Stepping(NamedTuple):
     search: SearchModel
     rules: MoveRules
     plausible: Limits  # of the observation
+    room_pu: Array  # the margin that the devices must be able to keep at a position
+    kept_pu: Array  # and the one that their set points do keep
 
 
 def choose_position(
@@ -39,7 +41,6 @@ def choose_position(
 ) -> Move:
     assert ledger is not None and readings.position is not None
     ledger = opened(ledger, stepping.rules, readings.position, readings.hour)
-    situation = situation._replace(vm_limits_pu=situation.vm_limits_pu.narrowed(stepping.critic.added_margin_pu))
     move = each_row(best_move, _search_start(stepping, readings.hour, findings, situation, ledger), stepping.search)
     return _made(stepping, move, situation, ledger)
 
@@ -64,7 +65,7 @@ def _made(stepping: Stepping, move: Array, situation: Situation, ledger: Ledger)
     position = ledger.last_position + move
     expected = situation._replace(
         observation=situation.observation + move @ stepping.critic.effect,
-        vm_limits_pu=situation.vm_limits_pu.narrowed(abs(move) @ stepping.critic.doubt_pu),
+        vm_limits_pu=situation.vm_limits_pu.narrowed(stepping.kept_pu + abs(move) @ stepping.critic.doubt_pu),
     )
     return Move(position, expected, booked(ledger, stepping.rules, position))
 
@@ -90,7 +91,7 @@ def _search_start(
 
     allowed = allowance(ledger, stepping.rules)
     for_surplus = np.where(critic.heeds_surplus > 0, surcharge(ledger, stepping.rules), 1.0)
-    vm_limits_pu = situation.vm_limits_pu.narrowed(critic.room_pu)
+    vm_limits_pu = situation.vm_limits_pu.narrowed(stepping.room_pu)
     return SearchStart(
         inputs=np.where(is_usual, inputs, 0.0),
         price=critic.price * price_factor(ledger, stepping.rules),

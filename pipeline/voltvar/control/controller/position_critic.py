@@ -53,19 +53,16 @@ class PositionCritic:
     tolerance_pu: Array = field(default_factory=lambda: np.zeros(()))  # for each bus: an excursion that may be noise
     spread_pu: Array = field(default_factory=lambda: np.zeros(()))  # of each bus's voltage, while set points are held
     room_stds: Array = field(default_factory=lambda: np.zeros(()))  # so many of those make `room_pu`
-    added_stds: Array = field(default_factory=lambda: np.zeros(()))  # and so many a margin for set points as well
+    keeps_room: Array = field(default_factory=lambda: np.zeros(()))  # if 1, the safety layer keeps that clear too
     surcharge: Array = field(default_factory=lambda: np.ones(()))  # a move must save so many times its price,
     heeds_surplus: Array = field(default_factory=lambda: np.zeros(()))  # and if this is 1, the ledger's surcharge too
+    is_in_reach: Array = field(default_factory=lambda: np.ones(()))  # for each bus with limits: 1 if a move can help it
     joint_steps: Array = field(default_factory=lambda: np.zeros(0))  # moves × steppers: tried beside the single steps
 
     @property
     def room_pu(self) -> Array:
         """The margin that the devices must be able to keep at a position, beyond that of the safety layer."""
         return self.room_stds * self.spread_pu
-
-    @property
-    def added_margin_pu(self) -> Array:
-        return self.added_stds * self.spread_pu
 
     @property
     def price(self) -> float:
@@ -94,8 +91,8 @@ class PositionCritic:
             steps=np.vstack([np.zeros(len(single)), single, -single, self.joint_steps.reshape(-1, len(single))]),
             wear=feeder.steppers.wear,
             device_slope=self.device_slope,
-            stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy(),
-            margin_by_step_pu=self.doubt_pu[:, feeder.limited].copy(),
+            stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy() * self.is_in_reach,
+            margin_by_step_pu=self.doubt_pu[:, feeder.limited].copy() * self.is_in_reach,
             tolerance_pu=np.broadcast_to(self.tolerance_pu, feeder.n_buses)[feeder.limited],
         )
 

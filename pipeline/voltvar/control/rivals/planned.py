@@ -12,6 +12,7 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, held_at, model_at, stacked
 from voltvar.grid.optimise.planning import Planner
+from voltvar.grid.zones import is_in_reach
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
@@ -97,7 +98,8 @@ class PlannedOPF:
 
     def _model(self, picture: Picture, now: Conditions, setpoint_mvar: Array) -> LocalModel:
         model = self._planner.model(now, setpoint_mvar)
-        return model._replace(vm_pu=model.vm_pu + picture.error_pu[now.feeder.limited])
+        stepper_slope = model.stepper_slope * is_in_reach(model.stepper_slope, now.feeder.steppers.is_tap)
+        return model._replace(vm_pu=model.vm_pu + picture.error_pu[now.feeder.limited], stepper_slope=stepper_slope)
 
     def _models(self, picture: Picture, setpoint_mvar: Array, hour: float) -> LocalModel:
         steps = [picture.conditions]

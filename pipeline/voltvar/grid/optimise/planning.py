@@ -75,7 +75,8 @@ class Planner:
         local_step_mw = float(np.abs(here.gradient[size:]).mean() + self._bend.mean() + 1e-9)
         self.step_mw = max(local_step_mw, _least_step_mw(flow, middle))  # what a move is worth
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
-        self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(initial=0)  # may cost a voltage
+        # What it may cost each voltage to round the taps.
+        self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(axis=0, initial=0)
         self.single_ways, coupled_ways = _ways(here.stepper_slope)
         joint = joint_steps(here.stepper_slope, self._steppers.is_tap)
         self.few_ways, self.ways = _joined(self.single_ways, joint), _joined(coupled_ways, joint)
@@ -126,7 +127,11 @@ class Planner:
         )
 
     def relaxed(
-        self, model: LocalModel, wanted: Array | None = None, margin_pu: float = 0.0, range_mvar: Limits | None = None
+        self,
+        model: LocalModel,
+        wanted: Array | None = None,
+        margin_pu: Array | float = 0.0,
+        range_mvar: Limits | None = None,
     ) -> Array:
         """The best controls, if the steppers could stand between their positions. Or those nearest to `wanted`."""
         slope = np.ascontiguousarray(np.hstack([model.device_slope, model.stepper_slope.T]))
@@ -139,6 +144,12 @@ class Planner:
         control_limits = Limits(*map(np.append, self.group_range(range_mvar), self.ranges))
         program = Program(wanted, root, model.anchor, model.vm_pu, slope, slope, vm_limits_pu, control_limits)
         return nearest_in_limits(program, 0.0).setpoint
+
+    def least_violation_pu(self, model: LocalModel, controls: Array) -> float:
+        """What the model leaves at the `relaxed` controls. No position has less."""
+        by_setpoint, by_position = np.split(controls - model.anchor, [self.size])
+        vm_pu = model.vm_pu + model.device_slope @ by_setpoint + by_position @ model.stepper_slope
+        return float(abs(vm_pu - self.vm_limits.clip(vm_pu)).sum())
 
     def spread(self, controls: Array, setpoint_mvar: Array, range_mvar: Limits | None = None) -> Array:
         """These set points, moved to give their groups' `controls`."""

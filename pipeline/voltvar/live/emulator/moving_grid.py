@@ -93,7 +93,7 @@ class MovingGrid:
             (self._plant.measure, (self._instant(),)),
         ):
             try:
-                values = call(*arguments).values  # type: ignore[operator]
+                values = call(*arguments).values
             except PowerFlowError:
                 values = np.full(self._feeder.places.size, np.nan)
         return values

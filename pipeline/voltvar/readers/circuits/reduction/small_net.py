@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from voltvar.errors import InputError
 from voltvar.grid import Feeder
 from voltvar.grid.circuit import DRAWING, Circuit, circuit_of, commands_of, engine_of, pairs_of
 from voltvar.grid.conditions import Conditions
@@ -54,6 +55,8 @@ def reduced_feeder(whole: Feeder, customers: Collection[str], typical: Condition
     backbone = backbone_of(circuit, {*customers, *_needed_sites(whole, circuit)}, set(whole.net.line.name))
     is_kept, pairs = rows.site.isin(backbone.sites), [[*map(tuple, own)] for own in pairs_of(whole.net)]
     split = _Rows(np.flatnonzero(is_kept), np.flatnonzero(~is_kept & rows.kind.isin(DRAWING)))
+    if not len(split.folded):
+        raise InputError("The circuit is too small to reduce: every load is kept. Set `grid.reduce` to false.")
 
     typical_kv, typical_pu = _solved(whole, typical)
     folding = folding_of(circuit, backbone, [pairs[row] for row in split.folded], typical_kv)
