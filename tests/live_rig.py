@@ -16,9 +16,9 @@ from voltvar.simulation.true_grid import TrueGrid
 class Rig:
     """Its points count as commissioned. It writes only into `folder`."""
 
-    def __init__(self, study, folder, days=None):
+    def __init__(self, study, folder, days=None, grid=None):
         self.study, self.setting = study, Setting.load(study)
-        self.feeder, self.grid = self.setting.feeder, TrueGrid.load(study, self.setting)
+        self.feeder, self.grid = self.setting.feeder, grid or TrueGrid.load(study, self.setting)
         self.bench = Bench(self.grid, self.setting, self.setting.history.days("finetune") if days is None else days)
         self.equipment = self.bench.equipment
         self.files = LiveFiles(folder / "points.csv", folder / "live")

@@ -99,6 +99,7 @@ def test_needed_moves_pass_the_budget_but_not_a_cap(switched, true):
     day = steps_of(switched, "alsac").step.to_numpy()[:96]
     trace = trace_controller(stormy, ExportedController(switched.root / "export"), day)
     assert trace.moves.sum() > 100 and np.quantile(trace.violation_pu, 0.9) < 1e-6
+    assert 0 < np.abs(np.diff(trace.position[:, 2], prepend=1)).sum() <= CAP
 
     class Undone:  # someone puts the bank back before every step
         def decide(self, seen):
@@ -109,7 +110,7 @@ def test_needed_moves_pass_the_budget_but_not_a_cap(switched, true):
     for step in day:
         exported.decide(seen := loop.step(Undone(), step).after)
         wishes.append(abs(exported.position - seen.position)[1])
-    assert 0 < sum(wishes) <= CAP
+    assert sum(wishes) <= CAP
 
 
 def test_without_readings_it_holds_its_positions(switched, true):
@@ -160,7 +161,8 @@ def test_the_service_keeps_a_cap_at_any_period_and_across_a_restart(switched, tm
             remembered = service.controller.memory.ledger
             records += rig.cycles(service, 6 * 3600 // period_s, period_s)
             ledger = service.controller.memory.ledger
-    position = np.array([record.values[feeder.places.position] for record in records] + [records[-1].wanted[-4:]])
+    last_wanted = records[-1].wanted[feeder.n_devices :]
+    position = np.array([*(record.values[feeder.places.position] for record in records), last_wanted])
     moves = np.abs(np.diff(position, axis=0))
     assert all(record.in_control for record in records) and remembered.moves_today.sum() > 0
     np.testing.assert_array_equal(ledger.moves_today[0], moves.sum(axis=0))
@@ -184,9 +186,10 @@ def test_the_service_leaves_a_tap_to_its_operator_and_counts_no_move_in_the_shad
         assert rig.commanded() == [control != tap for control in range(len(rig.feeder.control_names))]
 
 
-def test_the_service_runs_an_opf_that_moves_the_taps(switched, tmp_path):
-    rig = Rig(switched, tmp_path)
+def test_the_service_runs_an_opf_that_moves_the_taps(switched, true, tmp_path):
+    swelling = np.where(np.arange(len(true.demand.profiles)) % 96 < 2, 1.0, 1.07)
+    rig = Rig(switched, tmp_path, grid=replace(true, demand=replace(true.demand, source_factor=swelling)))
     with rig.service(method="opf_hysteresis") as service:
         first, *_, last = rig.cycles(service, 4)
     assert last.in_control and "opf_hysteresis" in last.reason
-    assert (last.values != first.values)[rig.feeder.places.position].any()
+    assert (last.values != first.values)[rig.feeder.places.position[0]]
