@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from voltvar.estimation.instants import Instants, root_of
-from voltvar.history.series import on_clock_of
+from voltvar.history.series import STEPS_PER_DAY, on_clock_of
 from voltvar.readers.logs.log import Log, is_downstream
 from voltvar.runtime.types import Array
 from voltvar.simulation.setting import Setting
 
 _HARMONICS, _SEASONAL_DAYS = 6, 300
+_NEAR_DAYS, _WEIGHT_OF_ZERO = 4, 0.1  # the width of the days around a date, and what outweighs those further off
 
 
 def instants_of(setting: Setting, log: Log) -> Instants:
@@ -37,8 +38,23 @@ def expected_profiles(setting: Setting, at: pd.DatetimeIndex) -> tuple[Array, Ar
     seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
     known = _calendar(times, seasonal)
     slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
-    expected = profiles.mean(axis=0) + _calendar(on_clock_of(times, at), seasonal) @ slopes
-    return expected, root_of(profiles - known @ slopes)
+    at, rest = on_clock_of(times, at), profiles - profiles.mean(axis=0) - known @ slopes
+    expected = profiles.mean(axis=0) + _calendar(at, seasonal) @ slopes
+    if not seasonal:
+        expected += _mean_near_date(rest, times, at)
+    return expected, root_of(rest)
+
+
+def _mean_near_date(rest: Array, times: pd.DatetimeIndex, at: pd.DatetimeIndex) -> Array:
+    """For each time `at`, the mean of the `rest` on the days around that date, of any year. Far from all, it is zero.
+
+    A history of less than a year is too short for a wave of the seasons. Without this, a summer's log would make the
+    loads seem heavier than the history has them, and that factor would then come on top of the history's own summer.
+    """
+    by_day = rest.reshape(-1, STEPS_PER_DAY, rest.shape[1]).mean(axis=1)
+    apart_days = abs(at.dayofyear.to_numpy()[:, None] - times.dayofyear.to_numpy()[::STEPS_PER_DAY])
+    weights = np.exp(-0.5 * np.square(np.minimum(apart_days, 365 - apart_days) / _NEAR_DAYS))
+    return weights @ by_day / (weights.sum(axis=1, keepdims=True) + _WEIGHT_OF_ZERO)
 
 
 def from_causes(instants: Instants) -> Instants:

@@ -20,12 +20,13 @@ LATER_COLUMNS = ["moves_per_day", "share_out_of_limits", "optimum_share_out_of_l
 class LearningScorer:
     """Methods that learn on the same days share the optimum of those days.
 
-    On a large circuit it is found for the middle of each step alone, which is close to the mean of the three moments.
+    On a circuit that is reduced or has regulators, the search is slow. There it is for the middle of each step alone,
+    which is close to the mean of the three moments.
     """
 
     def __init__(self, grid: TrueGrid) -> None:
         self._grid, self._solver = grid, grid.feeder.power_flow()
-        self._midway = replace(grid, scored_at=(0.5,))
+        self._of_optimum = replace(grid, scored_at=(0.5,)) if grid.is_slow_to_optimise else grid
         self._optima: dict[bytes, Trace] = {}
 
     def score(self, days: Iterable[Transitions]) -> pd.DataFrame:
@@ -45,11 +46,12 @@ class LearningScorer:
         if self._grid.own_plant:
             return trace_optimum(self._grid, steps)
         if (key := np.asarray(steps).tobytes()) not in self._optima:
-            self._optima[key] = trace_optimum(self._midway, steps[None]) if self._grid.reduced else self._solved(steps)
+            grid = self._of_optimum
+            self._optima[key] = trace_optimum(grid, steps[None]) if grid.reduced else self._solved(grid, steps)
         return self._optima[key]
 
-    def _solved(self, steps: Array) -> Trace:
-        best = [free_optimum(now, self._solver, tolerance=1e-4) for now in self._grid.moments(steps)]
+    def _solved(self, grid: TrueGrid, steps: Array) -> Trace:
+        best = [free_optimum(now, self._solver, tolerance=1e-4) for now in grid.moments(steps)]
         setpoint_mvar = np.stack([schedule for _, schedule in best])
-        position = np.stack([switched.positions for switched, _ in best]) if self._grid.feeder.steppers else None
-        return Trace.of(self._grid, steps, setpoint_mvar, position=position).held(self._grid)
+        position = np.stack([switched.positions for switched, _ in best]) if grid.feeder.steppers else None
+        return Trace.of(grid, steps, setpoint_mvar, position=position).held(grid)

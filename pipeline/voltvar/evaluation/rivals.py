@@ -28,7 +28,7 @@ from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 
-_CLEARANCES_PU = (0.005, 0.009, 0.002)  # a reduced circuit tries only the last, which was the best on J1
+_CLEARANCES_PU = (0.005, 0.009, 0.002)  # a circuit with regulators tries only the last, which was the best on J1
 _TRIES, _CLOSE = 4, 0.05  # for a price, and how near to the budget its moves must come
 _SETTLING_STEPS = 4  # in which the steppers come from where they start
 _ELASTICITY = 0.6  # about the share by which moves fall, for a share by which their price rises
@@ -158,7 +158,7 @@ def planned_rivals(grid: TrueGrid, informed: Informed) -> dict[str, PlannedOPF]:
     measured = ~np.isin(np.arange(feeder.n_buses), feeder.substations)
     forecast = Forecast.fit(setting.demand, setting.history.days("pretrain"), strays, measured)
     price_mw, found = 0.4 * tuner.planner.step_mw * STEPS_PER_DAY / feeder.moves_per_day, []
-    for clearance_pu in _CLEARANCES_PU if strays.source_noise and not feeder.is_reduced else _CLEARANCES_PU[-1:]:
+    for clearance_pu in _CLEARANCES_PU if strays.source_noise and not grid.is_slow_to_optimise else _CLEARANCES_PU[-1:]:
         found.append(tuner.priced(_Tuning(price_mw, myopic.margin, forecast, clearance_pu)))
         price_mw = found[-1].tuning.price_mw
     planning = tuner.within_share(min(found, key=lambda each: each.cost_mw).tuning, starts=[myopic.margin])

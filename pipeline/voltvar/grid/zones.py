@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltvar.grid.conditions import Conditions
+from voltvar.grid.limits import Limits
 from voltvar.grid.solver.power_flow import PowerFlow
 from voltvar.runtime.types import Array
 
@@ -28,6 +29,11 @@ def is_in_reach(stepper_slope: Array, is_tap: Array) -> Array:
     """
     most_pu = np.abs(np.nan_to_num(stepper_slope))
     return np.asarray(most_pu.max(axis=0) >= _REACHED_SHARE * most_pu[is_tap].max(initial=0.0))
+
+
+def only_in_reach(vm_limits_pu: Limits, in_reach: Array) -> Limits:
+    """The limits for the choice of a position. Those of a bus out of reach are so wide that they never bind."""
+    return vm_limits_pu.narrowed(in_reach - 1.0)
 
 
 class Zones(NamedTuple):

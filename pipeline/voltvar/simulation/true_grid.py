@@ -85,6 +85,11 @@ class TrueGrid:
         """Whether a step is simulated and scored at three moments. A user's own plant keeps its own time."""
         return self.params.moves_on and not self.own_plant
 
+    @property
+    def is_slow_to_optimise(self) -> bool:
+        """Whether scoring it takes minutes, most of them in the search for the best positions."""
+        return bool(self.reduced) or self.feeder.is_regulated_circuit
+
     @cached_property
     def meter_factors(self) -> Array:
         """The lasting ratio of each reading to the truth. It is the same in every stream."""

@@ -15,7 +15,7 @@ from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.joint_steps import joint_steps
 from voltvar.grid.optimise.local_model import LocalModel, stacked
 from voltvar.grid.optimise.planning import Planner
-from voltvar.grid.zones import is_in_reach
+from voltvar.grid.zones import is_in_reach, only_in_reach
 from voltvar.history.series import STEPS_PER_DAY, hour_of
 from voltvar.runtime.process import progress
 from voltvar.runtime.rows import selected
@@ -48,8 +48,7 @@ class SimulatedDays:
     ) -> None:
         self._feeder = feeder = setting.feeder
         days = setting.history.days("pretrain")
-        count = _PASSES * share * setting.effort * len(days)
-        order = np.resize(rng.permutation(len(days)), _DAYS_A_MEMBER * int(np.ceil(count / _DAYS_A_MEMBER)))
+        order = _runs_of_days(len(days), _PASSES * share * setting.effort, rng)
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
         can_hold, ranges_mvar = [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
@@ -106,9 +105,10 @@ class SimulatedDays:
         margin_pu = setting.params.safety.margin_stds * std_pu
         self._spread_pu = np.hypot(std_pu, estimator.drift_pu if estimator else _USUAL_DRIFT_PU)
         mean_effect_pu = feeder.metering.split(np.nanmean(self._effects, axis=0)).vm_pu
-        self._spread_pu[feeder.limited] *= is_in_reach(mean_effect_pu[:, feeder.limited], feeder.steppers.is_tap)
+        self._is_in_reach = 1.0 * is_in_reach(mean_effect_pu[:, feeder.limited], feeder.steppers.is_tap)
+        self._spread_pu[feeder.limited] *= self._is_in_reach
         self._tolerance_pu = tolerance_pu(feeder, estimator)
-        self.stated_limits_pu = planners[0].vm_limits
+        self.stated_limits_pu = only_in_reach(planners[0].vm_limits, self._is_in_reach)
         self.most_room_stds = _WIDEST_ROOM / float((self._spread_pu[feeder.limited] / self.stated_limits_pu.span).max())
         # The steps whose time out of limits counts: the next is of the same day, and some controls hold the limits.
         history_steps = np.concatenate(steps)
@@ -125,7 +125,7 @@ class SimulatedDays:
             stepper_slope=np.array([member.stepper_slope for member in members]),
             hessian=np.array([planner.shape.hessian for planner in planners]),
             root=np.array([planner.shape.device_root for planner in planners]),
-            vm_limits_pu=planners[0].vm_limits.narrowed(margin_pu[feeder.limited]),
+            vm_limits_pu=self.stated_limits_pu.narrowed(margin_pu[feeder.limited]),
             range_mvar=Limits(*map(np.array, zip(*ranges_mvar, strict=True))),
             ends=planners[0].ranges,
         )
@@ -144,7 +144,7 @@ class SimulatedDays:
         slopes |= {"tolerance_pu": self._tolerance_pu, "spread_pu": self._spread_pu, "heeds_surplus": np.ones(())}
         stepper_slope = feeder.metering.split(effect).vm_pu[:, feeder.limited]
         slopes["joint_steps"] = joint_steps(stepper_slope, feeder.steppers.is_tap)
-        slopes["is_in_reach"] = 1.0 * is_in_reach(stepper_slope, feeder.steppers.is_tap)
+        slopes["is_in_reach"] = self._is_in_reach
         if before:
             return replace(before, **slopes)
         by_setpoint, zones = np.zeros((len(feeder.limited), self._known.shape[1])), self._zones(stepper_slope)
@@ -203,6 +203,18 @@ class SimulatedDays:
         zone = fcluster(ward(reach), count, "maxclust") if len(reach) > 1 else np.ones(1)
         members = zone == np.unique(zone)[:, None]
         return np.kron(np.eye(2), members / members.sum(axis=1, keepdims=True))
+
+
+def _runs_of_days(n_days: int, passes: float, rng: np.random.Generator) -> Array:
+    """Members × days. Each member has neighbouring days, and the members go through the year in order.
+
+    Shuffled days would jump between the seasons. That takes moves which a real calendar does not, and so the price of
+    a move would come out too high.
+    """
+    n_members = int(np.ceil(passes * n_days / _DAYS_A_MEMBER))
+    stride = max(n_days / n_members, _DAYS_A_MEMBER)
+    firsts = rng.integers(n_days) + (stride * np.arange(n_members)).astype(int)
+    return np.asarray((firsts[:, None] + np.arange(_DAYS_A_MEMBER)) % n_days)
 
 
 def _as_seen(

@@ -142,11 +142,12 @@ def _slot(step: int, position: Array, days: Days, settled: Settled) -> int:
 
 @helper
 def _settle(step: int, slot: int, position: Array, days: Days, settled: Settled) -> None:
+    """On the voltages as they are estimated, since those are what the set points follow and what forces a move."""
     own = days.member[step]
     model = LocalModel(
         anchor=days.anchor[step],
         gradient=days.gradient[step],
-        vm_pu=days.vm_pu[step],
+        vm_pu=days.vm_pu[step] + days.error_pu[step],
         device_slope=days.device_slope[own],
         stepper_slope=days.stepper_slope[own],
     )

@@ -16,6 +16,7 @@ import numpy as np
 from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.estimation.estimator import Estimator
+from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
 from voltvar.runtime.rows import joined
@@ -31,10 +32,11 @@ _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
 _LEAST_GROUPS = 4000  # to fit to. Where a round has fewer, those of the rounds before it make up the number
 _CHEAP_SEARCH = 25  # steps to try. Where there are more, each group costs more, and a round has fewer
-_HELD_STEPS = 3
+_HELD_STEPS, _LONGEST_HOLD, _HOLDS_BETWEEN_MOVES = 3, 12, 6
 _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
 _NEIGHBOURS = 3  # in a group, beside the position that they surround
 _DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's path, in steps; each is as likely
+_FAR_DEVIATION = 3.0  # one more, where holds are long: the controller may then stand far from its path for days
 _MOST_DEVIATING = 4  # of more steppers each deviates less, or every such position would be far out of limits
 
 # The price of a move is the budget's multiplier. Its unit is what one step of a stepper is worth.
@@ -88,6 +90,18 @@ def learn_positions(
     return iteration.critic, curves
 
 
+def _held_steps(feeder: Feeder) -> int:
+    """For how many steps the critic's targets hold a position.
+
+    The loss rises ever faster away from the best position, but each tap step down saves the same energy. If moves are
+    dear as well, the saving of a few steps is lost in the critic's error, and the taps would never come down.
+    """
+    if not feeder.goal.saves_energy:
+        return _HELD_STEPS
+    between_moves = STEPS_PER_DAY * len(feeder.steppers) / feeder.moves_per_day  # of one stepper
+    return int(np.clip(between_moves / _HOLDS_BETWEEN_MOVES, _HELD_STEPS, _LONGEST_HOLD))
+
+
 class _ValueIteration:
     """Each round plays some days under the critic as it stands, fits it to what they cost, and steps the price."""
 
@@ -115,7 +129,9 @@ class _ValueIteration:
         self._step_mw = float(critic.step_mw)
         share = max(setting.effort**2, setting.effort / 2)
         self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
-        self._sampled_share = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
+        self._held = _held_steps(self._feeder)
+        by_search = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
+        self._sampled_share = by_search * (_HELD_STEPS / self._held) ** 0.5
         self._recent = deque[Groups](maxlen=max(_LEAST_GROUPS // self._steps_a_round, 1))
 
     @property
@@ -200,7 +216,7 @@ class _ValueIteration:
         positions = self._around(stood_at, tried=player.search.steps[1:])
         steps = (first_step + rows) % len(self._inputs)
         prices = self._price * np.exp(_PRICE_SPREAD * rng.standard_normal(len(rows)))
-        held = _HELD_STEPS if self._gamma else 0
+        held = self._held if self._gamma else 0
         costs = held_costs(
             steps, positions, prices, held, self._gamma, self._step_mw, self._play, self._settled, player
         )
@@ -211,7 +227,8 @@ class _ValueIteration:
         """For each position a group: that one or one near it, and then some that are a `tried` step from there."""
         rng, lowest, highest = self._rng, self._feeder.steppers.lowest, self._feeder.steppers.highest
         n_groups, n_steppers = on_path.shape
-        deviation = rng.choice(_DEVIATIONS, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
+        deviations = (*_DEVIATIONS, _FAR_DEVIATION) if self._held > _HELD_STEPS else _DEVIATIONS
+        deviation = rng.choice(deviations, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
         deviation *= min(_MOST_DEVIATING / n_steppers, 1.0) ** 0.5
         middle = np.round(on_path[:, None] + deviation).clip(lowest, highest)
 

@@ -66,7 +66,7 @@ def evaluate(study: Study, log: RunLog) -> None:
 
     traces, learning = read_held_steps(study.baselines, grid), pd.DataFrame()
     jobs = _jobs(study, setting, grid)
-    for found in progress(results_of(jobs, are_slow=bool(grid.reduced)), "evaluate", len(jobs)):
+    for found in progress(results_of(jobs, are_slow=grid.is_slow_to_optimise), "evaluate", len(jobs)):
         traces |= found.traces
         if found.learning is not None:
             learning = found.learning

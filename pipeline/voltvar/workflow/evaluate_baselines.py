@@ -40,7 +40,7 @@ def evaluate_baselines(study: Study, log: RunLog) -> None:
     if regulated and grid.reduced and has_devices:
         wanted.remove("droop")
     wanted += [name for name in stepped if name not in wanted]
-    found = results_of([partial(traced, name) for name in wanted], are_slow=bool(grid.reduced))
+    found = results_of([partial(traced, name) for name in wanted], are_slow=grid.is_slow_to_optimise)
     traces = dict(zip(wanted, progress(found, "evaluate_baselines", len(wanted)), strict=True))
     if setting.feeder.steppers and not (grid.own_plant or regulated):
         traces["foresight"] = trace_foresight(grid, traces["optimum"])

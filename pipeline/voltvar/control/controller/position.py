@@ -12,6 +12,7 @@ from voltvar.control.controller.search import SearchModel, SearchStart, best_mov
 from voltvar.control.ledger import Ledger, MoveRules, allowance, booked, opened, price_factor, surcharge
 from voltvar.grid import Feeder
 from voltvar.grid.limits import Limits
+from voltvar.grid.zones import only_in_reach
 from voltvar.runtime.rows import all_of, each_row
 from voltvar.runtime.types import Array
 
@@ -91,13 +92,14 @@ def _search_start(
 
     allowed = allowance(ledger, stepping.rules)
     for_surplus = np.where(critic.heeds_surplus > 0, surcharge(ledger, stepping.rules), 1.0)
-    vm_limits_pu = situation.vm_limits_pu.narrowed(stepping.room_pu)
+    with_room_pu = situation.vm_limits_pu.narrowed(stepping.room_pu)
+    vm_limits_pu = Limits(*(limit[..., feeder.limited] for limit in with_room_pu))
     return SearchStart(
         inputs=np.where(is_usual, inputs, 0.0),
         price=critic.price * price_factor(ledger, stepping.rules),
         surcharge=critic.surcharge * for_surplus,
         vm_pu=vm_pu,
-        vm_limits_pu=Limits(*(limit[..., feeder.limited] for limit in vm_limits_pu)),
+        vm_limits_pu=only_in_reach(vm_limits_pu, critic.is_in_reach),
         setpoint_mvar=situation.setpoint_mvar @ critic.members,
         range_mvar=Limits(*(limit @ critic.members for limit in situation.range_mvar)),
         to_save=Limits(*((end - position) * critic_applies for end in allowed.to_save)),

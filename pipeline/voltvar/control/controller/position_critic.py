@@ -91,8 +91,8 @@ class PositionCritic:
             steps=np.vstack([np.zeros(len(single)), single, -single, self.joint_steps.reshape(-1, len(single))]),
             wear=feeder.steppers.wear,
             device_slope=self.device_slope,
-            stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy() * self.is_in_reach,
-            margin_by_step_pu=self.doubt_pu[:, feeder.limited].copy() * self.is_in_reach,
+            stepper_slope=feeder.metering.split(self.effect).vm_pu[:, feeder.limited].copy(),
+            margin_by_step_pu=self.doubt_pu[:, feeder.limited].copy(),
             tolerance_pu=np.broadcast_to(self.tolerance_pu, feeder.n_buses)[feeder.limited],
         )
 

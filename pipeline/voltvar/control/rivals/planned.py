@@ -12,7 +12,6 @@ from voltvar.grid.conditions import Conditions
 from voltvar.grid.limits import Limits
 from voltvar.grid.optimise.local_model import TOLERATED_PU, LocalModel, held_at, model_at, stacked
 from voltvar.grid.optimise.planning import Planner
-from voltvar.grid.zones import is_in_reach
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.types import Array
 from voltvar.simulation import Measurement
@@ -68,7 +67,8 @@ class PlannedOPF:
         feeder = self._opf.feeder
         vm_pu = picture.conditions.solve(self._opf.model, setpoint_mvar).vm_pu + picture.error_pu
         beyond_pu = np.maximum(feeder.min_vm_pu - vm_pu, vm_pu - feeder.max_vm_pu) + picture.margin_pu
-        return bool((beyond_pu - self._tolerance_pu)[feeder.limited].max() < 0.1 * TOLERATED_PU)
+        beyond_noise_pu = (beyond_pu - self._tolerance_pu)[feeder.limited]
+        return bool(beyond_noise_pu[self._planner.in_reach].max() < 0.1 * TOLERATED_PU)
 
     def _planned(self, picture: Picture, setpoint_mvar: Array, hour: float, price_mw: float, ranges: Limits) -> Array:
         """Set the position. Returns about the best set points there."""
@@ -97,9 +97,10 @@ class PlannedOPF:
         return self._planner.setpoints(model_at(models, 0), self.position, setpoint_mvar, range_mvar)
 
     def _model(self, picture: Picture, now: Conditions, setpoint_mvar: Array) -> LocalModel:
-        model = self._planner.model(now, setpoint_mvar)
-        stepper_slope = model.stepper_slope * is_in_reach(model.stepper_slope, now.feeder.steppers.is_tap)
-        return model._replace(vm_pu=model.vm_pu + picture.error_pu[now.feeder.limited], stepper_slope=stepper_slope)
+        """A bus that no position can help is put in the middle of its band, so that the search leaves it alone."""
+        model, limits_pu = self._planner.model(now, setpoint_mvar), self._planner.vm_limits
+        vm_pu = model.vm_pu + picture.error_pu[now.feeder.limited]
+        return model._replace(vm_pu=np.where(self._planner.in_reach, vm_pu, limits_pu.lowest + limits_pu.span / 2))
 
     def _models(self, picture: Picture, setpoint_mvar: Array, hour: float) -> LocalModel:
         steps = [picture.conditions]

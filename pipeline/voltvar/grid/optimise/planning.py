@@ -25,6 +25,7 @@ from voltvar.grid.optimise.local_model import (
 from voltvar.grid.optimise.opf import best_schedule, best_setpoints, objective_gradient
 from voltvar.grid.optimise.quadratic import Program, inverse_root, nearest_in_limits
 from voltvar.grid.solver.power_flow import PowerFlow, Solution
+from voltvar.grid.zones import is_in_reach
 from voltvar.runtime.types import Array
 
 _WHOLE_CUBE, _COUPLED = 3, 0.3  # of few steppers, every mix of single steps is tried; of more, the coupled pairs
@@ -77,6 +78,7 @@ class Planner:
         self._root = inverse_root(hessian + np.diag(0.01 * self.step_mw * (np.arange(len(hessian)) >= size)))
         # What it may cost each voltage to round the taps.
         self.rounding_pu = 0.4 * np.abs(here.stepper_slope[self._steppers.is_tap]).max(axis=0, initial=0)
+        self.in_reach = is_in_reach(here.stepper_slope, self._steppers.is_tap)  # for each bus with limits
         self.single_ways, coupled_ways = _ways(here.stepper_slope)
         joint = joint_steps(here.stepper_slope, self._steppers.is_tap)
         self.few_ways, self.ways = _joined(self.single_ways, joint), _joined(coupled_ways, joint)
