@@ -3,6 +3,7 @@ import sqlite3
 import threading
 import time
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from voltvar.live import recorder
 from voltvar.live.emulator.equipment import Fault
 from voltvar.live.journal import Journal
 from voltvar.live.meanings import Role
+from voltvar.live.pace import Pace
 from voltvar.live.readings_log import ReadingsLog
 from voltvar.readers.logs.matching import matched
 from voltvar.readers.logs.reader import read_log_table
@@ -131,9 +133,49 @@ def test_one_device_in_trouble_leaves_the_others_served(rig, fault, words):
         last = rig.cycles(service, 3)[-1]
         assert last.in_control and rig.commanded() == [True, False, *[True] * (rig.feeder.n_devices - 2)]
         assert any(f"inverter_21 {words}" in alarm for alarm in last.alarms)
-        assert any("inverter_21" in command.means for command in last.commands) == (fault is Fault.REFUSES)
+        assert any("inverter_21 Q" in command.means for command in last.commands) == (fault is Fault.REFUSES)
         rig.equipment.set_faults({})
         assert not rig.cycles(service, 4)[-1].alarms and all(rig.commanded())
+
+
+@pytest.mark.parametrize(("fault", "enable"), [(Fault.BAD, 0), (Fault.LOCAL, 1)])
+def test_a_device_that_goes_silent_is_disabled_but_an_operators_gets_no_write(rig, fault, enable):
+    with rig.service() as service:
+        rig.cycles(service, 2)
+        rig.equipment.set_faults({1: fault})
+        assert service.cycle().in_control
+        assert rig.equipment.read(point(rig, Role.ENABLE, 1))[0] == enable
+
+
+def test_a_heartbeat_that_is_refused_raises_an_alarm_at_once(rig):
+    with rig.service() as service:
+        service.cycle()
+        rig.equipment.set_faults({None: Fault.REFUSES})
+        assert any("Not written" in alarm and "heartbeat" in alarm for alarm in service.cycle().alarms)
+
+
+def test_time_goes_on_if_the_fields_clock_stands_still(rig, monkeypatch):
+    read, stopped_s = rig.equipment.read, rig.bench.time_s()
+    monkeypatch.setattr(rig.equipment, "read", lambda at: (stopped_s,) * 2 if at.role is Role.CLOCK else read(at))
+    with rig.service() as service:
+        assert np.diff([record.time_s for record in rig.cycles(service, 3)]).tolist() == [900, 900]
+
+
+def test_a_clock_that_jumps_back_and_returns_begins_no_day():
+    pace, none = Pace(), np.zeros(0, bool)
+    dates = ["2027-03-01", "2027-03-02", "2027-03-01", "2027-03-02", "2000-01-01", "2027-03-02", "2027-03-03"]
+    begun = [pace.occasion(datetime.fromisoformat(date), none, none).begins_day for date in dates]
+    assert begun == [True, True, False, False, False, False, True]
+
+
+def test_a_trip_is_not_lost_with_a_memory_that_does_not_fit(rig):
+    with rig.service() as service:
+        record = service.cycle()
+        service._recorder.add(record, {"memory": [1.0], "is_tripped": True})
+    with pytest.raises(InputError, match="start with --reset"):
+        rig.run(1)
+    rig.run(1, resets_trip=True)
+    assert rig.records()[-2].in_control
 
 
 def test_a_device_that_hangs_is_waited_for_only_once(rig):

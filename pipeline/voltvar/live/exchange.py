@@ -1,5 +1,6 @@
 """Requests to all endpoints at once, with a deadline. One that is slow or dead holds up no other."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -20,7 +21,7 @@ OpenLink = Callable[[Endpoint, float], Link]
 
 
 class Exchange:
-    """An endpoint that failed last time is still asked, but not waited for. Once it has answered, it is again."""
+    """An endpoint that failed last time is still asked, but not waited for until it has answered in time."""
 
     def __init__(self, endpoints: Iterable[Endpoint], open_link: OpenLink) -> None:
         self._links = {endpoint: open_link(endpoint, _LINK_TIMEOUT_S) for endpoint in dict.fromkeys(endpoints)}
@@ -61,7 +62,7 @@ class Exchange:
         """Each job's result, or why there is none. No job queues behind one that hangs, to be sent when it is old."""
         is_sound = {endpoint: self._failures[endpoint] is None for endpoint in jobs}
         futures = {
-            endpoint: self._workers[endpoint].submit(partial(self._noting_failure, endpoint, job))
+            endpoint: self._workers[endpoint].submit(partial(self._noting_failure, endpoint, job, wait_s))
             for endpoint, job in jobs.items()
             if not self._workers[endpoint].is_busy
         }
@@ -69,13 +70,15 @@ class Exchange:
         wait(sound or futures.values(), wait_s)
         return {endpoint: self._result(endpoint, futures.get(endpoint)) for endpoint in jobs}
 
-    def _noting_failure(self, endpoint: Endpoint, job: Callable[[], _Result]) -> _Result:
+    def _noting_failure(self, endpoint: Endpoint, job: Callable[[], _Result], wait_s: float) -> _Result:
+        due_s = time.monotonic() + wait_s
         try:
             result = job()
         except Exception as error:  # a protocol's library may raise anything at a device that misbehaves
             self._failures[endpoint] = str(error).rstrip(".") or type(error).__name__
             raise
-        self._failures[endpoint] = None
+        if time.monotonic() < due_s:
+            self._failures[endpoint] = None
         return result
 
     def _result(self, endpoint: Endpoint, future: Future | None) -> Any:

@@ -70,7 +70,7 @@ class Field:
                 self._numbers[point.role, control].append(number)
         self._used_places = {row.place for row in listed_points(feeder) if row.role is Role.READING}
         self._heartbeats: dict[Point, float] = {}  # as they were last seen or written
-        self._clock_offset_s = 0.0
+        self._field_time_s, self._clock_offset_s = 0.0, 0.0
 
     def points_of(self, role: Role, control: int | None = None) -> list[Point]:
         """Those of one control, or without one those of the whole feeder."""
@@ -116,12 +116,20 @@ class Field:
         return values | {point: 1.0 for control in (*commanded, None) for point in self.points_of(Role.ENABLE, control)}
 
     def releases(self, is_released: Array) -> dict[Point, float]:
-        """What hands these controls back. A device without an enable point idles until its command expires."""
-        of_feeder = self.points_of(Role.ENABLE)
-        values = dict.fromkeys(of_feeder, 0.0)
+        """What ends control of the feeder, where these controls may still have a command in force."""
+        if of_feeder := self.points_of(Role.ENABLE):
+            own = (
+                point for each in np.flatnonzero(is_released).tolist() for point in self.points_of(Role.ENABLE, each)
+            )
+            return dict.fromkeys([*of_feeder, *own], 0.0)
+        return self.own_releases(is_released)
+
+    def own_releases(self, is_released: Array) -> dict[Point, float]:
+        """What hands back these controls alone. A device without an enable point of its own is told to idle."""
+        values: dict[Point, float] = {}
         for control in np.flatnonzero(is_released).tolist():
             values |= dict.fromkeys(own := self.points_of(Role.ENABLE, control), 0.0)
-            if not own and not of_feeder and control < self.feeder.n_devices:
+            if not own and control < self.feeder.n_devices:
                 idle_mvar = self.feeder.device_set.idle[control]
                 values |= {point: idle_mvar / point.meaning.size for point in self.points_of(Role.COMMAND, control)}
         return values
@@ -129,12 +137,13 @@ class Field:
     def take_control(self, commands: Mapping[Point, float]) -> dict[Point, Sent]:
         """Write the commands, then enable those that were taken, and then write the heartbeat.
 
-        An enable point that came sooner would bring an old command into force.
+        An enable point that came sooner would bring an old command into force. For that reason too, a control whose
+        command has failed is disabled.
         """
         sent = self.write({point: value for point, value in commands.items() if point.role is not Role.ENABLE})
         failed = {point.meaning.places for point, outcome in sent.items() if outcome.fault and point.meaning.places}
-        enables = [point for point in commands if point.role is Role.ENABLE and point.meaning.places not in failed]
-        sent |= self.write(dict.fromkeys(enables, 1.0))
+        enables = (point for point in commands if point.role is Role.ENABLE)
+        sent |= self.write({point: commands[point] * (point.meaning.places not in failed) for point in enables})
         beats = {
             point: _next_heartbeat(point, self._heartbeats.get(point, 0)) for point in self.points_of(Role.HEARTBEAT)
         }
@@ -153,11 +162,11 @@ class Field:
         self._exchange.close()
 
     def _time_s(self, readings: Array) -> float:
-        """While the field's clock is missing, this machine's goes on from where that was."""
+        """While the field's clock is missing or stands still, this machine's goes on from where that was."""
         own_s = self._clock.time_s()
         for field_s in readings[self._numbers[Role.CLOCK, None]]:
-            if _POSSIBLE_TIME_S[0] < field_s < _POSSIBLE_TIME_S[1]:
-                self._clock_offset_s = field_s - own_s
+            if _POSSIBLE_TIME_S[0] < field_s < _POSSIBLE_TIME_S[1] and field_s != self._field_time_s:
+                self._field_time_s, self._clock_offset_s = field_s, field_s - own_s
                 return float(field_s)
         return own_s + self._clock_offset_s
 
@@ -190,8 +199,9 @@ class Field:
         return not point.role.is_written
 
     def _note_heartbeats(self, counts: Mapping[Point, float]) -> bool:
+        """Whether somebody else has counted one on. A coil only toggles, and cannot show that."""
         seen = {point: float(count) for point, count in counts.items() if np.isfinite(count)}
-        ahead = [count - self._heartbeats[point] for point, count in seen.items() if point in self._heartbeats]
+        ahead = [seen[point] - own for point, own in self._heartbeats.items() if point in seen and not _is_coil(point)]
         self._heartbeats |= seen
         return any(0 < beats < _FOREIGN_BEATS for beats in ahead)
 
@@ -207,7 +217,9 @@ def _max_age_s(point: Point, feeder: Feeder, period_s: float) -> float:
     return max(2 * period_s, _LEAST_MAX_AGE_S) if is_lively else np.inf
 
 
+def _is_coil(point: Point) -> bool:
+    return isinstance(point.address, ModbusAddress) and point.address.type == "bool"
+
+
 def _next_heartbeat(point: Point, count: float) -> float:
-    if isinstance(point.address, ModbusAddress) and point.address.type == "bool":
-        return float(not count)
-    return float(int(count) % _HEARTBEATS + 1)
+    return float(not count if _is_coil(point) else int(count) % _HEARTBEATS + 1)

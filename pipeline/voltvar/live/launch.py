@@ -72,11 +72,9 @@ def launched(
         console = stack.enter_context(closing(Console(feeder, shows_every_step=not writes)))
         watchers: list[Callable[[Status], Sequence[str]]] = [console, *watching, *options.watchers]
         watchers.append(schedule.alarms)
-        plan = Plan(options.mode, method, options.period_s, zone_of(setting.history), rival, schedule.is_on, watchers)
-        service = Service(plan, field, champions, recorder, clock)
-        if options.resets_trip:
-            service.controller.reset_interlock()
-        yield service
+        zone = zone_of(setting.history)
+        plan = Plan(options.mode, method, options.period_s, zone, rival, schedule.is_on, options.resets_trip, watchers)
+        yield Service(plan, field, champions, recorder, clock)
 
 
 @contextmanager

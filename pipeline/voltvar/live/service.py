@@ -11,7 +11,8 @@ import numpy as np
 
 from voltvar.control.controller.clocked import ClockedController, Occasion
 from voltvar.control.loop import Controller
-from voltvar.errors import VoltvarError
+from voltvar.errors import InputError, VoltvarError
+from voltvar.files.text import listed
 from voltvar.live.champions import Champion, Champions
 from voltvar.live.clock import Clock, hour_of_day
 from voltvar.live.field import Field, Sent, Snapshot
@@ -49,6 +50,7 @@ class Plan:
     zone: tzinfo  # of the controller's time of day, and of the days
     rival: Controller | None = None  # the `method`, if that is not the champion's own
     is_on: Callable[[date], bool] = lambda day: True
+    resets_trip: bool = False
     # Each is told of every cycle, and returns its own alarms.
     watchers: Sequence[Callable[[Status], Sequence[str]]] = ()
 
@@ -61,10 +63,19 @@ class Service:
         self.controller = ClockedController(self._feeder, self._champion.parts, self._champion.rng, plan.rival)
         stored = recorder.state
         self.controller.remember(np.array(stored.get("memory", [])))
+        if plan.resets_trip:
+            self.controller.reset_interlock()
+        elif stored.get("is_tripped") and not self.controller.is_tripped:
+            raise InputError(
+                "The interlock has tripped under another controller, whose memory this one cannot take over. Find the "
+                "cause, and then start with --reset."
+            )
         self._pace = Pace(**stored.get("pace", {}))
         self._is_held = np.isin(self._names, stored.get("held", []))  # a command of ours may still be in force there
         self._was_commanded = np.zeros(len(self._names), bool)  # so nothing from before a restart is built on
+        self._is_withheld = np.zeros(len(self._names), bool)  # by an operator, so that nothing may be written to it
         self._refusals: dict[int, str] = {}  # by control: why its last command failed
+        self._write_alarms: list[str] = []  # about the last writes
         self._later_alarms: list[str] = []  # those that came up after the last decision was recorded
         self._foreign_cycles = 0
         self._last: Record | None = None
@@ -100,6 +111,8 @@ class Service:
         self._require_sole_writer(snapshot)
         now = datetime.fromtimestamp(snapshot.time_s, self._plan.zone)
         is_free = np.array([why is None for why in snapshot.left_alone], bool)
+        self._is_withheld = snapshot.is_withheld
+        # A control that refuses is held where it stands. It is still written to, which shows when it has recovered.
         is_refusing = np.isin(range(len(is_free)), list(self._refusals))
         occasion = self._pace.occasion(now, ~is_free | is_refusing, self._was_commanded)
 
@@ -118,8 +131,7 @@ class Service:
             alarms=self._alarms(snapshot),
             values=snapshot.values,
         )
-        # A control that refuses is sent where it stands, which shows when it takes commands again.
-        record = self._command(record, is_free) if record.in_control else self._stand_by(record, is_free)
+        record = self._command(record, is_free) if record.in_control else self._stand_by(record)
         self._publish(record, self._clock.steady_s() - started_s)
         return record
 
@@ -169,28 +181,35 @@ class Service:
         return f"Chosen by {self._plan.method}" + (", and corrected by the safety layer." if is_corrected else ".")
 
     def _command(self, record: Record, is_free: Array) -> Record:
-        """No command is sent that is not in the journal."""
+        """No command is sent that is not in the journal.
+
+        A control that can no longer be commanded is handed back, or the heartbeat would keep its old command alive.
+        """
         controls = np.where(is_free, record.wanted, np.nan)
-        commands = self._field.commands(controls)
+        is_dropped = self._is_held & ~is_free & ~self._is_withheld
+        releases = self._field.own_releases(is_dropped)
+        commands = self._field.commands(controls) | releases
         is_moving = np.abs(controls - record.values[self._feeder.places.controls])[self._feeder.n_devices :] > 0.5
         if is_moving.any():
             self._pace.moved_s = record.time_s
         self._is_held |= np.isfinite(controls)
         if not self._store(record, commands):
             reason = f"The journal cannot be written ({self._recorder.fault}). Free some space."
-            return self._stand_by(record._replace(in_control=False, reason=reason), is_free, is_stored=False)
+            return self._stand_by(record._replace(in_control=False, reason=reason), is_stored=False)
         self.controller.confirm()
         sent = self._field.take_control(commands)
         self._was_commanded = np.isfinite(controls)
+        if not any(sent[point].fault for point in releases):
+            self._is_held &= ~is_dropped
         self._note_refusals(sent)
         return self._with_outcome(record, sent)
 
-    def _stand_by(self, record: Record, is_free: Array, is_stored: bool = True, is_logged: bool = True) -> Record:
+    def _stand_by(self, record: Record, is_stored: bool = True, is_logged: bool = True) -> Record:
         """Hand back what is still held. That is done even if it cannot be recorded."""
         self.controller.withdraw()
         self._was_commanded = np.zeros(len(self._names), bool)
         self._refusals = {}
-        is_released = self._is_held & is_free & (self._plan.mode != "shadow")
+        is_released = self._is_held & ~self._is_withheld & (self._plan.mode != "shadow")
         releases = self._field.releases(is_released) if is_released.any() else {}
         if is_stored:
             self._store(record, releases, is_logged)
@@ -202,13 +221,22 @@ class Service:
     def _store(self, record: Record, commands: dict[Point, float], is_logged: bool = True) -> bool:
         held = [name for name, is_held in zip(self._names, self._is_held, strict=True) if is_held]
         state = {"memory": self.controller.state.tolist(), "pace": asdict(self._pace), "held": held}
+        state["is_tripped"] = self.controller.is_tripped
         intended = [Sent(point.means, float(value), _UNCONFIRMED) for point, value in commands.items()]
         return self._recorder.add(record._replace(commands=intended), state, is_logged)
 
     def _with_outcome(self, record: Record, sent: dict[Point, Sent]) -> Record:
+        """Those who watch get the alarms about these writes at once. The journal has them with the next decision."""
         if sent:
             self._recorder.note_outcome(list(sent.values()))
-        return record._replace(commands=list(sent.values()))
+        others = [alarm for alarm in record.alarms if alarm not in self._write_alarms]
+        self._write_alarms = self._alarms_about(sent)
+        return record._replace(commands=list(sent.values()), alarms=others + self._write_alarms)
+
+    def _alarms_about(self, sent: dict[Point, Sent]) -> list[str]:
+        alarms = [f"{self._names[each]} did not take its command ({fault})." for each, fault in self._refusals.items()]
+        failed = [outcome.means for point, outcome in sent.items() if outcome.fault and point.role is not Role.COMMAND]
+        return alarms + ([f"Not written: {listed(failed, 3)}."] if failed else [])
 
     def _note_refusals(self, sent: dict[Point, Sent]) -> None:
         self._refusals = {
@@ -225,7 +253,7 @@ class Service:
             *(alert for alert in self.controller.alerts if " is reported out," not in alert),
             *snapshot.alarms,
             *(f"{name} {why}, and is left alone." for name, why in whys if why),
-            *(f"{self._names[each]} did not take its command ({fault})." for each, fault in self._refusals.items()),
+            *self._write_alarms,
             *self._champions.alarms(),
             *self._later_alarms,
         ]
@@ -242,4 +270,4 @@ class Service:
         if self._last is None or self._plan.mode == "shadow" or not self._is_held.any():
             return
         last = self._last._replace(begins_step=False, in_control=False, reason=reason, commands=[])
-        self._publish(self._stand_by(last, self._was_commanded, is_logged=False), 0.0)
+        self._publish(self._stand_by(last, is_logged=False), 0.0)

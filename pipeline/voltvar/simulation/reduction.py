@@ -66,8 +66,8 @@ def reduced(whole: Feeder, history: History, may_group: bool = True) -> Reduced:
     state = now.solve(pair.power_flow, checking.setpoint_mvar)
     beyond_pu = zip(whole.goal.beyond_pu(checking.vm_pu), small.goal.beyond_pu(state.vm_pu), strict=True)
     missed_pu = [pair.zones.largest(true) - pair.kept_zones.largest(seen) for true, seen in beyond_pu]
-    missed_pu = [np.nan_to_num(each, nan=1.0) for each in missed_pu]  # scenarios × zones, below and above
-    margin_pu = Limits(*(np.quantile(each, _COVERED_SHARE, axis=0).clip(0).round(5) for each in missed_pu))
+    or_diverged_pu = np.nan_to_num(missed_pu, nan=1.0)  # below and above × scenarios × zones
+    margin_pu = Limits(*np.quantile(or_diverged_pu, _COVERED_SHARE, axis=1).clip(0).round(5))
     if np.sum(margin_pu, axis=0).max() > _MOST_MARGIN_SHARE * np.median(whole.goal.limits_at(whole.limited).span):
         raise InputError(
             f"The reduced circuit misses the whole one's worst voltage by {np.max(margin_pu):.3f} p.u., which is too "
@@ -76,10 +76,10 @@ def reduced(whole: Feeder, history: History, may_group: bool = True) -> Reduced:
     objective_error = np.nanmean(abs(now.objective_mw(state) / checking.objective_mw - 1))
     note = (
         f"Training runs on a reduced circuit of {small.n_buses} rows in place of {whole.n_buses:,}. On "
-        f"{len(now.p_mw)} scenarios it misses a zone's lowest or highest voltage by {np.abs(missed_pu).mean():.4f} "
-        f"p.u. on average and {np.abs(missed_pu).max():.4f} at worst, and the objective by {objective_error:.2%} on "
-        f"average. Controllers keep up to {np.max(margin_pu):.4f} p.u. clear of the limits for that. Scores come from "
-        "the whole circuit."
+        f"{np.isfinite(state.loss_mw).sum()} scenarios it misses a zone's lowest or highest voltage by "
+        f"{np.nanmean(np.abs(missed_pu)):.4f} p.u. on average and {np.nanmax(np.abs(missed_pu)):.4f} at worst, and the "
+        f"objective by {objective_error:.2%} on average. Controllers keep up to {np.max(margin_pu):.4f} p.u. clear of "
+        "the limits for that. Scores come from the whole circuit."
     )
     note += _devices_note(whole, small)
     by_row_pu = Limits(*(each[pair.kept_zones.of_bus[small.limited]] for each in margin_pu))

@@ -25,6 +25,7 @@ from voltvar.simulation.lasting_errors import simulated_meter_errors
 from voltvar.simulation.setting import Setting
 from voltvar.training.closed_loop import Episodes, Handover, columns_of, play, steps_of
 from voltvar.training.measured import without_unavoidable
+from voltvar.training.position_days import most_room_stds
 from voltvar.training.positions import ROOM_BY_LOG_SHARE
 
 _MODELS, _DAYS_A_MODEL = 8, 4  # the solver takes four days of one model in the time of one
@@ -45,16 +46,17 @@ def with_room_tried(
     aim, critic = setting.feeder.goal.aimed_share_out_of_limits, parts.position_critic
     if aim is None or critic is None:
         return critic
-    groups = [_drawn_days(setting, family, rng) for _ in range(_MODELS)]
+    by_model = [_drawn_days(setting, family, rng) for _ in range(_MODELS)]
     kept = replace(critic, keeps_room=np.ones(()))
+    most_stds = min(_MOST_STDS, most_room_stds(setting.feeder, critic.spread_pu))
     for _ in progress(range(_TRIES), "room in closed loop", if_slow=True):
-        with_kept = _played(setting, parts, kept, groups)
+        with_kept = _played(setting, parts, kept, by_model)
         log_overrun = np.log((with_kept.share_out_of_limits + 0.1 * aim) / (1.1 * aim))
-        room_stds = np.clip(kept.room_stds + ROOM_BY_LOG_SHARE * log_overrun, 0, _MOST_STDS)
+        room_stds = np.clip(kept.room_stds + ROOM_BY_LOG_SHARE * log_overrun, 0, most_stds)
         kept = replace(kept, room_stds=np.array(room_stds))
     if critic.keeps_room or not setting.feeder.n_devices:  # the actor has then learned to rely on it
         return kept
-    as_it_is = _played(setting, parts, critic, groups)
+    as_it_is = _played(setting, parts, critic, by_model)  # `with_kept` is of the room before its last, small step
     is_safe_enough = as_it_is.share_out_of_limits <= max(aim, with_kept.share_out_of_limits)
     return critic if is_safe_enough and as_it_is.cost_mw <= with_kept.cost_mw else kept
 
@@ -68,19 +70,19 @@ def _drawn_days(setting: Setting, family: ModelFamily, rng: np.random.Generator)
     return Episodes(model, demand, steps, hour_of(steps), noise, meter_errors=errors)
 
 
-def _played(setting: Setting, parts: ControllerParts, critic: PositionCritic, groups: list[Episodes]) -> _Played:
+def _played(setting: Setting, parts: ControllerParts, critic: PositionCritic, by_model: list[Episodes]) -> _Played:
     feeder, settled = setting.feeder, slice(_SETTLING_STEPS, None)
     controller = LearnedController(feeder, replace(parts, position_critic=critic).for_simulation(feeder))
-    trace, _ = play(feeder, controller, groups, Handover.at_rest(feeder, _MODELS * _DAYS_A_MODEL))
+    trace, _ = play(feeder, controller, by_model, Handover.at_rest(feeder, _MODELS * _DAYS_A_MODEL))
     shares, costs_mw = [], []
-    for group, episodes in zip(groups, columns_of(groups), strict=True):
-        for steps, episode in zip(group.steps.T, episodes, strict=True):
+    for drawn, episodes in zip(by_model, columns_of(by_model), strict=True):
+        for steps, episode in zip(drawn.steps.T, episodes, strict=True):
             own = steps_of(trace, episode)
-            day = Conditions.of(feeder, group.demand, steps, own.position)
-            share = _share_in_reach(day, group.model, own.setpoint_mvar, critic)
+            day = Conditions.of(feeder, drawn.demand, steps, own.position)
+            share = _share_in_reach(day, drawn.model, own.setpoint_mvar, critic)
             assert own.position is not None
-            shares.append(without_unavoidable(share[settled], day.select(settled), group.model))
-            objective_mw = day.objective_mw(day.solve(group.model, own.setpoint_mvar))
+            shares.append(without_unavoidable(share[settled], day.select(settled), drawn.model))
+            objective_mw = day.objective_mw(day.solve(drawn.model, own.setpoint_mvar))
             costs_mw.append((objective_mw + critic.price_mw * feeder.steppers.moves(own.position))[settled])
     return _Played(float(np.mean(shares)), float(np.nanmean(costs_mw)))
 

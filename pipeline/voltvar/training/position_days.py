@@ -109,7 +109,7 @@ class SimulatedDays:
         self._spread_pu[feeder.limited] *= self._is_in_reach
         self._tolerance_pu = tolerance_pu(feeder, estimator)
         self.stated_limits_pu = only_in_reach(planners[0].vm_limits, self._is_in_reach)
-        self.most_room_stds = _WIDEST_ROOM / float((self._spread_pu[feeder.limited] / self.stated_limits_pu.span).max())
+        self.most_room_stds = most_room_stds(feeder, self._spread_pu)
         # The steps whose time out of limits counts: the next is of the same day, and some controls hold the limits.
         history_steps = np.concatenate(steps)
         self.counts = is_followed(history_steps) & ((history_steps + 1) % STEPS_PER_DAY > 0) & np.array(can_hold)
@@ -203,6 +203,11 @@ class SimulatedDays:
         zone = fcluster(ward(reach), count, "maxclust") if len(reach) > 1 else np.ones(1)
         members = zone == np.unique(zone)[:, None]
         return np.kron(np.eye(2), members / members.sum(axis=1, keepdims=True))
+
+
+def most_room_stds(feeder: Feeder, spread_pu: Array) -> float:
+    """The widest room, in units of each bus's `spread_pu`, that leaves enough of every band."""
+    return _WIDEST_ROOM / float((spread_pu[feeder.limited] / feeder.goal.limits_at(feeder.limited).span).max())
 
 
 def _runs_of_days(n_days: int, passes: float, rng: np.random.Generator) -> Array:

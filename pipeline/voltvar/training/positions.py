@@ -30,7 +30,8 @@ from voltvar.training.position_room import share_out_of_limits
 
 _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
-_LEAST_GROUPS = 4000  # to fit to. Where a round has fewer, those of the rounds before it make up the number
+# A *group* is a position and some of its neighbours, under one and the same future.
+_LEAST_STEPS = 4000  # where a round plays fewer, the fit takes the groups of the rounds before it too
 _CHEAP_SEARCH = 25  # steps to try. Where there are more, each group costs more, and a round has fewer
 _HELD_STEPS, _LONGEST_HOLD, _HOLDS_BETWEEN_MOVES = 3, 12, 6
 _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
@@ -132,7 +133,7 @@ class _ValueIteration:
         self._held = _held_steps(self._feeder)
         by_search = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
         self._sampled_share = by_search * (_HELD_STEPS / self._held) ** 0.5
-        self._recent = deque[Groups](maxlen=max(_LEAST_GROUPS // self._steps_a_round, 1))
+        self._recent = deque[Groups](maxlen=max(_LEAST_STEPS // self._steps_a_round, 1))
 
     @property
     def critic(self) -> PositionCritic:

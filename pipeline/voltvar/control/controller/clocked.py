@@ -133,37 +133,40 @@ def _for_limits_only(stepping: Stepping) -> Stepping:
 
 def _up_to_date(memory: Memory, feeder: Feeder, measurement: Measurement, occasion: Occasion) -> Memory:
     """A control that had no command counts as if it had been told to be where it is. So no old command is repeated."""
-    is_free_device, is_free_stepper = np.split(occasion.is_left_alone | ~occasion.was_commanded, [feeder.n_devices])
+    is_uncommanded = occasion.is_left_alone | ~occasion.was_commanded
+    is_uncommanded_device, is_uncommanded_stepper = np.split(is_uncommanded, [feeder.n_devices])
     faults, ledger, interlock = memory
     reported_mvar = np.where(np.isfinite(measurement.setpoint_mvar), measurement.setpoint_mvar, feeder.device_set.idle)
 
     def as_reported(remembered_mvar: Array) -> Array:
-        return np.where(is_free_device, reported_mvar, remembered_mvar)
+        return np.where(is_uncommanded_device, reported_mvar, remembered_mvar)
 
     interlock = interlock._replace(sent_mvar=as_reported(interlock.sent_mvar))
     if faults:
         last, earlier = as_reported(faults.devices.last_command), as_reported(faults.devices.command_before)
         faults = faults._replace(devices=faults.devices._replace(last_command=last, command_before=earlier))
     if ledger and measurement.position is not None:
-        ledger = _ledger_up_to_date(ledger, feeder, measurement, is_free_stepper, occasion.begins_day)
+        ledger = _ledger_up_to_date(ledger, feeder, measurement, is_uncommanded_stepper, occasion.begins_day)
         assert interlock.steps_astray is not None
-        interlock = interlock._replace(steps_astray=interlock.steps_astray * ~is_free_stepper)
+        interlock = interlock._replace(steps_astray=interlock.steps_astray * ~is_uncommanded_stepper)
     return Memory(faults, ledger, interlock)
 
 
-def _ledger_up_to_date(ledger: Ledger, feeder: Feeder, now: Measurement, is_free: Array, begins_day: bool) -> Ledger:
+def _ledger_up_to_date(
+    ledger: Ledger, feeder: Feeder, now: Measurement, is_uncommanded: Array, begins_day: bool
+) -> Ledger:
     """Moves that the feeder's own controls or an operator have made count towards the day's caps."""
     assert now.position is not None and now.hour is not None
     is_open = ledger.is_open > 0
     last_position = np.where(is_open, ledger.last_position, feeder.steppers.start)
     is_possible = feeder.steppers.clip(now.position) == now.position
-    position = np.where((is_free | ~is_open) & is_possible, now.position, last_position)
+    position = np.where((is_uncommanded | ~is_open) & is_possible, now.position, last_position)
     return ledger._replace(
         is_open=np.ones_like(ledger.is_open),
         clock_hour=np.full_like(ledger.clock_hour, now.hour),  # the date says when a day begins, even after a jump
         moves_today=(ledger.moves_today + is_open * abs(position - last_position)) * (not begins_day),
         last_position=position,
-        steps_missed=ledger.steps_missed * ~is_free,
+        steps_missed=ledger.steps_missed * ~is_uncommanded,
     )
 
 
