@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: run live test pytest lint install install-dev pipeline results
+.PHONY: run live test pytest lint docs install install-dev install-docs pipeline results
 
 # The report stage prints the results. If DVC skips it, they are printed here.
 run: install
@@ -28,6 +28,15 @@ lint: install-dev
 	.venv/bin/python -m ruff format --check .
 	.venv/bin/python -m mypy
 	.venv/bin/lint-imports --no-cache
+	$(build-site)
+
+# The two pages that are written from the code, and then the site in site/.
+docs: install-docs
+	.venv/bin/python scripts/reference.py
+	$(build-site)
+
+# A broken link or anchor fails it. With --quiet it would not, since that hides the warnings from --strict too.
+build-site = .venv/bin/python -m mkdocs build --strict
 
 # dvc.yaml and stages/, from the table of stages and the imports.
 pipeline: install
@@ -39,9 +48,12 @@ install:
 		{ rm -rf .venv && $(PYTHON) -m venv .venv && echo "$$(pwd -P)" > .venv/home; }
 	@$(call installed,.,installed)
 
+install-docs: install
+	@$(call installed,'.[docs]',installed-docs)
+
 LOWEST_ONNXRUNTIME = $(shell sed -n 's/.*"onnxruntime>=\([0-9.]*\).*/\1/p' pyproject.toml).0
 
-# What a run does not need: the tests, the linters, Ray, and the lowest onnxruntime that an export must load on.
+# What a run does not need: the tests, the linters, MkDocs, Ray, and the lowest onnxruntime that exports load on.
 install-dev: install
 	@$(call installed,'.[dev]',installed-dev)
 	@test -d .venv/lowest-onnxruntime/onnxruntime-$(LOWEST_ONNXRUNTIME).dist-info || { rm -rf .venv/lowest-onnxruntime && \
