@@ -1,4 +1,4 @@
-"""Each loss of the pipeline's learner against its equation in `docs/method.md`, written in NumPy."""
+"""Each loss of the pipeline's learner against its equation in `docs/al-sac.md`, written in NumPy."""
 
 from dataclasses import replace
 

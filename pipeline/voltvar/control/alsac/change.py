@@ -1,6 +1,6 @@
 """AL-SAC whose critics predict what a move changes, with a constraint for each state and signal.
 
-This is the pipeline's learner. Its methods follow the equations under "AL-SAC" in `docs/method.md`.
+This is the pipeline's learner. Its methods follow the equations of steps 2 to 5 in `docs/al-sac.md`.
 """
 
 import math

@@ -1,6 +1,6 @@
 """AL-SAC under a budget of time out of limits, for signals that move on while an action is held.
 
-Its methods follow the equations under "Holding a share of the time" in `docs/method.md`.
+Its methods follow the equations under "Holding a share of the time" in `docs/al-sac.md`.
 """
 
 import torch

@@ -1,6 +1,6 @@
 """AL-SAC in the paper's form: discounted critics of the reward and the cost, and one constraint on the mean cost.
 
-Its methods follow the equations under "The paper's form" in `docs/method.md`.
+Its methods follow the equations under "The paper's form" in `docs/al-sac.md`.
 """
 
 import torch

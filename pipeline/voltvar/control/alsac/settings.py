@@ -27,7 +27,7 @@ class ALSACSettings(LearnableConfig):
         \alpha \leftarrow \max(0, \alpha + \eta (\bar H - H)).
 
     :math:`Q_r` is the smaller of two reward critics, and :math:`Q_c` the larger of two cost critics.
-    The defaults are the paper's. `docs/method.md` says where these equations correct it.
+    The defaults are the paper's. `docs/al-sac.md` says where these equations correct it.
 
     The critic ``change`` is for tasks whose constraints are limits on measured signals, and in which no action
     changes a later state, so that :math:`\gamma` drops out. An observation is the features, the previous action, and

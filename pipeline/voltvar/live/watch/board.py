@@ -33,7 +33,7 @@ class Board:
 
     def __init__(self, run: Run, field: Field, drift: DriftWatcher, steady_s: Callable[[], float]) -> None:
         self._run, self._drift, self._steady_s = run, drift, steady_s
-        self._feeder_name, self._expires_s = str(field.feeder.net.name), field.expires_s
+        self._feeder_name, self._expires_s = field.feeder.identity()["name"], field.expires_s
         self._decisions = Decisions(field.feeder, field.points)
         self._posted: _Posted | None = None
 
