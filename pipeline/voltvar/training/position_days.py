@@ -31,6 +31,7 @@ _COMPONENTS, _ZONES = 8, 6
 _DOUBT_STDS, _LEAST_DOUBT, _MOST_DOUBT = 3.0, 0.03, 0.6
 _DOUBT_STDS_WITH_ROOM = 1.0  # the room then covers the rest, and a wider margin would only keep the taps from moving
 _FIRST_ROOM_STDS = 1.0
+_FEW_MOVES = 3  # a day, for each tap changer and bank
 _USUAL_DRIFT_PU = 0.002  # of a voltage in one step. It stands in where no estimator has measured it
 _WIDEST_ROOM = 0.25  # of a bus's band
 _NO_CLOCK_SHARE = 0.03  # of the steps, so that it can do without the time of day
@@ -48,7 +49,8 @@ class SimulatedDays:
     ) -> None:
         self._feeder = feeder = setting.feeder
         days = setting.history.days("pretrain")
-        order = _runs_of_days(len(days), _PASSES * share * setting.effort, rng)
+        n_members = int(np.ceil(_PASSES * share * setting.effort * len(days) / _DAYS_A_MEMBER))
+        order = (_runs_of_days if has_dear_moves(feeder) else _shuffled_days)(len(days), n_members, rng)
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
         can_hold, ranges_mvar = [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups
@@ -166,6 +168,7 @@ class SimulatedDays:
                 min(_FIRST_ROOM_STDS, self.most_room_stds) if feeder.goal.share_out_of_limits else 0.0
             ),
             "keeps_room": np.zeros(()),
+            "is_linear": np.zeros(()),
             "surcharge": np.ones(()),
         }
         known |= {"mean": np.zeros(by_step.shape[1]), "scale": np.ones(by_step.shape[1])}
@@ -210,13 +213,26 @@ def most_room_stds(feeder: Feeder, spread_pu: Array) -> float:
     return _WIDEST_ROOM / float((spread_pu[feeder.limited] / feeder.goal.limits_at(feeder.limited).span).max())
 
 
-def _runs_of_days(n_days: int, passes: float, rng: np.random.Generator) -> Array:
+def position_inputs(feeder: Feeder) -> slice:
+    """Where the critic's inputs have the position."""
+    return slice(_COMPONENTS + 1, _COMPONENTS + 1 + len(feeder.steppers))
+
+
+def has_dear_moves(feeder: Feeder) -> bool:
+    """Whether it is to save energy with so few moves that a tap follows the weeks more than the hours."""
+    return feeder.goal.saves_energy and feeder.moves_per_day < _FEW_MOVES * len(feeder.steppers)
+
+
+def _shuffled_days(n_days: int, n_members: int, rng: np.random.Generator) -> Array:
+    """Members × days."""
+    return np.resize(rng.permutation(n_days), (n_members, _DAYS_A_MEMBER))
+
+
+def _runs_of_days(n_days: int, n_members: int, rng: np.random.Generator) -> Array:
     """Members × days. Each member has neighbouring days, and the members go through the year in order.
 
-    Shuffled days would jump between the seasons. That takes moves which a real calendar does not, and so the price of
-    a move would come out too high.
+    Shuffled days jump between the seasons, which would use up a small budget of moves.
     """
-    n_members = int(np.ceil(passes * n_days / _DAYS_A_MEMBER))
     stride = max(n_days / n_members, _DAYS_A_MEMBER)
     firsts = rng.integers(n_days) + (stride * np.arange(n_members)).astype(int)
     return np.asarray((firsts[:, None] + np.arange(_DAYS_A_MEMBER)) % n_days)

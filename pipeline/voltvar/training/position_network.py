@@ -54,6 +54,21 @@ class PositionNetwork(nn.Module):
         )
         return cls(weights)
 
+    @classmethod
+    def linear(cls, slopes: Array) -> Self:
+        """A network whose value is exactly its inputs times these slopes, since hinge(x) − hinge(−x) is 2x."""
+        both_signs = np.zeros(_HIDDEN_UNITS)
+        both_signs[:2] = 1.0, -1.0
+        weights = ValueNetwork(
+            first=np.outer(slopes, both_signs),
+            first_bias=np.zeros(_HIDDEN_UNITS),
+            by_price=np.zeros(_HIDDEN_UNITS),
+            second=np.outer(both_signs / 2, both_signs),
+            second_bias=np.zeros(_HIDDEN_UNITS),
+            last=both_signs / 2,
+        )
+        return cls(weights)
+
     def forward(self, inputs: Tensor, log_price: Tensor) -> Tensor:
         """The cost of each position. `log_price` is taken from the usual one, and has a last axis of length 1."""
         bias = self.first_bias + log_price * self.by_price

@@ -16,14 +16,13 @@ import numpy as np
 from voltvar.control.alsac.optimiser import RotatedAdam
 from voltvar.control.controller.position_critic import PositionCritic
 from voltvar.estimation.estimator import Estimator
-from voltvar.grid import Feeder
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.runtime.process import progress
 from voltvar.runtime.rows import joined
 from voltvar.runtime.types import Array
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
-from voltvar.training.position_days import SimulatedDays
+from voltvar.training.position_days import SimulatedDays, has_dear_moves
 from voltvar.training.position_network import GROUPS_A_BATCH, Groups, PositionNetwork, fit
 from voltvar.training.position_play import Player, Settled, followed, held_costs
 from voltvar.training.position_room import share_out_of_limits
@@ -33,7 +32,9 @@ _STEPS_A_ROUND = 12_000  # at full effort
 # A *group* is a position and some of its neighbours, under one and the same future.
 _LEAST_STEPS = 4000  # where a round plays fewer, the fit takes the groups of the rounds before it too
 _CHEAP_SEARCH = 25  # steps to try. Where there are more, each group costs more, and a round has fewer
-_HELD_STEPS, _LONGEST_HOLD, _HOLDS_BETWEEN_MOVES = 3, 12, 6
+# For how many steps the critic's targets hold a position. Where moves are dear, the energy that a few steps save
+# would be lost in the critic's error, and the taps would never come down.
+_HELD_STEPS, _LONG_HOLD = 3, 12
 _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
 _NEIGHBOURS = 3  # in a group, beside the position that they surround
 _DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's path, in steps; each is as likely
@@ -91,18 +92,6 @@ def learn_positions(
     return iteration.critic, curves
 
 
-def _held_steps(feeder: Feeder) -> int:
-    """For how many steps the critic's targets hold a position.
-
-    The loss rises ever faster away from the best position, but each tap step down saves the same energy. If moves are
-    dear as well, the saving of a few steps is lost in the critic's error, and the taps would never come down.
-    """
-    if not feeder.goal.saves_energy:
-        return _HELD_STEPS
-    between_moves = STEPS_PER_DAY * len(feeder.steppers) / feeder.moves_per_day  # of one stepper
-    return int(np.clip(between_moves / _HOLDS_BETWEEN_MOVES, _HELD_STEPS, _LONGEST_HOLD))
-
-
 class _ValueIteration:
     """Each round plays some days under the critic as it stands, fits it to what they cost, and steps the price."""
 
@@ -130,7 +119,7 @@ class _ValueIteration:
         self._step_mw = float(critic.step_mw)
         share = max(setting.effort**2, setting.effort / 2)
         self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
-        self._held = _held_steps(self._feeder)
+        self._held = _LONG_HOLD if has_dear_moves(self._feeder) else _HELD_STEPS
         by_search = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
         self._sampled_share = by_search * (_HELD_STEPS / self._held) ** 0.5
         self._recent = deque[Groups](maxlen=max(_LEAST_STEPS // self._steps_a_round, 1))

@@ -60,12 +60,12 @@ class Twin:
     def equipped(self, parts: ControllerParts, gamma: float, learns: bool, rng: np.random.Generator) -> dict[str, Any]:
         """The parts that follow from calibration. The safety layer's is for the states that this actor brings about.
 
-        Unless it `learns`, the position critic only gets the twin's slopes.
+        Unless it `learns`, the position critic only gets the twin's slopes. So does one that is linear.
         """
         setting, calibrated, critic = self.setting, self.calibrated, parts.position_critic
         doubt = calibrated.sensitivity_doubt
         if critic:
-            rounds = math.ceil(_RELEARNED_SHARE * int(critic.rounds)) if learns else 0
+            rounds = math.ceil(_RELEARNED_SHARE * int(critic.rounds)) if learns and not critic.is_linear else 0
             critic, _ = learn_positions(setting, calibrated.family, self.estimator, doubt, gamma, rounds, rng, critic)
         return {
             "voltage_model": self._voltage_model(replace(parts, position_critic=critic), rng),

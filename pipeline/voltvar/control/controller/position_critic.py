@@ -57,6 +57,7 @@ class PositionCritic:
     surcharge: Array = field(default_factory=lambda: np.ones(()))  # a move must save so many times its price,
     heeds_surplus: Array = field(default_factory=lambda: np.zeros(()))  # and if this is 1, the ledger's surcharge too
     is_in_reach: Array = field(default_factory=lambda: np.ones(()))  # for each bus with limits: 1 if a move can help it
+    is_linear: Array = field(default_factory=lambda: np.zeros(()))  # if 1, its weights were worked out, not learned
     joint_steps: Array = field(default_factory=lambda: np.zeros(0))  # moves × steppers: tried beside the single steps
 
     @property
