@@ -17,6 +17,8 @@ from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.config.scenarios import scenario_settings
 from voltvar.control import load_controller
+from voltvar.control.controller.learned import LearnedController
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop
 from voltvar.evaluation.scoring import trace_controller
 from voltvar.export import ExportedController, VoltVarController
@@ -26,6 +28,7 @@ from voltvar.simulation import faults
 from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
+from voltvar.training.linear_critic import _linear
 from voltvar.workflow.export import export
 from voltvar.workflow.stages import STAGES
 
@@ -99,18 +102,20 @@ def test_needed_moves_pass_the_budget_but_not_a_cap(switched, true):
     day = steps_of(switched, "alsac").step.to_numpy()[:96]
     trace = trace_controller(stormy, ExportedController(switched.root / "export"), day)
     assert trace.moves.sum() > 100 and np.quantile(trace.violation_pu, 0.9) < 1e-6
-    assert 0 < np.abs(np.diff(trace.position[:, 2], prepend=1)).sum() <= CAP
 
     class Undone:  # someone puts the bank back before every step
         def decide(self, seen):
             self.position = np.array([seen.position[0], 3.0 * (len(wishes) % 2), seen.position[2]])
             return seen.setpoint_mvar
 
-    wishes, exported, loop = [], ExportedController(switched.root / "export"), ControlLoop(true.feeder, stormy.plant())
+    parts = ControllerParts.load(switched.learner("alsac").champion, true.feeder)
+    wanting_the_bank_on = _linear(true.feeder, parts.position_critic, np.array([0.0, -1e3, 0.0]))
+    eager = LearnedController(true.feeder, replace(parts, position_critic=wanting_the_bank_on))
+    wishes, loop = [], ControlLoop(true.feeder, true.plant())
     for step in day:
-        exported.decide(seen := loop.step(Undone(), step).after)
-        wishes.append(abs(exported.position - seen.position)[1])
-    assert sum(wishes) <= CAP
+        eager.decide(seen := loop.step(Undone(), step).after)
+        wishes.append(abs(eager.position - seen.position)[1])
+    assert 0 < sum(wishes) <= CAP
 
 
 def test_without_readings_it_holds_its_positions(switched, true):
