@@ -20,6 +20,7 @@ from voltvar.training.positions import ROOM_BY_LOG_SHARE
 from voltvar.training.trial_days import Played, TrialDays
 
 _MOST_STDS = 3.5
+_MOST_UNTRIED_STDS = 0.4  # by which the last step, which is not played, may narrow the room
 
 
 def with_room_tried(
@@ -33,15 +34,16 @@ def with_room_tried(
     trial = TrialDays(setting, family, parts, rng)
     most_stds = min(_MOST_STDS, most_room_stds(feeder, critic.spread_pu))
 
-    def with_room_stepped(played: Played, share: float) -> PositionCritic:
+    def with_room_stepped(played: Played, share: float, most_narrowing_stds: float = np.inf) -> PositionCritic:
         log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
-        room_stds = np.clip(played.critic.room_stds + ROOM_BY_LOG_SHARE * log_overrun, 0, most_stds)
+        step_stds = max(ROOM_BY_LOG_SHARE * log_overrun, -most_narrowing_stds)
+        room_stds = np.clip(played.critic.room_stds + step_stds, 0, most_stds)
         return replace(played.critic, room_stds=np.array(room_stds))
 
     first = best_critic(trial, trial.played(replace(critic, keeps_room=np.ones(()))))
     second = trial.played(with_room_stepped(first, first.share_out_of_limits()))
     kept_share = second.share_out_of_limits()
-    kept = with_room_stepped(second, kept_share)  # a small step, so `second` stands for it below
+    kept = with_room_stepped(second, kept_share, _MOST_UNTRIED_STDS)  # `second` stands for it below
     if critic.keeps_room or not feeder.n_devices:  # the actor has then learned to rely on it
         return kept
     not_kept = trial.played(replace(first.critic, keeps_room=np.zeros(())))

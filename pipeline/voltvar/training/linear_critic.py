@@ -43,7 +43,7 @@ def best_critic(trial: TrialDays, as_it_is: Played) -> Played:
 
 
 def _saving_mw(played: Played) -> Array:
-    """The mean by one step down of each stepper, around the positions that were played."""
+    """What one step down of each stepper saves on average, around the positions that were played."""
     gradients = []
     for day in played.days[:: len(played.days) // 8]:
         planner = Planner(day.model, day.conditions.select(0))

@@ -20,6 +20,7 @@ from voltvar.training.closed_loop import Episodes, Handover, columns_of, play, s
 from voltvar.training.measured import without_unavoidable
 
 _MODELS, _DAYS_A_MODEL = 8, 4  # the solver takes four days of one model in the time of one
+_FAILED_TIMES = 10  # a step whose power flow fails costs so many times the dearest
 _SETTLED = slice(4, None)  # without the steps in which the taps and banks come from where they start
 
 
@@ -36,7 +37,7 @@ class Played(NamedTuple):
     cost_mw: float  # the objective, and the moves at their price
 
     def share_out_of_limits(self) -> float:
-        """Where the optimum is within them. That takes a search, so it is only worked out if it is asked for."""
+        """At buses in reach, and without the steps at which the optimum is out too. That takes a slow search."""
         shares = []
         for day in self.days:
             share = _share_in_reach(day, self.critic)[_SETTLED]
@@ -64,7 +65,8 @@ class TrialDays:
                 days.append(PlayedDay(drawn.model, day, own.setpoint_mvar))
                 objectives_mw.append(day.objective_mw(day.solve(drawn.model, own.setpoint_mvar))[_SETTLED])
                 moves.append(feeder.steppers.moves(own.position)[_SETTLED])
-        cost_mw = np.nanmean(objectives_mw) + critic.price_mw * np.mean(moves)
+        or_failed_mw = np.nan_to_num(objectives_mw, nan=_FAILED_TIMES * np.nanmax(np.abs(objectives_mw)))
+        cost_mw = or_failed_mw.mean() + critic.price_mw * np.mean(moves)
         return Played(critic, days, float(STEPS_PER_DAY * np.mean(moves)), float(cost_mw))
 
 
