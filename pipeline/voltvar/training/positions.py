@@ -39,6 +39,7 @@ _SLOPES_SHARE = 0.1  # of the days, if only the slopes are wanted
 _NEIGHBOURS = 3  # in a group, beside the position that they surround
 _DEVIATIONS = (0.0, 0.0, 0.5, 1.2)  # of that position from the controller's path, in steps; each is as likely
 _FAR_DEVIATION = 3.0  # one more, where holds are long: the controller may then stand far from its path for days
+_SHARE_TOWARDS_START, _FURTHEST_WAY = 0.2, 1.3  # of the groups, and of the way there
 _MOST_DEVIATING = 4  # of more steppers each deviates less, or every such position would be far out of limits
 
 # The price of a move is the budget's multiplier. Its unit is what one step of a stepper is worth.
@@ -220,6 +221,8 @@ class _ValueIteration:
         deviations = (*_DEVIATIONS, _FAR_DEVIATION) if self._held > _HELD_STEPS else _DEVIATIONS
         deviation = rng.choice(deviations, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
         deviation *= min(_MOST_DEVIATING / n_steppers, 1.0) ** 0.5
+        if self._feeder.goal.saves_energy and self._held == _HELD_STEPS:
+            on_path = _some_towards(self._feeder.steppers.start, on_path, rng)
         middle = np.round(on_path[:, None] + deviation).clip(lowest, highest)
 
         shuffled = rng.random((n_groups, len(tried))).argsort(axis=1)
@@ -227,3 +230,12 @@ class _ValueIteration:
         past_an_end = (middle + moves < lowest) | (middle + moves > highest)
         moves = np.where(past_an_end, -2 * moves, moves)  # one step the other way may be in the group already
         return np.concatenate([middle, middle + moves], axis=1).clip(lowest, highest)
+
+
+def _some_towards(start: Array, positions: Array, rng: np.random.Generator) -> Array:
+    """With some of the rows moved part of the way to where the steppers start, each stepper by a share of its own.
+
+    The least energy may lie many taps from the start. A critic that has never been there may lead further away.
+    """
+    is_moved = rng.random((len(positions), 1)) < _SHARE_TOWARDS_START
+    return positions + is_moved * rng.uniform(0, _FURTHEST_WAY, positions.shape) * (start - positions)
