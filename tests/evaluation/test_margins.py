@@ -42,6 +42,13 @@ def test_a_margin_that_misses_the_aim_is_not_chosen_for_being_cheap():
     assert cheapest_margin(outcome_of, [Margin(2.0), Margin(2.0, DRIFT_PU)], aimed_share=0.01).drift_pu is DRIFT_PU
 
 
+def test_a_margin_is_not_widened_against_time_out_of_limits_that_no_margin_takes_away():
+    def outcome_of(margin):
+        return Outcome(margin, 0.05 + np.exp(-2 * margin.stds), objective_mw=margin.stds)
+
+    assert cheapest_margin(outcome_of, [Margin(2.0)], aimed_share=0.01).stds == pytest.approx(3.92)
+
+
 def test_with_meters_at_every_bus_the_tuned_margin_keeps_the_share_on_other_steps(setting, monkeypatch):
     monkeypatch.setattr(margins, "_MODELS", 8)
     feeder = Feeder.from_net(setting.feeder.net)

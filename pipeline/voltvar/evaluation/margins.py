@@ -27,6 +27,7 @@ from voltvar.simulation.setting import Setting
 FIRST_STDS = 2.0  # where the search for a margin starts
 _STRIDE = 1.4  # the factor between two margins that it tries
 _MOST_TRIES = 7
+_LEAST_GAIN = 0.05  # of the time out of limits, which a wider margin must take away to be worth its loss
 _LEAST_SHARE = 0.1  # of the aim. Shares are floored here, which keeps their logarithm finite
 
 _MODELS = 32
@@ -186,15 +187,20 @@ def cheapest_margin(outcome_of: Callable[[Margin], Outcome], starts: Sequence[Ma
 
 
 def _at_aim(outcome_of: Callable[[Margin], Outcome], start: Margin, aimed_share: float) -> Outcome:
-    """Widen or narrow the margin until the aim lies between two tries. If it never does, take the nearest try."""
-    tried = [outcome_of(start)]
-    is_too_narrow = tried[0].share_out_of_limits > aimed_share
-    while len(tried) < _MOST_TRIES:
-        last = tried[-1]
-        tried.append(outcome_of(last.margin.times(_STRIDE if is_too_narrow else 1 / _STRIDE)))
-        if (tried[-1].share_out_of_limits > aimed_share) != is_too_narrow:
-            return _between(last, tried[-1], aimed_share)
-    return min(tried, key=lambda each: each.share_out_of_limits) if is_too_narrow else tried[-1]
+    """Widen or narrow the margin until the aim lies between two tries.
+
+    If no margin meets the aim, take the widest that still helped.
+    """
+    last = outcome_of(start)
+    is_too_narrow = last.share_out_of_limits > aimed_share
+    for _ in range(_MOST_TRIES - 1):
+        tried = outcome_of(last.margin.times(_STRIDE if is_too_narrow else 1 / _STRIDE))
+        if (tried.share_out_of_limits > aimed_share) != is_too_narrow:
+            return _between(last, tried, aimed_share)
+        if is_too_narrow and tried.share_out_of_limits > (1 - _LEAST_GAIN) * last.share_out_of_limits:
+            break
+        last = tried
+    return last
 
 
 def _between(first: Outcome, second: Outcome, aimed_share: float) -> Outcome:

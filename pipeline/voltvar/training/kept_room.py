@@ -16,7 +16,7 @@ from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.training.linear_critic import best_critic
 from voltvar.training.position_days import most_room_stds
-from voltvar.training.positions import ROOM_BY_LOG_SHARE
+from voltvar.training.position_room import room_step_stds
 from voltvar.training.trial_days import Played, TrialDays
 
 _MOST_STDS = 3.5
@@ -26,7 +26,10 @@ _MOST_UNTRIED_STDS = 0.4  # by which the last step, which is not played, may nar
 def with_room_tried(
     setting: Setting, family: ModelFamily, parts: ControllerParts, rng: np.random.Generator
 ) -> PositionCritic | None:
-    """The controller's position critic or a better one, with the room that keeps the budget on stage one's days."""
+    """The controller's position critic, with the room that keeps the budget on stage one's days.
+
+    A linear critic takes its place if that does better on those days.
+    """
     feeder, critic = setting.feeder, parts.position_critic
     aim = feeder.goal.aimed_share_out_of_limits
     if aim is None or critic is None:
@@ -35,8 +38,7 @@ def with_room_tried(
     most_stds = min(_MOST_STDS, most_room_stds(feeder, critic.spread_pu))
 
     def with_room_stepped(played: Played, share: float, most_narrowing_stds: float = np.inf) -> PositionCritic:
-        log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
-        step_stds = max(ROOM_BY_LOG_SHARE * log_overrun, -most_narrowing_stds)
+        step_stds = max(room_step_stds(share, aim), -most_narrowing_stds)
         room_stds = np.clip(played.critic.room_stds + step_stds, 0, most_stds)
         return replace(played.critic, room_stds=np.array(room_stds))
 

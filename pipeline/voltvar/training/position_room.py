@@ -8,6 +8,16 @@ from voltvar.runtime.types import Array
 from voltvar.simulation import held
 from voltvar.training.position_play import Days, range_at
 
+_ROOM_BY_LOG_SHARE = 0.6  # standard deviations. About so much more room divides the share out of limits by e
+
+
+def room_step_stds(share: float, aimed_share: float) -> float:
+    """The change of the room that should bring the share of the time out of limits to the aim.
+
+    A tenth of the aim is added to both, so that a share of zero gives a finite step.
+    """
+    return float(_ROOM_BY_LOG_SHARE * np.log((share + 0.1 * aimed_share) / (1.1 * aimed_share)))
+
 
 def share_out_of_limits(days: Days, steps: Array, path: Array, stated_limits_pu: Limits) -> float:
     """At these steps and positions, with the set points held until the step after each.

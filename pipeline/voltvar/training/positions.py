@@ -25,7 +25,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.training.position_days import SimulatedDays, has_dear_moves
 from voltvar.training.position_network import GROUPS_A_BATCH, Groups, PositionNetwork, fit
 from voltvar.training.position_play import Player, Settled, followed, held_costs
-from voltvar.training.position_room import share_out_of_limits
+from voltvar.training.position_room import room_step_stds, share_out_of_limits
 
 _LEARNING_RATE = 6e-3
 _STEPS_A_ROUND = 12_000  # at full effort
@@ -54,7 +54,6 @@ _MOST_SURCHARGE_STEPS = 8
 
 # The room is in standard deviations of a held voltage.
 _ROUNDS_A_ROOM = 3  # each change means that all set points are worked out again
-ROOM_BY_LOG_SHARE = 0.6  # about so much more room divides the share out of limits by e
 _JUDGED_STRIDE = 2  # one in so many steps is judged
 
 
@@ -120,7 +119,8 @@ class _ValueIteration:
         self._step_mw = float(critic.step_mw)
         share = max(setting.effort**2, setting.effort / 2)
         self._steps_a_round = min(int(share * _STEPS_A_ROUND), len(self._inputs))
-        self._held = _LONG_HOLD if has_dear_moves(self._feeder) else _HELD_STEPS
+        self._has_dear_moves = has_dear_moves(self._feeder)
+        self._held = _LONG_HOLD if self._has_dear_moves else _HELD_STEPS
         by_search = min(_CHEAP_SEARCH / len(critic.search_model(self._feeder).steps), 1.0)
         self._sampled_share = by_search * (_HELD_STEPS / self._held) ** 0.5
         self._recent = deque[Groups](maxlen=max(_LEAST_STEPS // self._steps_a_round, 1))
@@ -183,8 +183,7 @@ class _ValueIteration:
             return {}
         share = share_out_of_limits(self._play, steps[judged], path[judged], days.stated_limits_pu)
         room_stds = float(self._unlearned.room_stds)
-        log_overrun = np.log((share + 0.1 * aim) / (1.1 * aim))
-        wanted_stds = room_stds + share_of_step * ROOM_BY_LOG_SHARE * log_overrun
+        wanted_stds = room_stds + share_of_step * room_step_stds(share, aim)
         self._unlearned = replace(self._unlearned, room_stds=np.array(np.clip(wanted_stds, 0, days.most_room_stds)))
         self._play = days.with_room(self._unlearned.room_pu)
         self._settled = Settled.empty(self._play)
@@ -218,10 +217,10 @@ class _ValueIteration:
         """For each position a group: that one or one near it, and then some that are a `tried` step from there."""
         rng, lowest, highest = self._rng, self._feeder.steppers.lowest, self._feeder.steppers.highest
         n_groups, n_steppers = on_path.shape
-        deviations = (*_DEVIATIONS, _FAR_DEVIATION) if self._held > _HELD_STEPS else _DEVIATIONS
+        deviations = (*_DEVIATIONS, _FAR_DEVIATION) if self._has_dear_moves else _DEVIATIONS
         deviation = rng.choice(deviations, (n_groups, 1, 1)) * rng.standard_normal((n_groups, 1, n_steppers))
         deviation *= min(_MOST_DEVIATING / n_steppers, 1.0) ** 0.5
-        if self._feeder.goal.saves_energy and self._held == _HELD_STEPS:
+        if self._feeder.goal.saves_energy and not self._has_dear_moves:
             on_path = _some_towards(self._feeder.steppers.start, on_path, rng)
         middle = np.round(on_path[:, None] + deviation).clip(lowest, highest)
 

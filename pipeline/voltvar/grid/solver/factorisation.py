@@ -38,7 +38,7 @@ def first_lane(x: Array, row: int) -> complex:
 
 @leaf
 def substitute(current: Array, x: Array, factors: Array, pattern: Pattern) -> None:
-    """x ← Y⁻¹ `current`: the voltages that injected currents add. Those are left at zero."""
+    """x ← Y⁻¹ `current`: the voltages that the injected currents add. It leaves `current` at zero."""
     forward, backward = pattern.forward, pattern.backward
     for at in range(len(forward)):
         add(current, forward[at, ROW], -(load(factors, forward[at, PLACE]) * load(current, forward[at, COLUMN])))
