@@ -12,6 +12,7 @@ import numpy as np
 
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.position_critic import PositionCritic
+from voltvar.grid import Feeder
 from voltvar.simulation.family import ModelFamily
 from voltvar.simulation.setting import Setting
 from voltvar.training.linear_critic import best_critic
@@ -21,6 +22,7 @@ from voltvar.training.trial_days import Played, TrialDays
 
 _MOST_STDS = 3.5
 _MOST_UNTRIED_STDS = 0.4  # by which the last step, which is not played, may narrow the room
+_WIDENING_STDS = 0.4  # which takes away about half of the time out of limits
 
 
 def with_room_tried(
@@ -35,12 +37,10 @@ def with_room_tried(
     if aim is None or critic is None:
         return critic
     trial = TrialDays(setting, family, parts, rng)
-    most_stds = min(_MOST_STDS, most_room_stds(feeder, critic.spread_pu))
 
     def with_room_stepped(played: Played, share: float, most_narrowing_stds: float = np.inf) -> PositionCritic:
         step_stds = max(room_step_stds(share, aim), -most_narrowing_stds)
-        room_stds = np.clip(played.critic.room_stds + step_stds, 0, most_stds)
-        return replace(played.critic, room_stds=np.array(room_stds))
+        return _with_room_changed(feeder, played.critic, step_stds)
 
     first = best_critic(trial, trial.played(replace(critic, keeps_room=np.ones(()))))
     second = trial.played(with_room_stepped(first, first.share_out_of_limits()))
@@ -51,3 +51,13 @@ def with_room_tried(
     not_kept = trial.played(replace(first.critic, keeps_room=np.zeros(())))
     is_better = not_kept.cost_mw <= second.cost_mw and not_kept.share_out_of_limits() <= max(aim, kept_share)
     return not_kept.critic if is_better else kept
+
+
+def with_more_room(feeder: Feeder, critic: PositionCritic) -> PositionCritic:
+    """For a controller that has broken its budget of time out of limits. The safety layer keeps the room clear."""
+    return _with_room_changed(feeder, replace(critic, keeps_room=np.ones(())), _WIDENING_STDS)
+
+
+def _with_room_changed(feeder: Feeder, critic: PositionCritic, step_stds: float) -> PositionCritic:
+    most_stds = min(_MOST_STDS, most_room_stds(feeder, critic.spread_pu))
+    return replace(critic, room_stds=np.array(np.clip(critic.room_stds + step_stds, 0, most_stds)))
