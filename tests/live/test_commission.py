@@ -19,7 +19,7 @@ from voltvar.config import Params
 from voltvar.errors import InputError, VoltvarError
 from voltvar.live.addresses import ModbusAddress
 from voltvar.live.commissioned import note_commission, require_commissioned
-from voltvar.live.commissioning import run
+from voltvar.live.commissioning import procedure, run
 from voltvar.live.commissioning.stepping import sendable
 from voltvar.live.emulator import moving_grid
 from voltvar.live.emulator.equipment import Fault
@@ -181,6 +181,19 @@ def test_a_sleeping_inverter_is_not_tested(wire):
     field.setting = replace(setting, feeder=type(setting.feeder).from_net(net))
     outcome = field.commission(SETTLE_S)
     assert not outcome.findings and untested(field) == {1}
+
+
+def test_an_inverter_that_falls_asleep_after_it_has_followed_counts_as_tested(wire, monkeypatch):
+    weigh_meters = procedure.StepTest._weigh_meters
+
+    def at_dusk(test):
+        monkeypatch.setattr(procedure, "follows", lambda trial: False)
+        monkeypatch.setattr(procedure.Steps, "may_be_limited", lambda *_: True)
+        weigh_meters(test)
+
+    monkeypatch.setattr(procedure.StepTest, "_weigh_meters", at_dusk)
+    outcome = wire().commission(SETTLE_S)
+    assert len(outcome.tested) == 6 and not outcome.untested
 
 
 def test_a_stop_in_mid_step_puts_the_device_back_and_hands_back(wire):

@@ -110,6 +110,7 @@ class StepTest:
         for control, name in enumerate(self._names):
             if control in self._followed:
                 outcome.tested.append(name)
+                outcome.untested.pop(name, None)  # an inverter may fall asleep after it has followed
             else:
                 outcome.untested.setdefault(name, self._stepping.withdrawn.get(control, left_over))
 
