@@ -65,29 +65,30 @@ installed = cat requirements.lock pyproject.toml | cmp -s - .venv/$(2) || { \
 	.venv/bin/python -m pip install --quiet -c requirements.lock -e $(1) && \
 	cat requirements.lock pyproject.toml > .venv/$(2); }
 
-# The published table. It resumes if it is stopped, and `make results-field` makes one part of it.
-PARTS := ideal field switched circuits ablations budget moves horizon paper
-sweep = .venv/bin/python -m voltvar sweep --name $@ --seeds 0 1 2
+# The published tables. It resumes if it is stopped, and `make results-utility` makes one part of them.
+# `make results-field SEEDS=0 PUBLISH=--check` runs one seed, and lets the others stand if it agrees with them.
+PARTS := utility switched circuits field ideal ablations budget paper
+SEEDS := 0 1 2
 SMALL := @case33bw,case69
 BALANCED := --feeders case33bw case69 case118zh
 ALSAC := none optimum droop tuned_settings alsac alsac_pretrained alsac_actor_only
-OPFS := opf_feedback opf_repeated opf_calibrated
+OPFS := opf_feedback opf_calibrated
 PLANNED := own_controls opf_hysteresis mpc
 UNGUARDED := --feeders case33bw --scenarios ideal --set safety.enabled=false
-ideal = $(BALANCED) --scenarios ideal --methods $(ALSAC) opf_approximate $(OPFS) alsac_layer_only alsac_local \
-	alsac_local_pretrained alsac_local_actor_only alsac_online sac_tuned$(SMALL) alsac_paper_gamma@case33bw
-field = $(BALANCED) --scenarios field --methods $(ALSAC) $(OPFS) opf_estimated
-switched = --feeders case33bw --scenarios switched field+switched --methods $(ALSAC) $(PLANNED) foresight
-circuits = --feeders ieee13 ieee34 ieee123 --scenarios ideal --methods $(ALSAC) $(PLANNED)
+utility = $(BALANCED) --scenarios utility --methods $(ALSAC) $(OPFS) opf_estimated
+switched = --feeders case33bw --scenarios utility+switched --methods $(ALSAC) $(PLANNED)
+circuits = --feeders ieee13 ieee34 ieee123 --scenarios utility --methods $(ALSAC) $(PLANNED)
+field = $(BALANCED) --scenarios field --methods $(ALSAC) $(OPFS) opf_repeated opf_estimated
+ideal = $(BALANCED) --scenarios ideal --methods $(ALSAC) opf_approximate $(OPFS) opf_repeated alsac_layer_only \
+	alsac_local alsac_local_pretrained alsac_local_actor_only alsac_online sac_tuned$(SMALL) alsac_paper_gamma@case33bw
 ablations = $(UNGUARDED) --methods alsac alsac_plain_lagrangian alsac_scratch
 budget = $(UNGUARDED) --set alsac.budget_without_safety_pu=8.0e-7 --methods alsac
-moves = --feeders case33bw --scenarios switched --set grid.moves_per_day=3,12 --methods alsac
-horizon = --feeders case33bw --scenarios switched --methods alsac_no_horizon
 paper = $(BALANCED) --scenarios ideal --set dataset.passes=4 --methods alsac_paper \
 	$(addsuffix $(SMALL),sac_0.5 sac_5 ddpg_0.5 ddpg_5)
 
 results: $(addprefix results-,$(PARTS))
 
+results-circuits: SEEDS := 0
 results-%: install-dev
-	$(sweep) $($*)
-	.venv/bin/python benchmarks/publish.py reports/sweeps/$@
+	.venv/bin/python -m voltvar sweep --name $@ --seeds $(SEEDS) $($*)
+	.venv/bin/python benchmarks/publish.py reports/sweeps/$@ $(PUBLISH)

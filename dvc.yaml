@@ -29,7 +29,7 @@ stages:
       pipeline/voltvar/workflow/prepare_true_grid.py]
     outs: [&true_file "datasets/${feeder}/true.json"]
 
-  build_dataset: # Simulate transitions on the family of models
+  build_dataset: # Simulate transitions on the ensemble of models
     cmd: python stages/build_dataset.py
     params: [uncertainty, dataset]
     deps: [*approximate_file, *history_file,

@@ -1,9 +1,12 @@
-"""Publish a sweep as `benchmarks/results.csv`, and remake the tables and figures of the docs from it.
+"""Publish scores as `benchmarks/results.csv`, and remake the tables and figures of the docs from it.
 
-`make results` runs both. It may be run while the sweep is: rows are published as they finish. Sweeps of the
-same commit add up, so the work can be spread over machines. A sweep of another commit replaces all seeds of the
-methods that it has, on its scenarios and feeders. What a sweep has `--set` becomes part of the scenario's name.
-It ends by saying of each target in `result_targets.py` whether the published rows meet it.
+    python benchmarks/publish.py reports/sweeps/NAME     # a sweep. `make results` runs the sweeps and this
+    python benchmarks/publish.py STUDY --feeder J1       # a study in the scenario `utility`, of a feeder not shipped
+
+It may be run while a sweep is: rows are published as they finish. Sweeps of the same commit add up, so the work can be
+spread over machines. A sweep of another commit replaces all seeds of the methods that it has, on its scenarios and
+feeders. With `--check`, the other seeds stand wherever the new ones agree with the published ones. What a sweep has
+`--set` becomes part of the scenario's name. At the end, each target in `result_targets.py` is reported as met or not.
 """
 
 import argparse
@@ -12,9 +15,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from result_figures import headline_figure, learning_figure
+import voltvar
+from result_figures import ladder_figure, learning_figure
 from result_tables import tables
 from result_targets import target_report
 from voltvar.config import Params
@@ -24,25 +29,64 @@ from voltvar.runtime.types import Array
 
 HERE = Path(__file__).resolve().parent
 PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "results.md")
-_JOB = ["scenario", "feeder", "method", "seed"]
+_FILES = ("results.csv", "learning.csv")
+_METHOD = ["scenario", "feeder", "method"]
+_JOB = [*_METHOD, "seed"]
+# A new seed agrees with the published ones if its gap is so near to theirs, and its violation at most so much larger.
+_GAP_POINTS, _GAP_SHARE = 0.1, 0.1
+_VIOLATION_TIMES, _VIOLATION_PU = 2.0, 1e-6
 
 
-def store(sweep: Path) -> None:
-    def git(*arguments: str) -> str:
-        return subprocess.run(["git", *arguments], cwd=sweep, check=True, capture_output=True, text=True).stdout.strip()
-
-    if git("status", "--porcelain", ":/pipeline", ":/params.yaml"):
-        sys.exit(f"The checkout of {sweep} has changes in pipeline/ or params.yaml. Commit them, and sweep again.")
-    rows, days = (_with_scenario(_read(sweep / name)) for name in ("results.csv", "learning.csv"))
-    rows = rows.query("status == 'finished'").drop(columns=["status", "error"])
-    rows["commit"] = git("rev-parse", "--short=7", "HEAD")
+def store(rows: pd.DataFrame, days: pd.DataFrame, is_check: bool = False) -> None:
+    """Add scores, and those of the `days` of learning, to the published files."""
     before, days_before = _read(HERE / "results.csv"), _read(HERE / "learning.csv")
-    before = before[~_among(before, rows, _JOB[:3]) | _among(before, rows, [*_JOB[:3], "commit"])]
+    is_replaced = _among(before, rows, _METHOD) & ~_among(before, rows, [*_METHOD, "commit"])
+    if is_check:
+        is_replaced &= _among(before, _disagreeing(rows, before), _METHOD)
+    before = before[~is_replaced]
     days = pd.concat([days, days_before[_among(days_before, before, _JOB) & ~_among(days_before, rows, _JOB)]])
     table = pd.concat([rows, before]).drop_duplicates(_JOB).sort_values(_JOB)
     write_text(HERE / "results.csv", table.to_csv(index=False))
     write_text(HERE / "learning.csv", days.sort_values([*_JOB, "day"]).to_csv(index=False, float_format="%.4g"))
     print(f"{len(rows)} rows are published, of {len(table)} in all.")
+
+
+def _disagreeing(rows: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
+    """The rows whose gap or violation is unlike that of the published seeds of their method."""
+    published = before.groupby(_METHOD, as_index=False).agg(
+        lowest_gap=("gap_percent", "min"), highest_gap=("gap_percent", "max"), highest_violation=("violation_pu", "max")
+    )
+    both = rows.merge(published, on=_METHOD)
+    nearest_gap = both.gap_percent.clip(both.lowest_gap, both.highest_gap)
+    same_gap = np.isclose(both.gap_percent, nearest_gap, rtol=_GAP_SHARE, atol=_GAP_POINTS)
+    as_safe = both.violation_pu <= _VIOLATION_TIMES * both.highest_violation + _VIOLATION_PU
+    found = both[~(same_gap & as_safe)]
+    for row in found.itertuples():
+        print(f"{row.scenario} {row.feeder} {row.method} disagrees, so its other seeds are dropped.")
+    return found
+
+
+def _scores_of(folder: Path, feeder: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows and the days of learning of a sweep, or of a study whose `feeder` is published under that name."""
+    if feeder:
+        rows, days = (_read(folder / "reports" / name) for name in _FILES)
+        rows, days = (table.assign(feeder=feeder, scenario="utility") for table in (rows, days))
+    else:
+        rows, days = (_with_scenario(_read(folder / name)) for name in _FILES)
+        rows = rows.query("status == 'finished'").drop(columns=["status", "error"])
+    return rows.assign(commit=_commit()), days
+
+
+def _commit() -> str:
+    """That of the voltvar which is imported here, and which is taken to have made the scores."""
+    checkout = Path(voltvar.__file__).parent
+
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments], cwd=checkout, text=True).strip()
+
+    if git("status", "--porcelain", ":/pipeline", ":/params.yaml"):
+        sys.exit(f"The checkout of {checkout} has changes in pipeline/ or params.yaml. Commit them, and run again.")
+    return git("rev-parse", "--short=7", "HEAD")
 
 
 def _with_scenario(rows: pd.DataFrame) -> pd.DataFrame:
@@ -70,16 +114,19 @@ def filled(page: str) -> str:
 def draw() -> None:
     results, learning = pd.read_csv(HERE / "results.csv"), pd.read_csv(HERE / "learning.csv")
     with style.drawing():
-        figures = {"results": headline_figure(results), "learning": learning_figure(learning)}
+        figures = {"ladder": ladder_figure(results), "learning": learning_figure(learning)}
         for name, figure in figures.items():
             write_bytes(HERE.parent / "docs" / f"{name}.png", style.to_png(figure))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sweep", type=Path, nargs="?", help="its folder; without it, only the docs are remade")
-    if sweep := parser.parse_args().sweep:
-        store(sweep)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, nargs="?", help="a sweep or a study; without it, only the docs are remade")
+    parser.add_argument("--feeder", help="the name under which to publish a study")
+    parser.add_argument("--check", action="store_true", help="let the other seeds stand where the new ones agree")
+    options = parser.parse_args()
+    if options.folder:
+        store(*_scores_of(options.folder, options.feeder), options.check)
     for page in PAGES:
         write_text(page, filled(page.read_text(encoding="utf-8")))
     draw()

@@ -1,42 +1,56 @@
 """The figures of the docs."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from result_tables import PAPER_SCENARIO
+from result_tables import HEADLINE, PAPER_SCENARIO, Case, moves_text, rows_of, share_text
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
-_PANELS = {
-    ("field", "case69"): "Few, noisy meters\n69 buses",
-    ("field+switched", "case33bw"): "Few meters, a tap changer, banks\n33 buses",
-    ("ideal", "ieee123"): "Unbalanced, with regulators\nIEEE 123",
-}
-_SHOWN = {
-    "droop": "Droop",
-    "own_controls": "Dead bands",
-    "opf_estimated": "Estimate, then OPF",
-    "mpc": "Predictive OPF",
-    "alsac": "voltvar",
-    "optimum": "Optimum",
-}
+_LADDERS = ("33 buses, with a tap changer and banks", "118 buses", "EPRI J1")
+_OURS, _OTHERS, _BOUND, _TOO_LONG = "#0072B2", "#9DB7C9", "#DDDDDD", "#B2182B"
+_ALLOWED_SHARE = 0.01  # of the time out of limits, beyond the optimum's
 
 
-def headline_figure(results: pd.DataFrame) -> Figure:
-    """A point for each seed."""
-    figure = Figure(figsize=(10, 3.9), layout="constrained")
-    row = figure.subplots(1, len(_PANELS), sharey=True)
-    for axes, ((scenario, feeder), title) in zip(row, _PANELS.items(), strict=True):
-        here = results[(results.scenario == scenario) & (results.feeder == feeder)]
-        for method, label in _SHOWN.items():
-            if len(own := here[here.method == method]):
-                look = style.marker(method) | {"markersize": 9, "alpha": 0.8, "clip_on": False}
-                axes.plot(own.gap_percent, own.violation_pu, linestyle="none", label=label, **look)
-        objective = "Energy" if feeder.startswith("ieee") else "Loss"
-        axes.set(title=title, xlabel=f"{objective} above the optimum (%)")
-    style.score_axis(row[0], "y", style.VIOLATION)
-    style.add_legend(figure, len(_SHOWN))
+def ladder_figure(results: pd.DataFrame) -> Figure:
+    """For some feeders, what each option saves against today's controls, with its time out of limits and its moves."""
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
+    for axes, title in zip(figure.subplots(1, len(_LADDERS), sharey=True), _LADDERS, strict=True):
+        _draw_ladder(axes, results, HEADLINE[title])
+        axes.set_title(title, fontweight="bold", loc="left")
     return figure
+
+
+def _draw_ladder(axes: Axes, results: pd.DataFrame, case: Case) -> None:
+    means = {name: rows_of(results, case, method).mean(numeric_only=True) for name, method in case.options.items()}
+    scores = pd.DataFrame(means).T
+    objective = 100 + scores.gap_percent
+    saved_percent = 100 * (1 - objective / objective["Today's controls"])
+    colours = [{"AL-SAC": _OURS, "Optimum": _BOUND}.get(name, _OTHERS) for name in scores.index]
+    axes.barh(scores.index, saved_percent, height=0.62, color=colours)
+    allowed_share = scores.share_out_of_limits["Optimum"] + _ALLOWED_SHARE
+    for name, own in scores.iterrows():
+        text = f"{saved_percent[name]:.1f}% saved\n{share_text(own.share_out_of_limits)} of the time out of limits"
+        text += f"\n{moves_text(own.moves_per_day)} moves a day" if case.has_taps else ""
+        axes.annotate(
+            text.replace("-", "−"),
+            (max(saved_percent[name], 0), name),
+            xytext=(4, 0),
+            textcoords="offset points",
+            color=_TOO_LONG if own.share_out_of_limits > allowed_share else "black",
+            fontsize=8,
+            va="center",
+        )
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_xlim(1.1 * min(saved_percent.min(), 0), 2.1 * saved_percent.max())
+    axes.set(
+        xticks=[],
+        xlabel="Share of all energy that is saved" if case.saves_energy else "Share of the loss that is saved",
+    )
+    axes.spines[["left", "bottom"]].set_visible(False)
+    axes.tick_params(length=0)
+    axes.grid(False)
 
 
 def learning_figure(learning: pd.DataFrame, feeder: str = "case33bw") -> Figure:

@@ -9,9 +9,7 @@ from typing import ClassVar
 
 import pandas as pd
 
-from result_tables import FEEDERS
-
-CIRCUITS = ("ieee13", "ieee34", "ieee123")
+from result_tables import CIRCUITS, FEEDERS
 
 
 @dataclass(frozen=True)
@@ -41,21 +39,27 @@ class NearOptimum(Target):
 
 
 @dataclass(frozen=True)
-class BeatsOwnControls(Target):
-    """The method saves most of what a circuit's own controls leave to be saved, with no more wear."""
+class KeepsBudget(Target):
+    """The method is out of limits for at most this share of the time longer than the optimum."""
 
-    share_of_gap: float = 0.4
-    extra_violation_pu: float = 1e-5
-    reference = "own_controls"
+    share: float = 0.01
+    reference = "optimum"
 
     def limits(self, reference: pd.Series) -> dict[str, float]:
-        return {
-            "gap_percent": self.share_of_gap * reference.gap_percent,
-            "violation_pu": reference.violation_pu + self.extra_violation_pu,
-            "moves_per_day": reference.moves_per_day,
-        }
+        return {"share_out_of_limits": reference.share_out_of_limits + self.share}
 
 
+@dataclass(frozen=True)
+class BeatsRetuning(Target):
+    """The method loses no more than the retuned local controls."""
+
+    reference = "tuned_settings"
+
+    def limits(self, reference: pd.Series) -> dict[str, float]:
+        return {"gap_percent": reference.gap_percent}
+
+
+_MOVING = (*(("utility", feeder) for feeder in (*FEEDERS, *CIRCUITS)), ("utility+switched", "case33bw"))
 TARGETS: tuple[Target, ...] = (
     *(NearOptimum("ideal", feeder, "alsac", gap_percent=0.05, extra_violation_pu=1e-6) for feeder in FEEDERS),
     *(NearOptimum("ideal", feeder, "alsac_actor_only", gap_percent=0.3, extra_violation_pu=5e-5) for feeder in FEEDERS),
@@ -65,8 +69,7 @@ TARGETS: tuple[Target, ...] = (
     NearOptimum("field", "case33bw", "alsac", gap_percent=1, extra_violation_pu=1e-5),
     NearOptimum("field", "case69", "alsac", gap_percent=4, extra_violation_pu=2e-5),
     NearOptimum("field", "case118zh", "alsac", gap_percent=2.5, extra_violation_pu=5e-5),
-    NearOptimum("switched", "case33bw", "alsac", gap_percent=3, extra_violation_pu=1e-5),
-    *(BeatsOwnControls("ideal", circuit, "alsac") for circuit in CIRCUITS),
+    *(kind(scenario, feeder, "alsac") for scenario, feeder in _MOVING for kind in (KeepsBudget, BeatsRetuning)),
 )
 
 
@@ -90,4 +93,7 @@ def verdict(target: Target, results: pd.DataFrame) -> str:
 
 def target_report(results: pd.DataFrame) -> str:
     """A line for each target, with its verdict."""
-    return "\n".join(f"{each.scenario} {each.feeder} {each.method}: {verdict(each, results)}" for each in TARGETS)
+    return "\n".join(
+        f"{each.scenario} {each.feeder} {each.method} against {each.reference}: {verdict(each, results)}"
+        for each in TARGETS
+    )

@@ -31,8 +31,9 @@ _KINDS = {
 _COMMANDS_INTRODUCTION = (
     "This page lists the commands of the program `voltvar`, with their options. `voltvar COMMAND --help` prints the "
     "same for one command, and `voltvar --version` prints the version.",
-    "Run all commands but `init` and `inspect` in the folder of a study. Training is not among them: `dvc repro` runs "
-    "the study's [pipeline](pipeline.md). The exit status is 2 if an input is refused, and 1 after any other error.",
+    "Run all commands but `sample`, `init` and `inspect` in the folder of a study. Training is not among them: "
+    "`dvc repro` runs the study's [pipeline](pipeline.md). The exit status is 2 if an input is refused, and 1 after "
+    "any other error.",
 )
 
 

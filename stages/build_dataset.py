@@ -1,4 +1,4 @@
-"""Simulate transitions on the family of models."""
+"""Simulate transitions on the ensemble of models."""
 
 from _launch import run
 

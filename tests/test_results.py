@@ -8,7 +8,7 @@ import pytest
 
 from imports import ROOT
 
-SCORES = ["gap_percent", "violation_pu", "moves_per_day", "failed_steps"]
+SCORES = ["gap_percent", "violation_pu", "share_out_of_limits", "failed_steps"]
 
 
 @pytest.fixture
@@ -54,22 +54,42 @@ def test_the_mean_of_the_seeds_is_held_against_the_optimum(verdicts, seeds, verd
     rows = made_up("field", "case69", alsac=seeds, optimum=[(0.0, 1e-4, 0, 0)])
     elsewhere = made_up("ideal", "case69", alsac=[(50.0, 1.0, 0, 9)])
     said = verdicts(pd.concat([rows, elsewhere]))
-    assert said["field case69 alsac"] == verdict
-    assert said["ideal case69 alsac"] == "not run (no rows of optimum)"
-    assert said["field case33bw alsac"] == "not run (no rows of alsac or optimum)"
+    assert said["field case69 alsac against optimum"] == verdict
+    assert said["ideal case69 alsac against optimum"] == "not run (no rows of optimum)"
+    assert said["field case33bw alsac against optimum"] == "not run (no rows of alsac or optimum)"
 
 
 @pytest.mark.parametrize(
-    ("scores", "verdict"),
+    ("scores", "of_budget", "of_retuning"),
     [
-        ((0.8, 1.05e-4, 11, 0), "met"),
-        ((0.9, 0.0, 12, 0), "missed (gap_percent is 0.9 and may be 0.8; moves_per_day is 12 and may be 11)"),
-        ((0.1, 2e-4, 5, 0), "missed (violation_pu is 0.0002 and may be 0.00011)"),
+        ((0.8, 0.0, 0.029, 0), "met", "met"),
+        ((1.2, 0.0, 0.029, 0), "met", "missed (gap_percent is 1.2 and may be 1)"),
+        ((0.8, 0.0, 0.031, 0), "missed (share_out_of_limits is 0.031 and may be 0.03)", "met"),
     ],
 )
-def test_on_a_circuit_it_is_held_against_the_own_controls(verdicts, scores, verdict):
-    rows = made_up("ideal", "ieee13", alsac=[scores], own_controls=[(2.0, 1e-4, 11, 0)])
-    assert verdicts(rows)["ideal ieee13 alsac"] == verdict
+def test_on_a_moving_plant_it_is_held_against_the_budget_and_retuning(verdicts, scores, of_budget, of_retuning):
+    rows = made_up("utility", "J1", alsac=[scores], optimum=[(0.0, 0.0, 0.02, 0)], tuned_settings=[(1.0, 0.0, 0.0, 0)])
+    said = verdicts(rows)
+    assert said["utility J1 alsac against optimum"] == of_budget
+    assert said["utility J1 alsac against tuned_settings"] == of_retuning
+
+
+@pytest.mark.parametrize(
+    ("gap_percent", "violation_pu", "is_check", "seeds"),
+    [(2.1, 1e-5, True, [0, 1]), (2.1, 1e-5, False, [0]), (2.5, 1e-5, True, [0]), (2.0, 1e-4, True, [0])],
+)
+def test_the_other_seeds_stand_only_if_a_check_agrees(
+    publish, monkeypatch, tmp_path, gap_percent, violation_pu, is_check, seeds
+):
+    before = made_up("field", "case69", alsac=[(1.8, 1e-5, 0, 0), (2.0, 1e-5, 0, 0)]).assign(seed=[0, 1], commit="a")
+    rows = made_up("field", "case69", alsac=[(gap_percent, violation_pu, 0, 0)]).assign(seed=0, commit="b")
+    before.to_csv(tmp_path / "results.csv", index=False)
+    before.assign(day=1).to_csv(tmp_path / "learning.csv", index=False)
+    monkeypatch.setattr(publish, "HERE", tmp_path)
+    publish.store(rows, rows.assign(day=1), is_check)
+    for name in ("results.csv", "learning.csv"):
+        stored = pd.read_csv(tmp_path / name)
+        assert stored.seed.tolist() == seeds and stored.gap_percent[0] == gap_percent
 
 
 def test_what_a_sweep_sets_becomes_part_of_its_scenario(publish):

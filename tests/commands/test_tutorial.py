@@ -1,17 +1,22 @@
-"""The tutorial's commands, with `init` run from a wheel."""
+"""The tutorial's commands, on a small study, with `sample` and `init` run from a wheel."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import namedtuple
 
 import pandas as pd
+import pytest
 from ruamel.yaml import YAML
 
-from helpers import ENVIRONMENT, SMALL, documented_code, merged
+from helpers import ENVIRONMENT, SMALL, documented_code, free_port, merged
 from imports import ROOT, SOURCE
+from voltvar.commands.main import main
+
+Steps = namedtuple("Steps", "install sample inspect init advise settings shadow control verify")
+STEPS, SHOWN = Steps(*documented_code("tutorial.md", "sh")), documented_code("tutorial.md", "text")
 
 
 def unpacked_wheel(folder):
@@ -32,37 +37,93 @@ def unpacked_wheel(folder):
     return folder / "site"
 
 
-def test_from_files_to_an_exported_controller(tmp_path, monkeypatch):
-    def shell(commands, **variables):
-        done = subprocess.run(["bash", "-ec", commands], env=ENVIRONMENT | variables, capture_output=True, text=True)
-        assert "Traceback" not in done.stderr, done.stderr
-        return done.returncode, " ".join((done.stdout + done.stderr).split())
+def shortened(commands, port):
+    """The emulator runs faster, for fewer days, and on a free port."""
+    shorter = {
+        "--speed 900": "--speed 1800",
+        "--period 1 ": "--period 0.5 ",
+        "--decisions 12 ": "--decisions 3 ",
+        "--decisions 5500": "--decisions 300",
+        "voltvar emulate": f"voltvar emulate --port {port}",
+    }
+    for documented, replacement in shorter.items():
+        commands = commands.replace(documented, replacement)
+    return commands
 
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "examples", "examples")
-    _install, *blocks = documented_code("tutorial.md", "sh")
-    shown = iter(documented_code("tutorial.md", "text"))
-    for commands in blocks:
-        variables = {"PYTHONPATH": str(unpacked_wheel(tmp_path))} if "voltvar init" in commands else {}
-        if "dvc repro" in commands:
-            params = YAML(typ="safe").load(path := tmp_path / "my-study/params.yaml")
-            YAML().dump(merged(params, SMALL | {"dataset": {"passes": 1}}), path)
-            log = pd.read_csv(path := tmp_path / "my-study/inputs/scada.csv")
-            log[log.time < "2016-03-13"].to_csv(path, index=False)
-        status, output = shell(commands, **variables)
-        assert status == (2 if "voltvar inspect" in commands else 0), output
-        if re.search("voltvar in", commands):
-            assert [line for line in next(shown).splitlines() if " ".join(line.split()).strip("… ") not in output] == []
 
-    card = json.loads((tmp_path / "my-study/exports/feeder/alsac/controller.json").read_text())
-    advice = json.loads((tmp_path / "my-study/reports/advice/scada/advice.json").read_text())
-    assert card["met"] == "log" and advice["supported"]
+def shorten_study(study):
+    params = YAML(typ="safe").load(study / "params.yaml")
+    history = SMALL["history"] | {"pretrain_days": 8}
+    smaller = {"history": history, "dataset": {"passes": 1}, "agent": SMALL["agent"] | {"position_rounds": 6}}
+    YAML().dump(
+        merged(params, SMALL | smaller | {"gate": SMALL["gate"] | {"max_budget_use": 100.0}}), study / "params.yaml"
+    )
+    for path in (study / "scada.csv", study / "inputs/scada.csv"):
+        if path.exists():
+            pd.read_csv(path).head(6 * 96).to_csv(path, index=False)
+
+
+def shell(commands, folder, status=0, **variables):
+    """What the commands print, with single spaces."""
+    script = f"trap 'kill $(jobs -p) 2> /dev/null || true' EXIT\n{commands}"
+    done = subprocess.run(
+        ["bash", "-ec", script], cwd=folder, env=ENVIRONMENT | variables, capture_output=True, text=True
+    )
+    output = done.stdout + done.stderr
+    assert done.returncode == status and "Traceback" not in output, output
+    return " ".join(output.split())
+
+
+def not_printed(shown, output):
+    return [line for line in shown.splitlines() if " ".join(line.split()).strip("… ") not in output]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """After step 2."""
+    folder = tmp_path_factory.mktemp("tutorial")
+    installed = {"PYTHONPATH": str(unpacked_wheel(folder))}
+    shell(STEPS.sample, folder, **installed)
+    assert not not_printed(SHOWN[0], shell(STEPS.inspect, folder, status=2))
+    assert not not_printed(SHOWN[1], shell(STEPS.init, folder, **installed))
+    shorten_study(folder / "my-study")
+    return folder / "my-study"
+
+
+@pytest.fixture(scope="module")
+def advice(study):
+    shell(STEPS.advise, study)
+    return json.loads((study / "reports/advice/scada/advice.json").read_text())
+
+
+def test_the_sample_gets_a_recommendation_and_settings(study, advice):
+    assert advice["recommended"] in ("retuned", "central") and advice["saving_interval_mwh"][0] > 0
+    shell(STEPS.settings, study)
+    settings = pd.read_csv(study / "exports/feeder/settings/settings.csv")
+    assert settings.device.nunique() == 6
+
+
+def test_it_goes_from_shadow_mode_to_a_trial_of_on_and_off_days(study, advice):
+    output = shell(shortened(STEPS.shadow + STEPS.control + STEPS.verify, free_port()), study)
+    assert "It would set inverter Depot PV" in output and "Commissioning has passed" in output
+    assert "In control." in output and "Handed back. The schedule has today as an off day." in output
+    assert output.count(" 0 were commands out of range") == 2
+    assert "The days are too few" in output
+
+
+def test_the_export_runs_as_its_page_shows(study, advice, monkeypatch):
+    monkeypatch.chdir(study)
+    main(["export"])
+    monkeypatch.chdir(study.parent)
     names = {}
     for code in documented_code("export.md"):
         exec(code, names)
-    assert names["setpoint_mvar"].shape == (9,) and names["predicted"]["setpoint_mvar"].shape == (1, 9)
-    net = names["net"]
-    assert not net.sgen.q_mvar.any()  # the file has each plant at its full rating, where any Q would curtail
-    net.sgen.p_mw /= 2
-    names["run_timeseries"](net, time_steps=range(3, 5))
-    assert net.sgen.q_mvar.abs().sum() > 0
+    assert names["setpoint_mvar"].shape == names["position"].shape == (3,)
+    assert names["predicted"]["position"][0].tolist() == names["position"].tolist()
+    assert names["net"].trafo.tap_pos[0] < 4  # where the file has it
+
+
+def test_the_sample_overwrites_nothing(study, capsys):
+    with pytest.raises(SystemExit):
+        main(["sample", str(study.parent)])
+    assert "feeder.json exists" in capsys.readouterr().err

@@ -45,7 +45,7 @@ def out(hours):
         ({"central": {"energy_mwh": 84.0}}, "central", "saves 6.00 MWh a year against retuned settings"),
         ({"central": {"energy_mwh": 95.0}}, "retuned", "would save nothing more"),
         ({"today": {"energy_mwh": 91.0}}, "today", "Keep today's controls"),
-        ({"today": {"energy_mwh": 93.0}}, "retuned", "another rung clearly beats today's controls"),
+        ({"today": {"energy_mwh": 93.0}}, "retuned", "another option clearly beats today's controls"),
         ({"doubt_mwh": 14.0}, "today", "within the uncertainty"),
         ({"doubt_mwh": float("nan")}, "today", "within the uncertainty"),
         ({"today": {"energy_mwh": 60.0} | out(200)}, "retuned", "200 hours a year where 97.6 are allowed"),

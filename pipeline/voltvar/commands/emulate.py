@@ -1,4 +1,4 @@
-"""`voltvar emulate`: the study's true grid, as field equipment on this machine."""
+"""`voltvar emulate`: the study's true grid or its calibrated model, as field equipment on this machine."""
 
 import argparse
 
@@ -9,7 +9,6 @@ from voltvar.study import Study
 
 
 def emulate(study: Study, options: argparse.Namespace) -> None:
-    study.require_plant("the emulator")
     if study.params.true_grid.plant:
         raise InputError("params.yaml: `true_grid.plant` is your own class, and the emulator needs a simulated grid.")
     points = LiveFiles.of(study, options.points).points

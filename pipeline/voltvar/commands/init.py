@@ -35,7 +35,7 @@ from voltvar.simulation.setting import Setting
 
 _UTILITY = (
     "For a grid of your own, `--scenario utility` is recommended: it judges set points while load and sun move on, "
-    "with meters that have lasting errors, and holds the share of time out of limits that you allow."
+    "with meters that have systematic errors, and holds the share of time out of limits that you allow."
 )
 
 

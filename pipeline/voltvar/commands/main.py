@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog = f"For more, see docs/{page}."
         return commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
 
+    _add_sample(command)
     _add_init(command)
     _add_inspect(command)
     _add_log_commands(command)
@@ -58,6 +59,14 @@ def _parser() -> argparse.ArgumentParser:
     _add_study_commands(command)
     _add_sweep(command)
     return parser
+
+
+def _add_sample(command: _AddCommand) -> None:
+    sample = command("sample", "write the files of the tutorial's sample feeder", "tutorial.md")
+    sample.add_argument(
+        "folder", metavar="DIR", type=Path, nargs="?", default=Path(), help="the folder to write to (default: this one)"
+    )
+    sample.set_defaults(alone=_in_own_module("sample"))
 
 
 def _add_init(command: _AddCommand) -> None:
@@ -241,7 +250,7 @@ def _add_live_commands(command: _AddCommand) -> None:
     points.set_defaults(run=_in_own_module("points"))
 
     emulate = command(
-        "emulate", "serve the true grid on 127.0.0.1 as field equipment, and write its points.csv", "live.md"
+        "emulate", "serve a simulated feeder on 127.0.0.1 as field equipment, and write its points.csv", "live.md"
     )
     emulate.add_argument(
         "--port",
@@ -529,7 +538,7 @@ def _promote(study: "Study", options: argparse.Namespace) -> None:
             promotion.choose(study, registry, options.version)
             print(f"{registry.name} version {options.version} is promoted. `dvc repro` fine-tunes it.")
         elif len(cells := promotion.listing(registry)) > 1:
-            print(f"{registry.name}: scores on the validation days, on the family of models\n{aligned(cells)}")
+            print(f"{registry.name}: scores on the validation days, on the ensemble of models\n{aligned(cells)}")
         else:
             print(f"{registry.name} has no pretrained checkpoint yet. `dvc repro` makes one.")
 

@@ -67,7 +67,7 @@ _TABLE = (
     Method("tuned_settings", "calibrated", ("#CC79A7", "o", "-."), "the local controls, retuned"),
     Method("opf_hysteresis", "calibrated", ("#56B4E9", "<", "-."), "an OPF with a price on each move", switches=True),
     Method("mpc", "calibrated", ("#56B4E9", ">", ":"), "an OPF that plans over a forecast", switches=True),
-    Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the twin of stage two", "ModelOPF"),
+    Method("opf_calibrated", "calibrated", ("#56B4E9", "D", "-"), "an OPF on the calibrated model", "ModelOPF"),
     Method(
         "opf_estimated",
         "calibrated",

@@ -54,11 +54,14 @@ class Names:
         ]
 
     def value(self, place: int) -> str:
-        """The name of one value for a message, with its bus as the user calls it."""
-        if place >= len(self.metering):
-            return self.values[place]
-        label = self.net.bus.index[self.metering.bus[place]]
-        return f"{self.metering.quantity[place]}[{self.bus(label)}]"
+        """The name of one value for a message, with its bus or device as the user calls it."""
+        if place < len(self.metering):
+            label = self.net.bus.index[self.metering.bus[place]]
+            return f"{self.metering.quantity[place]}[{self.bus(label)}]"
+        devices = device_rows(self.net).name
+        of_devices = [f"{quantity}[{name}]" for quantity in ("setpoint_mvar", DEVICE_P) for name in devices]
+        after_meters = place - len(self.metering)
+        return of_devices[after_meters] if after_meters < len(of_devices) else self.values[place]
 
 
 class CircuitNames(Names):
@@ -77,9 +80,3 @@ class CircuitNames(Names):
     def stepper(self, number: int) -> str:
         kind = "Regulator" if self.steppers.is_tap[number] else "Capacitor bank"
         return f"{kind} {self.steppers.names[number]}"
-
-    def value(self, place: int) -> str:
-        devices = device_rows(self.net).name
-        of_devices = [f"{quantity}[{name}]" for quantity in ("setpoint_mvar", DEVICE_P) for name in devices]
-        after_meters = place - len(self.metering)
-        return of_devices[after_meters] if 0 <= after_meters < len(of_devices) else super().value(place)

@@ -81,8 +81,8 @@ def _answer(found: dict[str, Any], has_steppers: bool) -> list[str]:
         moves = "Taps and banks made {logged_moves_per_day:.1f} moves a day, and would have made {moves_per_day:.1f}."
         told.append(moves.format_map(found))
     limits = (
-        "The intervals allow for lasting errors of the meters, and for the loads' unknown response to voltage. They do "
-        f"not cover: {'; '.join(found['not_covered'])}."
+        "The intervals allow for systematic errors of the meters, and for the loads' unknown response to voltage. "
+        f"They do not cover: {'; '.join(found['not_covered'])}."
     )
     return [*told, limits]
 

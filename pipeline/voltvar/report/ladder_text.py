@@ -48,7 +48,7 @@ def _why_not(ladder: Ladder, other: Rung, chosen: Rung) -> str:
     if is_simpler and rule.saves_clearly(chosen, other):
         return f"that saves {_amount(rule, rule.net_saving(chosen, other).mwh)} against {name}"
     if is_simpler:
-        return f"another rung clearly beats {name}"
+        return f"another option clearly beats {name}"
     more_mwh = rule.net_saving(other, chosen).mwh
     if more_mwh <= 0:
         return f"{name} would save nothing more"
@@ -95,15 +95,15 @@ def rule_text(ladder: Ladder) -> str:
         share = f"your budget of {100 * rule.share_budget:g}% of the time"
     moves = f" The same then goes for the budget of {rule.moves_budget:g} moves a day." if ladder.has_moves else ""
     if rule.prices.energy_per_mwh is None:
-        prices = "Set `prices.energy_per_mwh` and `prices.per_move` in params.yaml to compare the rungs in money."
+        prices = "Set `prices.energy_per_mwh` and `prices.per_move` in params.yaml to compare the options in money."
     else:
         prices = (
             f"Savings are net of the moves, at {rule.prices.energy_per_mwh:g} for a MWh and "
             f"{rule.prices.per_move or 0:g} for a move. The cost of equipment and of work is not included."
         )
     return (
-        "The recommendation is the simplest rung that is not clearly beaten. A rung with a step that has no solution "
-        f"is never safe. A rung may be out of limits for {rounded(rule.allowed_hours)} hours a year: the optimum's "
+        "The recommendation is the simplest option that is not clearly beaten. One with a step that has no solution "
+        f"is never safe. An option may be out of limits for {rounded(rule.allowed_hours)} hours a year: the optimum's "
         f"hours, and {share}. One that exceeds this is beaten by any that keeps it, or that exceeds it by less than "
         f"half as much.{moves} Among the rest, one beats another if the whole interval of its saving lies above zero, "
         f"and the saving is at least {_amount(rule, rule.material_mwh)}, which stands for {MATERIAL_SHARE:.0%} of "

@@ -72,7 +72,7 @@ def _added(now: Conditions, upgraded: Feeder, flow: PowerFlow, best: Solution) -
     both = np.isfinite(best.loss_mw + better.loss_mw)
     saved_mwh = 8760 * (now.objective_mw(best) - now.objective_mw(better))[both].mean()
     before_pu, after_pu = (upgraded.violation_pu(state.vm_pu[both]).mean() for state in (best, better))
-    text = f"would save {max(saved_mwh, 0.0):.3g} MWh a year more"
+    text = f"would save {max(round(saved_mwh, 3), 0.0):.3g} MWh a year more"
     if before_pu - after_pu > _LITTLE_SHARE * _VIOLATING_PU:
         text = text if saved_mwh >= 0 else f"would cost {-saved_mwh:.3g} MWh a year"
         text += f", and take the mean violation from {before_pu:.1e} to {after_pu:.1e} p.u"
@@ -88,8 +88,9 @@ def _gain(now: Conditions, idle: Solution, best: Solution) -> list[str]:
     percent = 100 * (1 - after_mw / before_mw) if before_mw > 0 else 0.0
     loss = f"save {percent:.3g}% of the {word}" if percent >= 0 else f"add {-percent:.3g}% to the {word}"
     violation = f"take the mean violation from {before_pu:.1e} to {after_pu:.1e} p.u."
+    yearly_mwh = float(f"{abs(before_mw - after_mw) * 8760:.3g}")
     notes = [
-        f"Against no control, the optimum would {loss} ({abs(before_mw - after_mw) * 8760:.3g} MWh a year)"
+        f"Against no control, the optimum would {loss} ({yearly_mwh:,g} MWh a year)"
         + (f", and {violation}" if before_pu > 0 else ". The limits hold without it.")
     ]
     rescues = (np.isnan(idle.loss_mw) > np.isnan(best.loss_mw)).any()

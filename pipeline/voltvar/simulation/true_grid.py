@@ -61,6 +61,20 @@ class TrueGrid:
         demand = _strayed(setting.demand, params, len(setting.history.profiles))
         return cls(setting.feeder, demand, params, history=setting.history).standing_in(twin)
 
+    @classmethod
+    def as_calibrated(cls, setting: Setting) -> Self:
+        """The same with all that a log has shown: its most probable lines, loads and errors of the meters."""
+        grid = cls.as_believed(setting, setting.twin)
+        if (posterior := setting.posterior) is None:
+            return grid
+        most_probable = replace(setting.family, posterior=replace(posterior, root=0 * posterior.root))
+        rng = np.random.default_rng(setting.params.seed)
+        flow, demand = most_probable.draw_with(setting.demand, rng, len(setting.history.profiles))
+        meters = grid.params.meters.changed({"voltage_bias": setting.params.uncertainty.voltage_bias})
+        grid = replace(grid, demand=demand, params=grid.params.model_copy(update={"meters": meters})).standing_in(flow)
+        vars(grid)["meter_factors"] = posterior.meter_factors(np.arange(len(setting.feeder.metering)))
+        return grid
+
     @property
     def model(self) -> Feeder:
         """The feeder whose rows its plants' measurements have."""

@@ -52,7 +52,7 @@ def pretrain(study: Study, log: RunLog, learner: str) -> None:
     log.produced(sha256(files.pretrained))
     scores = description.validation
     print(
-        f"Validation on the family of models: gap {scores['gap_percent']:+.2f}%, "
+        f"Validation on the ensemble of models: gap {scores['gap_percent']:+.2f}%, "
         f"violation {scores['violation_pu']:.1e} p.u."
         + (f" It is out of limits {share:.2%} of the time." if (share := scores.get("share_out_of_limits")) else "")
     )

@@ -71,7 +71,7 @@ STAGES = {
     ),
     "build_dataset": Stage(
         "build_dataset",
-        "Simulate transitions on the family of models",
+        "Simulate transitions on the ensemble of models",
         ("uncertainty", "dataset"),
         _MODEL,
         (_STUDY.transitions,),

@@ -36,15 +36,20 @@ class Emulation(NamedTuple):
 
 
 def run_emulator(study: Study, options: Emulation, stop: threading.Event, on_ready: Callable[[], None]) -> None:
-    """Until `stop` is set, or the days have ended."""
+    """Until `stop` is set, or the days have ended. A study without a true grid is emulated on its calibrated model."""
     points = options.points
-    setting = Setting.load(study)
-    grid = MovingGrid(TrueGrid.load(study, setting), setting, _days(setting, options))
+    if study.params.true_grid.enabled:
+        name, setting = "The true grid", Setting.load(study)
+        emulated = TrueGrid.load(study, setting)
+    else:
+        name, setting = "The study's own model", Setting.load_calibrated(study)
+        emulated = TrueGrid.as_calibrated(setting)
+    grid = MovingGrid(emulated, setting, _days(setting, options))
     equipment = Equipment(setting.feeder, grid, time.monotonic, options.speed)
     with serving(equipment, options.port, NEEDED[options.over]) as served:
         write_text(points, f"{EMULATED_MARK}\n{points_text(served.rows(options.over))}")
         faults = _FaultsFile(LiveFiles.of(study, points).folder / "faults.txt", equipment)
-        print(f"The true grid runs at {options.speed:g} times real time, and {points} has its points.")
+        print(f"{name} runs at {options.speed:g} times real time, and {points} has its points.")
         print(f"A line in {faults.path}, such as `meters dead`, brings about a fault.", flush=True)
         on_ready()
         while not (grid.has_ended or stop.wait(_TICK_S)):
