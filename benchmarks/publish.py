@@ -32,7 +32,8 @@ PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "results.md")
 _FILES = ("results.csv", "learning.csv")
 _METHOD = ["scenario", "feeder", "method"]
 _JOB = [*_METHOD, "seed"]
-# A new seed agrees with the published ones if its gap is so near to theirs, and its violation at most so much larger.
+# A new seed agrees if its gap is within 0.1 points plus a tenth of the published range, and its violation at most twice
+# the highest plus 1e-6 p.u. Seeds differ about that much among themselves.
 _GAP_POINTS, _GAP_SHARE = 0.1, 0.1
 _VIOLATION_TIMES, _VIOLATION_PU = 2.0, 1e-6
 
@@ -40,11 +41,12 @@ _VIOLATION_TIMES, _VIOLATION_PU = 2.0, 1e-6
 def store(rows: pd.DataFrame, days: pd.DataFrame, is_check: bool = False) -> None:
     """Add scores, and those of the `days` of learning, to the published files."""
     before, days_before = _read(HERE / "results.csv"), _read(HERE / "learning.csv")
-    is_replaced = _among(before, rows, _METHOD) & ~_among(before, rows, [*_METHOD, "commit"])
+    is_replaced = _has_match(before, rows, _METHOD) & ~_has_match(before, rows, [*_METHOD, "commit"])
     if is_check:
-        is_replaced &= _among(before, _disagreeing(rows, before), _METHOD)
+        is_replaced &= _has_match(before, _disagreeing(rows, before), _METHOD)
     before = before[~is_replaced]
-    days = pd.concat([days, days_before[_among(days_before, before, _JOB) & ~_among(days_before, rows, _JOB)]])
+    still_stands = _has_match(days_before, before, _JOB) & ~_has_match(days_before, rows, _JOB)
+    days = pd.concat([days, days_before[still_stands]])
     table = pd.concat([rows, before]).drop_duplicates(_JOB).sort_values(_JOB)
     write_text(HERE / "results.csv", table.to_csv(index=False))
     write_text(HERE / "learning.csv", days.sort_values([*_JOB, "day"]).to_csv(index=False, float_format="%.4g"))
@@ -78,7 +80,7 @@ def _scores_of(folder: Path, feeder: str | None) -> tuple[pd.DataFrame, pd.DataF
 
 
 def _commit() -> str:
-    """That of the voltvar which is imported here, and which is taken to have made the scores."""
+    """The commit of the imported voltvar, which is assumed to have made the scores. So publish before you commit."""
     checkout = Path(voltvar.__file__).parent
 
     def git(*arguments: str) -> str:
@@ -97,7 +99,7 @@ def _with_scenario(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.drop(columns=swept).assign(scenario=scenario)
 
 
-def _among(rows: pd.DataFrame, others: pd.DataFrame, columns: list[str]) -> Array:
+def _has_match(rows: pd.DataFrame, others: pd.DataFrame, columns: list[str]) -> Array:
     return pd.MultiIndex.from_frame(rows[columns]).isin(pd.MultiIndex.from_frame(others[columns]))
 
 

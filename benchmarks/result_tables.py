@@ -8,28 +8,40 @@ import pandas as pd
 from voltvar.config.methods import ROWS
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
-CIRCUITS = ("ieee13", "ieee34", "ieee123", "J1", "ckt5", "8500-node")  # each has one seed, and saves energy
+_IEEE, _LARGE = ("ieee13", "ieee34", "ieee123"), ("J1", "ckt5", "8500-node")
+CIRCUITS = _IEEE + _LARGE  # each has one seed, and saves energy
 PAPER_SCENARIO = "ideal dataset.passes=4"
-# Loss in MW and violation in p.u., from Tables II and III of arXiv:2410.15188. Its optimum is called MBO.
-_PAPER = {
-    "ddpg_0.5": ((0.0492, 0.0041), (0.0621, 0.0157), None),
-    "ddpg_5": ((0.0631, 0.0019), (0.1216, 0.0093), None),
-    "sac_0.5": ((0.0661, 0.0174), (0.1480, 0.0226), None),
-    "sac_5": ((0.0802, 0.0033), (0.1219, 0.0098), None),
-    "alsac_paper": ((0.0426, 0.0003), (0.0501, 0.0004), (0.2374, 0.0007)),
-}
-_PAPER_OPTIMUM_MW = (0.0439, 0.0343, 0.1524)
-_UNGUARDED = "ideal safety.enabled=false"
+_NO_LAYER = "ideal safety.enabled=false"
 _ABLATIONS = {
     "Everything": ("ideal", "alsac"),
     "The safety layer taken off after training": ("ideal", "alsac_actor_only"),
     "The safety layer alone, with no actor": ("ideal", "alsac_layer_only"),
-    "Trained with no safety layer, for a budget of 8e-6 p.u.": (_UNGUARDED, "alsac"),
-    "The same, for a budget of 8e-7 p.u.": (f"{_UNGUARDED} alsac.budget_without_safety_pu=8e-07", "alsac"),
-    "The same at 8e-6, without the augmented term": (_UNGUARDED, "alsac_plain_lagrangian"),
-    "The same at 8e-6, without pretraining": (_UNGUARDED, "alsac_scratch"),
+    "Trained with no safety layer, for a budget of 8e-6 p.u.": (_NO_LAYER, "alsac"),
+    "The same, for a budget of 8e-7 p.u.": (f"{_NO_LAYER} alsac.budget_without_safety_pu=8e-07", "alsac"),
+    "The same at 8e-6, without the augmented term": (_NO_LAYER, "alsac_plain_lagrangian"),
+    "The same at 8e-6, without pretraining": (_NO_LAYER, "alsac_scratch"),
     "Retuned settings, for comparison": ("ideal", "tuned_settings"),
 }
+
+
+class PaperScore(NamedTuple):
+    loss_mw: float
+    violation_pu: float
+
+
+# From Tables II and III of arXiv:2410.15188. Its optimum is called MBO.
+_PAPER = {
+    "ddpg_0.5": {"case33bw": PaperScore(0.0492, 0.0041), "case69": PaperScore(0.0621, 0.0157)},
+    "ddpg_5": {"case33bw": PaperScore(0.0631, 0.0019), "case69": PaperScore(0.1216, 0.0093)},
+    "sac_0.5": {"case33bw": PaperScore(0.0661, 0.0174), "case69": PaperScore(0.1480, 0.0226)},
+    "sac_5": {"case33bw": PaperScore(0.0802, 0.0033), "case69": PaperScore(0.1219, 0.0098)},
+    "alsac_paper": {
+        "case33bw": PaperScore(0.0426, 0.0003),
+        "case69": PaperScore(0.0501, 0.0004),
+        "case118zh": PaperScore(0.2374, 0.0007),
+    },
+}
+_PAPER_OPTIMUM_MW = {"case33bw": 0.0439, "case69": 0.0343, "case118zh": 0.1524}
 
 
 class Case(NamedTuple):
@@ -92,7 +104,7 @@ class Published(NamedTuple):
         return " / ".join(parts) + _caveats(case, method, rows)
 
     def while_learning(self, case: Case, method: str) -> str:
-        """Gap / time out of limits where the plant moves on, and else gap / excess violation."""
+        """Gap / time out of limits in the scenario `utility`, and elsewhere gap / excess violation."""
         if (rows := rows_of(self.learning, case, method)).empty:
             return ""
         gap_percent = 100 * (rows.loss_mw.mean() / rows.optimum_loss_mw.mean() - 1)
@@ -109,10 +121,12 @@ class Published(NamedTuple):
         ]
         return _markdown(["Feeder", *HEADLINE["33 buses"].options], rows)
 
-    def by_method(self, columns: Mapping[str, Case], methods: Sequence[str], learns: bool = False) -> str:
+    def by_method(self, columns: Mapping[str, Case], methods: Sequence[str], with_learning: bool = False) -> str:
         rows = [[f"`{method}`", *(self.cell(case, method) for case in columns.values())] for method in methods]
-        if learns:
-            rows.append(["`alsac` while it learns", *(self.while_learning(case, "alsac") for case in columns.values())])
+        if with_learning:
+            rows.append(
+                ["`alsac` while it with_learning", *(self.while_learning(case, "alsac") for case in columns.values())]
+            )
         return _markdown(["Method", *(f"`{name}`" for name in columns)], rows)
 
     def ablations(self) -> str:
@@ -120,38 +134,40 @@ class Published(NamedTuple):
         for label, (scenario, method) in _ABLATIONS.items():
             case = Case(scenario, "case33bw")
             rows.append([label, self.cell(case, method), self.while_learning(case, method)])
-        return _markdown(["`alsac` on `case33bw`", "Test days", "While it learns"], rows)
+        return _markdown(["`alsac` on `case33bw`", "Test days", "While it with_learning"], rows)
 
     def beside_paper(self) -> str:
         rows = []
         for method, printed in _PAPER.items():
             cells = [f"`{method}`"]
-            for feeder, found, optimum_mw in zip(FEEDERS, printed, _PAPER_OPTIMUM_MW, strict=True):
-                theirs = f"{percent_text(100 * (found[0] / optimum_mw - 1))} / {_violation(found[1])}" if found else ""
+            for feeder in FEEDERS:
+                theirs = _paper_cell(printed[feeder], _PAPER_OPTIMUM_MW[feeder]) if feeder in printed else ""
                 cells += [theirs, self.cell(Case(PAPER_SCENARIO, feeder), method)]
             rows.append(cells)
         return _markdown(["Method", *(each for name in FEEDERS for each in (f"`{name}`, paper", "Ours"))], rows)
 
 
 def tables(results: pd.DataFrame, learning: pd.DataFrame) -> dict[str, str]:
-    """By the name in the comment above each."""
+    """They are keyed by the `<!-- name -->` marker above each in the page."""
 
     def columns(scenario: str, feeders: Sequence[str] = FEEDERS) -> dict[str, Case]:
         return {feeder: Case(scenario, feeder) for feeder in feeders}
 
     found = Published(results, learning)
     local = "optimum", "none", "droop", "tuned_settings"
-    opfs = "opf_feedback", "opf_calibrated", "opf_estimated"
+    opfs = "opf_feedback", "opf_calibrated"
     with_taps = "optimum", "own_controls", "tuned_settings", "opf_hysteresis", "mpc"
     alsac = "alsac_pretrained", "alsac"
-    with_all_meters = *local, "opf_approximate", *opfs[:2], *alsac, "alsac_local", "alsac_online", "sac_tuned"
+    with_all_meters = *local, "opf_approximate", *opfs, *alsac, "alsac_local", "alsac_online", "sac_tuned"
     return {
         "headline": found.headline(),
-        "utility": found.by_method(columns("utility"), (*local, *opfs, *alsac), learns=True),
-        "switched": found.by_method(columns("utility+switched", ["case33bw"]), (*with_taps, *alsac), learns=True),
-        "ieee": found.by_method(columns("utility", CIRCUITS[:3]), (*with_taps, *alsac)),
-        "large": found.by_method(columns("utility", CIRCUITS[3:]), (*with_taps, *alsac)),
-        "field": found.by_method(columns("field"), (*local, *opfs, *alsac)),
+        "utility": found.by_method(columns("utility"), (*local, *opfs, "opf_estimated", *alsac), with_learning=True),
+        "switched": found.by_method(
+            columns("utility+switched", ["case33bw"]), (*with_taps, *alsac), with_learning=True
+        ),
+        "ieee": found.by_method(columns("utility", _IEEE), (*with_taps, *alsac)),
+        "large": found.by_method(columns("utility", _LARGE), (*with_taps, *alsac)),
+        "field": found.by_method(columns("field"), (*local, *opfs, "opf_estimated", *alsac)),
         "ideal": found.by_method(columns("ideal"), with_all_meters),
         "ablations": found.ablations(),
         "paper": found.beside_paper(),
@@ -174,6 +190,10 @@ def share_text(share: float) -> str:
 
 def moves_text(moves_per_day: float) -> str:
     return f"{moves_per_day:,.{1 if moves_per_day < 20 else 0}f}"
+
+
+def _paper_cell(score: PaperScore, optimum_mw: float) -> str:
+    return f"{percent_text(100 * (score.loss_mw / optimum_mw - 1))} / {_violation(score.violation_pu)}"
 
 
 def _caveats(case: Case, method: str, rows: pd.DataFrame) -> str:

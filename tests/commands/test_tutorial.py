@@ -15,7 +15,7 @@ from helpers import ENVIRONMENT, SMALL, documented_code, free_port, merged
 from imports import ROOT, SOURCE
 from voltvar.commands.main import main
 
-Steps = namedtuple("Steps", "install sample inspect init advise settings shadow control verify")
+Steps = namedtuple("Steps", "install sample inspect init advise settings control verify")
 STEPS, SHOWN = Steps(*documented_code("tutorial.md", "sh")), documented_code("tutorial.md", "text")
 
 
@@ -42,7 +42,7 @@ def shortened(commands, port):
     shorter = {
         "--speed 900": "--speed 1800",
         "--period 1 ": "--period 0.5 ",
-        "--decisions 12 ": "--decisions 3 ",
+        "--decisions 30 ": "--decisions 3 ",
         "--decisions 5500": "--decisions 300",
         "voltvar emulate": f"voltvar emulate --port {port}",
     }
@@ -104,7 +104,7 @@ def test_the_sample_gets_a_recommendation_and_settings(study, advice):
 
 
 def test_it_goes_from_shadow_mode_to_a_trial_of_on_and_off_days(study, advice):
-    output = shell(shortened(STEPS.shadow + STEPS.control + STEPS.verify, free_port()), study)
+    output = shell(shortened(STEPS.control + STEPS.verify, free_port()), study)
     assert "It would set inverter Depot PV" in output and "Commissioning has passed" in output
     assert "In control." in output and "Handed back. The schedule has today as an off day." in output
     assert output.count(" 0 were commands out of range") == 2

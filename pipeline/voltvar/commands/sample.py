@@ -31,6 +31,7 @@ _FILES = {
     "scada.csv": "the SCADA log of three weeks under today's controls",
 }
 _HISTORY = slice("2016-06-01", "2016-09-28")
+_METER_OUTAGE = slice(2500, 2520)  # in hours of the history
 _LOGGED_DAYS = 21
 _INIT = "init study --grid feeder.json --history load.csv --history pv.csv --unit pv.csv=kW --objective energy"
 _SCENARIOS = "--scenario utility --scenario switched"
@@ -55,7 +56,7 @@ def _load_export(net: Net) -> str:
     shapes = profiles @ weights.T
     load_kw = 1e3 * shapes / shapes.max() * net.load.p_mw
     load_kw.columns = net.load.name + " [kW]"
-    load_kw.iloc[2500:2520, -1] = np.nan
+    load_kw.iloc[_METER_OUTAGE, -1] = np.nan
     return load_kw.tz_localize(None).to_csv(index_label="Time", float_format="%.1f", lineterminator="\n")
 
 
@@ -67,7 +68,10 @@ def _pv_export(net: Net) -> str:
 
 
 def _simulated_log(texts: dict[str, str]) -> str:
-    """It comes from the true grid of a passing study, whose lines and loads differ from those in the files."""
+    """Simulate today's controls on the true grid of a temporary study.
+
+    By the defaults of `true_grid`, its lines have about a quarter more impedance than the model's.
+    """
     with TemporaryDirectory() as folder, chdir(folder), redirect_stdout(io.StringIO()):
         for name, text in texts.items():
             write_text(Path(name), text)

@@ -38,7 +38,8 @@ def expected_profiles(setting: Setting, at: pd.DatetimeIndex) -> tuple[Array, Ar
     seasonal = (times[-1] - times[0]).days >= _SEASONAL_DAYS
     known = _calendar(times, seasonal)
     slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ (profiles - profiles.mean(axis=0)))
-    at, rest = on_clock_of(times, at), profiles - profiles.mean(axis=0) - known @ slopes
+    rest = profiles - profiles.mean(axis=0) - known @ slopes
+    at = on_clock_of(times, at)
     expected = profiles.mean(axis=0) + _calendar(at, seasonal) @ slopes
     if not seasonal:
         expected += _mean_near_date(rest, times, at)

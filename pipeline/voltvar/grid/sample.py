@@ -9,6 +9,7 @@ from voltvar.runtime.types import Net
 
 _NOMINAL_KV = 12.47
 _MVAR_PER_MW = 0.33  # of each load, which is a power factor of 0.95
+_MVA_PER_MW = 1.12  # of each inverter, which lets it give 44% of its rating as vars at full sun
 # The share of each load that is a constant impedance and a constant current. They give a CVR factor of 0.8.
 _VOLTAGE_DEPENDENCE = {
     "const_z_p_percent": 25.0,
@@ -45,7 +46,7 @@ _SECTIONS = (
 
 
 def sample_net() -> Net:
-    """With the controls that it has today: the regulator holds 123 V ± 1 V, and the banks switch on voltage."""
+    """The feeder with today's controls: the regulator holds 123 V ± 1 V, and the banks switch on voltage."""
     net = pp.create_empty_network(name="Sample feeder", f_hz=60.0)
     names = ["Substation", "Regulator", *(section.end for section in _SECTIONS)]
     buses = {name: pp.create_bus(net, _NOMINAL_KV, name=name) for name in names}
@@ -59,7 +60,7 @@ def sample_net() -> Net:
         if load_mw := section.load_mw:
             pp.create_load(net, bus, load_mw, _MVAR_PER_MW * load_mw, name=name, **_VOLTAGE_DEPENDENCE)
         if section.pv_mw:
-            pp.create_sgen(net, bus, section.pv_mw, sn_mva=1.12 * section.pv_mw, name=f"{name} PV", type="PV")
+            pp.create_sgen(net, bus, section.pv_mw, sn_mva=_MVA_PER_MW * section.pv_mw, name=f"{name} PV", type="PV")
         if section.bank_mvar:
             bank = pp.create_shunt(net, bus, -section.bank_mvar, step=0, max_step=1, name=f"{name} bank")
             DiscreteShuntController(net, bank, vm_set_pu=1.01, tol=0.02)
@@ -87,7 +88,7 @@ def _add_regulator(net: Net, source_bus: int, load_bus: int) -> None:
         tap_neutral=0,
         tap_min=-16,
         tap_max=16,
-        tap_pos=4,
+        tap_pos=4,  # 123 V
         tap_step_percent=0.625,
         tap_changer_type="Ratio",
         name="Regulator",

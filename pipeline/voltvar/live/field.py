@@ -142,8 +142,9 @@ class Field:
         """
         sent = self.write({point: value for point, value in commands.items() if point.role is not Role.ENABLE})
         failed = {point.meaning.places for point, outcome in sent.items() if outcome.fault and point.meaning.places}
-        enables = (point for point in commands if point.role is Role.ENABLE)
-        sent |= self.write({point: commands[point] * (point.meaning.places not in failed) for point in enables})
+        enables = {point: value for point, value in commands.items() if point.role is Role.ENABLE}
+        enables |= {point: 0.0 for point in enables if point.meaning.places in failed}
+        sent |= self.write(enables)
         beats = {
             point: _next_heartbeat(point, self._heartbeats.get(point, 0)) for point in self.points_of(Role.HEARTBEAT)
         }

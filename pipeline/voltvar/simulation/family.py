@@ -78,6 +78,10 @@ class Posterior:
         """With its mean moved by so many standard deviations."""
         return replace(self, mean=self.mean + self.root @ standard)
 
+    def without_uncertainty(self) -> "Posterior":
+        """Every draw from it gives the mean."""
+        return replace(self, root=np.zeros_like(self.root))
+
     def drawn(self, rng: np.random.Generator) -> "Posterior":
         return self.at(rng.standard_normal((self.root.shape[1],)))
 

@@ -79,7 +79,9 @@ def _is_plainly_out(now: Conditions, model: PowerFlow) -> Array:
         return is_out
     planner = Planner(model, now.select(0))
     for row in range(len(is_out)):
-        if np.isfinite((local := planner.model(step := now.select(row), idle)).gradient.sum()):
+        step = now.select(row)
+        local = planner.model(step, idle)
+        if np.isfinite(local.gradient.sum()):
             controls = planner.relaxed(local, range_mvar=step.range_mvar)
             is_out[row] = planner.least_violation_pu(local, controls) > _PLAINLY_OUT_PU
     return is_out

@@ -42,6 +42,7 @@ class TrueGrid:
     history: History | None = None  # its calendar says which step follows which
     reduced: Feeder | None = None  # the study's model, if it stands for a larger circuit. `feeder` is then the whole
     scored_at: tuple[float, ...] = MOMENTS  # shares of a step, if the plant moves on
+    given_meter_factors: Array | None = None  # in place of those that are drawn from `params.meters`
 
     @classmethod
     def load(cls, study: Study, setting: Setting) -> Self:
@@ -63,17 +64,15 @@ class TrueGrid:
 
     @classmethod
     def as_calibrated(cls, setting: Setting) -> Self:
-        """The same with all that a log has shown: its most probable lines, loads and errors of the meters."""
+        """A simulation of the best estimate from the study's log: of the lines, the loads and the meters' biases."""
         grid = cls.as_believed(setting, setting.twin)
         if (posterior := setting.posterior) is None:
             return grid
-        most_probable = replace(setting.family, posterior=replace(posterior, root=0 * posterior.root))
+        best_estimate = replace(setting.family, posterior=posterior.without_uncertainty())
         rng = np.random.default_rng(setting.params.seed)
-        flow, demand = most_probable.draw_with(setting.demand, rng, len(setting.history.profiles))
-        meters = grid.params.meters.changed({"voltage_bias": setting.params.uncertainty.voltage_bias})
-        grid = replace(grid, demand=demand, params=grid.params.model_copy(update={"meters": meters})).standing_in(flow)
-        vars(grid)["meter_factors"] = posterior.meter_factors(np.arange(len(setting.feeder.metering)))
-        return grid
+        flow, demand = best_estimate.draw_with(setting.demand, rng, len(setting.history.profiles))
+        factors = posterior.meter_factors(np.arange(len(setting.feeder.metering)))
+        return replace(grid, demand=demand, given_meter_factors=factors).standing_in(flow)
 
     @property
     def model(self) -> Feeder:
@@ -107,6 +106,8 @@ class TrueGrid:
     @cached_property
     def meter_factors(self) -> Array:
         """The lasting ratio of each reading to the truth. It is the same in every stream."""
+        if self.given_meter_factors is not None:
+            return self.given_meter_factors
         rng = np.random.default_rng([self.params.seed, _LASTING_ERRORS])
         return lasting_factors(self.model.metering, self.params.meters, rng)
 
@@ -155,7 +156,7 @@ class TrueGrid:
 
     def with_device_sensors(self, exact: Plant) -> Plant:
         """An exact plant as local controls see it: a device's curve reads the lasting error of its own meter."""
-        if not self.params.meters.voltage_bias:
+        if not self.params.meters.voltage_bias and self.given_meter_factors is None:
             return exact
         metering = self.model.metering
         at_device = (metering.quantity == "vm_pu") & np.isin(metering.bus, self.model.device_bus)
@@ -172,7 +173,7 @@ class TrueGrid:
         if meters.voltage_noise or meters.power_noise or meters.lost_share:
             plant = NoisyMeters(plant, self.model.metering, meters, seed)
         plant = behind_meters(plant, self.model, seed)
-        if meters.voltage_bias or meters.power_bias or meters.voltage_step_pu:
+        if meters.voltage_bias or meters.power_bias or meters.voltage_step_pu or self.given_meter_factors is not None:
             plant = BiasedMeters(plant, self.model.metering, self.meter_factors, meters.voltage_step_pu)
         return plant
 

@@ -1,9 +1,9 @@
-"""The last adjustment of a controller with taps and banks: who keeps the margin, and how wide it is.
+"""The last adjustment of a controller with taps and banks: how much voltage headroom, or *room*, its positions leave.
 
-The position critic has learned the room that the devices need, while taking it that they keep it clear. The actor has
-learned a margin of its own, and uses that room where it pays. With strong inverters that is best. With weak ones, the
-two together overdraw the budget of time out of limits. So the whole controller is played on simulated days, as it is
-and with the safety layer keeping the room clear, and the better one is taken.
+The position critic has learned that room on the assumption that the inverters keep it clear. The actor has learned a
+margin of its own, and uses the room where that pays. With strong inverters that is best. With weak ones, the two
+together overdraw the budget of time out of limits. So the whole controller is simulated both as it is and with the
+safety layer enforcing the room, and the better one is taken.
 """
 
 from dataclasses import replace
@@ -20,7 +20,8 @@ from voltvar.training.position_days import most_room_stds
 from voltvar.training.position_room import room_step_stds
 from voltvar.training.trial_days import Played, TrialDays
 
-_MOST_STDS = 3.5
+_YES, _NO = np.ones(()), np.zeros(())  # a checkpoint holds flags as arrays
+_MOST_STDS = 3.5  # a normal deviation goes further 0.02% of the time, so more room would not help
 _MOST_UNTRIED_STDS = 0.4  # by which the last step, which is not played, may narrow the room
 _WIDENING_STDS = 0.4  # which takes away about half of the time out of limits
 
@@ -42,20 +43,21 @@ def with_room_tried(
         step_stds = max(room_step_stds(share, aim), -most_narrowing_stds)
         return _with_room_changed(feeder, played.critic, step_stds)
 
-    first = best_critic(trial, trial.played(replace(critic, keeps_room=np.ones(()))))
-    second = trial.played(with_room_stepped(first, first.share_out_of_limits()))
-    kept_share = second.share_out_of_limits()
-    kept = with_room_stepped(second, kept_share, _MOST_UNTRIED_STDS)  # `second` stands for it below
+    enforced = best_critic(trial, trial.played(replace(critic, keeps_room=_YES)))
+    retuned = trial.played(with_room_stepped(enforced, enforced.share_out_of_limits()))
+    retuned_share = retuned.share_out_of_limits()
+    # The last step is not simulated, so the scores of `retuned` stand for it.
+    final = with_room_stepped(retuned, retuned_share, _MOST_UNTRIED_STDS)
     if critic.keeps_room or not feeder.n_devices:  # the actor has then learned to rely on it
-        return kept
-    not_kept = trial.played(replace(first.critic, keeps_room=np.zeros(())))
-    is_better = not_kept.cost_mw <= second.cost_mw and not_kept.share_out_of_limits() <= max(aim, kept_share)
-    return not_kept.critic if is_better else kept
+        return final
+    unenforced = trial.played(replace(enforced.critic, keeps_room=_NO))
+    is_better = unenforced.cost_mw <= retuned.cost_mw and unenforced.share_out_of_limits() <= max(aim, retuned_share)
+    return unenforced.critic if is_better else final
 
 
 def with_more_room(feeder: Feeder, critic: PositionCritic) -> PositionCritic:
     """For a controller that has broken its budget of time out of limits. The safety layer keeps the room clear."""
-    return _with_room_changed(feeder, replace(critic, keeps_room=np.ones(())), _WIDENING_STDS)
+    return _with_room_changed(feeder, replace(critic, keeps_room=_YES), _WIDENING_STDS)
 
 
 def _with_room_changed(feeder: Feeder, critic: PositionCritic, step_stds: float) -> PositionCritic:

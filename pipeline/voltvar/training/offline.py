@@ -47,7 +47,7 @@ def pretrain(
         if update == params.pretrain.updates:
             rng = seeded(params.seed, _STAGE, update, 1)
             agent.change(position_critic=with_room_tried(setting, setting.family, agent.parts, rng))
-            found = _validated_within_budget(agent, validation, feeder)
+            found = _widen_room_and_validate(agent, validation, feeder)
         else:
             found = validation.score(agent.parts, interim=update > 0)
         scores = {f"validation_{name}": value for name, value in found.items()}
@@ -67,12 +67,12 @@ def pretrain(
     return agent, describe(), curves
 
 
-def _validated_within_budget(
+def _widen_room_and_validate(
     agent: Agent | ActorlessAgent, validation: FamilyValidation, feeder: Feeder
 ) -> dict[str, float]:
-    """The final scores. If they break the budget of time out of limits, the taps and banks first leave more room.
+    """Return the final scores. While they break the budget of time out of limits, the agent is given more headroom.
 
-    The room was tuned on a sample of other days, and the gate would stop the study for what so small a change mends.
+    The headroom was tuned on other days, so it can narrowly miss on these. The gate would then stop the study.
     """
     scores = validation.score(agent.parts)
     for _ in range(_MOST_WIDENINGS):

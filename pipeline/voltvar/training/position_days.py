@@ -50,7 +50,8 @@ class SimulatedDays:
         self._feeder = feeder = setting.feeder
         days = setting.history.days("pretrain")
         n_members = int(np.ceil(_PASSES * share * setting.effort * len(days) / _DAYS_A_MEMBER))
-        order = (_runs_of_days if has_dear_moves(feeder) else _shuffled_days)(len(days), n_members, rng)
+        draw_order = _runs_of_days if has_dear_moves(feeder) else _shuffled_days
+        order = draw_order(len(days), n_members, rng)
         members, planners, values, steps, effects = list[LocalModel](), list[Planner](), [], [], []
         can_hold, ranges_mvar = [], []
         self._groups = Planner(setting.model, Conditions.of(feeder, setting.demand, days[0, 0])).groups

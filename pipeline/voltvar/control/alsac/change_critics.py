@@ -50,7 +50,7 @@ class ChangeCritics(nn.Module):
     def gains(self, observation: Observation, actions: Tensor) -> Tensor:
         """What each of the two reward critics expects a move m to gain, of shape (batch, 2):
 
-            Q_r = −b(s)·m − exp(k(s) + tanh(w·m)) |L m|²
+            Q_r = −b(s)·m − exp(k(s) + tanh(u·m)) |R m|²
 
         A network's loss is about a quadratic over V², and the exponential stands for that divisor. The slope b and
         the log scale k are linear in the state s and in some products of two linear terms of it.
