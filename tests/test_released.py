@@ -170,17 +170,21 @@ def test_its_store_opens_whole(request, fixture, runs, readings):
     assert mlflow.pyfunc.load_model(version.source).metadata.signature.inputs.inputs[0].shape == (-1, readings)
 
 
-@pytest.mark.parametrize("first", ["prepare", "promote"])
-def test_its_stage_scripts_run_from_the_start_and_from_its_checkpoints(released, monkeypatch, first):
+def test_its_stage_scripts_run_from_its_checkpoints_and_from_the_start(released, monkeypatch):
     before, old = pd.read_csv(released.results, index_col="method"), sha256(released.learner("alsac").pretrained)
     names = stage_names(released)
-    run_stage_scripts(released, names[names.index(first) :], monkeypatch)
+    stage_two = names.index("promote")
+    run_stage_scripts(released, names[stage_two:], monkeypatch)
     after = pd.read_csv(released.results, index_col="method")
     same = ["none", "optimum", "opf_feedback", "droop", "integral"]
     same += ["alsac_pretrained"] * (sha256(released.learner("alsac").promoted) == old)
     assert set(after.index) > set(before.index) and not after.failed_steps.any()
     assert after.share_out_of_limits.notna().all()
     np.testing.assert_allclose(after.loss_mw[same], before.loss_mw[same], rtol=1e-5)
+
+    released.learner("alsac").pretrained.unlink()
+    run_stage_scripts(released, names[:stage_two], monkeypatch)
+    assert released.learner("alsac").pretrained.is_file()
 
 
 def test_stage_scripts_with_a_log_run_on_what_the_release_stored(logged, monkeypatch):

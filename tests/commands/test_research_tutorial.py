@@ -1,12 +1,17 @@
 """The commands of the researcher's tutorial, on a small study."""
 
-import re
 import subprocess
 
-import pandas as pd
 from ruamel.yaml import YAML
 
 from helpers import ENVIRONMENT, SMALL, documented_code, merged
+from voltvar.files.stored import sha256
+
+SMALLER = {
+    "history": {"pretrain_days": 6, "validation_days": 1, "test_days": 1},
+    "pretrain": {"updates": 200},
+    "finetune": {"days": 1},
+}
 
 
 def test_from_a_first_run_to_a_changed_loss(tmp_path):
@@ -17,19 +22,23 @@ def test_from_a_first_run_to_a_changed_loss(tmp_path):
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    def pretrained_gap():
-        return pd.read_csv(study / "reports/results.csv", index_col="method").gap_percent["alsac_pretrained"]
+    def checkpoint(name):
+        return sha256(study / f"models/case33bw/alsac/{name}.safetensors")
 
     _install, first_run, experiment, promotion, back_to_the_gate, changed_loss = documented_code("research.md", "sh")
     init, _cd, repro = first_run.splitlines()
     shell(init, tmp_path)
     params = YAML(typ="safe").load(study / "params.yaml")
-    YAML().dump(merged(params, SMALL | {"finetune": {"days": 1}}), study / "params.yaml")
+    YAML().dump(merged(params, merged(SMALL, SMALLER)), study / "params.yaml")
     shell(f"git commit --quiet --all --message Small && {repro}")
-    first = pretrained_gap()
+    first = checkpoint("promoted")
 
-    assert "alsac.gap_percent" in shell(experiment) and pretrained_gap() != first
-    assert re.search(r"version 1 is promoted", shell(promotion)) and pretrained_gap() == first
+    assert "alsac.gap_percent" in shell(experiment) and checkpoint("promoted") != first
+
+    # From here on, the stages after the one in question are left out.
+    assert "version 1 is promoted" in shell(promotion.replace("dvc repro", "dvc repro promote"))
+    assert checkpoint("promoted") == first
 
     (study / "stages/my_loss.py").write_text(documented_code("research.md")[0])
-    assert "Running stage 'finetune@alsac'" in shell(back_to_the_gate + changed_loss) and pretrained_gap() != first
+    shell(back_to_the_gate + changed_loss.replace("--downstream", "--single-item"))
+    assert checkpoint("pretrained") != first

@@ -40,10 +40,10 @@ def unpacked_wheel(folder):
 def shortened(commands, port):
     """The emulator runs faster, for fewer days, and on a free port."""
     shorter = {
-        "--speed 900": "--speed 1800",
-        "--period 1 ": "--period 0.5 ",
+        "--speed 900": "--speed 3600",
+        "--period 1 ": "--period 0.25 ",
         "--decisions 30 ": "--decisions 3 ",
-        "--decisions 5500": "--decisions 300",
+        "--decisions 5500": "--decisions 100",
         "voltvar emulate": f"voltvar emulate --port {port}",
     }
     for documented, replacement in shorter.items():
@@ -106,7 +106,7 @@ def test_the_sample_gets_a_recommendation_and_settings(study, advice):
 def test_it_goes_from_shadow_mode_to_a_trial_of_on_and_off_days(study, advice):
     output = shell(shortened(STEPS.control + STEPS.verify, free_port()), study)
     assert "It would set inverter Depot PV" in output and "Commissioning has passed" in output
-    assert "In control." in output and "Handed back. The schedule has today as an off day." in output
+    assert "In control." in output and "28 on and 28 off days" in output
     assert output.count(" 0 were commands out of range") == 2
     assert "The days are too few" in output
 

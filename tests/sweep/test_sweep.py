@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from helpers import documented_method, free_port, small_params, write_params
+from helpers import changed, documented_method, free_port, small_params, write_params
 from imports import ROOT
 from voltvar.commands.main import main
 from voltvar.config import Params
@@ -180,7 +180,7 @@ def test_a_two_node_cluster_survives_a_killed_worker_and_scores_as_alone(study, 
 
     for name in ("driver", "server", "home"):
         (tmp_path / name).mkdir()
-        write_params(tmp_path / name)
+        write_params(tmp_path / name, finetune={"days": 1})
     environment = os.environ | private_environment(tmp_path / "home")
     environment["RAY_AUTH_MODE"] = "token"
     with ExitStack() as stack:
@@ -217,6 +217,7 @@ def test_a_two_node_cluster_survives_a_killed_worker_and_scores_as_alone(study, 
 
     logged = {run.data.params["seed"]: run.data.metrics for run in runs if run.info.run_name == "alsac"}
     swept = pd.read_csv(tmp_path / "driver/reports/sweeps/default/results.csv").set_index("seed")
+    study = changed(study, finetune={"days": 1})
     finetune(study, Recording(), "alsac")
     evaluate_baselines(study, Recording())
     evaluate(study, Recording())
