@@ -9,7 +9,6 @@ from voltvar.files.stored import sha256
 
 SMALLER = {
     "history": {"pretrain_days": 6, "validation_days": 1, "test_days": 1},
-    "pretrain": {"updates": 200},
     "finetune": {"days": 1},
 }
 
