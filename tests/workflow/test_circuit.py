@@ -94,7 +94,7 @@ def test_an_opf_takes_over_at_a_reported_switching_and_the_local_rule_where_the_
     assert np.abs(traces["right"].setpoint_mvar - traces["wrong"].setpoint_mvar).max() > 0.01
 
 
-def test_the_stress_table_has_the_own_controls_which_only_a_change_of_the_grid_reaches(circuit, monkeypatch):
+def test_the_stress_table_has_the_local_controls_which_only_a_change_of_the_grid_reaches(circuit, monkeypatch):
     chosen, all_days = ("as_trained", "meter_high", "bias_0.7"), History.days
 
     def short_test_days(history, split):
@@ -108,8 +108,9 @@ def test_the_stress_table_has_the_own_controls_which_only_a_change_of_the_grid_r
     monkeypatch.setattr("voltvar.workflow.stress.wrong_inputs", lambda feeder: [])
     stress(circuit, Recording())
     table = pd.read_csv(circuit.reports / "stress.csv", index_col="scenario")
-    loss_mw = table.loss_mw[table.method == "own_controls"]
-    assert loss_mw["bias_0.7"] < loss_mw["as_trained"] == loss_mw["meter_high"]
+    for method in ("own_controls", "tuned_settings"):
+        loss_mw = table.loss_mw[table.method == method]
+        assert loss_mw["bias_0.7"] < loss_mw["as_trained"] == loss_mw["meter_high"]
 
 
 def test_the_limit_on_a_logs_buses_does_not_hold_for_a_circuit(true, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.rivals.baselines import NoControl, build_baseline
 from voltvar.errors import InputError
 from voltvar.estimation.fitting import fit_estimator
+from voltvar.evaluation.local_settings import trace_settings
 from voltvar.evaluation.rivals import own_controls
 from voltvar.evaluation.scoring import Trace, trace_controller, trace_optimum
 from voltvar.evaluation.stress import Noting, events, further_out_pu, swing_mvar, wrong_inputs
@@ -24,6 +25,7 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
 from voltvar.workflow.evaluate import informed_by
+from voltvar.workflow.tuned_settings import settings_of
 
 
 def stress(study: Study, log: RunLog) -> None:
@@ -46,24 +48,24 @@ def stress(study: Study, log: RunLog) -> None:
     optimum = trace_optimum(trained_on, days)
     whole = Feeder.load(study.whole) if feeder.is_reduced else None
     optima, rows, cells = {trained_on.feeder: optimum}, [], []
-    as_it_is = _own_controls(trained_on, setting, days)
+    local = _local_controls(study, trained_on, setting, days)
     for scenario, grid, fault in progress(list(events(feeder, trained_on, optimum, whole)), "stress"):
         if grid.feeder not in optima:
             optima = {grid.feeder: trace_optimum(grid, days)}
-            as_it_is = _own_controls(grid, setting, days)
+            local = _local_controls(study, grid, setting, days)
         noting = {name: Noting(LearnedController(feeder, parts)) for name, parts in learned.items()}
         controllers: dict[str, Controller] = {**noting}
         if informed:
             controllers["opf_estimated"] = informed.opf_estimated()
         controllers |= {name: build_baseline(METHODS[name], feeder, setting.model, estimator) for name in baselines}
         traces = {name: trace_controller(grid, each, days, fault(grid.plant())) for name, each in controllers.items()}
-        traces |= as_it_is
+        traces |= local
         cells.append([scenario])
         for method, trace in (traces | {"optimum": optima[grid.feeder]}).items():
             row = _row(scenario, method, trace, optima[grid.feeder], noting[method].alerts if method in noting else {})
             rows.append(row)
-            cells[-1].append(f"{row['gap_percent']:+.2f} / " * (method != "optimum") + f"{row['violation_pu']:.1e}")
-    cells.insert(0, ["gap, % / violation, p.u.", *traces, "optimum's"])
+            cells[-1].append(_cell(row))
+    cells.insert(0, ["gap, % / time out of limits / violation, p.u.", *traces, "optimum's"])
     champions = {name: learned[name] for name in params.learners}
     misled = _with_wrong_inputs(feeder, trained_on, days, optimum, champions)
     rows += misled
@@ -85,12 +87,20 @@ def stress(study: Study, log: RunLog) -> None:
     print(f"\nAll scores are in {study.relative(path)}.")
 
 
-def _own_controls(grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
-    """A circuit's own. They have sensors of their own, so only a change of the grid reaches them."""
-    if not setting.feeder.is_regulated_circuit:
-        return {}
-    controls, exact = own_controls(grid, setting)["own_controls"]
-    return {"own_controls": trace_controller(grid, controls, days, exact and grid.with_device_sensors(exact))}
+def _local_controls(study: Study, grid: TrueGrid, setting: Setting, days: Array) -> dict[str, Trace]:
+    """A circuit's own, and the retuned ones. They have their own sensors, so only changes of the grid reach them."""
+    traces = {}
+    if setting.feeder.is_regulated_circuit:
+        controls, exact = own_controls(grid, setting)["own_controls"]
+        traces["own_controls"] = trace_controller(grid, controls, days, exact and grid.with_device_sensors(exact))
+    if study.settings.exists() and (tuned := trace_settings(grid, setting, settings_of(study, setting.feeder), days)):
+        traces["tuned_settings"] = tuned
+    return traces
+
+
+def _cell(row: dict[str, Any]) -> str:
+    safety = f"{row['share_out_of_limits']:.2%} / {row['violation_pu']:.1e}"
+    return safety if row["method"] == "optimum" else f"{row['gap_percent']:+.2f} / {safety}"
 
 
 def _with_wrong_inputs(
