@@ -12,6 +12,7 @@ from imports import ROOT
 from voltvar.control import load_controller
 from voltvar.control.controller import device_faults
 from voltvar.control.controller import feedback_faults as detect
+from voltvar.control.controller.explanations import Suspects, explained
 from voltvar.control.controller.learned import LearnedController
 from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.controller.trips import Causes, InterlockMemory
@@ -76,6 +77,18 @@ def test_a_meter_that_is_left_out_already_is_no_bad_fit():
 
 def test_a_correction_explains_a_misfit_only_if_it_takes_nearly_all_of_it_away():
     assert detect.explains(row(200, 200, 20), row(10, 100, 1)).tolist() == [[True, False, False]]
+
+
+@pytest.mark.parametrize(("reported_mw", "is_blamed"), [(-0.5, True), (0.5, False)])
+def test_the_sign_of_the_devices_power_is_blamed_only_if_they_report_consumption(reported_mw, is_blamed):
+    class FitsOnlyTheOpposite:
+        def estimate(self, values, left_out):
+            return Estimate(None, None, None, None, None, misfit=np.where(values[:, :1] == reported_mw, 600.0, 10.0))
+
+    nowhere = np.zeros(2, bool)
+    suspects = Suspects(FitsOnlyTheOpposite(), np.array([True, False]), nowhere, nowhere, nowhere, nowhere, nowhere)
+    values = row(reported_mw, 1.0)
+    assert explained(suspects, values, values, left_out=None).device_p == is_blamed
 
 
 def test_a_lost_voltage_is_not_out_of_limits():

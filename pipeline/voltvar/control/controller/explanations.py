@@ -11,7 +11,7 @@ import numpy as np
 from voltvar.control.controller.feedback_faults import explains
 from voltvar.estimation.estimator import Estimator
 from voltvar.grid import Feeder
-from voltvar.runtime.rows import mapped
+from voltvar.runtime.rows import mapped, total
 from voltvar.runtime.types import Array
 
 
@@ -73,8 +73,10 @@ def explained(suspects: Suspects, values: Array, as_commanded: Array, left_out: 
         return least
 
     negated, p_at, q_at = -values, suspects.substation_p, suspects.substation_q
+    # Plants that report generation do not have the wrong sign, however well the opposite happens to fit.
+    reports_consumption = total(np.where(suspects.device_p & np.isfinite(values), values, 0.0)) < 0
     misfits = Explained(
-        device_p=least_misfit((negated, suspects.device_p)),
+        device_p=np.where(reports_consumption, least_misfit((negated, suspects.device_p)), misfit),
         device_q=least_misfit((negated, suspects.device_q), (as_commanded, suspects.device_q)),
         position=least_misfit((negated, suspects.taps), (as_commanded, suspects.position)),
         substation_power=least_misfit((negated, p_at), (negated, q_at), (negated, p_at | q_at)),
