@@ -14,11 +14,13 @@ from lowest_onnxruntime import check_export_on_the_lowest_onnxruntime
 from voltvar.commands.main import main
 from voltvar.config import Params
 from voltvar.control import load_controller
+from voltvar.control.controller.parts import ControllerParts
 from voltvar.control.loop import ControlLoop
 from voltvar.errors import InputError
 from voltvar.evaluation.scoring import trace_controller, trace_optimum
 from voltvar.evaluation.stress import Noting, events
 from voltvar.export import ExportedController
+from voltvar.grid.conditions import Conditions
 from voltvar.runtime.runlog import Recording
 from voltvar.simulation import PlantReport, faults
 from voltvar.simulation.setting import Setting
@@ -54,6 +56,16 @@ def field(tmp_path_factory):
 @pytest.fixture(scope="module")
 def true(field):
     return TrueGrid.load(field[0], Setting.load(field[0]))
+
+
+def test_the_calibrated_models_have_the_loss_of_the_true_grid(field, true):
+    setting = Setting.load(field[0])
+    feeder, steps = setting.feeder, setting.history.days("pretrain").ravel()
+    family = ControllerParts.load(field[0].learner("alsac").finetuned, feeder).calibrated(feeder).family
+    rng, idle = np.random.default_rng(0), feeder.device_set.idle
+    drawn = [family.draw_with(setting.demand, rng) for _ in range(8)]
+    loss_mw = np.mean([Conditions.of(feeder, demand, steps).solve(flow, idle).loss_mw for flow, demand in drawn])
+    assert loss_mw == pytest.approx(true.solve(steps, idle).loss_mw.mean(), rel=0.15)
 
 
 def test_the_plant_gives_out_its_meters_alone_with_their_noise(true):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, cholesky, qr, solve_triangular
 
 from voltvar.estimation.calibration import line_priors
-from voltvar.estimation.instants import NUDGE, Instants, root_of
+from voltvar.estimation.instants import NUDGE, Instants
 from voltvar.estimation.lasting_errors import UNKNOWN_SOURCE_STD, groups_of, with_lasting_errors, with_source_level
 from voltvar.estimation.logged import expected_profiles, with_causes_first
 from voltvar.readers.grids.totals import as_totals, metered_totals
@@ -64,29 +64,26 @@ def calibrate_sparse(setting: Setting, moves: Transitions, n_steps: int | None =
     is_whole = np.isfinite(read).all(axis=1)
     if not is_used.any() or is_whole.sum() < 2:
         return None
-    by_day = setting.demand.profiles[setting.history.days("pretrain")].astype(float)
-    profiles = np.concatenate(by_day)
+    # Against the year's mean, a winter's load would look like a larger load, or a power meter that reads high.
+    expected, root = expected_profiles(setting, setting.history.times(moves.step))
     instants = Instants(
         setting,
         places=meters.position[is_used],
         accuracy=meters.accuracy[is_used],
         read=read,
         controls=tuple(values.take(feeder.places.controls, axis=1) for values in measurements),
-        profiles=np.tile(profiles.mean(axis=0), (len(read), 1)),
-        profile_root=root_of(profiles),
+        profiles=expected,
+        profile_root=root,
         totals=totals,
     ).select(is_whole)
     prior = with_lasting_errors(setting.posterior or prior_of(setting), setting, instants.places)
-    if prior.meters is not None:
-        # Against the year's mean, a winter's load would look like a power meter that reads high.
-        expected, root = expected_profiles(setting, setting.history.times(moves.step[is_whole]))
-        instants = with_causes_first(replace(instants, profiles=expected, profile_root=root))
-        if prior.levels is None:
-            prior = with_source_level(prior, instants, n_steps or len(moves))
+    instants = with_causes_first(instants)
+    if prior.meters is not None and prior.levels is None:
+        prior = with_source_level(prior, instants, n_steps or len(moves))
     if feeder.goal.share_out_of_limits is not None:  # the plant moves on while the set points are held
+        by_day = setting.demand.profiles[setting.history.days("pretrain")].astype(float)
         instants = instants.drifting(prior, np.concatenate(np.diff(by_day, axis=1)), way=MOMENTS[0])
-    steering = None if prior.meters is None else partial(_slopes_from_causes, instants)
-    return fitted(instants, prior, _WIDER, steering)
+    return fitted(instants, prior, _WIDER, partial(_slopes_from_causes, instants))
 
 
 def _slopes_from_causes(instants: Instants, grid: Posterior, by_hidden: Array) -> Slopes:
