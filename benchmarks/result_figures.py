@@ -8,7 +8,11 @@ from result_tables import HEADLINE, PAPER_SCENARIO, Case, moves_text, rows_of, s
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
-_LADDERS = ("33 buses, with a tap changer and banks", "118 buses", "EPRI J1")
+_LADDERS = {  # a title for each of these rows of the headline table
+    "33 buses, with a tap changer and banks": "33 buses, with taps and banks",
+    "118 buses": "118 buses, with inverters alone",
+    "EPRI J1": "EPRI J1, a utility's feeder",
+}
 _OURS, _OTHERS, _BOUND, _TOO_LONG = "#0072B2", "#9DB7C9", "#DDDDDD", "#B2182B"
 _ALLOWED_SHARE = 0.01  # of the time out of limits, beyond the optimum's
 
@@ -16,8 +20,8 @@ _ALLOWED_SHARE = 0.01  # of the time out of limits, beyond the optimum's
 def ladder_figure(results: pd.DataFrame) -> Figure:
     """For some feeders, what each option saves against today's controls, with its time out of limits and its moves."""
     figure = Figure(figsize=(11, 3.3), layout="constrained")
-    for axes, title in zip(figure.subplots(1, len(_LADDERS), sharey=True), _LADDERS, strict=True):
-        _draw_ladder(axes, results, HEADLINE[title])
+    for axes, (row, title) in zip(figure.subplots(1, len(_LADDERS), sharey=True), _LADDERS.items(), strict=True):
+        _draw_ladder(axes, results, HEADLINE[row])
         axes.set_title(title, fontweight="bold", loc="left")
     return figure
 

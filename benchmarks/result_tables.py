@@ -125,7 +125,7 @@ class Published(NamedTuple):
         rows = [[f"`{method}`", *(self.cell(case, method) for case in columns.values())] for method in methods]
         if with_learning:
             rows.append(
-                ["`alsac` while it with_learning", *(self.while_learning(case, "alsac") for case in columns.values())]
+                ["`alsac` while it learns", *(self.while_learning(case, "alsac") for case in columns.values())]
             )
         return _markdown(["Method", *(f"`{name}`" for name in columns)], rows)
 
