@@ -134,7 +134,7 @@ class Published(NamedTuple):
         for label, (scenario, method) in _ABLATIONS.items():
             case = Case(scenario, "case33bw")
             rows.append([label, self.cell(case, method), self.while_learning(case, method)])
-        return _markdown(["`alsac` on `case33bw`", "Test days", "While it with_learning"], rows)
+        return _markdown(["`alsac` on `case33bw`", "Test days", "While it learns"], rows)
 
     def beside_paper(self) -> str:
         rows = []
