@@ -124,9 +124,7 @@ class Published(NamedTuple):
     def by_method(self, columns: Mapping[str, Case], methods: Sequence[str], with_learning: bool = False) -> str:
         rows = [[f"`{method}`", *(self.cell(case, method) for case in columns.values())] for method in methods]
         if with_learning:
-            rows.append(
-                ["`alsac` while it learns", *(self.while_learning(case, "alsac") for case in columns.values())]
-            )
+            rows.append(["`alsac` while it learns", *(self.while_learning(case, "alsac") for case in columns.values())])
         return _markdown(["Method", *(f"`{name}`" for name in columns)], rows)
 
     def ablations(self) -> str:
