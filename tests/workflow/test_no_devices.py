@@ -1,6 +1,7 @@
 """A tiny study of a circuit with a regulator and no devices, from `init` to the export."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ from voltvar.simulation.setting import Setting
 from voltvar.simulation.transitions import count_transitions
 from voltvar.simulation.true_grid import TrueGrid
 from voltvar.study import Study
+from voltvar.training import offline
+from voltvar.training.actorless import load_agent
 from voltvar.workflow.export import export
 from voltvar.workflow.stages import STAGES
 
@@ -68,6 +71,21 @@ def test_no_device_is_invented_and_no_actor_is_trained(regulated):
     kinds = {name.partition(".")[0] for name in arrays}
     assert "position_critic" in kinds and not kinds & {"alsac", "actor"}
     assert LocalSettings.load(regulated.settings, feeder).curves.q_mvar.shape == (0, 4)
+
+
+@pytest.mark.parametrize(("budget_uses", "widenings"), [([0.9], 0), ([1.01, 0.5], 1), ([3.0, 2.0, 1.5], 2)])
+def test_the_headroom_is_widened_while_validation_breaks_the_budget_of_time(regulated, budget_uses, widenings):
+    feeder = Setting.load(regulated).feeder
+    agent = load_agent(regulated.learner("alsac").pretrained, feeder, "cpu")
+    rooms_stds = []
+
+    def score(parts):
+        rooms_stds.append(float(parts.position_critic.room_stds))
+        return {"time_budget_use": budget_uses[len(rooms_stds) - 1]}
+
+    scores = offline._widen_room_and_validate(agent, SimpleNamespace(score=score), feeder)
+    assert scores["time_budget_use"] == budget_uses[-1]
+    assert np.diff(rooms_stds).tolist() == pytest.approx([0.4] * widenings)
 
 
 def test_only_methods_that_move_taps_are_scored_and_ours_holds_the_limits(regulated):
