@@ -32,8 +32,8 @@ PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "results.md")
 _FILES = ("results.csv", "learning.csv")
 _METHOD = ["scenario", "feeder", "method"]
 _JOB = [*_METHOD, "seed"]
-# A new seed agrees if its gap is within 0.1 points plus a tenth of the published range, and its violation at most twice
-# the highest plus 1e-6 p.u. Seeds differ about that much among themselves.
+# A new seed agrees if its gap is outside the published seeds' range by at most 0.1 points plus a tenth of the nearest
+# gap, and its violation is at most twice the highest plus 1e-6 p.u. Seeds differ about that much among themselves.
 _GAP_POINTS, _GAP_SHARE = 0.1, 0.1
 _VIOLATION_TIMES, _VIOLATION_PU = 2.0, 1e-6
 

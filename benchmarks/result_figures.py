@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from result_tables import HEADLINE, PAPER_SCENARIO, Case, moves_text, rows_of, share_text
+from result_tables import ALLOWED_SHARE, HEADLINE, PAPER_SCENARIO, Case, moves_text, rows_of, share_text
 from voltvar.report import style
 
 _WINDOW_DAYS = 5
@@ -14,7 +14,6 @@ _LADDERS = {  # a title for each of these rows of the headline table
     "EPRI J1": "EPRI J1, a utility's feeder",
 }
 _OURS, _OTHERS, _BOUND, _TOO_LONG = "#0072B2", "#9DB7C9", "#DDDDDD", "#B2182B"
-_ALLOWED_SHARE = 0.01  # of the time out of limits, beyond the optimum's
 
 
 def ladder_figure(results: pd.DataFrame) -> Figure:
@@ -33,7 +32,7 @@ def _draw_ladder(axes: Axes, results: pd.DataFrame, case: Case) -> None:
     saved_percent = 100 * (1 - objective / objective["Today's controls"])
     colours = [{"AL-SAC": _OURS, "Optimum": _BOUND}.get(name, _OTHERS) for name in scores.index]
     axes.barh(scores.index, saved_percent, height=0.62, color=colours)
-    allowed_share = scores.share_out_of_limits["Optimum"] + _ALLOWED_SHARE
+    allowed_share = scores.share_out_of_limits["Optimum"] + ALLOWED_SHARE
     for name, own in scores.iterrows():
         text = f"{saved_percent[name]:.1f}% saved\n{share_text(own.share_out_of_limits)} of the time out of limits"
         text += f"\n{moves_text(own.moves_per_day)} moves a day" if case.has_taps else ""

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from voltvar.config.methods import ROWS
+from voltvar.config.scenarios import SCENARIOS
 
 FEEDERS, SEEDS = ("case33bw", "case69", "case118zh"), 3
 _IEEE, _LARGE = ("ieee13", "ieee34", "ieee123"), ("J1", "ckt5", "8500-node")
 CIRCUITS = _IEEE + _LARGE  # each has one seed, and saves energy
+ALLOWED_SHARE = SCENARIOS["utility"]["grid.share_out_of_limits"]  # of the time, beyond the optimum's
 PAPER_SCENARIO = "ideal dataset.passes=4"
 _NO_LAYER = "ideal safety.enabled=false"
 _ABLATIONS = {

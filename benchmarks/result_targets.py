@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import pandas as pd
 
-from result_tables import CIRCUITS, FEEDERS
+from result_tables import ALLOWED_SHARE, CIRCUITS, FEEDERS
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class NearOptimum(Target):
 class KeepsBudget(Target):
     """The method is out of limits for at most this share of the time longer than the optimum."""
 
-    share: float = 0.01
+    share: float = ALLOWED_SHARE
     reference = "optimum"
 
     def limits(self, reference: pd.Series) -> dict[str, float]:

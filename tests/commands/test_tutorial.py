@@ -53,14 +53,15 @@ def shortened(commands, port):
 
 def shorten_study(study):
     params = YAML(typ="safe").load(study / "params.yaml")
-    history = SMALL["history"] | {"pretrain_days": 8}
-    smaller = {"history": history, "dataset": {"passes": 1}, "agent": SMALL["agent"] | {"position_rounds": 6}}
-    YAML().dump(
-        merged(params, SMALL | smaller | {"gate": SMALL["gate"] | {"max_budget_use": 100.0}}), study / "params.yaml"
-    )
-    for path in (study / "scada.csv", study / "inputs/scada.csv"):
-        if path.exists():
-            pd.read_csv(path).head(6 * 96).to_csv(path, index=False)
+    smaller = {
+        "history": {"pretrain_days": 8},
+        "dataset": {"passes": 1},
+        "agent": {"position_rounds": 6},
+        "gate": {"max_budget_use": 100.0},
+    }
+    YAML().dump(merged(params, merged(SMALL, smaller)), study / "params.yaml")
+    log = study / "inputs/scada.csv"
+    pd.read_csv(log).head(6 * 96).to_csv(log, index=False)
 
 
 def shell(commands, folder, status=0, **variables):

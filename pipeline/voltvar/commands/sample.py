@@ -13,7 +13,7 @@ from voltvar.commands.main import main
 from voltvar.errors import InputError
 from voltvar.evaluation.scada import plant_log
 from voltvar.files.stored import write_text
-from voltvar.grid.sample import sample_json, sample_net
+from voltvar.grid.sample import as_pandapower_saves, sample_net
 from voltvar.history.series import STEPS_PER_DAY
 from voltvar.history.simbench import built_in_profiles
 from voltvar.runtime.runlog import Recording
@@ -33,8 +33,10 @@ _FILES = {
 _HISTORY = slice("2016-06-01", "2016-09-28")
 _METER_OUTAGE = slice(2500, 2520)  # in hours of the history
 _LOGGED_DAYS = 21
-_INIT = "init study --grid feeder.json --history load.csv --history pv.csv --unit pv.csv=kW --objective energy"
-_SCENARIOS = "--scenario utility --scenario switched"
+_INIT = (  # the tutorial's command, without the log
+    "init study --grid feeder.json --history load.csv --history pv.csv --unit pv.csv=kW --objective energy "
+    "--scenario utility --scenario switched"
+)
 
 
 def sample(options: argparse.Namespace) -> None:
@@ -42,7 +44,7 @@ def sample(options: argparse.Namespace) -> None:
         if path.exists():
             raise InputError(f"{path} exists, and the sample overwrites nothing. Name another folder.")
     net = sample_net()
-    texts = {"feeder.json": sample_json(), "load.csv": _load_export(net), "pv.csv": _pv_export(net)}
+    texts = {"feeder.json": as_pandapower_saves(net), "load.csv": _load_export(net), "pv.csv": _pv_export(net)}
     texts["scada.csv"] = _simulated_log(texts)
     for name, text in texts.items():
         write_text(options.folder / name, text)
@@ -75,7 +77,7 @@ def _simulated_log(texts: dict[str, str]) -> str:
     with TemporaryDirectory() as folder, chdir(folder), redirect_stdout(io.StringIO()):
         for name, text in texts.items():
             write_text(Path(name), text)
-        main([*_INIT.split(), *_SCENARIOS.split()])
+        main(_INIT.split())
         study = Study.open(Path(folder) / "study")
         prepare(study, Recording())
         prepare_true_grid(study, Recording())

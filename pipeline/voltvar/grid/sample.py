@@ -67,9 +67,9 @@ def sample_net() -> Net:
     return net
 
 
-def sample_json() -> str:
-    """As pandapower saves it, with its controllers."""
-    return str(pp.to_json(sample_net()))
+def as_pandapower_saves(net: Net) -> str:
+    """The net as JSON, with its controllers."""
+    return str(pp.to_json(net))
 
 
 def _add_regulator(net: Net, source_bus: int, load_bus: int) -> None:

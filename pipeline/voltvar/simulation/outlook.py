@@ -88,7 +88,7 @@ def _gain(now: Conditions, idle: Solution, best: Solution) -> list[str]:
     percent = 100 * (1 - after_mw / before_mw) if before_mw > 0 else 0.0
     loss = f"save {percent:.3g}% of the {word}" if percent >= 0 else f"add {-percent:.3g}% to the {word}"
     violation = f"take the mean violation from {before_pu:.1e} to {after_pu:.1e} p.u."
-    yearly_mwh = float(f"{abs(before_mw - after_mw) * 8760:.3g}")
+    yearly_mwh = float(f"{abs(before_mw - after_mw) * 8760:.3g}")  # three digits, and printed with no exponent
     notes = [
         f"Against no control, the optimum would {loss} ({yearly_mwh:,g} MWh a year)"
         + (f", and {violation}" if before_pu > 0 else ". The limits hold without it.")
